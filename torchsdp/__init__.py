@@ -1,0 +1,77 @@
+"""Entropically regularized semidefinite and linear programs by non-Euclidean dual gradient ascent.
+
+The names here are the public interface. Each loads at first use, so importing the package costs nothing.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .core.exact import Exact as Exact
+    from .core.free_energy import free_energy as free_energy
+    from .core.gibbs import Gibbs as Gibbs
+    from .core.gradient_check import GradientCheck as GradientCheck
+    from .core.gradient_check import check_gradient as check_gradient
+    from .core.norms import MaxNorm as MaxNorm
+    from .core.norms import Norm as Norm
+    from .core.problem import Problem as Problem
+    from .core.rules.anderson import Anderson as Anderson
+    from .core.rules.base import PaperStep as PaperStep
+    from .core.rules.base import Scaling as Scaling
+    from .core.rules.lbfgs import LBFGS as LBFGS
+    from .core.rules.newton import Newton as Newton
+    from .core.sampled import Sampled as Sampled
+    from .core.schedule import Annealing as Annealing
+    from .core.state import Fit as Fit
+    from .core.status import ConvergenceWarning as ConvergenceWarning
+    from .core.status import Status as Status
+    from .core.trainer import Trainer as Trainer
+    from .graphs.convert import as_graph as as_graph
+    from .graphs.edges import Graph as Graph
+    from .graphs.generators import erdos_renyi as erdos_renyi
+    from .linalg.expm import expm_action as expm_action
+    from .linalg.expm import scaled_expm_action as scaled_expm_action
+    from .linalg.operators import MatrixFree as MatrixFree
+    from .maxcut.problem import MaxCut as MaxCut
+
+_SUBMODULES = ()
+_NAMES = {
+    'core.exact': ('Exact',),
+    'core.free_energy': ('free_energy',),
+    'core.gibbs': ('Gibbs',),
+    'core.gradient_check': ('GradientCheck', 'check_gradient'),
+    'core.norms': ('MaxNorm', 'Norm'),
+    'core.problem': ('Problem',),
+    'core.rules.anderson': ('Anderson',),
+    'core.rules.base': ('PaperStep', 'Scaling'),
+    'core.rules.lbfgs': ('LBFGS',),
+    'core.rules.newton': ('Newton',),
+    'core.sampled': ('Sampled',),
+    'core.schedule': ('Annealing',),
+    'core.state': ('Fit',),
+    'core.status': ('ConvergenceWarning', 'Status'),
+    'core.trainer': ('Trainer',),
+    'graphs.convert': ('as_graph',),
+    'graphs.edges': ('Graph',),
+    'graphs.generators': ('erdos_renyi',),
+    'linalg.expm': ('expm_action', 'scaled_expm_action'),
+    'linalg.operators': ('MatrixFree',),
+    'maxcut.problem': ('MaxCut',),
+}
+_HOMES = {name: module for module, names in _NAMES.items() for name in names}
+__all__ = [*_SUBMODULES, *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f".{name}", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

@@ -1,0 +1,137 @@
+"""Checks and conversions for what users pass in. Every failure is a ValueError that names the cause."""
+
+import math
+import numbers
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Device = torch.device | str | None
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    is_number = isinstance(value, numbers.Real) and math.isfinite(value)
+    if not is_number or value < 0 or (value == 0 and not or_zero):
+        kind = "non-negative" if or_zero else "positive"
+        raise ValueError(f"{name} must be a {kind} finite number, not {value!r}")
+    return float(value)
+
+
+def integer(name: str, value: Any, *, minimum: int = 1) -> int:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def finite(name: str, values: Tensor) -> Tensor:
+    # One cheap reduction clears nearly every input; only a suspect sum pays for the full test.
+    if not math.isfinite(values.detach().sum()) and not bool(values.isfinite().all()):
+        raise ValueError(f"{name} must be finite, but holds {'NaN' if values.isnan().any() else 'infinity'}")
+    return values
+
+
+def indices(name: str, index: Tensor, size: int) -> Tensor:
+    """`index` as int64, after checking that it holds integers in [0, size)."""
+    if index.numel() and (index.is_floating_point() or index.dtype == torch.bool):
+        raise ValueError(f"{name} must hold integers, not {index.dtype}")
+    index = index.long()
+    if index.numel():
+        low, high = (int(end) for end in index.aminmax())
+        if low < 0 or high >= size:
+            raise ValueError(f"{name} holds {low if low < 0 else high}, out of range for size {size}")
+    return index
+
+
+def resolve_device(device: Device) -> torch.device | None:
+    if device is None:
+        return None
+    try:
+        resolved = torch.device(device)
+    except RuntimeError as error:
+        raise ValueError(f"unknown device {device!r}; use 'cpu' or 'cuda'") from error
+    if resolved.type == "cuda" and (resolved.index or 0) >= torch.cuda.device_count():
+        raise ValueError(f"device {str(resolved)!r} was asked for, but no such CUDA device is available")
+    return resolved
+
+
+def is_scipy_sparse(value: Any) -> bool:
+    return type(value).__module__.startswith("scipy.sparse")
+
+
+def as_tensor(name: str, value: Any, device: Device = None) -> Tensor:
+    """A real tensor from a tensor, an array, a SciPy sparse matrix or nested lists; sparse becomes COO."""
+    if is_scipy_sparse(value):
+        coo = value.tocoo()
+        value = sparse_coo(as_tensor(name, np.stack(coo.coords)).long(), as_tensor(name, coo.data), coo.shape)
+    elif not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+            if array.dtype.kind == "u" and array.dtype.itemsize > 1:
+                array = array.astype(np.int64)
+            value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{name} must be a numeric tensor or array: {error}") from error
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, not {value.dtype}")
+    if value.layout not in (torch.strided, torch.sparse_coo):
+        value = value.to_sparse_coo()
+    if value.is_sparse and not value.is_coalesced():
+        for axis, index in enumerate(value.detach()._indices()):
+            indices(f"the sparse index of {name}", index, value.shape[axis])
+    return value if device is None else value.to(resolve_device(device))
+
+
+def as_float(name: str, value: Any, dtype: torch.dtype | None = None, device: Device = None) -> Tensor:
+    """As `as_tensor`, finite, and in `dtype` or else the `working_dtype`. Sparse input is coalesced."""
+    tensor = as_tensor(name, value, device)
+    tensor = tensor.to(check_dtype(dtype) if dtype else working_dtype(tensor))
+    if tensor.is_sparse:
+        tensor = tensor.coalesce()
+    finite(name, tensor.values() if tensor.is_sparse else tensor)
+    return tensor
+
+
+def check_dtype(dtype: torch.dtype) -> torch.dtype:
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
+    return dtype
+
+
+def working_dtype(tensor: Tensor) -> torch.dtype:
+    """Floats keep their dtype (half precision widens); integers take the default unless it rounds them."""
+    if tensor.is_floating_point():
+        return torch.promote_types(tensor.dtype, torch.float32)
+    values = tensor._values() if tensor.is_sparse else tensor
+    if values.numel() and int(values.long().abs().max()) > 2**24:
+        return torch.float64
+    return torch.promote_types(torch.get_default_dtype(), torch.float32)
+
+
+def sparse_coo(index: Tensor, values: Tensor, shape: Any, *, coalesced: bool = False) -> Tensor:
+    """A COO tensor on the device of `values`, from indices that are known to be in range."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse invariant checks")
+        return torch.sparse_coo_tensor(
+            index, values, tuple(shape), device=values.device, is_coalesced=coalesced, check_invariants=False
+        )
+
+
+def nonzero_entries(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Indices and values of a dense tensor's nonzeros, or of a sparse tensor's stored entries."""
+    if matrix.is_sparse:
+        matrix = matrix.coalesce()
+        return matrix.indices(), matrix.values()
+    index = matrix.nonzero().T
+    return index, matrix[tuple(index)]

@@ -1,0 +1,1 @@
+"""Problems, Gibbs states, estimators, update rules and the one Trainer loop. No family is known here."""

@@ -1,0 +1,82 @@
+"""The exact Gibbs state, from dense eigendecompositions, with derivatives that survive repeated eigenvalues."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._memory import require_memory
+from ..linalg.blocks import Blocks
+from .gibbs import DenseGibbs
+from .problem import Context, Evaluation, Problem
+
+# Smaller weights change nothing, and would turn into slow subnormal numbers in the products.
+_LOWEST_EXPONENT = {torch.float32: -45.0, torch.float64: -300.0}
+_DENSE_COPIES = 8
+
+
+class _ShiftedExponential(torch.autograd.Function):
+    """exp(−β(H − λ_min)) block by block, and λ_min, which counts as a constant."""
+
+    @staticmethod
+    def forward(ctx: Any, flat: Tensor, blocks: Blocks, beta: float) -> tuple[Tensor, Tensor]:
+        spectra = [torch.linalg.eigh(batch) for batch in blocks.split(flat)]
+        lowest = torch.stack([values.min() for values, _ in spectra]).min()
+        exponents = [(-beta * (values - lowest)).clamp(min=_LOWEST_EXPONENT[flat.dtype]) for values, _ in spectra]
+        vectors = [vectors for _, vectors in spectra]
+        ctx.blocks, ctx.beta, ctx.exponents, ctx.vectors, ctx.slopes = blocks, beta, exponents, vectors, None
+        ctx.mark_non_differentiable(lowest)
+        pairs = zip(exponents, vectors, strict=True)
+        return blocks.join((basis * exponent.exp()[:, None, :]) @ basis.mT for exponent, basis in pairs), lowest
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor, None, None]:
+        if ctx.slopes is None:  # iterative solvers call backward many times
+            ctx.slopes = [-ctx.beta * _divided_differences(exponent) for exponent in ctx.exponents]
+        parts = zip(ctx.blocks.split(gradient.contiguous()), ctx.vectors, ctx.slopes, strict=True)
+        flat = ctx.blocks.join(basis @ (slopes * (basis.mT @ part @ basis)) @ basis.mT for part, basis, slopes in parts)
+        return flat, None, None
+
+
+def _divided_differences(exponents: Tensor) -> Tensor:
+    """(e^a − e^b)/(a − b) for all pairs, written so that it is accurate at and near a = b."""
+    left, right = exponents[:, :, None], exponents[:, None, :]
+    gap = (left - right).abs_().clamp_(min=1e-30)
+    return torch.maximum(left.exp(), right.exp()) * -torch.expm1(-gap) / gap
+
+
+class _FreeEnergy(torch.autograd.Function):
+    """Attaches ∂Ω/∂H = −X to the value. X carries its own derivative, which gives the second order."""
+
+    @staticmethod
+    def forward(ctx: Any, flat: Tensor, state: Tensor, value: Tensor) -> Tensor:
+        ctx.save_for_backward(state)
+        ctx.set_materialize_grads(False)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, None, None]:
+        return None if gradient is None else -gradient * ctx.saved_tensors[0], None, None
+
+
+@dataclass(frozen=True)
+class Exact:
+    """Exact gradients, at O(n³) time and O(n²) memory per block."""
+
+    def evaluate(self, problem: Problem, dual: Tensor, beta: float, context: Context) -> Evaluation:
+        blocks = problem.blocks
+        require_memory(
+            _DENSE_COPIES * blocks.length * dual.dtype.itemsize,
+            f"an exact solve with {blocks.largest:,} rows",
+            dual.device,
+            "use the Sampled estimator",
+        )
+        flat = problem.operator(dual).to_blocks(blocks)
+        weights, lowest = _ShiftedExponential.apply(flat, blocks, beta)
+        trace = weights[blocks.diagonal_position].sum()
+        gibbs = DenseGibbs(blocks, weights / trace)
+        free_energy = _FreeEnergy.apply(flat, gibbs.flat, trace.detach().log() / beta - lowest)
+        return Evaluation(gibbs, problem.constraint_values(gibbs), free_energy)

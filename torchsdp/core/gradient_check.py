@@ -1,0 +1,103 @@
+"""Sets autograd through the Chebyshev recurrence against the trace estimator."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ..linalg.chebyshev import unrolled_series
+from ..linalg.expm import Exponential
+from .free_energy import choose_estimator
+from .gibbs import FactorGibbs
+from .probes import rademacher
+from .problem import Context, Problem
+from .sampled import Sampled
+
+_GROUPS = 32
+_RESAMPLES = 16
+_FALSE_ALARMS = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class GradientCheck:
+    """Two estimates of ∇Ω = Tr[A X] from the same probes, and their distance in the problem's dual norm."""
+
+    autograd: Tensor = field(repr=False)
+    estimate: Tensor = field(repr=False)
+    distance: float
+    tolerance: float
+    ok: bool
+
+
+def check_gradient(
+    problem: Problem, dual: Any, beta: float, *, probes: int | Tensor = 256, seed: int = 0
+) -> GradientCheck:
+    """Compare the two estimators, which agree in expectation and differ like 1/√probes.
+
+    The tolerance is their difference's standard error, measured across groups of probes, times Student's
+    quantile for one false alarm in 10,000. For probes with Z Zᵀ ∝ I, and for linear programs, only
+    rounding error is allowed.
+    """
+    beta, seed = _checks.positive("beta", beta), _checks.integer("seed", seed, minimum=0)
+    choose_estimator(problem, None)
+    with torch.inference_mode(False), torch.enable_grad():
+        dual = problem.as_dual(dual).detach().clone().requires_grad_()
+        epsilon = torch.finfo(dual.dtype).eps
+        if problem.has_closed_form:
+            energy = problem.closed_form(dual, beta, Context()).free_energy
+            autograd, sampling_error = torch.autograd.grad(energy.sum(), dual)[0], 0.0
+            with torch.no_grad():
+                estimate = problem.closed_form(dual.detach(), beta, Context()).values
+            amplification = 1 + beta * float(energy.detach().abs().max())
+        else:
+            estimator = Sampled(probes, tol=epsilon)
+            with torch.no_grad():
+                estimate = estimator.evaluate(problem, dual, beta, Context(seed)).values
+            autograd, sampling_error, amplification = _through_recurrence(problem, dual, beta, estimator, seed)
+    distance = float(problem.norm.dual(autograd - estimate).max())
+    rounding = 100 * epsilon * amplification * max(float(problem.norm.dual(estimate).max()), 1.0)
+    return GradientCheck(autograd, estimate, distance, sampling_error + rounding, distance <= sampling_error + rounding)
+
+
+def _through_recurrence(
+    problem: Problem, dual: Tensor, beta: float, estimator: Sampled, seed: int
+) -> tuple[Tensor, float, float]:
+    """Autograd's gradient, the distance that sampling explains, and the degree, which amplifies rounding."""
+    from scipy.special import stdtrit
+
+    operator = problem.operator(dual)
+    probes = estimator.draw(problem, operator, Context(seed), range(estimator.count))
+    complete = _spans_evenly(probes)
+    if estimator.count < 2 and not complete:
+        raise ValueError("check_gradient needs at least 2 probes to measure the sampling error")
+    exponential = Exponential(operator, -beta / 2, estimator.tol)
+    with torch.no_grad():
+        exponential.apply(probes)  # settles the interval, so that every group gets the same polynomial
+    slopes, differences, trace = [], [], 0.0
+    groups = probes.tensor_split(min(_GROUPS, estimator.count), dim=1)
+    for group in groups:
+        factor = unrolled_series(operator, exponential.series, group)
+        size = factor.square().sum()
+        slopes.append(torch.autograd.grad(size / beta, dual, retain_graph=True)[0])
+        differences.append(slopes[-1] - problem.constraint_values(FactorGibbs.of(factor.detach())).detach())
+        trace += float(size.detach())
+    autograd = torch.stack(slopes).sum(0) / trace
+    if complete:
+        return autograd, 0.0, exponential.series.degree
+
+    # Centring removes a wrong estimator's bias, so that it cannot widen its own tolerance.
+    spread = torch.stack(differences) / trace
+    spread = (spread - spread.mean(0)) * (len(groups) / (len(groups) - 1)) ** 0.5
+    signs = rademacher(seed, 1, torch.arange(_RESAMPLES, device=dual.device), range(len(groups)), dual.dtype)
+    error = float(torch.stack([problem.norm.dual(sample) for sample in signs @ spread]).square().mean().sqrt())
+    return autograd, error * float(stdtrit(len(groups) - 1, 1 - _FALSE_ALARMS / 2)), exponential.series.degree
+
+
+def _spans_evenly(probes: Tensor) -> bool:
+    if probes.shape[1] < len(probes):
+        return False
+    gram = probes @ probes.T
+    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    return bool((gram / gram[0, 0] - identity).abs().max() < 20 * torch.finfo(gram.dtype).eps)

@@ -1,0 +1,33 @@
+"""Rademacher probes as a pure function of (seed, step, row, column).
+
+No generator state exists, so chunks, ranks, devices and resumed runs all see the same probes.
+"""
+
+import torch
+from torch import Tensor
+
+_GOLDEN, _FIRST, _SECOND = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+
+
+def _signed(value: int) -> int:
+    return (value + 2**63) % 2**64 - 2**63
+
+
+def _mix(words: Tensor) -> Tensor:
+    """SplitMix64's finalizer, in wrapping int64 arithmetic. The masks make the shifts logical."""
+    for shift, multiplier in ((30, _FIRST), (27, _SECOND), (31, 1)):
+        words = (words ^ ((words >> shift) & (2 ** (64 - shift) - 1))) * _signed(multiplier)
+    return words
+
+
+def rademacher(seed: int, step: int, rows: Tensor, columns: range, dtype: torch.dtype) -> Tensor:
+    """The given rows and columns of an endless ±1 matrix."""
+    first_word, device = columns.start // 64, rows.device
+    words = torch.arange(first_word, -(-columns.stop // 64), device=device)
+    keys = _mix(_mix(words + _signed(seed * _FIRST + _SECOND)) + _signed(step * _GOLDEN))
+    octets = _mix(rows[:, None] * _signed(_GOLDEN) + keys).view(torch.uint8)
+    start, stop = columns.start - 64 * first_word, columns.stop - 64 * first_word
+    octets = octets[:, start // 8 : -(-stop // 8)]
+    bits = torch.arange(256, device=device)[:, None] >> torch.arange(8, device=device) & 1
+    signs = torch.nn.functional.embedding(octets.int(), (2 * bits - 1).to(dtype)).flatten(1)
+    return signs[:, start % 8 : start % 8 + len(columns)].contiguous()

@@ -1,0 +1,60 @@
+"""Why a run ended, and what to try when it ended short."""
+
+import enum
+import os
+import sys
+import warnings
+from pathlib import Path
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve stopped before reaching its tolerance."""
+
+
+class Status(enum.StrEnum):
+    CONVERGED = "converged"
+    MAX_STEPS = "max_steps"
+    TIME_LIMIT = "time_limit"
+    NOISE_FLOOR = "noise_floor"
+    STALLED = "stalled"
+    DIVERGED = "diverged"
+    STOPPED = "stopped"
+    INTERRUPTED = "interrupted"
+    INFEASIBLE = "infeasible"
+    TRACE_BOUND = "trace_bound"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+    @property
+    def advice(self) -> str:
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "the tolerance was met",
+    Status.MAX_STEPS: "allow more steps, or loosen the tolerance",
+    Status.TIME_LIMIT: "allow more time, or loosen the tolerance",
+    Status.NOISE_FLOOR: "sampling noise hides further progress; four times the probes halve it",
+    Status.STALLED: "no further progress is possible at this precision; loosen the tolerance or use float64",
+    Status.DIVERGED: "a value stopped being finite; lower β, rescale the problem or use float64",
+    Status.STOPPED: "a callback ended the run",
+    Status.INTERRUPTED: "the run was interrupted, and this is the best result so far",
+    Status.INFEASIBLE: "no point satisfies the constraints",
+    Status.TRACE_BOUND: "the solution presses against trace_bound; raise it, or the problem may be unbounded",
+}
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line outside this package, so that filters and tracebacks point at the caller."""
+    package, frame, level = str(Path(__file__).parents[1]) + os.sep, sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_short(what: str, status: Status, measure: str, residual: float, tol: float) -> None:
+    warn(
+        f"{what} stopped ({status}) with {measure} {residual:.3g} at tolerance {tol:.3g}: {status.advice}",
+        ConvergenceWarning,
+    )

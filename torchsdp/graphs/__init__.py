@@ -1,0 +1,1 @@
+"""Turns whatever graph a user holds into one checked sparse COO tensor."""

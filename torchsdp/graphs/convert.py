@@ -1,0 +1,171 @@
+"""Recognizes each kind of graph input. Libraries are told by their types' names, so none is imported."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .edges import EdgeList, Graph, check_node_count
+
+
+def _is_instance(value: Any, package: str, name: str) -> bool:
+    return any(kind.__module__.startswith(package) and kind.__name__ == name for kind in type(value).__mro__)
+
+
+def is_pyg_data(value: Any) -> bool:
+    return _is_instance(value, "torch_geometric", "BaseData")
+
+
+def _is_single_graph(value: Any) -> bool:
+    is_matrix = _checks.is_scipy_sparse(value) or (isinstance(value, Tensor | np.ndarray) and value.ndim == 2)
+    return is_matrix or isinstance(value, Graph) or is_pyg_data(value) or _is_instance(value, "networkx", "Graph")
+
+
+def members(value: Any) -> Iterable[Any] | None:
+    """The graphs of a Batch, a dataset, a list or a stack of matrices. None for anything else."""
+    if _is_instance(value, "torch_geometric", "Batch") and hasattr(value, "_slice_dict"):
+        return value.to_data_list()
+    if is_pyg_data(value) and getattr(value, "batch", None) is not None:
+        return [value.subgraph(value.batch == graph) for graph in range(int(value.batch.max()) + 1)]
+    if _is_instance(value, "torch", "Dataset"):
+        return (value[position] for position in range(len(value)))
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 3:
+        return list(value)
+    if isinstance(value, list | tuple) and all(map(_is_single_graph, value)) and not _is_edge_pair(value):
+        return value
+    return None
+
+
+def _is_edge_pair(value: Any) -> bool:
+    """Whether this is (edge_index, edge_weight)."""
+    if not (isinstance(value, tuple) and len(value) == 2 and isinstance(value[0], Tensor | np.ndarray)):
+        return False
+    index, weight = value
+    return index.ndim == 2 and (weight is None or tuple(np.shape(weight))[1:] in ((), (1,)))
+
+
+def _from_networkx(graph: Any) -> EdgeList:
+    nodes = list(graph.nodes)
+    position = {node: number for number, node in enumerate(nodes)}
+    edges = list(graph.edges(data="weight", default=1.0))
+    # An undirected multigraph may list a pair either way round, and its parallel edges must add up.
+    index = np.array([(position[u], position[v]) for u, v, _ in edges], np.int64).reshape(-1, 2)
+    index = index if graph.is_directed() else np.sort(index, axis=1)
+    try:
+        weight = np.array([float(weight) for *_, weight in edges], np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"edge weights must be numbers: {error}") from error
+    return EdgeList.checked(index.T, weight, len(nodes), nodes)
+
+
+def _from_pyg(data: Any, weight: Any) -> EdgeList:
+    if _is_instance(data, "torch_geometric", "HeteroData"):
+        raise ValueError("a heterogeneous graph has no single edge list; call .to_homogeneous() first")
+    if data.edge_index is None:
+        if "adj_t" in data or "adj" in data:
+            return _from_matrix(_checks.as_tensor("adj", data.adj_t if "adj_t" in data else data.adj))
+        return EdgeList.checked(np.zeros((2, 0), np.int64), None, data.num_nodes)
+    for name in ("edge_weight", "weight", "edge_attr"):
+        candidate = getattr(data, name, None)
+        is_scalar = isinstance(candidate, Tensor) and candidate.shape[1:] in ((), (1,))
+        if weight is None and (name == "edge_weight" or (is_scalar and len(candidate) == data.num_edges)):
+            # Integer edge attributes are categories, such as bond types, and not weights.
+            weight = candidate if name != "edge_attr" or candidate.is_floating_point() else None
+    return EdgeList.checked(data.edge_index.as_subclass(Tensor), weight, data.num_nodes)
+
+
+def _from_matrix(matrix: Tensor) -> EdgeList:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(
+            f"a graph must be a square matrix or an integer edge_index of shape (2, edges), not {tuple(matrix.shape)}"
+        )
+    check_node_count(len(matrix))
+    matrix = _checks.as_float("the adjacency matrix", matrix)
+    if matrix.requires_grad and not matrix.is_sparse:  # its zeros have gradients too
+        index = torch.ones_like(matrix, dtype=torch.bool).nonzero().T
+        return EdgeList(index, matrix.flatten(), len(matrix), is_matrix=True)
+    return EdgeList(*_checks.nonzero_entries(matrix), len(matrix), is_matrix=True)
+
+
+def _is_edge_index(tensor: Tensor, has_list_options: bool) -> bool:
+    if tensor.is_sparse or tensor.ndim != 2 or len(tensor) != 2:
+        return False
+    if tensor.is_floating_point() or tensor.dtype == torch.bool:
+        return tensor.numel() == 0
+    if tensor.shape[1] != 2 or has_list_options:
+        return True
+    (a, b), (c, d) = tensor.tolist()
+    if min(a, b, c, d) < 0 or max(a, b, c, d) <= 1:  # as edges on nodes 0 and 1, mostly the same graph
+        return False
+    if b == c and a == d == 0:
+        raise ValueError(
+            f"{tensor.tolist()} could be an edge_index or an adjacency matrix; "
+            "pass num_nodes for the first, or floating-point values for the second"
+        )
+    return True
+
+
+def as_edge_list(graph: Any, edge_weight: Any = None, num_nodes: int | None = None) -> EdgeList:
+    if isinstance(graph, str) or hasattr(graph, "__fspath__"):
+        raise ValueError(f"{str(graph)!r} looks like a path; read it with read_graph first")
+    if _is_edge_pair(graph):
+        return EdgeList.checked(graph[0], graph[1], num_nodes)
+    if is_pyg_data(graph):
+        edges, edge_weight = _from_pyg(graph, edge_weight), None
+    elif isinstance(graph, Graph):
+        edges = dataclasses.replace(_from_matrix(graph.adjacency), nodes=graph.nodes)
+    elif _is_instance(graph, "networkx", "Graph"):
+        edges = _from_networkx(graph)
+    elif (several := members(graph)) is not None:
+        if len(several := list(several)) != 1:
+            raise ValueError(f"expected one graph, not {len(several)}; index them, or pass them all to solve_maxcut")
+        return as_edge_list(several[0], edge_weight, num_nodes)
+    else:
+        tensor = _checks.as_tensor("the graph", graph)
+        if _is_edge_index(tensor, edge_weight is not None or num_nodes is not None):
+            return EdgeList.checked(tensor, edge_weight, num_nodes)
+        edges = _from_matrix(tensor)
+    if edge_weight is not None:
+        raise ValueError("edge_weight goes with an edge_index; this graph holds its own weights")
+    if num_nodes is not None and num_nodes != edges.num_nodes:
+        raise ValueError(f"num_nodes is {num_nodes}, but the graph has {edges.num_nodes} nodes")
+    return edges
+
+
+def as_graph(
+    graph: Any,
+    edge_weight: Any = None,
+    *,
+    num_nodes: int | None = None,
+    dtype: torch.dtype | None = None,
+    device: _checks.Device = None,
+) -> Graph:
+    """One `Graph` from a matrix (dense, COO, CSR, SciPy, NumPy), an edge_index, a `Data` or a networkx graph.
+
+    Repeats in one direction add up. A pair given in both directions is one edge with the mean weight.
+    Self-loops and zero weights are dropped, and isolated nodes stay.
+    """
+    dtype, device = dtype and _checks.check_dtype(dtype), _checks.resolve_device(device)
+    if isinstance(graph, Graph) and edge_weight is None and num_nodes is None and _obeys_edge_rule(graph.adjacency):
+        result = graph
+    else:
+        result = as_edge_list(graph, edge_weight, num_nodes).to_graph(dtype)
+    adjacency = result.adjacency.to(device=device, dtype=dtype)
+    _checks.finite("the weights", adjacency.values())
+    return Graph(adjacency, result.nodes)
+
+
+def _obeys_edge_rule(adjacency: Tensor) -> bool:
+    """Anyone can build a `Graph` and bounds rest on its symmetry, so it is checked, in linear time."""
+    from scipy.sparse import coo_array
+
+    if not (adjacency.is_sparse and adjacency.is_coalesced() and adjacency.dtype in (torch.float32, torch.float64)):
+        return False
+    (rows, columns), values = adjacency.indices().cpu().numpy(), adjacency.values().detach().cpu().numpy()
+    mirror = coo_array((values, (columns, rows)), shape=adjacency.shape).tocsr()
+    is_symmetric = np.array_equal(mirror.indices, columns) and np.array_equal(mirror.data, values)
+    return is_symmetric and adjacency.shape[0] == adjacency.shape[1] and bool((rows != columns).all() and values.all())

@@ -1,0 +1,104 @@
+"""Edge lists as users give them, and the edge rule that makes a graph of one."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._memory import require_memory
+from ..core.status import warn
+from ..kernels import Pattern
+
+BYTES_PER_NODE = 64  # the least that any use of a graph holds: offsets, labels and a few vectors
+MOST_NODES = 3_000_000_000  # row · n + column must fit in an int64
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """An undirected graph: a symmetric, coalesced COO `adjacency` with no diagonal, and its node names."""
+
+    adjacency: Tensor = field(repr=False)
+    nodes: Sequence[Hashable] = field(repr=False)
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self.adjacency)
+
+    @property
+    def num_edges(self) -> int:
+        return len(self.adjacency.values()) // 2
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.adjacency.values().detach().sum(dtype=torch.float64)) / 2
+
+    def __repr__(self) -> str:
+        return f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges})"
+
+
+def check_node_count(count: int) -> None:
+    require_memory(BYTES_PER_NODE * count, f"a graph of {count:,} nodes")
+    if count > MOST_NODES:
+        raise ValueError(f"a graph of {count:,} nodes is beyond the limit of {MOST_NODES:,}")
+
+
+@dataclass(frozen=True, eq=False)
+class EdgeList:
+    """Checked entries, in the user's order, before the edge rule."""
+
+    index: Tensor
+    weight: Tensor
+    num_nodes: int
+    nodes: Sequence[Hashable] | None = None
+    is_matrix: bool = False  # a matrix's zero is an absent entry; a list's zero is a given weight
+
+    @classmethod
+    def checked(
+        cls, index: Any, weight: Any, num_nodes: int | None, nodes: Sequence[Hashable] | None = None
+    ) -> "EdgeList":
+        index = _checks.as_tensor("edge_index", index)
+        if index.numel() == 0:
+            index = index.reshape(2, 0)
+        if index.ndim != 2 or len(index) != 2:
+            raise ValueError(f"edge_index must have shape (2, edges), not {tuple(index.shape)}")
+        if num_nodes is None:
+            num_nodes = max(int(index.long().max()) + 1, 0) if index.numel() else 0
+        num_nodes = _checks.integer("num_nodes", num_nodes, minimum=0)
+        check_node_count(num_nodes)
+        index = _checks.indices("edge_index", index, num_nodes)
+        if weight is None:
+            weight = torch.ones(index.shape[1], device=index.device)
+        elif isinstance(weight, Tensor) and weight.device != index.device:
+            raise ValueError(f"edge_index is on {index.device} but edge_weight is on {weight.device}")
+        weight = _checks.as_float("edge_weight", weight, device=index.device)
+        if weight.shape not in ((index.shape[1],), (index.shape[1], 1)):
+            raise ValueError(f"edge_weight must hold one number for each of {index.shape[1]} edges, not {tuple(weight.shape)}")
+        return cls(index, weight.flatten(), num_nodes, nodes)
+
+    def symmetric(self, dtype: torch.dtype | None = None) -> tuple[Pattern, Tensor]:
+        """Both triangles of the adjacency by the edge rule, differentiable in the weights. Zeros stay."""
+        index, weight, size = self.index, self.weight.to(dtype or self.weight.dtype), self.num_nodes
+        if not (proper := index[0] != index[1]).all():
+            index, weight = index[:, proper], weight[proper]
+        rows, columns = torch.cat([index, index.flip(0)], dim=1)
+        pattern, slots = Pattern.merge(rows, columns, (size, size))
+        given = (weight != 0) if self.is_matrix else torch.ones_like(weight, dtype=torch.bool)
+        sums, present = [], []
+        for direction in (slots[: len(weight)], slots[len(weight) :]):
+            sums.append(weight.new_zeros(len(pattern)).index_add(0, direction, weight))
+            present.append(given.new_zeros(len(pattern)).index_fill_(0, direction[given], True))
+        if not torch.allclose(*(part.detach()[present[0] & present[1]] for part in sums), rtol=1e-5, atol=0):
+            warn("some pairs have different weights in their two directions; each becomes one edge of the mean weight")
+        values = torch.where(present[0] == present[1], sums[0] / 2 + sums[1] / 2, sums[0] + sums[1])
+        return pattern, _checks.finite("the sum of repeated edges", values)
+
+    def to_graph(self, dtype: torch.dtype | None = None) -> Graph:
+        pattern, values = self.symmetric(dtype)
+        index = pattern.index
+        if not values.requires_grad and not (nonzero := values != 0).all():  # a zero still has a gradient
+            index, values = index[:, nonzero], values[nonzero]
+        adjacency = _checks.sparse_coo(index, values, pattern.shape, coalesced=True)
+        return Graph(adjacency, range(self.num_nodes) if self.nodes is None else self.nodes)

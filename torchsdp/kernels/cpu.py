@@ -1,0 +1,211 @@
+"""Clenshaw's recurrence on the CPU, fused into one pass over the CSR rows per degree.
+
+Probes are packed into panels of one cache line per row, and each thread takes whole panels through all
+degrees, so threads never wait for each other and the result doesn't depend on their number.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .jit import compiled
+from .matrix import Pattern, Series, SparseMatrix
+from .simd import LINE_BYTES, aligned_zeros, lane_sum, lanes, load, prefetch, splat, store
+from .threads import run_parallel, split
+
+LOOKAHEAD = 32  # entries between prefetching a neighbour's row and using it
+_WINDOW = 4096  # rows that are sorted together; more would undo the locality of the user's order
+_CACHED_PANEL_BYTES = 2**19  # a smaller panel stays in cache, where prefetching only costs
+
+Array = np.ndarray
+
+
+class _Layout(NamedTuple):
+    """A pattern with its rows relabelled in order of length, which makes the inner loop predictable."""
+
+    order: Array  # the original row behind each new one
+    position: Array  # the inverse of order
+    offsets: Array
+    columns: Array  # padded by LOOKAHEAD
+    source: Array  # the original entry behind each new one
+
+
+def _layout(pattern: Pattern) -> _Layout:
+    if "cpu" not in pattern.layouts:
+        size, offsets = pattern.shape[0], pattern.offsets.numpy()
+        lengths = np.diff(offsets)
+        order = np.lexsort((np.minimum(lengths, 255).astype(np.uint8), np.arange(size) // _WINDOW))
+        position = np.empty(size, np.uint32)
+        position[order] = np.arange(size)
+        new_offsets = np.concatenate([[0], np.cumsum(lengths[order])])
+        source = np.repeat(offsets[order] - new_offsets[:-1], lengths[order]) + np.arange(len(pattern))
+        columns = np.pad(position[pattern.columns.numpy()[source]], (0, LOOKAHEAD))
+        pattern.layouts["cpu"] = _Layout(order, position, new_offsets.astype(np.uint64), columns, source)
+    return pattern.layouts["cpu"]
+
+
+@compiled
+def _step(matrix: Any, current: Array, previous: Array, probes: Array, out: Array, scale: float, weight: float) -> None:
+    """out = scale · H current − previous + weight · probes. `out` may be `previous`."""
+    offsets, columns, values, diagonal, term_offsets, term_columns, term_values, term_weights = matrix
+    width = lanes(current)
+    scales, weights = splat(out, scale), splat(out, weight)
+    far = current.nbytes > _CACHED_PANEL_BYTES
+    entry = np.uint64(0)
+    for row in range(len(diagonal)):
+        total, end = splat(out, diagonal[row]) * load(current, row * width), offsets[row + 1]
+        while entry < end:  # a counted loop would be unrolled, which slows short rows
+            if far:
+                prefetch(current, columns[entry + np.uint64(LOOKAHEAD)] * width)
+            total = total + splat(out, values[entry]) * load(current, columns[entry] * width)
+            entry += np.uint64(1)
+        result = scales * total - load(previous, row * width)
+        if weight != 0:
+            result = result + weights * load(probes, row * width)
+        store(out, row * width, result)
+    for term in range(len(term_weights)):
+        total = splat(out, 0)
+        for entry in range(term_offsets[term], term_offsets[term + 1]):
+            total = total + splat(out, term_values[entry]) * load(current, term_columns[entry] * width)
+        total = total * splat(out, scale * term_weights[term])
+        for entry in range(term_offsets[term], term_offsets[term + 1]):
+            at = term_columns[entry] * width
+            store(out, at, load(out, at) + splat(out, term_values[entry]) * total)
+
+
+@compiled
+def _pack(block: Array, first: int, order: Array, panel: Array) -> None:
+    width, count = lanes(panel), block.shape[1]
+    if first + width <= count:
+        for row in range(len(order)):
+            store(panel, row * width, load(block, order[row] * count + first))
+    else:
+        panel[:] = 0
+        for row in range(len(order)):
+            for lane in range(count - first):
+                panel[row * width + lane] = block[order[row], first + lane]
+
+
+@compiled
+def _unpack(panel: Array, first: int, position: Array, block: Array) -> None:
+    width, count = lanes(panel), block.shape[1]
+    if first + width <= count:
+        for row in range(len(position)):
+            store(block, row * count + first, load(panel, position[row] * width))
+    else:
+        for row in range(len(position)):
+            for lane in range(count - first):
+                block[row, first + lane] = panel[position[row] * width + lane]
+
+
+@compiled
+def _clenshaw(matrix: Any, coefficients: Array, radius: float, work: Array) -> Array:
+    """The series applied to the panel work[0], with work[1] and work[2] as scratch."""
+    probes, current, previous = work[0], work[1], work[2]
+    top = splat(probes, coefficients[-1])
+    for at in range(0, len(probes), lanes(probes)):
+        store(current, at, top * load(probes, at))
+        store(previous, at, splat(probes, 0))
+    for k in range(len(coefficients) - 2, -1, -1):
+        _step(matrix, current, previous, probes, previous, (2 if k else 1) / radius, coefficients[k])
+        current, previous = previous, current
+    return current
+
+
+@compiled
+def _accumulate(matrix: Any, left: Array, right: Array, scale: float, by_row: Array, by_entry: Array) -> None:
+    """Add scale · left rightᵀ, sampled on the diagonal and, if there is room for it, on the pattern."""
+    offsets, columns = matrix[0], matrix[1]
+    width = lanes(left)
+    for row in range(len(by_row)):
+        mine = splat(left, scale) * load(left, row * width)
+        by_row[row] += lane_sum(mine * load(right, row * width))
+        if len(by_entry):
+            for entry in range(offsets[row], offsets[row + 1]):
+                by_entry[entry] += lane_sum(mine * load(right, columns[entry] * width))
+
+
+@compiled
+def _adjoint(matrix: Any, coefficients: Array, radius: float, work: Array, by_row: Array, by_entry: Array) -> None:
+    """The recurrence run backwards, for the probes in work[0] and the cotangent in work[1]."""
+    degree = len(coefficients) - 1
+    probes, current, previous, terms = work[0], work[1], work[2], work[3:]  # terms[k] is Clenshaw's b_{k+1}
+    top = splat(probes, coefficients[degree])
+    for at in range(0, len(probes), lanes(probes)):
+        store(terms[degree - 1], at, top * load(probes, at))
+        store(previous, at, splat(probes, 0))
+    for k in range(degree - 1, 0, -1):
+        _step(matrix, terms[k], terms[k + 1], probes, terms[k - 1], 2 / radius, coefficients[k])
+    for k in range(degree):  # current is T_k(H) applied to the cotangent
+        scale = (2 if k else 1) / radius
+        _accumulate(matrix, current, terms[k], scale, by_row, by_entry)
+        if k + 1 < degree:
+            _step(matrix, current, previous, probes, previous, scale, 0.0)
+            current, previous = previous, current
+
+
+def _arrays(matrix: SparseMatrix, layout: _Layout, centre: float) -> tuple[Array, ...]:
+    values = matrix.values.detach().numpy()[layout.source]
+    diagonal = (matrix.diagonal.detach() - centre).numpy()[layout.order]
+    if (terms := matrix.low_rank) is None:
+        low_rank = (layout.offsets[:1], layout.columns[:0], values[:0], values[:0])
+    else:
+        low_rank = (
+            terms.pattern.offsets.numpy().astype(np.uint64),
+            layout.position[terms.pattern.columns.numpy()],
+            terms.values.detach().contiguous().numpy(),
+            terms.weights.detach().contiguous().numpy(),
+        )
+    return (layout.offsets, layout.columns, values, diagonal, *low_rank)
+
+
+def _plan(matrix: SparseMatrix, series: Series, probes: Array) -> tuple[int, list[range]]:
+    width = LINE_BYTES // probes.itemsize
+    panels = -(-probes.shape[1] // width)
+    return width, split(panels, panels * series.degree * (len(matrix.pattern) + len(probes)))
+
+
+def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor:
+    layout, block = _layout(matrix.pattern), probes.detach().contiguous().numpy()
+    arrays, coefficients = _arrays(matrix, layout, series.centre), np.array(series.coefficients, float)
+    width, shares = _plan(matrix, series, block)
+    result = np.empty_like(block)
+
+    def take(panels: range) -> None:
+        work = aligned_zeros(3 * len(block) * width, block.dtype).reshape(3, -1)
+        for panel in panels:
+            _pack(block, panel * width, layout.order, work[0])
+            _unpack(_clenshaw(arrays, coefficients, series.radius, work), panel * width, layout.position, result)
+
+    run_parallel(take, shares)
+    return torch.from_numpy(result)
+
+
+def series_gradient(
+    matrix: SparseMatrix, series: Series, probes: Tensor, cotangent: Tensor, with_values: bool
+) -> tuple[Tensor, Tensor | None]:
+    layout = _layout(matrix.pattern)
+    block, weights = (tensor.detach().contiguous().numpy() for tensor in (probes, cotangent))
+    arrays, coefficients = _arrays(matrix, layout, series.centre), np.array(series.coefficients, float)
+    width, shares = _plan(matrix, series, block)
+
+    def take(panels: range) -> tuple[Array, Array]:
+        slots = series.degree + 4
+        work = aligned_zeros(slots * len(block) * width, block.dtype).reshape(slots, -1)
+        by_row = np.zeros(len(block), block.dtype)
+        by_entry = np.zeros(len(layout.source) if with_values else 0, block.dtype)
+        for panel in panels:
+            _pack(block, panel * width, layout.order, work[0])
+            _pack(weights, panel * width, layout.order, work[1])
+            _adjoint(arrays, coefficients, series.radius, work, by_row, by_entry)
+        return by_row, by_entry
+
+    by_row, by_entry = (np.sum(parts, axis=0) for parts in zip(*run_parallel(take, shares), strict=True))
+    diagonal = torch.from_numpy(by_row[layout.position])
+    if not with_values:
+        return diagonal, None
+    values = np.empty_like(by_entry)
+    values[layout.source] = by_entry
+    return diagonal, torch.from_numpy(values)

@@ -1,0 +1,106 @@
+"""The sparse matrices that the kernels work on."""
+
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+@dataclass(eq=False)
+class Pattern:
+    """Where a sparse matrix has entries, sorted by row and then column. Its CSR forms are built once."""
+
+    rows: Tensor
+    columns: Tensor
+    shape: tuple[int, int]
+    layouts: dict[str, Any] = field(default_factory=dict, repr=False)  # each backend's own arrangement
+
+    @classmethod
+    def of(cls, matrix: Tensor) -> "Pattern":
+        """The pattern of a coalesced COO matrix."""
+        rows, columns = matrix.indices()
+        return cls(rows, columns, (matrix.shape[0], matrix.shape[1]))
+
+    @classmethod
+    def merge(cls, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> tuple["Pattern", Tensor]:
+        """The pattern of unsorted entries with repeats, and the slot of each entry in it."""
+        width = max(shape[1], 1)
+        keys, slots = torch.unique(rows * width + columns, return_inverse=True)
+        return cls(keys // width, keys % width, shape), slots
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def index(self) -> Tensor:
+        return torch.stack([self.rows, self.columns])
+
+    @cached_property
+    def offsets(self) -> Tensor:
+        """Row i owns the entries offsets[i]:offsets[i + 1]."""
+        counts = torch.bincount(self.rows, minlength=self.shape[0])
+        return torch.cat([counts.new_zeros(1), counts.cumsum(0)])
+
+    @cached_property
+    def compressed(self) -> tuple[Tensor, Tensor]:
+        """Offsets and columns in the narrowest index type that holds them."""
+        dtype = torch.int32 if max(len(self), *self.shape) < 2**31 else torch.int64
+        return self.offsets.to(dtype), self.columns.to(dtype).contiguous()
+
+    @cached_property
+    def transposed(self) -> tuple["Pattern", Tensor]:
+        """The transpose's pattern, and the order in which it takes this one's values."""
+        order = torch.argsort(self.columns, stable=True)
+        return Pattern(self.columns[order], self.rows[order], self.shape[::-1]), order
+
+    def csr(self, values: Tensor) -> Tensor:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+            return torch.sparse_csr_tensor(
+                *self.compressed, values.contiguous(), self.shape, device=values.device, check_invariants=False
+            )
+
+    def row_sums(self, values: Tensor) -> Tensor:
+        return values.new_zeros(self.shape[0]).index_add(0, self.rows, values)
+
+    def column_sums(self, values: Tensor) -> Tensor:
+        return values.new_zeros(self.shape[1]).index_add(0, self.columns, values)
+
+
+@dataclass(frozen=True, eq=False)
+class LowRank:
+    """Σ_k weights[k] u_k u_kᵀ, where u_k is row k of the sparse matrix (pattern, values)."""
+
+    pattern: Pattern
+    values: Tensor
+    weights: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class SparseMatrix:
+    """The symmetric matrix (pattern, values) + diag(diagonal) + low_rank. Both triangles are stored."""
+
+    pattern: Pattern
+    values: Tensor
+    diagonal: Tensor
+    low_rank: LowRank | None = None
+
+
+@dataclass(frozen=True)
+class Series:
+    """The polynomial Σ_k coefficients[k] T_k((x − centre) / radius), of degree at least 1."""
+
+    coefficients: tuple[float, ...]
+    centre: float
+    radius: float
+
+    @property
+    def degree(self) -> int:
+        return len(self.coefficients) - 1
+
+    def step_scale(self, k: int) -> float:
+        """Clenshaw's recurrence doubles the product at every step but the last, k = 0."""
+        return (2 if k else 1) / self.radius

@@ -1,0 +1,89 @@
+"""Clenshaw's recurrence in torch operations, for any device. The Triton path swaps in its own step."""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .matrix import LowRank, Series, SparseMatrix
+from .products import pair_products
+
+_ADJOINT_COLUMNS = 32  # the adjoint holds one array per degree, so it takes few probes at a time
+
+
+class Step(Protocol):
+    def __call__(self, current: Tensor, previous: Tensor, probes: Tensor, scale: float, weight: float) -> None:
+        """Overwrite `previous` with scale · (H − centre) current − previous + weight · probes."""
+
+
+StepMaker = Callable[[SparseMatrix, float], Step]
+
+
+def torch_step(matrix: SparseMatrix, centre: float) -> Step:
+    """The step for the sparse and diagonal parts of `matrix`."""
+    csr, diagonal = matrix.pattern.csr(matrix.values.detach()), (matrix.diagonal.detach() - centre)[:, None]
+
+    def step(current: Tensor, previous: Tensor, probes: Tensor, scale: float, weight: float) -> None:
+        torch.addmm(previous, csr, current, beta=-1, alpha=scale, out=previous)
+        previous.addcmul_(diagonal, current, value=scale)
+        if weight:
+            previous.add_(probes, alpha=weight)
+
+    return step
+
+
+def _with_low_rank(inner: Step, terms: LowRank) -> Step:
+    transposed, order = terms.pattern.transposed
+    gather = terms.pattern.csr((terms.values * terms.weights[terms.pattern.rows]).detach())
+    spread = transposed.csr(terms.values.detach()[order])
+
+    def step(current: Tensor, previous: Tensor, probes: Tensor, scale: float, weight: float) -> None:
+        inner(current, previous, probes, scale, weight)
+        torch.addmm(previous, spread, gather @ current, alpha=scale, out=previous)
+
+    return step
+
+
+def _clenshaw_terms(step: Step, series: Series, probes: Tensor) -> Iterator[Tensor]:
+    """b_degree, ..., b_1 and last the result. Each is overwritten two steps later."""
+    current, previous = probes * series.coefficients[-1], torch.zeros_like(probes)
+    yield current
+    for k in range(series.degree - 1, -1, -1):
+        step(current, previous, probes, series.step_scale(k), series.coefficients[k])
+        current, previous = previous, current
+        yield current
+
+
+def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor, make_step: StepMaker = torch_step) -> Tensor:
+    step = make_step(matrix, series.centre)
+    if matrix.low_rank is not None:
+        step = _with_low_rank(step, matrix.low_rank)
+    *_, result = _clenshaw_terms(step, series, probes.detach().contiguous())
+    return result
+
+
+def series_gradient(
+    matrix: SparseMatrix,
+    series: Series,
+    probes: Tensor,
+    cotangent: Tensor,
+    with_values: bool,
+    make_step: StepMaker = torch_step,
+) -> tuple[Tensor, Tensor | None]:
+    step, pattern = make_step(matrix, series.centre), matrix.pattern
+    diagonal = torch.zeros_like(matrix.diagonal)
+    values = torch.zeros_like(matrix.values) if with_values else None
+    blocks = (tensor.detach().split(_ADJOINT_COLUMNS, dim=1) for tensor in (probes, cotangent))
+    for block, weights in zip(*blocks, strict=True):
+        block = block.contiguous()
+        terms = [term.clone() for term in _clenshaw_terms(step, series, block)][-2::-1]
+        current, previous = weights.clone(memory_format=torch.contiguous_format), torch.zeros_like(block)
+        for k, term in enumerate(terms):  # current is T_k(H) applied to the cotangent, term is b_{k+1}
+            scale = series.step_scale(k)
+            diagonal.add_((current * term).sum(1), alpha=scale)
+            if values is not None:
+                values.add_(pair_products(current, term, pattern.rows, pattern.columns), alpha=scale)
+            step(current, previous, block, scale, 0.0)
+            current, previous = previous, current
+    return diagonal, values

@@ -1,0 +1,68 @@
+"""Differentiable sparse products whose gradients stay on the pattern.
+
+torch's own sparse backward passes can form a dense n×n gradient; these never do.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .matrix import Pattern
+
+
+def _batches(count: int, like: Tensor) -> Iterator[slice]:
+    """Runs of entries whose gathered rows stay in cache on a CPU, and fill the device elsewhere."""
+    length = max(1, (2**18 if like.is_cpu else 2**25) // max(like.shape[1], 1))
+    return (slice(start, start + length) for start in range(0, count, length))
+
+
+class _PairProducts(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, left: Tensor, right: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+        ctx.save_for_backward(left, right, rows, columns)
+        result = left.new_empty(len(rows))
+        for part in _batches(len(rows), left):
+            products = left.index_select(0, rows[part]).mul_(right.index_select(0, columns[part]))
+            torch.sum(products, dim=1, out=result[part])
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        left, right, rows, columns = ctx.saved_tensors
+        pattern, slots = Pattern.merge(rows, columns, (len(left), len(right)))
+        values = gradient.new_zeros(len(pattern)).index_add(0, slots, gradient)
+        return sparse_product(pattern, values, right), transposed_product(pattern, values, left), None, None
+
+
+class _SparseProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, pattern: Pattern, values: Tensor, block: Tensor) -> Tensor:
+        ctx.pattern = pattern
+        ctx.save_for_backward(values, block)
+        return pattern.csr(values) @ block.contiguous()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
+        values, block = ctx.saved_tensors
+        pattern, (_, for_values, for_block) = ctx.pattern, ctx.needs_input_grad
+        return (
+            None,
+            pair_products(gradient, block, pattern.rows, pattern.columns) if for_values else None,
+            transposed_product(pattern, values, gradient) if for_block else None,
+        )
+
+
+def pair_products(left: Tensor, right: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """The entries (rows, columns) of left rightᵀ."""
+    return _PairProducts.apply(left, right, rows, columns)
+
+
+def sparse_product(pattern: Pattern, values: Tensor, block: Tensor) -> Tensor:
+    return _SparseProduct.apply(pattern, values, block)
+
+
+def transposed_product(pattern: Pattern, values: Tensor, block: Tensor) -> Tensor:
+    transposed, order = pattern.transposed
+    return sparse_product(transposed, values[order], block)

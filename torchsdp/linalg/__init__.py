@@ -1,0 +1,1 @@
+"""Symmetric operators, their exponentials, and bounds on their spectra."""

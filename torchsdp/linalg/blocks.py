@@ -1,0 +1,102 @@
+"""Block-diagonal matrices, stored flat and processed in batches of equal block size."""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels import Pattern
+
+
+class Blocks:
+    """A partition of range(n). A matrix on it is one flat tensor holding each block row by row.
+
+    Blocks are ordered by size and then by label. A single block makes the flat tensor a dense matrix.
+    """
+
+    def __init__(self, labels: Tensor) -> None:
+        self.labels = labels
+        counts = torch.bincount(labels)[labels]
+        order = torch.argsort(counts * (len(labels) and int(labels.max()) + 1) + labels, stable=True)
+        sizes, members = (part.tolist() for part in torch.unique_consecutive(counts[order], return_counts=True))
+        self.members = [part.view(-1, size) for part, size in zip(order.split(members), sizes, strict=True)]
+        self._lengths = [size * count for size, count in zip(sizes, members, strict=True)]
+        self.length = sum(self._lengths)
+        self.largest = max(sizes, default=0)
+        self._row_start, self._column = torch.empty_like(labels), torch.empty_like(labels)
+        self._row_start[order] = counts[order].cumsum(0) - counts[order]
+        for index in self.members:
+            self._column[index] = torch.arange(index.shape[1], device=labels.device)
+
+    @classmethod
+    def single(cls, size: int, device: torch.device) -> "Blocks":
+        return cls(torch.zeros(size, dtype=torch.long, device=device))
+
+    @classmethod
+    def components(cls, pattern: Pattern) -> "Blocks":
+        """The connected components of a symmetric pattern."""
+        return cls(torch.from_numpy(component_labels(pattern)).to(pattern.rows.device, torch.long))
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    def position(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """Where entries lie in the flat tensor. Each row and its column must share a block."""
+        return self._row_start[rows] + self._column[columns]
+
+    @cached_property
+    def diagonal_position(self) -> Tensor:
+        return self._row_start + self._column
+
+    def coordinates(self) -> tuple[Tensor, Tensor]:
+        """The row and column of every element of the flat tensor."""
+        grids = [index[:, :, None].expand(-1, -1, index.shape[1]) for index in self.members]
+        return self.join(grids), self.join(grid.mT for grid in grids)
+
+    def split(self, flat: Tensor) -> list[Tensor]:
+        """One (blocks, size, size) view per block size."""
+        parts = zip(flat.split(self._lengths), self.members, strict=True)
+        return [part.view(*index.shape, index.shape[1]) for part, index in parts]
+
+    @staticmethod
+    def join(batches: Iterable[Tensor]) -> Tensor:
+        parts = [batch.reshape(-1) for batch in batches]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def identity(self, like: Tensor) -> Tensor:
+        return like.new_zeros(self.length).index_fill_(0, self.diagonal_position, 1)
+
+    def eigenvalues(self, flat: Tensor) -> Tensor:
+        return self.join(torch.linalg.eigvalsh(batch) for batch in self.split(flat))
+
+    def map_spectrum(self, flat: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """The matrix function of each symmetric block. `function` takes (blocks, size) eigenvalues."""
+        spectra = (torch.linalg.eigh(batch) for batch in self.split(flat))
+        return self.join((vectors * function(values)[:, None, :]) @ vectors.mT for values, vectors in spectra)
+
+    def gather(self, block: Tensor) -> list[Tensor]:
+        """The rows of an (n, k) block, as one (blocks, size, k) batch per block size."""
+        return [block.index_select(0, index.flatten()).view(*index.shape, block.shape[1]) for index in self.members]
+
+    def matmul(self, flat: Tensor, block: Tensor) -> Tensor:
+        result = torch.empty_like(block)
+        for batch, rows, index in zip(self.split(flat), self.gather(block), self.members, strict=True):
+            result[index] = batch @ rows
+        return result
+
+    def to_dense(self, flat: Tensor) -> Tensor:
+        if self.largest == self.size:
+            return flat.view(self.size, self.size)
+        return flat.new_zeros(self.size, self.size).index_put(self.coordinates(), flat)
+
+
+def component_labels(pattern: Pattern) -> np.ndarray:
+    from scipy.sparse import csgraph, csr_array
+
+    offsets, columns = (part.cpu().numpy() for part in pattern.compressed)
+    graph = csr_array((np.ones(len(columns)), columns, offsets), shape=pattern.shape)
+    # On a symmetric pattern the strong components are the components, and need no transpose.
+    return csgraph.connected_components(graph, connection="strong")[1]

@@ -1,0 +1,128 @@
+"""Proved lower bounds on the smallest eigenvalue, rounding error included. Operators are float64."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels import Pattern, Series
+from .blocks import Blocks
+from .chebyshev import apply_series
+from .expm import frobenius
+from .lanczos import Lanczos
+from .operators import Operator, SparseOperator
+
+EPSILON = torch.finfo(torch.float64).eps
+FAILURE_PROBABILITY = 1e-9
+_CHEAP_FACTORIZATION = 2500**3  # Σ size³ over the blocks
+_SMALL_BLOCK = 128  # up to here, all eigenvalues cost less than searching for a shift
+_COLUMNS = 16
+_HIGHEST_DEGREE = 50_000
+
+
+class EigenvalueBound(NamedTuple):
+    value: float
+    failure_probability: float  # 0 for a deterministic proof
+
+
+class Certifier:
+    """Bounds λ_min any number of times, with FAILURE_PROBABILITY shared among all the tries."""
+
+    def __init__(self, blocks: Blocks, seed: int = 0) -> None:
+        self._blocks = blocks
+        self._generator = torch.Generator(blocks.labels.device).manual_seed((seed + 0xB0D) % 2**63)
+        self._tries = 0
+        self.deterministic = sum(len(index) * index.shape[1] ** 3 for index in blocks.members) <= _CHEAP_FACTORIZATION
+        self.needs_estimate = not (self.deterministic and blocks.largest <= _SMALL_BLOCK)
+
+    @classmethod
+    def for_pattern(cls, pattern: Pattern, seed: int = 0) -> "Certifier":
+        """For operators on this pattern. Its components can be factored one by one."""
+        size = pattern.shape[0]
+        return cls(Blocks.single(size, pattern.rows.device) if size <= _SMALL_BLOCK else Blocks.components(pattern), seed)
+
+    @torch.no_grad()
+    def bound(
+        self, operator: Operator, slack: float, estimate: float | None = None, highest_degree: int = _HIGHEST_DEGREE
+    ) -> EigenvalueBound:
+        """A lower bound on λ_min, about `slack` below it if `estimate` is good. It holds for any estimate."""
+        if not self.needs_estimate:
+            return EigenvalueBound(lowest_eigenvalue(operator, self._blocks), 0.0)
+        enclosure = operator.enclosure()
+        if estimate is None:
+            width = enclosure[1] - enclosure[0] if enclosure else 1e4 * slack
+            steps = min(math.sqrt(width / max(slack, 1e-300)) + 20, 1000, highest_degree)
+            estimate = Lanczos(operator).advance(int(steps)).lowest
+        if self.deterministic:
+            return EigenvalueBound(_factorization_bound(operator, self._blocks, estimate, slack), 0.0)
+        if enclosure is None:
+            return EigenvalueBound(-math.inf, 0.0)
+        self._tries += 1
+        probability = FAILURE_PROBABILITY / (self._tries * (self._tries + 1))
+        rounding = _rounding(operator) * max(map(abs, enclosure))
+        low, high = enclosure[0] - rounding, enclosure[1] + rounding
+        if not low < estimate < high:
+            return EigenvalueBound(low, 0.0)
+        probes = torch.randn(
+            operator.size, _COLUMNS, generator=self._generator, dtype=torch.float64, device=operator.device
+        )
+        value = growth_bound(operator, probes, (low, estimate, high), slack, probability, highest_degree) - rounding
+        return EigenvalueBound(value, FAILURE_PROBABILITY) if value > low else EigenvalueBound(low, 0.0)
+
+
+def _rounding(operator: Operator) -> float:
+    """A bound on the relative rounding error of one product: machine epsilon per term of the longest sum."""
+    terms = operator.size
+    if isinstance(operator, SparseOperator) and operator.matrix.low_rank is None:
+        terms = int(operator.matrix.pattern.offsets.diff().max())
+    return (terms + 8) * EPSILON
+
+
+def lowest_eigenvalue(operator: Operator, blocks: Blocks) -> float:
+    """λ_min from a dense eigensolver, less a generous allowance for its backward error."""
+    lowest, highest = torch.stack(blocks.eigenvalues(operator.to_blocks(blocks)).aminmax()).tolist()
+    return lowest - 8 * (blocks.largest + 4) * EPSILON * max(abs(lowest), abs(highest))
+
+
+def _factorization_bound(operator: Operator, blocks: Blocks, estimate: float, slack: float) -> float:
+    """A shift at which Cholesky succeeds. It then factors a matrix within (n + 1)·ε·trace of the true one."""
+    flat = operator.to_blocks(blocks)
+    for widening in (1, 4, 32):
+        shift = estimate - widening * slack
+        shifted = blocks.split(flat.index_add(0, blocks.diagonal_position, flat.new_full((blocks.size,), -shift)))
+        if not any(bool(torch.linalg.cholesky_ex(batch).info.any()) for batch in shifted):
+            trace = max(float(batch.diagonal(dim1=1, dim2=2).sum(1).max()) for batch in shifted)
+            return shift - 2 * (blocks.largest + 4) * EPSILON * (trace + abs(shift))
+    return lowest_eigenvalue(operator, blocks)
+
+
+def growth_bound(
+    operator: Operator,
+    probes: Tensor,
+    interval: tuple[float, float, float],
+    slack: float,
+    probability: float,
+    highest_degree: int,
+) -> float:
+    """Bound λ_min by how much a Chebyshev polynomial on [estimate, high] grows fresh Gaussian probes Z.
+
+    `interval` is (low, estimate, high), with the spectrum inside [low, high]. For the lowest eigenvector u,
+    ‖T_k(H) Z‖ ≥ |T_k(λ_min)| ‖Zᵀu‖, and ‖Zᵀu‖² is χ², so it exceeds its `probability` quantile.
+    """
+    from scipy.special import gammaincinv
+
+    low, estimate, high = interval
+    centre, radius = (estimate + high) / 2, (high - estimate) / 2
+    overlap, norm = math.sqrt(2 * gammaincinv(probes.shape[1] / 2, probability)), frobenius(probes)
+    # Each step errs by at most this share of its input, and the errors add up over degree²/2 paths.
+    step_error = _rounding(operator) * (4 * max(abs(low), abs(high)) / radius + 4)
+    wanted = math.log(2 * norm / overlap) / math.sqrt(2 * max(slack / radius, 1e-16))
+    degree = int(min(wanted + 2, highest_degree, math.sqrt(overlap / (4 * step_error * norm))))
+    while degree >= 2:
+        grown = frobenius(apply_series(operator, Series((0.0,) * degree + (1.0,), centre, radius), probes))
+        if math.isfinite(grown):
+            growth = grown * (1 + 1e-6) / (overlap - 2 * step_error * degree**2 * norm)
+            return centre - radius * math.cosh(math.acosh(max(growth, 1.0)) / degree)
+        degree //= 8  # overflow: the estimate was far off. The same event on ‖Zᵀu‖ covers every degree.
+    return low

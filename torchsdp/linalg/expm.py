@@ -1,0 +1,128 @@
+"""The action of the matrix exponential, by Chebyshev expansion."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ..kernels import Series
+from .chebyshev import apply_series
+from .lanczos import Lanczos
+from .operators import Operator, as_operator
+
+_DEFAULT_TOL = {torch.float32: 1e-6, torch.float64: 1e-13}
+_LARGEST_ARGUMENT = 1e9  # SciPy's Bessel functions give up here, at a degree of some 200,000
+_FIRST_LANCZOS_STEPS = 12
+_MOST_LANCZOS_STEPS = 2000
+_RETRIES = 8
+
+SeriesApplier = Callable[[Operator, Series, Tensor], Tensor]
+
+
+class ScaledAction(NamedTuple):
+    """exp(tH) Z = exp(log_scale) · values. The values are no larger than Z, so neither part overflows."""
+
+    values: Tensor
+    log_scale: float
+
+
+def exponential_series(low: float, high: float, t: float, tol: float) -> tuple[Series, float]:
+    """The series within `tol` of exp(t·x − log_scale) on [low, high], whose largest value there is 1."""
+    from scipy.special import ive
+
+    centre, radius = (low + high) / 2, (high - low) / 2
+    argument = abs(t) * radius
+    if argument > _LARGEST_ARGUMENT:
+        raise ValueError(f"|t| times the spectrum's half-width is {argument:.3g}, too large; lower β or rescale")
+    orders = np.arange(int(math.sqrt(2 * argument * math.log(2 / tol)) + math.log(2 / tol)) + 8)
+    sizes = 2 * ive(orders, argument)
+    sizes[0] /= 2
+    count = max(2, int(np.count_nonzero(np.cumsum(sizes[::-1]) > tol)))
+    coefficients = sizes[:count] * (-1.0 if t < 0 else 1.0) ** orders[:count]
+    return Series(tuple(coefficients.tolist()), centre, radius), t * centre + argument
+
+
+class Exponential:
+    """exp(tH), with its interval and degree settled once for any number of blocks."""
+
+    def __init__(self, operator: Operator, t: float, tol: float | None = None) -> None:
+        self._operator, self._t = operator, t
+        self._tol = min(_DEFAULT_TOL[operator.dtype] if tol is None else tol, 0.1)
+        lanczos = Lanczos(operator)
+        # With as many steps as the degree, Lanczos finds any eigenvalue that the polynomial could amplify.
+        wanted = _FIRST_LANCZOS_STEPS
+        while lanczos.steps < wanted:
+            self._fit(*lanczos.advance(wanted - lanczos.steps), margin=0.01)
+            wanted = min(self.series.degree - 2, _MOST_LANCZOS_STEPS)
+
+    def _fit(self, low: float, high: float, margin: float) -> None:
+        self._ends = low, high
+        rounding = 16 * torch.finfo(self._operator.dtype).eps * max(abs(low), abs(high))
+        far = margin * (high - low) + rounding + 1e-3 / abs(self._t)
+        # Slack δ at the end where exp(tx) is largest costs a factor exp(|t|δ) in accuracy.
+        near = min(far, 25 * margin / abs(self._t)) + rounding
+        below, above = (near, far) if self._t < 0 else (far, near)
+        self.series, self.log_scale = exponential_series(low - below, high + above, self._t, self._tol)
+
+    def apply(self, probes: Tensor, applier: SeriesApplier = apply_series) -> ScaledAction:
+        """Growth shows an eigenvalue outside the interval, which is then widened for another try."""
+        limit = (1.01 + self._tol) * frobenius(probes)
+        for attempt in range(1, _RETRIES + 1):
+            values = applier(self._operator, self.series, probes)
+            if frobenius(values) <= limit:
+                return ScaledAction(values, self.log_scale)
+            # The columns that grew point along the eigenvector that was missed.
+            grown = values.detach().sum(1)
+            start = grown / grown.abs().max() if bool(grown.isfinite().all()) else probes.detach().sum(1)
+            low, high = Lanczos(self._operator, start).advance(40 * attempt)
+            self._fit(min(low, self._ends[0]), max(high, self._ends[1]), margin=0.01 * 2**attempt)
+        raise ValueError("the Chebyshev recurrence keeps growing: the operator is not symmetric and finite")
+
+
+def frobenius(block: Tensor) -> float:
+    """Summed by rows and then in float64, since one long float32 sum loses digits."""
+    return float(torch.linalg.vector_norm(torch.linalg.vector_norm(block.detach(), dim=1).double()))
+
+
+def scaled_expm_action(H: Any, Z: Any, *, t: float = 1.0, tol: float | None = None) -> ScaledAction:
+    """exp(tH) Z with its size split off as a logarithm, for any t. See `expm_action`."""
+    operator = as_operator(H, "H")
+    block = _checks.as_float("Z", Z, operator.dtype, None if isinstance(Z, Tensor) else operator.device)
+    if block.is_sparse or block.ndim not in (1, 2) or len(block) != operator.size:
+        raise ValueError(f"Z must be a dense vector or matrix of {operator.size} rows, not {tuple(block.shape)}")
+    if block.device.type != operator.device.type:
+        raise ValueError(f"H is on {operator.device} but Z is on {block.device}")
+    if not math.isfinite(t):
+        raise ValueError(f"t must be finite, not {t}")
+    tol = None if tol is None else _checks.positive("tol", tol)
+    largest = float(block.detach().abs().max()) if block.numel() else 0.0
+    if t == 0 or block.numel() == 0:
+        return ScaledAction(block.clone(), 0.0)
+    unit = largest if largest and not 1e-6 < largest < 1e6 else 1.0  # keeps squared norms in range
+    probes = block.reshape(len(block), -1)
+    action = Exponential(operator, float(t), tol).apply(probes if unit == 1 else probes / unit)
+    return ScaledAction(action.values.view(block.shape), action.log_scale + math.log(unit))
+
+
+def expm_action(H: Any, Z: Any, *, t: float = 1.0, tol: float | None = None) -> Tensor:
+    """exp(tH) Z for a symmetric H, differentiable in H's values and in Z.
+
+    H is a dense, COO or CSR tensor, a SciPy matrix or an `Operator`. The error is about
+    tol · ‖exp(tH)‖₂ · ‖Z‖; `tol` defaults to 1e-6 in float32 and 1e-13 in float64.
+    """
+    values, log_scale = scaled_expm_action(H, Z, t=t, tol=tol)
+    largest = float(values.detach().abs().max()) if values.numel() else 0.0
+    limit = math.log(torch.finfo(values.dtype).max)
+    if log_scale < limit - 1 and (largest == 0 or log_scale + math.log(largest) < limit):
+        return values * math.exp(log_scale)
+    if largest and log_scale + math.log(largest) >= limit:
+        raise ValueError(
+            f"exp(tH) Z reaches e^{log_scale + math.log(largest):.0f}, beyond {values.dtype}; "
+            "scaled_expm_action returns it with the size split off"
+        )
+    half = math.exp(min(log_scale / 2, limit - 1))
+    return values * half * half

@@ -1,0 +1,204 @@
+"""Symmetric operators: sparse, dense, matrix-free, and their sums."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ..kernels import LowRank, Pattern, SparseMatrix
+from ..kernels.products import sparse_product, transposed_product
+from .blocks import Blocks
+
+_ASYMMETRY = 1e-4  # of the largest entry; beyond this it is a mistake, not rounding
+
+
+class Operator(ABC):
+    """A real symmetric matrix, known by its action."""
+
+    size: int
+    dtype: torch.dtype
+    device: torch.device
+
+    @abstractmethod
+    def matmul(self, block: Tensor) -> Tensor:
+        """The product with an (n, k) block, differentiable in both."""
+
+    def matvec(self, vector: Tensor) -> Tensor:
+        """The product with one vector, for iterations that run outside autograd."""
+        return self.matmul(vector[:, None])[:, 0]
+
+    def to_dense(self) -> Tensor:
+        return self.matmul(torch.eye(self.size, dtype=self.dtype, device=self.device))
+
+    def to_blocks(self, blocks: Blocks) -> Tensor:
+        """The flat form on `blocks`, outside which the operator must vanish."""
+        dense = self.to_dense()
+        return dense.reshape(-1) if blocks.largest == self.size else dense[blocks.coordinates()]
+
+    def enclosure(self) -> tuple[float, float] | None:
+        """An interval that holds the spectrum up to rounding, if one can be proved."""
+        return None
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return _Sum(self, other)
+
+
+class SparseOperator(Operator):
+    """Sparse plus diagonal plus sparse rank-one terms: the form that runs on the fused kernels."""
+
+    def __init__(
+        self, pattern: Pattern, values: Tensor, diagonal: Tensor | None = None, low_rank: LowRank | None = None
+    ) -> None:
+        self.size, self.dtype, self.device = pattern.shape[0], values.dtype, values.device
+        diagonal = values.new_zeros(self.size) if diagonal is None else diagonal
+        self.matrix = SparseMatrix(pattern, values, diagonal, low_rank)
+
+    def matmul(self, block: Tensor) -> Tensor:
+        matrix = self.matrix
+        result = sparse_product(matrix.pattern, matrix.values, block).addcmul(matrix.diagonal[:, None], block)
+        if (terms := matrix.low_rank) is not None:
+            overlaps = terms.weights[:, None] * sparse_product(terms.pattern, terms.values, block)
+            result = result + transposed_product(terms.pattern, terms.values, overlaps)
+        return result
+
+    @cached_property
+    def _csr(self) -> Tensor:
+        return self.matrix.pattern.csr(self.matrix.values.detach())
+
+    def matvec(self, vector: Tensor) -> Tensor:
+        if self.matrix.low_rank is not None:
+            return super().matvec(vector)
+        return torch.mv(self._csr, vector).addcmul_(self.matrix.diagonal, vector)
+
+    def to_dense(self) -> Tensor:
+        return self.to_blocks(Blocks.single(self.size, self.device)).view(self.size, self.size)
+
+    def to_blocks(self, blocks: Blocks) -> Tensor:
+        matrix = self.matrix
+        flat = matrix.values.new_zeros(blocks.length)
+        flat.index_add_(0, blocks.position(matrix.pattern.rows, matrix.pattern.columns), matrix.values)
+        flat.index_add_(0, blocks.diagonal_position, matrix.diagonal)
+        if (terms := matrix.low_rank) is not None:
+            vectors = flat.new_zeros(terms.pattern.shape[::-1])
+            vectors = vectors.index_put((terms.pattern.columns, terms.pattern.rows), terms.values)
+            flat = flat + blocks.join((batch * terms.weights) @ batch.mT for batch in blocks.gather(vectors))
+        return flat
+
+    @torch.no_grad()
+    def enclosure(self) -> tuple[float, float]:
+        """Gershgorin's discs."""
+        matrix = self.matrix
+        radii = matrix.pattern.row_sums(matrix.values.abs())
+        low, high = matrix.diagonal - radii, matrix.diagonal + radii
+        if (terms := matrix.low_rank) is not None:
+            sizes = terms.values.abs()
+            reach = sizes * (terms.pattern.row_sums(sizes) * terms.weights)[terms.pattern.rows]
+            low = low + terms.pattern.column_sums(reach.clamp(max=0))
+            high = high + terms.pattern.column_sums(reach.clamp(min=0))
+        lowest, highest = torch.stack([low.min(), high.max()]).tolist()
+        return lowest, highest
+
+    def plus_diagonal(self, diagonal: Tensor) -> "SparseOperator":
+        matrix = self.matrix
+        return SparseOperator(matrix.pattern, matrix.values, matrix.diagonal + diagonal, matrix.low_rank)
+
+
+class DenseOperator(Operator):
+    def __init__(self, matrix: Tensor) -> None:
+        self.size, self.dtype, self.device = len(matrix), matrix.dtype, matrix.device
+        self._matrix = matrix
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self._matrix @ block
+
+    def to_dense(self) -> Tensor:
+        return self._matrix
+
+    @torch.no_grad()
+    def enclosure(self) -> tuple[float, float]:
+        centres = self._matrix.diagonal()
+        radii = self._matrix.abs().sum(1) - centres.abs()
+        return float((centres - radii).min()), float((centres + radii).max())
+
+
+class MatrixFree(Operator):
+    """A symmetric matrix given by `matmul`, which maps (size, k) blocks to (size, k) blocks.
+
+    `norm_bound`, if given, must be at least its spectral norm. Bounds on problems too large to form
+    densely need it, and rest on it.
+    """
+
+    def __init__(
+        self,
+        matmul: Callable[[Tensor], Tensor],
+        size: int,
+        *,
+        dtype: torch.dtype = torch.float64,
+        device: _checks.Device = "cpu",
+        norm_bound: float | None = None,
+    ) -> None:
+        self.size, self.dtype = _checks.integer("size", size), _checks.check_dtype(dtype)
+        self.device = _checks.resolve_device(device) or torch.device("cpu")
+        self._matmul = matmul
+        self._norm = None if norm_bound is None else _checks.positive("norm_bound", norm_bound, or_zero=True)
+
+    def matmul(self, block: Tensor) -> Tensor:
+        result = self._matmul(block)
+        if result.shape != block.shape:
+            raise ValueError(f"matmul turned shape {tuple(block.shape)} into {tuple(result.shape)}")
+        return result
+
+    def enclosure(self) -> tuple[float, float] | None:
+        return None if self._norm is None else (-self._norm, self._norm)
+
+
+class _Sum(Operator):
+    def __init__(self, left: Operator, right: Operator) -> None:
+        self.size, self.dtype, self.device = left.size, left.dtype, left.device
+        self._left, self._right = left, right
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self._left.matmul(block) + self._right.matmul(block)
+
+    def to_dense(self) -> Tensor:
+        return self._left.to_dense() + self._right.to_dense()
+
+    def enclosure(self) -> tuple[float, float] | None:
+        left, right = self._left.enclosure(), self._right.enclosure()
+        return None if left is None or right is None else (left[0] + right[0], left[1] + right[1])
+
+
+def symmetric_part(name: str, matrix: Tensor) -> Tensor:
+    """(M + Mᵀ)/2 over the last two axes, after checking that M is symmetric up to rounding."""
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
+        raise ValueError(f"{name} must be a square matrix with at least one row, not {tuple(matrix.shape)}")
+    if matrix.is_sparse:
+        index, values = _checks.nonzero_entries(matrix)
+        mirrored = torch.cat([index[:-2], index[-2:].flip(0)])
+        both = torch.cat([index, mirrored], dim=1)
+        result = _checks.sparse_coo(both, torch.cat([values, values]) / 2, matrix.shape).coalesce()
+        skew = _checks.sparse_coo(both, torch.cat([values, -values]).detach(), matrix.shape).coalesce().values()
+    else:
+        result, values, skew = (matrix + matrix.mT) / 2, matrix, (matrix - matrix.mT).detach()
+    # The absolute floor lets finite differences perturb one entry of a zero matrix.
+    floor = 1e-5 if matrix.requires_grad else 0
+    if skew.numel() and skew.abs().max() > _ASYMMETRY * values.detach().abs().max() + floor:
+        raise ValueError(f"{name} must be symmetric, but mirrored entries differ by {float(skew.abs().max()):.3g}")
+    return result
+
+
+def as_operator(matrix: Any, name: str = "the matrix") -> Operator:
+    """An operator from a symmetric tensor (dense, COO or CSR), array or SciPy matrix."""
+    if isinstance(matrix, Operator):
+        return matrix
+    tensor = _checks.as_float(name, matrix)
+    if tensor.ndim != 2:
+        raise ValueError(f"{name} must be a square matrix, not of shape {tuple(tensor.shape)}")
+    tensor = symmetric_part(name, tensor)
+    if not tensor.is_sparse:
+        return DenseOperator(tensor)
+    return SparseOperator(Pattern.of(tensor), tensor.values())

@@ -1,0 +1,1 @@
+"""Max-Cut: the relaxation, its rounding and bound, and the one-call solvers."""

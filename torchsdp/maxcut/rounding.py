@@ -1,0 +1,73 @@
+"""From a Gibbs state to an exactly feasible point, and from there to cuts."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ..core.gibbs import DenseGibbs, FeasiblePoint
+from ..kernels import Pattern
+from ..kernels.products import pair_products
+from ..linalg.blocks import Blocks
+
+_ENTRIES_AT_ONCE = 2**22
+
+
+class Cut(NamedTuple):
+    partition: Tensor
+    cut: float
+
+
+def cut_values(pattern: Pattern, values: Tensor, sides: Tensor) -> Tensor:
+    """The float64 cut of each column of a boolean (n, k) tensor, summed over the cut edges themselves."""
+    upper = pattern.rows < pattern.columns
+    length = max(1, _ENTRIES_AT_ONCE // sides.shape[1])
+    parts = (tensor[upper].split(length) for tensor in (pattern.rows, pattern.columns, values.double()))
+    total = values.new_zeros(sides.shape[1], dtype=torch.float64)
+    for rows, columns, weights in zip(*parts, strict=True):
+        total += weights @ (sides.index_select(0, rows) ^ sides.index_select(0, columns)).double()
+    return total
+
+
+def hyperplane_sides(factor: Tensor, count: int, generator: torch.Generator, spare: Tensor | None = None) -> Tensor:
+    """The signs of `count` Gaussian samples with covariance factor · factorᵀ + diag(spare)."""
+
+    def normal(rows: int) -> Tensor:
+        return torch.randn(rows, count, generator=generator, dtype=factor.dtype, device=factor.device)
+
+    samples = factor @ normal(factor.shape[1])
+    return (samples if spare is None else samples.addcmul_(spare.sqrt()[:, None], normal(len(factor)))) > 0
+
+
+class RoundedMaxCut(FeasiblePoint):
+    """The paper's rounding: rows longer than √b are shrunk, and a diagonal makes up the rest."""
+
+    def __init__(self, pattern: Pattern, values: Tensor, factor: Tensor, target: Tensor) -> None:
+        lengths = torch.linalg.vector_norm(factor, dim=1).square()
+        factor = factor * (target / torch.maximum(lengths, target)).sqrt()[:, None]
+        singletons = Blocks(torch.arange(len(factor), device=factor.device))
+        super().__init__(factor, DenseGibbs(singletons, (target - lengths).clamp(min=0)))
+        self._pattern, self._values, self._target = pattern, values, target
+
+    @property
+    def objective(self) -> float:
+        """Tr[C X′]."""
+        return float(self._values.double() @ self.entries(self._pattern).double())
+
+    @property
+    def relaxation_value(self) -> float:
+        """The value in cut units of X′ scaled to a unit diagonal: at most the relaxation's optimum."""
+        factor = self.factor.double()
+        lengths = torch.maximum(torch.linalg.vector_norm(factor, dim=1), self._target.double().sqrt())
+        vectors = factor / lengths[:, None]
+        products = pair_products(vectors, vectors, self._pattern.rows, self._pattern.columns)
+        return float(self._values.double() @ (1 - products)) / 4
+
+    def best_cut(self, hyperplanes: int = 64, *, seed: int = 0) -> Cut:
+        """The best of Goemans and Williamson's random hyperplane cuts, or the empty cut if that is better."""
+        generator = torch.Generator(self.device).manual_seed(_checks.integer("seed", seed, minimum=0))
+        sides = hyperplane_sides(self.factor, _checks.integer("hyperplanes", hyperplanes), generator, self.remainder.flat)
+        sides = torch.cat([torch.zeros_like(sides[:, :1]), sides], dim=1)
+        cut, best = cut_values(self._pattern, self._values, sides).max(0)
+        return Cut(sides[:, best].clone(), float(cut))
