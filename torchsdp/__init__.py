@@ -35,6 +35,11 @@ if TYPE_CHECKING:
     from .linalg.expm import scaled_expm_action as scaled_expm_action
     from .linalg.operators import MatrixFree as MatrixFree
     from .maxcut.problem import MaxCut as MaxCut
+    from .maxcut.quadratic import QuadraticResult as QuadraticResult
+    from .maxcut.quadratic import solve_ising as solve_ising
+    from .maxcut.quadratic import solve_qubo as solve_qubo
+    from .maxcut.result import MaxCutResult as MaxCutResult
+    from .maxcut.solve import solve_maxcut as solve_maxcut
 
 _SUBMODULES = ()
 _NAMES = {
@@ -59,6 +64,9 @@ _NAMES = {
     'linalg.expm': ('expm_action', 'scaled_expm_action'),
     'linalg.operators': ('MatrixFree',),
     'maxcut.problem': ('MaxCut',),
+    'maxcut.quadratic': ('QuadraticResult', 'solve_ising', 'solve_qubo'),
+    'maxcut.result': ('MaxCutResult',),
+    'maxcut.solve': ('solve_maxcut',),
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 __all__ = [*_SUBMODULES, *_HOMES]

@@ -46,6 +46,13 @@ def _layout(pattern: Pattern) -> _Layout:
     return pattern.layouts["cpu"]
 
 
+def padded_csr(pattern: Pattern) -> tuple[Array, Array]:
+    """Offsets and columns for other compiled loops: unsigned, and safe to read LOOKAHEAD entries ahead."""
+    columns = np.zeros(len(pattern) + LOOKAHEAD, np.uint32)
+    columns[: len(pattern)] = pattern.columns.cpu().numpy()
+    return pattern.offsets.cpu().numpy().astype(np.uint64), columns
+
+
 @compiled
 def _step(matrix: Any, current: Array, previous: Array, probes: Array, out: Array, scale: float, weight: float) -> None:
     """out = scale · H current − previous + weight · probes. `out` may be `previous`."""

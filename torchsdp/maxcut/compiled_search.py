@@ -1,0 +1,80 @@
+"""The compiled loops of the cut search: annealing of 16 replicas at once, and their recombination."""
+
+import numpy as np
+
+from ..kernels.cpu import LOOKAHEAD
+from ..kernels.jit import compiled
+from ..kernels.simd import lanes, load, prefetch, splat, store, where_greater
+
+Array = np.ndarray
+_CACHED_SPIN_BYTES = 2**20
+
+
+@compiled
+def anneal(
+    offsets: Array, columns: Array, values: Array, spins: Array, temperatures: Array, logs: Array, state: Array
+) -> None:
+    """One Metropolis sweep per temperature over (n, 16) spins, one replica to a lane.
+
+    `logs` holds logarithms of uniform numbers, 2^k + 16 of them; each node reads 16 from a random place.
+    """
+    width, zero, one = lanes(spins), splat(spins, 0), np.uint64(1)
+    far, mask, random = spins.nbytes > _CACHED_SPIN_BYTES, np.uint64(len(logs) - width - 1), state[0]
+    for temperature in temperatures:
+        heat, entry = splat(spins, temperature), np.uint64(0)
+        for node in range(len(spins)):
+            field, end = zero, offsets[node + 1]
+            while entry < end:
+                if far:
+                    prefetch(spins, columns[entry + np.uint64(LOOKAHEAD)] * width)
+                field = field + splat(spins, values[entry]) * load(spins, columns[entry] * width)
+                entry += one
+            random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+            spin, threshold = load(spins, node * width), heat * load(logs, (random >> np.uint64(40)) & mask)
+            store(spins, node * width, where_greater(spin * field, threshold, zero - spin, spin))
+    state[0] = random
+
+
+@compiled
+def recombine(offsets: Array, columns: Array, values: Array, best: Array, other: Array) -> None:
+    """Improve `best` in place with the good parts of `other`, or of its mirror image.
+
+    The nodes where two cuts differ fall into connected clusters, and flipping one cluster changes the
+    cut by an amount that doesn't depend on the others. So every cluster that gains is flipped.
+    """
+    stack = np.empty(len(best), np.int64)
+    for mirrored in (False, True):
+        differs = (best != other) != mirrored
+        waiting = differs.copy()
+        for root in range(len(best)):
+            if not waiting[root]:
+                continue
+            stack[0], waiting[root], visited, found, gain = root, False, 0, 1, 0.0
+            while visited < found:
+                node = stack[visited]
+                visited += 1
+                for entry in range(offsets[node], offsets[node + 1]):
+                    neighbour = columns[entry]
+                    if not differs[neighbour]:
+                        gain += values[entry] if best[node] == best[neighbour] else -values[entry]
+                    elif waiting[neighbour]:
+                        stack[found], waiting[neighbour] = neighbour, False
+                        found += 1
+            if gain > 0:
+                for node in stack[:found]:
+                    best[node] = not best[node]
+
+
+@compiled
+def descend(offsets: Array, columns: Array, values: Array, sides: Array) -> None:
+    """Flip single nodes until none gains more than rounding error."""
+    improved = True
+    while improved:
+        improved = False
+        for node in range(len(sides)):
+            gain, size = 0.0, 0.0
+            for entry in range(offsets[node], offsets[node + 1]):
+                gain += values[entry] if sides[node] == sides[columns[entry]] else -values[entry]
+                size += abs(values[entry])
+            if gain > 1e-12 * size:
+                sides[node], improved = not sides[node], True

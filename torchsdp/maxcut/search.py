@@ -1,0 +1,88 @@
+"""Improves hyperplane cuts by simulated annealing on all cores. This stage always runs on the CPU."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.deadline import Deadline
+from ..kernels import Pattern
+from ..kernels.threads import run_parallel
+from ..linalg.blocks import component_labels
+
+REPLICAS_PER_THREAD = 16
+# In units of a node's typical field √Σw². Spin glasses freeze at 0.5; above that the start would be forgotten.
+_HOT, _COLD = 0.45, 0.07
+_QUENCH_SHARE = 0.04  # of the sweeps cool on geometrically, for weights far below the typical one
+_WORK_BETWEEN_CHECKS = 10**7
+
+
+def default_sweeps(pattern: Pattern) -> int:
+    """More for larger graphs, up to a few seconds' work."""
+    size = pattern.shape[0]
+    return int(max(100, min(20 * size, 4000, 2e9 / (len(pattern) + 2 * size))))
+
+
+def _temperatures(progress: np.ndarray, lowest: float) -> np.ndarray:
+    linear = np.interp(progress, [0, 1 - _QUENCH_SHARE], [_HOT, _COLD])
+    return linear * lowest ** np.interp(progress, [1 - _QUENCH_SHARE, 1], [0, 1])
+
+
+def _in_field_units(pattern: Pattern, values: Tensor) -> np.ndarray:
+    """The weights over the mean field strength of their component, so that one temperature suits all."""
+    labels = component_labels(pattern)
+    strengths = pattern.row_sums(values.square()).sqrt().cpu().numpy()
+    typical = np.bincount(labels, strengths) / np.bincount(labels)
+    return (values.cpu().numpy() / np.maximum(typical, 1e-300)[labels[pattern.rows.cpu().numpy()]]).astype(np.float32)
+
+
+def improve(
+    pattern: Pattern,
+    values: Tensor,
+    best: Tensor,
+    draw_starts: Callable[[int], Tensor],
+    sweeps: int,
+    seed: int,
+    deadline: Deadline,
+) -> Tensor:
+    """A partition at least as good as `best`, and optimal under single flips.
+
+    `draw_starts(k)` gives k partitions as columns. Under a time limit the cooling speeds up to end in time.
+    """
+    from ..kernels.cpu import padded_csr
+    from ..kernels.simd import aligned_zeros
+    from .compiled_search import anneal, descend, recombine
+
+    graph, weights, scaled = padded_csr(pattern), values.cpu().numpy(), _in_field_units(pattern, values)
+    lowest = float(np.clip(np.abs(scaled).min(), 1e-8, 0.1))
+    random = np.random.default_rng(seed)
+    work = len(pattern) + len(best)
+    logs = -random.standard_exponential((2**13 if work > 1000 else 2**10) + REPLICAS_PER_THREAD, np.float32)
+    teams = torch.get_num_threads() if sweeps * work > 10**5 else 1
+    states = random.integers(2**63, size=(teams, 1), dtype=np.uint64)
+    starts = [draw_starts(REPLICAS_PER_THREAD).cpu().numpy() for _ in range(teams)]
+    allowed, began = deadline.remaining(0.9), time.perf_counter()
+
+    def run(share: range) -> np.ndarray:
+        start = starts[share.start]
+        spins = aligned_zeros(start.size, np.float32).reshape(start.shape)
+        np.subtract(start, ~start, out=spins, dtype=np.float32)
+        done, batch = 0, max(1, _WORK_BETWEEN_CHECKS // work // (1 if allowed is None else 10))
+        while done < sweeps and not deadline.expired(0.9):
+            stop = min(done + batch, sweeps)
+            anneal(*graph, scaled, spins, _temperatures(np.arange(done, stop) / sweeps, lowest), logs, states[share.start])
+            done = max(stop, int(sweeps * (time.perf_counter() - began) / allowed)) if allowed else stop
+        anneal(*graph, scaled, spins, np.zeros(2), logs, states[share.start])
+        replicas = np.ascontiguousarray((spins > 0).T)
+        for other in replicas[1:]:
+            if not deadline.expired():
+                recombine(*graph, weights, replicas[0], other)
+        return replicas[0]
+
+    sides = best.cpu().numpy().copy()
+    for champion in run_parallel(run, [range(team, team + 1) for team in range(teams)]):
+        recombine(*graph, weights, sides, champion)
+    descend(*graph, weights, sides)
+    return torch.from_numpy(sides).to(best.device)
