@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from . import nn as nn
     from .core.exact import Exact as Exact
     from .core.free_energy import free_energy as free_energy
     from .core.gibbs import Gibbs as Gibbs
@@ -40,8 +41,12 @@ if TYPE_CHECKING:
     from .maxcut.quadratic import solve_qubo as solve_qubo
     from .maxcut.result import MaxCutResult as MaxCutResult
     from .maxcut.solve import solve_maxcut as solve_maxcut
+    from .transport.clouds import PointClouds as PointClouds
+    from .transport.problem import Transport as Transport
+    from .transport.result import TransportResult as TransportResult
+    from .transport.solve import solve_transport as solve_transport
 
-_SUBMODULES = ()
+_SUBMODULES = ('nn',)
 _NAMES = {
     'core.exact': ('Exact',),
     'core.free_energy': ('free_energy',),
@@ -67,6 +72,10 @@ _NAMES = {
     'maxcut.quadratic': ('QuadraticResult', 'solve_ising', 'solve_qubo'),
     'maxcut.result': ('MaxCutResult',),
     'maxcut.solve': ('solve_maxcut',),
+    'transport.clouds': ('PointClouds',),
+    'transport.problem': ('Transport',),
+    'transport.result': ('TransportResult',),
+    'transport.solve': ('solve_transport',),
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 __all__ = [*_SUBMODULES, *_HOMES]

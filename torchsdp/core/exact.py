@@ -9,6 +9,7 @@ from torch.autograd.function import once_differentiable
 
 from .._memory import require_memory
 from ..linalg.blocks import Blocks
+from .envelope import zero_with_slope
 from .gibbs import DenseGibbs
 from .problem import Context, Evaluation, Problem
 
@@ -48,20 +49,6 @@ def _divided_differences(exponents: Tensor) -> Tensor:
     return torch.maximum(left.exp(), right.exp()) * -torch.expm1(-gap) / gap
 
 
-class _FreeEnergy(torch.autograd.Function):
-    """Attaches ∂Ω/∂H = −X to the value. X carries its own derivative, which gives the second order."""
-
-    @staticmethod
-    def forward(ctx: Any, flat: Tensor, state: Tensor, value: Tensor) -> Tensor:
-        ctx.save_for_backward(state)
-        ctx.set_materialize_grads(False)
-        return value.clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, None, None]:
-        return None if gradient is None else -gradient * ctx.saved_tensors[0], None, None
-
-
 @dataclass(frozen=True)
 class Exact:
     """Exact gradients, at O(n³) time and O(n²) memory per block."""
@@ -78,5 +65,7 @@ class Exact:
         weights, lowest = _ShiftedExponential.apply(flat, blocks, beta)
         trace = weights[blocks.diagonal_position].sum()
         gibbs = DenseGibbs(blocks, weights / trace)
-        free_energy = _FreeEnergy.apply(flat, gibbs.flat, trace.detach().log() / beta - lowest)
+        free_energy = trace.detach().log() / beta - lowest
+        if flat.requires_grad:
+            free_energy = free_energy - zero_with_slope(flat, gibbs.flat).sum()  # ∂Ω/∂H = −X
         return Evaluation(gibbs, problem.constraint_values(gibbs), free_energy)

@@ -11,20 +11,25 @@ from .problem import Context, Evaluation, Problem
 from .sampled import Sampled
 
 Estimator = Exact | Sampled
-_LARGEST_DEFAULT_EXACT = 500
+LARGEST_DEFAULT_EXACT = 500
+
+
+def check_estimator(estimator: Any) -> Estimator | None:
+    if not isinstance(estimator, Exact | Sampled | None):
+        raise ValueError(f"estimator must be Exact() or Sampled(probes), not {estimator!r}")
+    return estimator
 
 
 def choose_estimator(problem: Problem, estimator: Estimator | None, *, fixed: bool = False) -> Estimator:
     """The given estimator; by default exact up to 500 rows a block, and the paper's ⌈25 ln n⌉ probes beyond."""
     if not isinstance(problem, Problem):
         raise ValueError(f"expected a torchsdp problem such as MaxCut(graph), not {type(problem).__name__}")
-    if estimator is not None and not isinstance(estimator, Exact | Sampled):
-        raise ValueError(f"estimator must be Exact() or Sampled(probes), not {estimator!r}")
+    check_estimator(estimator)
     if problem.has_closed_form:
         return Exact()
     if estimator is not None:
         return estimator
-    if problem.blocks.largest <= _LARGEST_DEFAULT_EXACT:
+    if problem.blocks.largest <= LARGEST_DEFAULT_EXACT:
         return Exact()
     return Sampled(math.ceil(25 * math.log(problem.blocks.size)), fixed=fixed)
 

@@ -66,7 +66,9 @@ class Trainer:
         `max_steps` counts a resumed run's earlier steps. `warn=False` silences the ConvergenceWarning.
         """
         with Deadline(self.time_limit) as deadline, torch.no_grad():
-            fit = _Run(self, problem, init, resume).finish(deadline)
+            run = _Run(self, problem, init, resume)
+            with torch.autocast(problem.target.device.type, enabled=False):
+                fit = run.finish(deadline)
         if warn:
             self._warn_if_short(fit)
         return fit

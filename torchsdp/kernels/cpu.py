@@ -48,9 +48,11 @@ def _layout(pattern: Pattern) -> _Layout:
 
 def padded_csr(pattern: Pattern) -> tuple[Array, Array]:
     """Offsets and columns for other compiled loops: unsigned, and safe to read LOOKAHEAD entries ahead."""
-    columns = np.zeros(len(pattern) + LOOKAHEAD, np.uint32)
-    columns[: len(pattern)] = pattern.columns.cpu().numpy()
-    return pattern.offsets.cpu().numpy().astype(np.uint64), columns
+    if "padded" not in pattern.layouts:
+        columns = np.zeros(len(pattern) + LOOKAHEAD, np.uint32)
+        columns[: len(pattern)] = pattern.columns.cpu().numpy()
+        pattern.layouts["padded"] = pattern.offsets.cpu().numpy().astype(np.uint64), columns
+    return pattern.layouts["padded"]
 
 
 @compiled

@@ -25,10 +25,11 @@ class Blocks:
         self._lengths = [size * count for size, count in zip(sizes, members, strict=True)]
         self.length = sum(self._lengths)
         self.largest = max(sizes, default=0)
-        self._row_start, self._column = torch.empty_like(labels), torch.empty_like(labels)
+        self.places = torch.empty_like(labels)  # of each index within its block
+        self._row_start = torch.empty_like(labels)
         self._row_start[order] = counts[order].cumsum(0) - counts[order]
         for index in self.members:
-            self._column[index] = torch.arange(index.shape[1], device=labels.device)
+            self.places[index] = torch.arange(index.shape[1], device=labels.device)
 
     @classmethod
     def single(cls, size: int, device: torch.device) -> "Blocks":
@@ -45,11 +46,11 @@ class Blocks:
 
     def position(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Where entries lie in the flat tensor. Each row and its column must share a block."""
-        return self._row_start[rows] + self._column[columns]
+        return self._row_start[rows] + self.places[columns]
 
     @cached_property
     def diagonal_position(self) -> Tensor:
-        return self._row_start + self._column
+        return self._row_start + self.places
 
     def coordinates(self) -> tuple[Tensor, Tensor]:
         """The row and column of every element of the flat tensor."""

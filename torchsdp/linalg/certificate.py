@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,8 @@ from .operators import Operator, SparseOperator
 EPSILON = torch.finfo(torch.float64).eps
 FAILURE_PROBABILITY = 1e-9
 _CHEAP_FACTORIZATION = 2500**3  # Σ size³ over the blocks
+_MOST_DENSE_ENTRIES = 6000**2
+_CUBES_PER_ENTRY = 100  # Cholesky gets through this much of Σ size³ while the kernel handles one entry
 _SMALL_BLOCK = 128  # up to here, all eigenvalues cost less than searching for a shift
 _COLUMNS = 16
 _HIGHEST_DEGREE = 50_000
@@ -31,9 +34,10 @@ class Certifier:
 
     def __init__(self, blocks: Blocks, seed: int = 0) -> None:
         self._blocks = blocks
-        self._generator = torch.Generator(blocks.labels.device).manual_seed((seed + 0xB0D) % 2**63)
+        self._generator = np.random.default_rng([seed, 0xB0D])  # a stream that nothing else draws from
         self._tries = 0
-        self.deterministic = sum(len(index) * index.shape[1] ** 3 for index in blocks.members) <= _CHEAP_FACTORIZATION
+        self._cubes = sum(len(index) * index.shape[1] ** 3 for index in blocks.members)
+        self.deterministic = self._cubes <= _CHEAP_FACTORIZATION
         self.needs_estimate = not (self.deterministic and blocks.largest <= _SMALL_BLOCK)
 
     @classmethod
@@ -41,6 +45,18 @@ class Certifier:
         """For operators on this pattern. Its components can be factored one by one."""
         size = pattern.shape[0]
         return cls(Blocks.single(size, pattern.rows.device) if size <= _SMALL_BLOCK else Blocks.components(pattern), seed)
+
+    def _factoring_is_faster(
+        self, operator: Operator, enclosure: tuple[float, float] | None, slack: float, highest_degree: int
+    ) -> bool:
+        """True for dense graphs and for very small slack, where the polynomial's work exceeds Cholesky's."""
+        if self._blocks.length > _MOST_DENSE_ENTRIES:
+            return False
+        if enclosure is None:
+            return True
+        entries = len(operator.matrix.pattern) + 4 * operator.size if isinstance(operator, SparseOperator) else operator.size**2
+        degree = min(4 * math.sqrt((enclosure[1] - enclosure[0]) / max(slack, 1e-300)), highest_degree)
+        return self._cubes < _CUBES_PER_ENTRY * degree * entries
 
     @torch.no_grad()
     def bound(
@@ -54,7 +70,7 @@ class Certifier:
             width = enclosure[1] - enclosure[0] if enclosure else 1e4 * slack
             steps = min(math.sqrt(width / max(slack, 1e-300)) + 20, 1000, highest_degree)
             estimate = Lanczos(operator).advance(int(steps)).lowest
-        if self.deterministic:
+        if self.deterministic or self._factoring_is_faster(operator, enclosure, slack, highest_degree):
             return EigenvalueBound(_factorization_bound(operator, self._blocks, estimate, slack), 0.0)
         if enclosure is None:
             return EigenvalueBound(-math.inf, 0.0)
@@ -64,9 +80,7 @@ class Certifier:
         low, high = enclosure[0] - rounding, enclosure[1] + rounding
         if not low < estimate < high:
             return EigenvalueBound(low, 0.0)
-        probes = torch.randn(
-            operator.size, _COLUMNS, generator=self._generator, dtype=torch.float64, device=operator.device
-        )
+        probes = torch.from_numpy(self._generator.standard_normal((operator.size, _COLUMNS))).to(operator.device)
         value = growth_bound(operator, probes, (low, estimate, high), slack, probability, highest_degree) - rounding
         return EigenvalueBound(value, FAILURE_PROBABILITY) if value > low else EigenvalueBound(low, 0.0)
 

@@ -1,6 +1,5 @@
 """The short annealed ascent that gives refinement its starting factor."""
 
-import torch
 from torch import Tensor
 
 from ..core.rules.base import Scaling
@@ -34,4 +33,4 @@ def ascend(
         time_limit=time_limit,
         seed=seed,
     ).fit(problem, init=problem.target.log() / _FIRST_BETA, warn=False)
-    return fit.gibbs.factor * torch.rsqrt(problem.target)[:, None], fit.beta
+    return fit.gibbs.factor.mul_(problem.target.rsqrt()[:, None]), fit.beta

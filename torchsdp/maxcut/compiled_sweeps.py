@@ -53,3 +53,22 @@ def sweep(offsets: Array, columns: Array, values: Array, factor: Array, first: i
                 for part in range(0, rank, width):
                     at = node * rank + part
                     store(factor, at, kept * load(factor, at) + moved * load(pull, part))
+
+
+@compiled
+def multipliers(offsets: Array, columns: Array, values: Array, factor: Array, first: int, last: int, out: Array) -> None:
+    """out[i] = Σ_j w_ij cos(v_i, v_j), in float64 whatever the factor's dtype."""
+    rank = factor.shape[1]
+    for node in range(first, last):
+        own, total = 0.0, 0.0
+        for lane in range(rank):
+            own += np.float64(factor[node, lane]) ** 2
+        for entry in range(offsets[node], offsets[node + 1]):
+            prefetch(factor, columns[entry + np.uint64(LOOKAHEAD)] * rank)
+            overlap, square = 0.0, 0.0
+            for lane in range(rank):
+                other = np.float64(factor[columns[entry], lane])
+                overlap += other * factor[node, lane]
+                square += other * other
+            total += values[entry] * overlap / np.sqrt(own * square)
+        out[node] = total

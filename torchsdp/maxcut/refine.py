@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from typing import Any
 
 import numpy as np
 import torch
@@ -44,10 +45,10 @@ class Refiner:
     """Sweeps for a graph whose nodes are numbered colour by colour. Rows of one colour are independent."""
 
     def __init__(self, pattern: Pattern, values: Tensor, colours: list[range]) -> None:
-        self._pattern, self._colours = pattern, colours
+        self._pattern, self._weights, self._colours = pattern, values, colours
         # Only the direction of a row's pull matters, so each row gets unit weight and float32 serves any scale.
         self._values = values / pattern.row_sums(values.abs())[pattern.rows]
-        self._prepared: dict[torch.dtype, list] = {}
+        self._prepared: dict[torch.dtype, Any] = {}
 
     def sweep(self, factor: Tensor, omegas: list[float]) -> None:
         """One sweep over `factor`, in place, for each over-relaxation ω in (0, 2)."""
@@ -56,14 +57,26 @@ class Refiner:
         else:
             self._sweep_portable(factor, omegas)
 
+    def multipliers(self, factor: Tensor) -> Tensor:
+        """λ_i = Σ_j w_ij v_i·v_j, with the rows normalized in float64 so that they are a feasible point."""
+        if not kernels.has_cpu_kernel(factor):
+            vectors = unit_rows(factor.clone(), torch.float64)
+            return (self._pattern.csr(self._weights) @ vectors).mul_(vectors).sum(1)
+        from ..kernels.cpu import padded_csr
+        from .compiled_sweeps import multipliers
+
+        arrays, result = (*padded_csr(self._pattern), self._weights.numpy(), factor.numpy()), np.empty(len(factor))
+        shares = split(len(factor), len(self._pattern))
+        run_parallel(lambda share: multipliers(*arrays, share.start, share.stop, result), shares)
+        return torch.from_numpy(result)
+
     def _sweep_compiled(self, factor: Tensor, omegas: list[float]) -> None:
         from ..kernels.cpu import padded_csr
         from .compiled_sweeps import sweep
 
         if factor.dtype not in self._prepared:
-            self._prepared[factor.dtype] = [*padded_csr(self._pattern), self._values.to(factor.dtype).numpy()]
-        offsets, columns, values = self._prepared[factor.dtype]
-        rows = factor.numpy()
+            self._prepared[factor.dtype] = self._values.to(factor.dtype).numpy()
+        (offsets, columns), values, rows = padded_csr(self._pattern), self._prepared[factor.dtype], factor.numpy()
         weights = np.array(omegas, rows.dtype)
 
         def move(colour: range, omega: np.ndarray, share: range) -> None:
@@ -96,7 +109,7 @@ class Refiner:
 
 
 def unit_rows(factor: Tensor, dtype: torch.dtype) -> Tensor:
-    """A copy with rows of length 1. A vanishing row points along the first axis."""
-    factor = factor.to(dtype, copy=True)
+    """Scale the rows to length 1, in place if the dtype allows. A vanishing row points along the first axis."""
+    factor = factor.to(dtype)
     factor[:, 0] += torch.linalg.vector_norm(factor, dim=1) < 1e-15
     return factor.div_(torch.linalg.vector_norm(factor, dim=1, keepdim=True))

@@ -37,7 +37,7 @@ class Relaxation:
             order, colours = colour_order(pattern)
             self.pattern, source = renumbered(pattern, order)
             self.order, self.values = torch.from_numpy(order).to(values.device), values[source]
-            self._refiner, self._matrix = Refiner(self.pattern, self.values, colours), self.pattern.csr(self.values)
+            self._refiner = Refiner(self.pattern, self.values, colours)
         with self.timed("bound"):
             self._bounds = DualBound(self.pattern, self.values, seed)
         self.generator = torch.Generator(values.device).manual_seed(seed % 2**63)
@@ -63,7 +63,6 @@ class Relaxation:
             if ascent_steps and self.size >= _SMALLEST_ASCENT and not self._deadline.expired(0.2):
                 limit = self._deadline.remaining(0.1)
                 factor, self.beta = ascend(self.pattern, self.values, rank, ascent_steps, self._seed, limit)
-                factor += 1e-3 * self._normal(rank, factor.dtype)  # sweeps cannot raise the rank of a start
             else:
                 factor = self._normal(rank, torch.float32)
             self.factor = unit_rows(factor, torch.float32 if tol >= 1e-5 else torch.float64)
@@ -74,9 +73,7 @@ class Relaxation:
         return torch.randn(self.size, columns, generator=self.generator, dtype=dtype, device=self.values.device)
 
     def measure(self) -> None:
-        """λ_i = Σ_j w_ij v_i·v_j and the value, from rows normalized in float64."""
-        vectors = unit_rows(self.factor, torch.float64)
-        self.dual = (self._matrix @ vectors).mul_(vectors).sum(1)
+        self.dual = self._refiner.multipliers(self.factor)
         self.value = float(self.values.sum() - self.dual.sum()) / 4
 
     def solve(self, tol: float, time_share: float, report: Callable[..., None]) -> Status:

@@ -11,7 +11,7 @@ from ..kernels import Pattern
 from ..kernels.products import pair_products
 from ..linalg.blocks import Blocks
 
-_ENTRIES_AT_ONCE = 2**22
+_ENTRIES_AT_ONCE = 2**20
 
 
 class Cut(NamedTuple):
@@ -36,8 +36,10 @@ def hyperplane_sides(factor: Tensor, count: int, generator: torch.Generator, spa
     def normal(rows: int) -> Tensor:
         return torch.randn(rows, count, generator=generator, dtype=factor.dtype, device=factor.device)
 
-    samples = factor @ normal(factor.shape[1])
-    return (samples if spare is None else samples.addcmul_(spare.sqrt()[:, None], normal(len(factor)))) > 0
+    directions = normal(factor.shape[1])
+    if spare is not None:
+        return torch.addmm(spare.sqrt()[:, None] * normal(len(factor)), factor, directions) > 0
+    return torch.cat([rows @ directions > 0 for rows in factor.split(max(1, _ENTRIES_AT_ONCE // count))])
 
 
 class RoundedMaxCut(FeasiblePoint):

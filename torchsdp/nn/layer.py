@@ -1,0 +1,118 @@
+"""What all layers share: their options, the forward solve, and how they sit inside torch's modes."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ..core.exact import Exact
+from ..core.free_energy import LARGEST_DEFAULT_EXACT, Estimator, check_estimator
+from ..core.problem import Evaluation, Problem
+from ..core.rules.anderson import Anderson
+from ..core.rules.base import Rule
+from ..core.rules.newton import Newton
+from ..core.sampled import Sampled
+from ..core.schedule import Annealing
+from ..core.state import Fit
+from ..core.status import Status, warn_short
+from ..core.trainer import Trainer
+from .implicit import OptimalityCondition
+
+_DEFAULT_PROBES = 128
+_Arguments, _Output = ParamSpec("_Arguments"), TypeVar("_Output")
+
+
+def solver_call(forward: Callable[_Arguments, _Output]) -> Callable[_Arguments, _Output]:
+    """Run outside autocast, inference mode and compilation, none of which an iterative solver can live with."""
+
+    @functools.wraps(forward)
+    def guarded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Output:
+        records = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(records), torch.autocast("cpu", enabled=False):
+            if not torch.is_autocast_enabled("cuda"):
+                return forward(*args, **kwargs)
+            with torch.autocast("cuda", enabled=False):
+                return forward(*args, **kwargs)
+
+    return torch.compiler.disable(guarded)
+
+
+class SolverLayer(torch.nn.Module):
+    """A module with no parameters, whose output is the solution of a regularized problem.
+
+    tol: for the forward and backward solves. The default suits the input's dtype.
+    warm_start: start each solve from the last one's dual, when the sizes agree.
+    """
+
+    def __init__(
+        self,
+        beta: float,
+        *,
+        estimator: Estimator | None = None,
+        tol: float | None = None,
+        max_steps: int = 1000,
+        seed: int = 0,
+        warm_start: bool = False,
+    ) -> None:
+        super().__init__()
+        self.beta, self.estimator, self.warm_start = _checks.positive("beta", beta), check_estimator(estimator), warm_start
+        self.tol = None if tol is None else _checks.positive("tol", tol, or_zero=True)
+        self.max_steps, self.seed = _checks.integer("max_steps", max_steps), _checks.integer("seed", seed, minimum=0)
+        self._last_duals: dict[str, Tensor] = {}  # only a starting point, so no part of the state_dict
+
+    def extra_repr(self) -> str:
+        return f"beta={self.beta}" + (f", estimator={self.estimator}" if self.estimator else "")
+
+    def estimator_for(self, size: int, dtype: torch.dtype, probes: int = _DEFAULT_PROBES) -> Estimator:
+        """The chosen estimator. Probes are fixed, and the expansion is as accurate as the dtype."""
+        estimator = self.estimator or (Exact() if size <= LARGEST_DEFAULT_EXACT else Sampled(probes))
+        if isinstance(estimator, Exact):
+            return estimator
+        return dataclasses.replace(estimator, fixed=True, tol=1e-14 if dtype == torch.float64 else 1e-7)
+
+    def solve(
+        self,
+        build: Callable[..., Problem],
+        parameters: tuple[Tensor, ...],
+        estimator: Estimator,
+        dtype: torch.dtype,
+        scale: float,
+        rule: Rule | None = None,
+    ) -> tuple[Tensor, Evaluation]:
+        """The optimal dual and its evaluation, both differentiable in the parameters.
+
+        `dtype` is that of the user's input. `scale` is the size of the cost; annealing starts at β = 1/scale.
+        """
+        is_exact = isinstance(estimator, Exact)
+        tol = self.tol
+        if tol is None:
+            tol = 1e-11 if dtype == torch.float64 else 1e-7 if is_exact else 1e-4
+        rule = rule or (Newton(max_products=200) if is_exact else Anderson(depth=20))
+        problem = build(*(parameter.detach() for parameter in parameters))
+        trainer = Trainer(beta=self.beta, max_steps=self.max_steps, estimator=estimator, rule=rule, tol=tol, seed=self.seed)
+        fit = self._fit(trainer, problem, scale)
+        if not fit.converged:
+            warn_short(type(self).__name__, fit.status, "feasibility error", fit.feasibility, tol)
+        backward_tol = min(max(tol, 10 * torch.finfo(fit.dual.dtype).eps), 1e-3)
+        condition = OptimalityCondition(build, self.beta, estimator, self.seed, backward_tol, type(self).__name__)
+        dual = condition.attach(fit.dual, *parameters)
+        return dual, condition.at(dual, *parameters)[1]
+
+    def _fit(self, trainer: Trainer, problem: Problem, scale: float) -> Fit:
+        path = type(trainer.estimator).__name__
+        last, fit = self._last_duals.get(path), None
+        if self.warm_start and last is not None and last.shape == problem.target.shape:
+            fit = trainer.fit(problem, init=last, warn=False)
+        if fit is None or fit.status not in (Status.CONVERGED, Status.INTERRUPTED):
+            factor = 4 if trainer.rule.needs_curvature else 2
+            schedule = Annealing(start=1 / max(scale, 1e-30), factor=factor, steps=max(1, min(20, self.max_steps // 20)), tol=0.3)
+            fit = dataclasses.replace(trainer, schedule=schedule).fit(problem, warn=False)
+        if fit.status is Status.INTERRUPTED:  # a training loop must stop, not carry on with half a solve
+            raise KeyboardInterrupt
+        if self.warm_start:
+            self._last_duals[path] = fit.dual
+        return fit

@@ -1,0 +1,145 @@
+"""The Max-Cut relaxation as a layer."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ..core.envelope import zero_with_slope
+from ..core.exact import Exact
+from ..core.free_energy import LARGEST_DEFAULT_EXACT
+from ..graphs.convert import as_edge_list, is_pyg_data
+from ..graphs.edges import EdgeList
+from ..kernels import Pattern
+from ..linalg.blocks import Blocks
+from ..maxcut.problem import DiagonalProblem
+from .layer import SolverLayer, solver_call
+
+
+class MaxCutOutput(NamedTuple):
+    value: Tensor  # one per graph
+    correlation: Tensor  # X_ij per input edge or asked-for pair; for dense input, in the input's shape
+    embedding: Tensor | None  # unit rows V with X = V Vᵀ within each graph, if all graphs were sampled
+
+
+class _Union(DiagonalProblem):
+    """Several graphs as one problem. Its solution is theirs side by side, up to a common factor."""
+
+    def __init__(self, pattern: Pattern, values: Tensor, graphs: Blocks) -> None:
+        super().__init__(pattern, values)
+        self.blocks = graphs
+        self.probe_rows = graphs.places  # so a graph gets the same probes alone as in any batch
+
+    def feasibility(self, residual: Tensor) -> Tensor:
+        return residual.abs().max() * self.size
+
+
+class _Input(NamedTuple):
+    edges: EdgeList
+    batch: Tensor
+    num_graphs: int
+    dense_shape: torch.Size | None
+
+
+def _read_input(graph: Any, edge_weight: Any, num_nodes: int | None, batch: Any) -> _Input:
+    is_dense = isinstance(graph, Tensor) and graph.layout == torch.strided and graph.is_floating_point()
+    if is_dense and graph.ndim == 3:
+        count, size, width = graph.shape
+        if size != width or edge_weight is not None or batch is not None:
+            raise ValueError(f"a batch of matrices must have shape (graphs, n, n) and come alone, not {tuple(graph.shape)}")
+        batch = torch.arange(count, device=graph.device).repeat_interleave(size)
+        rows = torch.arange(count * size, device=graph.device).repeat_interleave(size)
+        columns = torch.arange(count * size, device=graph.device).view(count, 1, size).expand(-1, size, -1)
+        weights = _checks.as_float("the adjacency matrices", graph).flatten()
+        edges = EdgeList(torch.stack([rows, columns.flatten()]), weights, count * size, is_matrix=True)
+        return _Input(edges, batch, count, graph.shape)
+
+    count = 1
+    if is_pyg_data(graph):
+        batch, count = graph.batch if batch is None else batch, getattr(graph, "num_graphs", 1)
+    if batch is not None:
+        batch = _checks.as_tensor("batch", batch)
+        num_nodes = len(batch) if num_nodes is None else num_nodes
+    edges = as_edge_list(graph, edge_weight, num_nodes)
+    if batch is None:
+        batch = edges.index.new_zeros(edges.num_nodes)
+    if batch.shape != (edges.num_nodes,):
+        raise ValueError(f"batch must name a graph for each of {edges.num_nodes} nodes, not have shape {tuple(batch.shape)}")
+    batch = _checks.indices("batch", batch.to(edges.index.device), 2**31).clone()
+    if (batch[edges.index[0]] != batch[edges.index[1]]).any():
+        raise ValueError("an edge joins two nodes that batch puts in different graphs")
+    count = max(count, int(batch.max()) + 1 if len(batch) else 0)
+    return _Input(edges, batch, count, graph.shape if is_dense and graph.numel() else None)
+
+
+class MaxCutLayer(SolverLayer):
+    """X = argmin Tr[AX] + Tr[X log X]/β over X ⪰ 0 with unit diagonal, differentiable in the weights.
+
+    The value is W/2 − (that minimum)/4, at most n ln n/(4β) below the relaxation's optimum. Graphs of up
+    to 500 nodes are solved exactly and larger ones from 128 fixed probes, unless `estimator` says otherwise.
+    """
+
+    @solver_call
+    def forward(
+        self,
+        graph: Any,
+        edge_weight: Tensor | None = None,
+        *,
+        num_nodes: int | None = None,
+        batch: Tensor | None = None,
+        pairs: Tensor | None = None,
+    ) -> MaxCutOutput:
+        """`graph` is an edge_index, a `Data` or `Batch`, a sparse or dense matrix, or (graphs, n, n) matrices.
+
+        `pairs`, a (2, k) index, asks for those entries of X in place of the edges'.
+        """
+        edges, batch, num_graphs, shape = _read_input(graph, edge_weight, num_nodes, batch)
+        dtype, device = edges.weight.dtype, edges.index.device
+        if pairs is not None:
+            pairs, shape = _checks.indices("pairs", _checks.as_tensor("pairs", pairs, device), edges.num_nodes), None
+            if pairs.ndim != 2 or len(pairs) != 2:
+                raise ValueError(f"pairs must have shape (2, k), not {tuple(pairs.shape)}")
+        elif shape is not None and len(shape) == 2:
+            pairs = torch.ones(shape, dtype=torch.bool, device=device).nonzero().T
+        else:
+            pairs = edges.index
+        pattern, weights = edges.symmetric()
+
+        value, correlation = weights.new_zeros(num_graphs), weights.new_zeros(pairs.shape[1])
+        is_large = (torch.bincount(batch)[batch] > LARGEST_DEFAULT_EXACT) & (self.estimator is None)
+        embedding = None
+        for part in (~is_large, is_large):
+            if not part.any():
+                continue
+            number, kept = part.cumsum(0) - 1, part[pattern.rows]
+            size, asked = int(part.sum()), part[pairs[0]] & (batch[pairs[0]] == batch[pairs[1]])
+            own = Pattern(number[pattern.rows[kept]], number[pattern.columns[kept]], (size, size))
+            by_node, entries, vectors = self._solve_union(own, weights[kept], Blocks(batch[part]), number[pairs[:, asked]])
+            value = value + by_node.new_zeros(num_graphs).index_add(0, batch[part], by_node).to(dtype)
+            correlation = correlation.masked_scatter(asked, entries.to(dtype))
+            embedding = vectors if size == edges.num_nodes else None
+        return MaxCutOutput(value, correlation if shape is None else correlation.view(shape), embedding)
+
+    def _solve_union(
+        self, pattern: Pattern, weights: Tensor, graphs: Blocks, pairs: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Each node's share of its graph's value, the entries at `pairs`, and the embedding if sampled."""
+        dtype, size = weights.dtype, graphs.size
+        estimator = self.estimator_for(graphs.largest, dtype)
+        is_exact = isinstance(estimator, Exact)
+        weights = weights.double() if is_exact else weights
+        scale = float(pattern.row_sums(weights.detach().square()).max().sqrt())
+        dual, state = self.solve(lambda values: _Union(pattern, values, graphs), (weights,), estimator, dtype, scale)
+
+        diagonal = state.values
+        lengths = diagonal.clamp(min=torch.finfo(diagonal.dtype).tiny).sqrt()
+        entries = (state.gibbs.entries(pairs) / lengths[pairs[0]] / lengths[pairs[1]]).clamp(-1, 1)
+        # With this shift of λ, X = exp(−β(A − diag λ)) has a unit diagonal and the minimum is Σλ.
+        minimum = dual - state.free_energy + (math.log(size) - size * diagonal + 1) / self.beta
+        by_node = (pattern.row_sums(weights) - minimum).double() / 4
+        if not is_exact:
+            return by_node, entries, state.gibbs.factor / lengths[:, None]
+        slopes = (1 - size * state.gibbs.entries(pattern)) / 4
+        return by_node.detach() + pattern.row_sums(zero_with_slope(weights, slopes)), entries, None

@@ -1,0 +1,1 @@
+"""Optimal transport: its costs, the paper's problem, rounding to exact marginals, and the one-call solver."""

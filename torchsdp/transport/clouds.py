@@ -1,0 +1,124 @@
+"""Costs between point clouds, computed a few rows at a time so that no m×n array is held."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._memory import require_memory
+from ..core.problem import Context
+from .costs import LOWEST_EXPONENT, Cost
+
+_METRICS = ("sqeuclidean", "euclidean", "cityblock")
+
+
+class PointClouds(Cost):
+    """The cost metric(x_i, y_j) between the rows of x (m, d) and y (n, d).
+
+    `metric` is "sqeuclidean", "euclidean" or "cityblock".
+    """
+
+    def __init__(self, x: Any, y: Any, *, metric: str = "sqeuclidean", device: _checks.Device = None) -> None:
+        _checks.one_of("metric", metric, _METRICS)
+        x = _checks.as_float("x", x, device=device).detach()
+        y = _checks.as_float("y", y, device=x.device).detach()
+        self.x, self.y = (points[:, None] if points.ndim == 1 else points for points in (x, y))
+        if self.x.ndim != 2 or self.x.shape[1:] != self.y.shape[1:] or not (x.numel() and y.numel()):
+            raise ValueError(f"x and y must have shapes (m, d) and (n, d), not {tuple(x.shape)} and {tuple(y.shape)}")
+        self.metric, self.shape, self.device = metric, (len(x), len(y)), x.device
+        self.dtype = torch.promote_types(x.dtype, y.dtype)
+        centre = self.y.double().mean(0)  # expanding the square far from the origin would lose digits
+        self._x, self._y = self.x.double() - centre, self.y.double() - centre
+
+    def __repr__(self) -> str:
+        return f"PointClouds(shape={self.shape}, metric={self.metric!r})"
+
+    def tiles(self, g: Tensor | None = None, scale: float = 1.0) -> Iterator[tuple[slice, Tensor]]:
+        """Rows of g_j + scale · c_ij. Each tile may be overwritten, and is gone when the next one comes."""
+        x, y = self._x, self._y
+        g = y.new_zeros(len(y)) if g is None else g
+        height = max(1, (2**18 if x.is_cpu else 2**25) // len(y))
+        buffer = x.new_empty(min(height, len(x)), len(y))
+        if self.metric == "sqeuclidean":  # one product of augmented points gives the whole tile
+            left = torch.cat([x, x.square().sum(1, keepdim=True), x.new_ones(len(x), 1)], dim=1)
+            right = torch.cat([-2 * scale * y.T, y.new_full((1, len(y)), scale), (g + scale * y.square().sum(1))[None]])
+        for start in range(0, len(x), height):
+            rows, tile = slice(start, start + height), buffer[: len(x) - start]
+            if self.metric == "sqeuclidean":
+                yield rows, torch.mm(left[rows], right, out=tile)
+            else:
+                power = 2.0 if self.metric == "euclidean" else 1.0
+                distances = torch.cdist(x[rows], y, power, compute_mode="donot_use_mm_for_euclid_dist")
+                yield rows, torch.add(g, distances, alpha=scale, out=tile)
+
+    def to_dense(self) -> Tensor:
+        require_memory(32 * self.shape[0] * self.shape[1], f"a dense cost of shape {self.shape}", self.device)
+        return torch.cat([tile.clone() for _, tile in self.tiles()])
+
+    def balance(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+        log_sums, columns = torch.empty_like(mass), torch.zeros_like(g)
+        for rows, tile in self.tiles(g, -beta):
+            peaks = tile.amax(1)
+            sums = tile.sub_(peaks[:, None]).clamp_(min=LOWEST_EXPONENT).exp_().sum(1)
+            columns.addmv_(tile.T, mass[rows] / sums)
+            torch.add(peaks, sums.log_(), out=log_sums[rows])
+        return log_sums, columns
+
+    def row_minima(self, psi: Tensor) -> Tensor:
+        minima = psi.new_empty(self.shape[0])
+        for rows, tile in self.tiles(-psi):
+            torch.amin(tile, 1, out=minima[rows])
+        return minima
+
+    def column_minima(self, phi: Tensor) -> Tensor:
+        minima = phi.new_full((self.shape[1],), torch.inf)
+        for rows, tile in self.tiles():
+            torch.minimum(minima, tile.sub_(phi[rows, None]).amin(0), out=minima)
+        return minima
+
+    @cached_property
+    def extent(self) -> tuple[float, float]:
+        power = 1 if self.metric == "cityblock" else 2
+        reach = sum(float(torch.linalg.vector_norm(points, power, dim=1).max()) for points in (self._x, self._y))
+        return 0.0, reach**2 if self.metric == "sqeuclidean" else reach
+
+    def identity(self) -> Iterable[Tensor]:
+        return [self.x, self.y, self.x.new_tensor(_METRICS.index(self.metric))]
+
+
+class TiledPlan:
+    """The plan exp(f_i + g_j − β c_ij) + left_i · right_j between point clouds, computed when it is used."""
+
+    def __init__(self, cost: PointClouds, beta: float, f: Tensor, g: Tensor, left: Tensor, right: Tensor) -> None:
+        self.cost, self.beta, self.shape, self.dtype = cost, beta, cost.shape, cost.dtype
+        self.f, self.g, self.left, self.right = f, g, left, right
+
+    def __repr__(self) -> str:
+        return f"TiledPlan(shape={self.shape})"
+
+    def tiles(self) -> Iterator[tuple[slice, Tensor]]:
+        """The plan a few rows at a time, in float64. Each tile is gone when the next one comes."""
+        for rows, tile in self.cost.tiles(self.g, -self.beta):
+            exponents = tile.add_(self.f[rows, None]).clamp_(min=LOWEST_EXPONENT)
+            weights = torch.nn.functional.threshold_(exponents.exp_(), 1e-200, 0)
+            yield rows, weights.addr_(self.left[rows], self.right)
+
+    def apply(self, V: Any, *, transpose: bool = False) -> Tensor:
+        """plan @ V, or planᵀ @ V."""
+        block, size = _checks.as_float("V", V, torch.float64, self.cost.device), self.shape[not transpose]
+        if block.ndim not in (1, 2) or len(block) != size:
+            raise ValueError(f"V must be a vector or matrix of {size} rows, not {tuple(block.shape)}")
+        result = block.new_zeros(self.shape[transpose], *block.shape[1:])
+        for rows, tile in self.tiles():
+            if transpose:
+                result += tile.T @ block[rows]
+            else:
+                result[rows] = tile @ block
+        return result.to(self.dtype)
+
+    def to_dense(self) -> Tensor:
+        require_memory(16 * self.shape[0] * self.shape[1], f"a dense plan of shape {self.shape}", self.cost.device)
+        return torch.cat([tile.to(self.dtype, copy=True) for _, tile in self.tiles()])

@@ -1,0 +1,41 @@
+"""Maximum flows on a sparse cost's allowed pairs. They run on the CPU, in SciPy's 32-bit integers."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels import Pattern
+
+_UNITS = 2**30 - 1
+
+
+def _route(pattern: Pattern, supply: Tensor, demand: Tensor, returnable: Tensor) -> tuple[int, np.ndarray]:
+    """The largest flow from rows to columns, and its net amount on each pair, of which `returnable` may go back."""
+    from scipy.sparse import csgraph, csr_array
+
+    (m, n), rows, columns = pattern.shape, pattern.rows.cpu().numpy(), pattern.columns.cpu().numpy()
+    if not len(pattern):
+        return 0, np.zeros(0)
+    source, sink, columns = m + n, m + n + 1, columns + m
+    tails = np.concatenate([rows, columns, np.full(m, source), m + np.arange(n)]).astype(np.int32)
+    heads = np.concatenate([columns, rows, np.arange(m), np.full(n, sink)]).astype(np.int32)
+    capacities = torch.cat([torch.full_like(returnable, _UNITS), returnable, supply, demand]).clamp(max=_UNITS)
+    network = csr_array((capacities.cpu().numpy().astype(np.int32), (tails, heads)), shape=(sink + 1, sink + 1))
+    result = csgraph.maximum_flow(network, source, sink)
+    return int(result.flow_value), np.asarray(result.flow[rows, columns], float).ravel()
+
+
+def is_infeasible(pattern: Pattern, mu: Tensor, nu: Tensor) -> bool:
+    """Whether the allowed pairs provably cannot carry unit marginals. Capacities are rounded up, so True is sure."""
+    supply, demand = ((marginal * _UNITS).ceil() for marginal in (mu, nu))
+    return _route(pattern, supply, demand, mu.new_zeros(len(pattern)))[0] < _UNITS - 1
+
+
+def fill_deficits(pattern: Pattern, plan: Tensor, row_deficit: Tensor, column_deficit: Tensor) -> Tensor:
+    """Add the missing mass along allowed pairs, to one part in 10⁹, moving mass back where a path needs it."""
+    total = float(row_deficit.sum())
+    if total < 1e-15:
+        return plan
+    amounts = ((amount * (_UNITS / total)).floor() for amount in (row_deficit, column_deficit, plan))
+    flow = torch.from_numpy(_route(pattern, *amounts)[1]).to(plan)
+    return plan.add(flow, alpha=total / _UNITS).clamp_(min=0)

@@ -1,0 +1,135 @@
+"""A checked transport problem: cost, marginals scaled to mass 1, and any extra constraints."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._memory import require_memory
+from .clouds import PointClouds
+from .constraints import ExtraConstraints, extra_constraints
+from .costs import Cost, DenseCost, StoredCost, as_cost_tensor, safe_log, stored_cost
+
+_MASS_TOLERANCE = 1e-5  # relative; marginals normalized in float32 differ by up to about this
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    cost: Cost
+    mu: Tensor  # (..., m)
+    nu: Tensor  # (..., n)
+    mass: Tensor  # (...)
+    dtype: torch.dtype  # of the user's input
+    constraints: ExtraConstraints | None = None
+    was_dense: bool = False  # a dense cost with infinite entries is held sparsely
+
+    @cached_property
+    def log_nu(self) -> Tensor:
+        return safe_log(self.nu)
+
+    def cost_at(self, theta: Tensor) -> Cost:
+        """The cost with the extra constraints priced in at multipliers θ."""
+        if self.constraints is None or not isinstance(self.cost, StoredCost):
+            return self.cost
+        return self.cost.with_values(self.cost.values - self.constraints.penalty(theta, self.cost.values))
+
+    def needs_entries(self, dual: Tensor) -> bool:
+        """Whether an evaluation must form the plan itself: for extra constraints, or for autograd."""
+        if not isinstance(self.cost, StoredCost):
+            return False
+        tensors = (dual, self.cost.values, self.mu, self.nu)
+        return self.constraints is not None or (torch.is_grad_enabled() and any(each.requires_grad for each in tensors))
+
+    def lower_bound(self, g: Tensor, theta: Tensor, beta: float) -> tuple[Tensor, Tensor, Tensor]:
+        """A bound on the unregularized cost at mass 1, and its potentials, for which φ_i + ψ_j ≤ c_ij − θ·A_ij."""
+        cost = self.cost_at(theta)
+        phi = cost.row_minima(g / beta)
+        psi = cost.column_minima(phi.masked_fill(self.mu == 0, -1e300))
+        if not (self.mu.all() and self.nu.all()):  # potentials of empty rows and columns must be feasible too
+            psi = psi.masked_fill(psi > 1e100, 0)
+            phi = cost.row_minima(psi)
+        bound = torch.linalg.vecdot(self.mu, phi) + torch.linalg.vecdot(self.nu, psi)
+        size = torch.linalg.vecdot(self.mu, phi.abs()) + torch.linalg.vecdot(self.nu, psi.abs())
+        if self.constraints is not None:
+            bound, size = bound + theta @ self.constraints.target, size + theta.abs().sum()
+        return bound - 64 * torch.finfo(torch.float64).eps * size, phi, psi
+
+    def as_output(self, entries: Tensor) -> Tensor:
+        """A plan on the cost's entries, in the layout and dtype that the user's cost had."""
+        assert isinstance(self.cost, StoredCost)
+        matrix = self.cost.as_matrix(entries.to(self.dtype))
+        return matrix.to_dense() if self.was_dense else matrix
+
+    def identity(self) -> list[Tensor]:
+        extra = self.constraints
+        tensors = [] if extra is None else [extra.pattern.index, extra.values, extra.target, extra.inequality]
+        return [*self.cost.identity(), self.mu, self.nu, *tensors]
+
+
+def _marginal(name: str, value: Any, size: int, device: torch.device) -> Tensor | None:
+    if value is None:
+        return None
+    marginal = _checks.as_float(name, value, device=device)
+    if marginal.is_sparse or marginal.ndim == 0 or marginal.shape[-1] != size:
+        raise ValueError(f"{name} must have {size} entries to go with the cost, not shape {tuple(marginal.shape)}")
+    if (marginal < 0).any():
+        raise ValueError(f"{name} must be non-negative, but holds {float(marginal.detach().min()):.3g}")
+    if not marginal.any(-1).all():
+        raise ValueError(f"{name} has no mass")
+    return marginal
+
+
+def _mass(mu: Tensor | None, nu: Tensor | None, device: torch.device) -> Tensor:
+    """The common mass. A marginal that is left out is uniform, with the mass of the other."""
+    masses = [marginal.double().sum(-1) for marginal in (mu, nu) if marginal is not None]
+    if len(masses) < 2:
+        return masses[0] if masses else torch.ones((), dtype=torch.float64, device=device)
+    first, second = torch.broadcast_tensors(*masses)
+    mismatch = ((first - second).abs() / first).detach().flatten()
+    if mismatch.max() > _MASS_TOLERANCE:
+        one, other = (float(mass.detach().flatten()[mismatch.argmax()]) for mass in (first, second))
+        raise ValueError(f"mu has mass {one:.8g} but nu has mass {other:.8g}; the two must be equal")
+    return first
+
+
+def checked_inputs(cost: Any, mu: Any, nu: Any, device: _checks.Device) -> tuple[Any, Tensor, Tensor, Tensor, torch.dtype]:
+    """The cost as a tensor or clouds, unit marginals and their mass broadcast over the batch, and the dtype."""
+    if isinstance(cost, PointClouds):
+        cost = cost if device is None else PointClouds(cost.x, cost.y, metric=cost.metric, device=device)
+    else:
+        cost = as_cost_tensor(cost, device)
+    *batch, m, n = cost.shape
+    given = _marginal("mu", mu, m, cost.device), _marginal("nu", nu, n, cost.device)
+    shapes = [tuple(batch), *(tuple(marginal.shape[:-1]) for marginal in given if marginal is not None)]
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError as error:
+        raise ValueError(f"the batch shapes of cost and marginals, {shapes}, don't broadcast") from error
+    if isinstance(cost, PointClouds) and shape:
+        raise ValueError("point clouds take one pair of marginals, not a batch")
+    mass = _mass(*given, cost.device).expand(shape)
+    mu, nu = (mass.new_ones(size) if marginal is None else marginal.double() for marginal, size in zip(given, (m, n), strict=True))
+    mu, nu = ((marginal / marginal.sum(-1, keepdim=True)).expand(*shape, -1) for marginal in (mu, nu))
+    # The cost sets the dtype. An integer cost leaves that to the marginals.
+    dtypes = [cost.dtype] if cost.dtype.is_floating_point else [_checks.working_dtype(cost)] + [each.dtype for each in given if each is not None]
+    return cost, mu, nu, mass, reduce(torch.promote_types, dtypes, torch.float32)
+
+
+def make_instance(cost: Any, mu: Tensor, nu: Tensor, mass: Tensor, dtype: torch.dtype, extra: tuple[Any, ...] = ()) -> Instance:
+    """From `checked_inputs`, and (A_eq, b_eq, A_ub, b_ub)."""
+    is_constrained = any(part is not None for part in extra)
+    if isinstance(cost, PointClouds) and not is_constrained:
+        return Instance(cost, mu, nu, mass, dtype)
+    if mass.ndim and (is_constrained or cost.is_sparse):
+        raise ValueError("a sparse or constrained problem cannot be batched here; solve_transport takes batches of them")
+    stored = DenseCost(cost.to_dense()) if isinstance(cost, PointClouds) else stored_cost(cost)
+    if isinstance(stored, DenseCost):
+        require_memory(32 * mu.numel() * nu.shape[-1], f"a dense plan of shape {(*mu.shape, nu.shape[-1])}", mu.device, "use PointClouds")
+    elif mass.ndim:
+        raise ValueError("infinite costs cannot be batched here; solve_transport takes batches of them")
+    constraints = extra_constraints(stored, mass, *extra) if is_constrained else None
+    return Instance(stored, mu, nu, mass, dtype, constraints, isinstance(cost, Tensor) and not cost.is_sparse)

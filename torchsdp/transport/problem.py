@@ -1,0 +1,205 @@
+"""Entropic optimal transport as the paper states it, with both potentials as dual variables."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ..core.norms import MaxNorm
+from ..core.problem import Context, Evaluation, Iterate, Problem
+from .clouds import PointClouds, TiledPlan
+from .costs import StoredCost, safe_log
+from .instance import Instance, checked_inputs, make_instance
+from .rounding import round_plan
+
+SMALLEST_MASS = 1e-150  # ratios of anything smaller are not trusted
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """The Gibbs plan of mass 1, exp(f_i + g_j − β c_ij), formed only when it is asked for."""
+
+    row_sums: Tensor = field(repr=False)
+    column_sums: Tensor = field(repr=False)
+    instance: Instance = field(repr=False)
+    log_sums: Tensor = field(repr=False)
+    g: Tensor = field(repr=False)
+    theta: Tensor = field(repr=False)
+    beta: float
+    context: Context = field(repr=False)
+
+    @property
+    def f(self) -> Tensor:
+        return safe_log(self.row_sums) - self.log_sums.masked_fill(self.row_sums == 0, 0)
+
+    def _matrix(self) -> Any:
+        cost = self.instance.cost_at(self.theta)
+        if isinstance(cost, PointClouds):
+            return TiledPlan(cost, self.beta, self.f, self.g, torch.zeros_like(self.f), torch.zeros_like(self.g))
+        assert isinstance(cost, StoredCost)
+        return self.instance.as_output(cost.plan(self.f, self.g, self.beta))
+
+    def to_dense(self) -> Tensor:
+        return self._matrix().to_dense()
+
+    def apply(self, V: Any) -> Tensor:
+        """plan @ V."""
+        matrix = self._matrix()
+        if isinstance(matrix, TiledPlan):
+            return matrix.apply(V)
+        return matrix @ _checks.as_float("V", V, matrix.dtype, matrix.device)
+
+    def rounded(self) -> Any:
+        # A copy of the memory, since looking at a result must not change the course of a run.
+        context = Context(memory=dict(self.context.memory), cache=self.context.cache)
+        with torch.no_grad():
+            return round_plan(self.instance, self.g, self.theta, self.beta, self.row_sums, context)
+
+
+class TransportProblem(Problem):
+    """What both forms of the problem share. The dual ends with the multipliers θ of the extra constraints."""
+
+    has_closed_form = True
+    keeps_best_iterate = True
+
+    def __init__(self, instance: Instance, marginals: list[Tensor], dtype: torch.dtype) -> None:
+        self.instance, extra = instance, instance.constraints
+        self.sizes = [marginal.shape[-1] for marginal in marginals] + [0 if extra is None else len(extra.target)]
+        self.target = torch.cat(marginals + ([] if extra is None else [extra.target]), dim=-1).to(dtype)
+        self.norm = MaxNorm(self.sizes if len(marginals) > 1 else None)
+        if extra is not None:
+            plain = extra.inequality.new_zeros(sum(self.sizes[:-1]))
+            self.inequality = torch.cat([plain, extra.inequality])
+            # |θ·A_ij| ≤ ‖θ‖∞ Σ_k |A_k,ij|, which is what the paper's assumption on the norm needs.
+            overlap = max(float(extra.pattern.column_sums(extra.values.abs()).max()), 1.0)
+            weights = torch.cat([torch.ones_like(plain, dtype=dtype), torch.full_like(extra.target, overlap, dtype=dtype)])
+            self.norm = MaxNorm(self.sizes, weights=weights)
+
+    def through_entries(self, g: Tensor, theta: Tensor, beta: float, row_mass: Any) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
+        """Differentiably: the log sums, the row and column sums, and the extra constraints' values if any.
+
+        `row_mass` maps the log sums to the row sums.
+        """
+        cost, extra = self.instance.cost_at(theta), self.instance.constraints
+        assert isinstance(cost, StoredCost)
+        log_sums, shares = cost.conditional(g, beta)
+        rows = row_mass(log_sums)
+        plan = shares * cost.from_rows(rows)
+        return log_sums, rows, cost.marginals(plan)[1], [] if extra is None else [extra.measure(plan)]
+
+    def round(self, gibbs: Coupling) -> Tensor | TiledPlan:
+        return gibbs.rounded().plan
+
+    def identity(self) -> Iterable[Tensor]:
+        return self.instance.identity()
+
+
+class Transport(TransportProblem):
+    """Minimize ⟨c, π⟩ over plans π ≥ 0 with row sums mu and column sums nu. The dual is (φ, ψ), end to end.
+
+    The arguments are those of `solve_transport`. The Trainer returns the iterate with the smallest gradient,
+    and `fit.rounded` is its plan with exact marginals.
+    """
+
+    def __init__(
+        self,
+        cost: Any,
+        mu: Any = None,
+        nu: Any = None,
+        *,
+        A_eq: Any = None,
+        b_eq: Any = None,
+        A_ub: Any = None,
+        b_ub: Any = None,
+        device: _checks.Device = None,
+    ) -> None:
+        if isinstance(cost, Instance):  # from solve_transport, which works in float64
+            instance, dtype = cost, torch.float64
+        else:
+            instance = make_instance(*checked_inputs(cost, mu, nu, device), (A_eq, b_eq, A_ub, b_ub))
+            dtype = instance.dtype
+        super().__init__(instance, [instance.mu, instance.nu], dtype)
+        # Empty rows and columns are left out, since their potentials would have to reach −∞.
+        self._log_rows, self._log_columns = (safe_log((each > 0).double()) for each in (instance.mu, instance.nu))
+
+    def closed_form(self, dual: Tensor, beta: float, context: Context) -> Evaluation:
+        phi, psi, theta = dual.double().split(self.sizes, dim=-1)
+        f, g = self._log_rows.add(phi, alpha=beta), self._log_columns.add(psi, alpha=beta)
+        extra: list[Tensor] = []
+        if self.instance.needs_entries(dual):
+            log_sums, rows, columns, extra = self.through_entries(g, theta, beta, lambda sums: (f + sums).softmax(-1))
+        else:
+            log_sums = self.instance.cost.log_sums(g, beta, context)
+            rows = (f + log_sums).softmax(-1)
+            columns = self.instance.cost.balance(g, beta, rows, context)[1]
+        columns = columns.masked_fill(self.instance.nu == 0, 0)
+        values, free_energy = torch.cat([rows, columns, *extra], dim=-1), (f + log_sums).logsumexp(-1) / beta
+        gibbs = Coupling(rows, columns, self.instance, log_sums, g, theta, beta, context)
+        return Evaluation(gibbs, values.to(dual.dtype), free_energy.to(dual.dtype))
+
+    def scaling_step(self, point: Iterate) -> Tensor:
+        """One round of Sinkhorn's method: fit the rows, and then the columns of the result."""
+        instance, plan = self.instance, point.evaluation.gibbs
+        if instance.constraints is not None:
+            raise ValueError("scaling cannot handle extra constraints; use PaperStep, LBFGS or Newton")
+        columns = instance.cost.balance(plan.g, plan.beta, instance.mu, plan.context)[1]
+        phi = (safe_log(instance.mu) - plan.log_sums) / plan.beta - point.dual[..., : self.sizes[0]]
+        steps = phi.masked_fill(instance.mu == 0, 0), log_ratio(instance.nu, columns) / plan.beta
+        return torch.cat(steps, dim=-1).to(point.dual.dtype)
+
+    def curvature(self, point: Iterate) -> Tensor:
+        diagonal = self.target.clamp(min=1e-30)
+        diagonal[..., sum(self.sizes[:-1]) :] = 1
+        return diagonal
+
+    def centre(self, dual: Tensor) -> Tensor:
+        phi, psi, theta = dual.split(self.sizes, dim=-1)
+        return torch.cat([phi - phi.mean(-1, keepdim=True), psi - psi.mean(-1, keepdim=True), theta], dim=-1)
+
+    def __repr__(self) -> str:
+        return f"Transport(shape={self.instance.cost.shape})"
+
+
+def log_ratio(wanted: Tensor, actual: Tensor) -> Tensor:
+    return (wanted.clamp(min=SMALLEST_MASS) / actual.clamp(min=SMALLEST_MASS)).log_()
+
+
+class SemiDual(TransportProblem):
+    """Transport with the rows fitted exactly, leaving ψ and θ: π_ij = μ_i · softmax_j(log ν_j + β(ψ_j − c_ij)).
+
+    One evaluation is one round of Sinkhorn's method, and empty rows and columns need no special case.
+    """
+
+    def __init__(self, instance: Instance) -> None:
+        super().__init__(instance, [instance.nu], torch.float64)
+        self._curvature = instance.nu.detach().clamp(min=SMALLEST_MASS)
+        if (extra := instance.constraints) is not None:
+            assert isinstance(instance.cost, StoredCost)
+            spread = instance.cost.from_rows(instance.mu) * instance.cost.from_columns(instance.nu)
+            self._curvature = torch.cat([self._curvature, extra.measure(spread / spread.sum(), 2).clamp(min=1e-8)])
+        self._no_multipliers = self.target[..., :0]
+
+    def closed_form(self, dual: Tensor, beta: float, context: Context) -> Evaluation:
+        instance, mu = self.instance, self.instance.mu
+        psi, theta = dual.split(self.sizes) if instance.constraints is not None else (dual, self._no_multipliers)
+        g = instance.log_nu.add(psi, alpha=beta)
+        if instance.needs_entries(dual):
+            log_sums, _, columns, extra = self.through_entries(g, theta, beta, lambda _: mu)
+            values = torch.cat([columns, *extra], dim=-1)
+        else:
+            log_sums, columns = instance.cost.balance(g, beta, mu, context)
+            values = columns
+        gibbs = Coupling(mu, columns, instance, log_sums, g, theta, beta, context)
+        return Evaluation(gibbs, values, torch.linalg.vecdot(mu, log_sums) / beta)
+
+    def feasibility(self, residual: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(residual, 1, dim=-1)
+
+    def scaling_step(self, point: Iterate) -> Tensor:
+        return log_ratio(self.target, point.evaluation.values).div_(point.beta)
+
+    def curvature(self, point: Iterate) -> Tensor:
+        return self._curvature

@@ -1,0 +1,66 @@
+"""Altschuler, Weed and Rigollet's rounding to exact marginals."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.problem import Context
+from .clouds import PointClouds, TiledPlan
+from .costs import SparseCost, StoredCost, safe_log
+from .flow import fill_deficits
+from .instance import Instance
+
+
+class Rounded(NamedTuple):
+    """In the user's mass. `entries` is the plan on a stored cost's entries, in float64."""
+
+    plan: Tensor | TiledPlan
+    entries: Tensor | None
+    cost: Tensor
+    marginal_error: Tensor  # ℓ1, as a share of the mass
+
+
+def round_plan(instance: Instance, g: Tensor, theta: Tensor, beta: float, row_mass: Tensor, context: Context) -> Rounded:
+    """Shrink rows and then columns that hold too much, and spread what is missing as a rank-one term.
+
+    That term would fall on forbidden pairs of a sparse cost, so there the missing mass is routed as a flow.
+    """
+    priced, cost, mu, nu = instance.cost_at(theta), instance.cost, instance.mu, instance.nu
+    row_mass = torch.minimum(row_mass, mu)
+    log_sums, columns = priced.balance(g, beta, row_mass, context)
+    f = safe_log(row_mass) - log_sums.masked_fill(row_mass == 0, 0)
+    g = g + torch.where((columns > nu) & (nu > 0), nu / columns, 1).log()
+    mass = instance.mass[..., None]
+
+    if isinstance(cost, PointClouds):
+        rows, columns = (f + cost.log_sums(g, beta, context)).exp(), torch.minimum(columns, nu)
+        left, right = _spread(mu - rows, nu - columns)
+        plan = TiledPlan(cost, beta, f + mass.log(), g, left * mass, right)
+        total, error, columns = mu.new_zeros(()), mu.new_zeros(()), torch.zeros_like(nu)
+        for (part, tile), (_, costs) in zip(plan.tiles(), cost.tiles(), strict=True):
+            total += torch.dot(tile.flatten(), costs.flatten())
+            error += (tile.sum(1) / mass - mu[part]).abs().sum()
+            columns += tile.sum(0)
+        return Rounded(plan, None, total, error + (columns / mass - nu).abs().sum())
+
+    assert isinstance(cost, StoredCost) and isinstance(priced, StoredCost)
+    entries = priced.plan(f, g, beta)
+    rows, columns = cost.marginals(entries)
+    if isinstance(cost, SparseCost):
+        entries = fill_deficits(cost.pattern, entries, (mu - rows).clamp(min=0), (nu - columns).clamp(min=0))
+    else:
+        left, right = _spread(mu - rows, nu - columns)
+        entries.addcmul_(left[..., None], right[..., None, :])
+    rows, columns = cost.marginals(entries)
+    error = (rows - mu).abs().sum(-1) + (columns - nu).abs().sum(-1)
+    if (mass != 1).any():
+        entries *= cost.from_rows(mass.expand_as(mu))
+    flat = entries.reshape(*mu.shape[:-1], -1)
+    total = torch.dot(flat, cost.values.flatten()) if flat.ndim == 1 else (entries * cost.values).sum((-2, -1))
+    return Rounded(instance.as_output(entries), entries, total, error)
+
+
+def _spread(row_deficit: Tensor, column_deficit: Tensor) -> tuple[Tensor, Tensor]:
+    left, right = row_deficit.clamp(min=0), column_deficit.clamp(min=0)
+    return left, right / right.sum(-1, keepdim=True).clamp(min=1e-300)
