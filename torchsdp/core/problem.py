@@ -1,7 +1,7 @@
 """What the Trainer needs to know about a problem, and what one evaluation of it gives."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,6 +15,11 @@ from ..linalg.operators import Operator, as_operator
 from .norms import Norm
 
 Memory = dict[str, Any]  # tensors and plain numbers only, so that a checkpoint can hold it
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """The dot product over the last axis."""
+    return torch.dot(left, right) if left.ndim == 1 else torch.linalg.vecdot(left, right)
 
 
 @dataclass
@@ -60,6 +65,7 @@ class Problem:
     inequality: Tensor | None = None
     keeps_best_iterate = False  # return the iterate with the smallest gradient, not the last
     has_closed_form = False  # `closed_form` stands in for any estimator
+    has_own_hessian = False  # `hessian` needs no autograd graph
     probe_rows: Tensor | None = None  # which row of the random probes each row of X takes
 
     def hamiltonian(self, dual: Tensor) -> Any:
@@ -80,6 +86,15 @@ class Problem:
 
     def curvature(self, point: Iterate) -> Tensor | None:
         """A positive estimate of the Hessian's diagonal over β, for preconditioning."""
+        return None
+
+    def hessian(self, point: Iterate) -> Callable[[Tensor], Tensor]:
+        """Products with the transposed Jacobian of Tr[A X], which is ∇²f when gradients are exact."""
+        values = point.evaluation.values
+        return lambda vector: torch.autograd.grad(values, point.dual, vector, retain_graph=True)[0]
+
+    def gauge(self) -> Tensor | None:
+        """A direction of λ that doesn't change X, if one is known."""
         return None
 
     def centre(self, dual: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The one loop: update, evaluate, record, and decide whether to stop."""
 
+import contextlib
 import copy
 import dataclasses
 import math
@@ -14,7 +15,7 @@ from .. import _checks
 from . import ranks
 from .deadline import Deadline
 from .free_energy import Estimator, choose_estimator, evaluate
-from .problem import Context, Iterate, Problem
+from .problem import Context, Iterate, Problem, inner
 from .progress import progress_bar
 from .rules.base import PaperStep, Rule
 from .sampled import Sampled
@@ -78,6 +79,10 @@ class Trainer:
             warn_short("The Trainer", fit.status, "feasibility error", fit.feasibility, self.tol)
         elif fit.status in (Status.DIVERGED, Status.INTERRUPTED):
             warn(f"The Trainer stopped after {fit.steps} steps: {fit.status.advice}", ConvergenceWarning)
+
+
+def _total(objective: Tensor) -> float:
+    return (objective.sum() if objective.ndim else objective).item()
 
 
 class _Run:
@@ -145,8 +150,8 @@ class _Run:
                 if dual is None:
                     status = Status.STALLED
                     break
-                trial = self._evaluate(dual, beta, state.step + 1) if math.isfinite(dual.sum()) else None
-                objective = float(trial.objective.sum()) if trial else math.nan
+                trial = self._evaluate(dual, beta, state.step + 1) if math.isfinite(dual.sum().item()) else None
+                objective = _total(trial.objective) if trial else math.nan
                 if trial is None or not math.isfinite(trial.feasibility + objective):
                     status = Status.DIVERGED
                     break
@@ -158,14 +163,14 @@ class _Run:
 
     def _evaluate(self, dual: Tensor, beta: float, step: int | None = None, with_graph: bool = True) -> Iterate:
         self.context.step = self.state.step if step is None else step
-        with_graph = with_graph and self.rule.needs_curvature
-        with torch.set_grad_enabled(with_graph):
+        with_graph = with_graph and self.rule.needs_curvature and not self.problem.has_own_hessian
+        with torch.enable_grad() if with_graph else contextlib.nullcontext():
             dual = dual.detach().requires_grad_() if with_graph else dual
             evaluation = evaluate(self.problem, dual, beta, self.estimator, self.context)
             gradient = evaluation.values - self.problem.target
-        objective = evaluation.free_energy - torch.linalg.vecdot(self.problem.target, dual)
+        objective = evaluation.free_energy - inner(self.problem.target, dual)
         error = self.problem.feasibility(self.problem.residual(dual, gradient))
-        return Iterate(dual, beta, evaluation, gradient, objective, float(error.max() if error.ndim else error))
+        return Iterate(dual, beta, evaluation, gradient, objective, (error.max() if error.ndim else error).item())
 
     def _next(self, point: Iterate) -> tuple[Tensor | None, float]:
         state, schedule, beta = self.state, self.trainer.schedule, point.beta
@@ -243,7 +248,7 @@ class _Run:
             state.step,
             beta,
             point.feasibility,
-            float(point.objective.sum()),
+            _total(point.objective),
             dual,
             state.history,
             self.problem,

@@ -1,15 +1,22 @@
 """The one way that functions are compiled with Numba."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numba
 
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}  # reassociation lets sums vectorize
+
+
+def cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    """Apply a Numba decorator, caching on disk wherever Numba finds a writable folder."""
+    try:
+        return decorator(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache folder is writable
+        return decorator(**_OPTIONS)(function)
+
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile at first call, release the GIL, and cache on disk wherever Numba finds a writable folder."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}  # lets sums vectorize
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache folder is writable
-        return numba.njit(**options)(function)
+    """Compile at first call, and release the GIL."""
+    return cached(functools.partial(numba.njit, nogil=True), function)

@@ -34,6 +34,16 @@ def split(count: int, work: float) -> list[range]:
     return [range(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
 
 
+def run_native(task: Any, arguments: list[int], shares: int) -> None:
+    """Run a `native_task` on the table [0, *arguments]. No thread needs the GIL, so it starts in microseconds."""
+    table = (ctypes.c_int64 * (1 + len(arguments)))(0, *arguments)
+    entry, worker = _openmp_entry(), _Worker(task.address)
+    if entry is None or shares == 1:
+        worker(table)
+    else:
+        entry(worker, table, torch.get_num_threads(), 0)
+
+
 def run_parallel(task: Callable[[range], Any], shares: list[range]) -> list[Any]:
     """`[task(share) for share in shares]`, concurrently. The task must release the GIL to gain anything."""
     if len(shares) == 1:

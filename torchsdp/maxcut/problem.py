@@ -40,6 +40,9 @@ class DiagonalProblem(Problem):
     def curvature(self, point: Iterate) -> Tensor:
         return self.target
 
+    def gauge(self) -> Tensor:
+        return torch.ones_like(self.target)
+
     def round(self, gibbs: Any) -> RoundedMaxCut:
         return RoundedMaxCut(self.pattern, self.values.detach(), gibbs.factor, self.target)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ..core.free_energy import Estimator, evaluate
-from ..core.problem import Context, Evaluation, Iterate, Problem
+from ..core.problem import Context, Evaluation, Iterate, Problem, inner
 from ..core.status import Status, warn_short
 from ..linalg.krylov import conjugate_gradients, gmres
 
@@ -38,19 +38,22 @@ class OptimalityCondition:
 
     def adjoint(self, dual: Tensor, parameters: list[Tensor], gradient: Tensor) -> Tensor:
         """The u with (∂ residual/∂λ)ᵀ u = gradient. Inequalities with a zero multiplier take no part."""
-        leaf = dual.detach().requires_grad_()
+        leaf = dual.detach().requires_grad_(not self.build(*parameters).has_own_hessian)
         problem, evaluation = self.at(leaf, *parameters)
         free = 1.0 if problem.inequality is None else ~(problem.inequality & (dual >= 0))
-        point = Iterate(dual, self.beta, evaluation, evaluation.values - problem.target, evaluation.free_energy, 0.0)
+        point = Iterate(leaf, self.beta, evaluation, evaluation.values - problem.target, evaluation.free_energy, 0.0)
         curvature = problem.curvature(point)
-        diagonal = 1.0 if curvature is None else curvature.detach()
+        diagonal = torch.ones_like(dual) if curvature is None else curvature.detach()
+        hessian, gauge = problem.hessian(point), problem.gauge()
 
         def product(vector: Tensor) -> Tensor:
-            return torch.autograd.grad(evaluation.values, leaf, vector, retain_graph=True)[0] * free
+            return hessian(vector) * free
 
         with torch.no_grad():
             size = gradient.abs().max()
             right = gradient * free / size
+            if gauge is not None:  # outputs don't depend on the gauge, so this part is rounding error
+                right = right - diagonal * gauge * (inner(gauge, right) / inner(gauge, diagonal * gauge))[..., None]
             if evaluation.exact:  # the Hessian: symmetric and positive semidefinite
                 # Flat directions get a trace of curvature, so that rounding error along them stays small.
                 damping = 100 * torch.finfo(dual.dtype).eps * self.beta * diagonal
@@ -64,7 +67,7 @@ class OptimalityCondition:
             else:
                 solution, residual = gmres(lambda vector: product(vector / diagonal), right, tol=self.tol, max_steps=_MOST_PRODUCTS)
                 solution = solution / diagonal
-        if not residual <= _ROUNDING_MARGIN * self.tol:
+        if not residual * float(right.abs().max()) <= _ROUNDING_MARGIN * self.tol:
             warn_short(f"{self.name}'s backward solve", Status.STALLED, "a relative residual of", residual, self.tol)
         return solution * size
 

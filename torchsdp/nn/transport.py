@@ -8,7 +8,8 @@ from torch import Tensor
 from ..core.envelope import zero_with_slope
 from ..core.exact import Exact
 from ..transport.clouds import PointClouds
-from ..transport.costs import DenseCost, StoredCost, safe_log
+from ..transport.costs import StoredCost, safe_log
+from ..transport.dense import DenseCost
 from ..transport.instance import Instance, checked_inputs, make_instance
 from ..transport.problem import SemiDual
 from .layer import SolverLayer, solver_call

@@ -1,6 +1,6 @@
 """Costs between point clouds, computed a few rows at a time so that no m×n array is held."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -66,6 +66,16 @@ class PointClouds(Cost):
             columns.addmv_(tile.T, mass[rows] / sums)
             torch.add(peaks, sums.log_(), out=log_sums[rows])
         return log_sums, columns
+
+    def round_trip(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> Callable[[Tensor], Tensor]:
+        def product(vector: Tensor) -> Tensor:
+            result = torch.zeros_like(vector)
+            for rows, tile in self.tiles(g, -beta):
+                shares = tile.softmax(1)
+                result.addmv_(shares.T, mass[rows] * (shares @ vector))
+            return result
+
+        return product
 
     def row_minima(self, psi: Tensor) -> Tensor:
         minima = psi.new_empty(self.shape[0])

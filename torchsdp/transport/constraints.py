@@ -9,7 +9,8 @@ from torch import Tensor
 from .. import _checks
 from ..kernels import Pattern
 from ..kernels.products import sparse_product, transposed_product
-from .costs import SparseCost, StoredCost
+from .costs import StoredCost
+from .sparse import SparseCost
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """A checked transport problem: cost, marginals scaled to mass 1, and any extra constraints."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -10,9 +11,12 @@ from torch import Tensor
 
 from .. import _checks
 from .._memory import require_memory
+from ..kernels import Pattern
 from .clouds import PointClouds
 from .constraints import ExtraConstraints, extra_constraints
-from .costs import Cost, DenseCost, StoredCost, as_cost_tensor, safe_log, stored_cost
+from .costs import Cost, StoredCost, safe_log
+from .dense import DenseCost
+from .sparse import SparseCost
 
 _MASS_TOLERANCE = 1e-5  # relative; marginals normalized in float32 differ by up to about this
 
@@ -70,6 +74,32 @@ class Instance:
         return [*self.cost.identity(), self.mu, self.nu, *tensors]
 
 
+def _stored_cost(matrix: Tensor) -> StoredCost:
+    """From a checked tensor. Infinite entries of a dense matrix are forbidden pairs, as absent ones are."""
+    if matrix.is_sparse:
+        matrix = matrix.coalesce()
+        cost: StoredCost = SparseCost(Pattern.of(matrix), matrix.values().double())
+    else:
+        cost = DenseCost(matrix.double().contiguous())
+    low, high = cost.extent
+    if math.isnan(low) or low == -math.inf:
+        raise ValueError("the cost holds NaN or −infinity; only +infinity, which forbids a pair, is allowed")
+    if high < math.inf:
+        return cost
+    if matrix.ndim != 2:
+        raise ValueError("infinite costs need a single (m, n) matrix here; solve_transport takes batches of them")
+    allowed = cost.values < math.inf
+    rows, columns = matrix.indices()[:, allowed] if matrix.is_sparse else allowed.nonzero().T
+    return SparseCost(Pattern(rows, columns, cost.shape), cost.values[allowed])
+
+
+def _cost_tensor(cost: Any, device: _checks.Device) -> Tensor:
+    matrix = _checks.as_tensor("the cost", cost, device)
+    if matrix.ndim < 2 or 0 in matrix.shape:
+        raise ValueError(f"the cost must have shape (..., m, n) with no empty axis, not {tuple(matrix.shape)}")
+    return matrix
+
+
 def _marginal(name: str, value: Any, size: int, device: torch.device) -> Tensor | None:
     if value is None:
         return None
@@ -101,7 +131,7 @@ def checked_inputs(cost: Any, mu: Any, nu: Any, device: _checks.Device) -> tuple
     if isinstance(cost, PointClouds):
         cost = cost if device is None else PointClouds(cost.x, cost.y, metric=cost.metric, device=device)
     else:
-        cost = as_cost_tensor(cost, device)
+        cost = _cost_tensor(cost, device)
     *batch, m, n = cost.shape
     given = _marginal("mu", mu, m, cost.device), _marginal("nu", nu, n, cost.device)
     shapes = [tuple(batch), *(tuple(marginal.shape[:-1]) for marginal in given if marginal is not None)]
@@ -126,7 +156,7 @@ def make_instance(cost: Any, mu: Tensor, nu: Tensor, mass: Tensor, dtype: torch.
         return Instance(cost, mu, nu, mass, dtype)
     if mass.ndim and (is_constrained or cost.is_sparse):
         raise ValueError("a sparse or constrained problem cannot be batched here; solve_transport takes batches of them")
-    stored = DenseCost(cost.to_dense()) if isinstance(cost, PointClouds) else stored_cost(cost)
+    stored = DenseCost(cost.to_dense()) if isinstance(cost, PointClouds) else _stored_cost(cost)
     if isinstance(stored, DenseCost):
         require_memory(32 * mu.numel() * nu.shape[-1], f"a dense plan of shape {(*mu.shape, nu.shape[-1])}", mu.device, "use PointClouds")
     elif mass.ndim:

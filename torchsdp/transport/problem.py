@@ -1,6 +1,6 @@
 """Entropic optimal transport as the paper states it, with both potentials as dual variables."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,11 +9,11 @@ from torch import Tensor
 
 from .. import _checks
 from ..core.norms import MaxNorm
-from ..core.problem import Context, Evaluation, Iterate, Problem
+from ..core.problem import Context, Evaluation, Iterate, Problem, inner
 from .clouds import PointClouds, TiledPlan
 from .costs import StoredCost, safe_log
 from .instance import Instance, checked_inputs, make_instance
-from .rounding import round_plan
+from .rounding import Rounded, round_plan
 
 SMALLEST_MASS = 1e-150  # ratios of anything smaller are not trusted
 
@@ -35,12 +35,13 @@ class Coupling:
     def f(self) -> Tensor:
         return safe_log(self.row_sums) - self.log_sums.masked_fill(self.row_sums == 0, 0)
 
+    @torch.no_grad()
     def _matrix(self) -> Any:
         cost = self.instance.cost_at(self.theta)
         if isinstance(cost, PointClouds):
             return TiledPlan(cost, self.beta, self.f, self.g, torch.zeros_like(self.f), torch.zeros_like(self.g))
         assert isinstance(cost, StoredCost)
-        return self.instance.as_output(cost.plan(self.f, self.g, self.beta))
+        return self.instance.as_output(cost.plan(self.f, self.g, self.beta, self._own_context()))
 
     def to_dense(self) -> Tensor:
         return self._matrix().to_dense()
@@ -52,11 +53,15 @@ class Coupling:
             return matrix.apply(V)
         return matrix @ _checks.as_float("V", V, matrix.dtype, matrix.device)
 
-    def rounded(self) -> Any:
-        # A copy of the memory, since looking at a result must not change the course of a run.
-        context = Context(memory=dict(self.context.memory), cache=self.context.cache)
-        with torch.no_grad():
-            return round_plan(self.instance, self.g, self.theta, self.beta, self.row_sums, context)
+    @torch.no_grad()
+    def rounded(self) -> Rounded:
+        return round_plan(self.instance, self.g, self.theta, self.beta, self.row_sums, self._own_context())
+
+    def _own_context(self) -> Context:
+        """Looking at a plan must not change the course of a run. A kernel is specific to θ, and so not shared."""
+        if self.instance.constraints is not None:
+            return Context()
+        return Context(memory=dict(self.context.memory), cache=self.context.cache)
 
 
 class TransportProblem(Problem):
@@ -180,6 +185,8 @@ class SemiDual(TransportProblem):
             assert isinstance(instance.cost, StoredCost)
             spread = instance.cost.from_rows(instance.mu) * instance.cost.from_columns(instance.nu)
             self._curvature = torch.cat([self._curvature, extra.measure(spread / spread.sum(), 2).clamp(min=1e-8)])
+        self.has_own_hessian = extra is None
+        self._floored = self.target.detach().clamp(min=SMALLEST_MASS)
         self._no_multipliers = self.target[..., :0]
 
     def closed_form(self, dual: Tensor, beta: float, context: Context) -> Evaluation:
@@ -193,13 +200,26 @@ class SemiDual(TransportProblem):
             log_sums, columns = instance.cost.balance(g, beta, mu, context)
             values = columns
         gibbs = Coupling(mu, columns, instance, log_sums, g, theta, beta, context)
-        return Evaluation(gibbs, values, torch.linalg.vecdot(mu, log_sums) / beta)
+        return Evaluation(gibbs, values, inner(mu, log_sums) / beta)
 
     def feasibility(self, residual: Tensor) -> Tensor:
         return torch.linalg.vector_norm(residual, 1, dim=-1)
 
     def scaling_step(self, point: Iterate) -> Tensor:
-        return log_ratio(self.target, point.evaluation.values).div_(point.beta)
+        return (self._floored / point.evaluation.values.clamp(min=SMALLEST_MASS)).log_().div_(point.beta)
 
     def curvature(self, point: Iterate) -> Tensor:
         return self._curvature
+
+    def gauge(self) -> Tensor:
+        ones = torch.ones_like(self.target)
+        ones[..., self.sizes[0] :] = 0
+        return ones
+
+    def hessian(self, point: Iterate) -> Callable[[Tensor], Tensor]:
+        """β (diag(column sums) − Pᵀ diag(μ) P), for the rows' softmax P."""
+        if not self.has_own_hessian:
+            return super().hessian(point)
+        plan = point.evaluation.gibbs
+        spread = self.instance.cost.round_trip(plan.g, plan.beta, self.instance.mu, plan.context)
+        return lambda vector: point.beta * (plan.column_sums * vector - spread(vector))

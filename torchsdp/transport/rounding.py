@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ..core.problem import Context
 from .clouds import PointClouds, TiledPlan
-from .costs import SparseCost, StoredCost, safe_log
+from .costs import StoredCost, safe_log
 from .flow import fill_deficits
 from .instance import Instance
+from .sparse import SparseCost
 
 
 class Rounded(NamedTuple):
@@ -45,7 +46,7 @@ def round_plan(instance: Instance, g: Tensor, theta: Tensor, beta: float, row_ma
         return Rounded(plan, None, total, error + (columns / mass - nu).abs().sum())
 
     assert isinstance(cost, StoredCost) and isinstance(priced, StoredCost)
-    entries = priced.plan(f, g, beta)
+    entries = priced.plan(f, g, beta, context)
     rows, columns = cost.marginals(entries)
     if isinstance(cost, SparseCost):
         entries = fill_deficits(cost.pattern, entries, (mu - rows).clamp(min=0), (nu - columns).clamp(min=0))

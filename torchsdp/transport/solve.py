@@ -18,11 +18,12 @@ from ..core.state import Fit, Progress
 from ..core.status import Status, warn_short
 from ..core.trainer import Trainer
 from .clouds import PointClouds
-from .costs import SparseCost, StoredCost
+from .costs import StoredCost
 from .flow import is_infeasible
 from .instance import Instance, checked_inputs, make_instance
 from .problem import SemiDual, Transport, TransportProblem
 from .result import TransportResult
+from .sparse import SparseCost
 
 METHODS = ("auto", "sinkhorn", "paper")
 _FIRST_RANGE = 100.0  # annealing starts where β times the range of the costs is this

@@ -1,0 +1,118 @@
+"""The compiled passes over a dense cost. Each takes a run of rows, so that threads can share a pass."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.jit import compiled
+from ..kernels.native import claim, doubles, native_task
+from ..kernels.simd import lane_sum, lanes, load, splat, store, where_greater
+from ..kernels.threads import run_native, split
+
+Array = np.ndarray
+_TAYLOR = tuple(1 / np.cumprod(np.arange(1.0, 13))[::-1])  # exact to rounding on [−ln 2 / 2, ln 2 / 2]
+
+
+@compiled
+def _smallest_difference(row: Array, scale: float, shift: Array) -> float:
+    """min_j scale · row_j − shift_j."""
+    width, least = lanes(row), splat(row, np.inf)
+    whole, found = len(row) - len(row) % width, np.empty(lanes(row))
+    for at in range(0, whole, width):
+        difference = splat(row, scale) * load(row, at) - load(shift, at)
+        least = where_greater(least, difference, difference, least)
+    store(found, 0, least)
+    result = found.min()
+    for at in range(whole, len(row)):
+        result = min(result, scale * row[at] - shift[at])
+    return result
+
+
+@compiled
+def row_minima(costs: Array, psi: Array, out: Array, first: int, last: int) -> None:
+    for row in range(first, last):
+        out[row] = _smallest_difference(costs[row], 1.0, psi)
+
+
+@compiled
+def column_minima(costs: Array, phi: Array, first: int, last: int) -> Array:
+    minima = np.full(costs.shape[1], np.inf)
+    for row in range(first, last):
+        shift = phi[row]
+        for column in range(len(minima)):
+            difference = costs[row, column] - shift
+            minima[column] = difference if difference < minima[column] else minima[column]
+    return minima
+
+
+@compiled
+def absorb(costs: Array, beta: float, anchor: Array, lowest: float, kernel: Array, peaks: Array, first: int, last: int) -> None:
+    """kernel = exp(anchor − β c − peaks), zero below e^lowest. libm's exp would keep the loop scalar."""
+    for row in range(first, last):
+        peaks[row] = peak = -_smallest_difference(costs[row], beta, anchor)
+        for column in range(len(anchor)):
+            exponent = anchor[column] - beta * costs[row, column] - peak
+            exponent = exponent if exponent > lowest else lowest
+            power = np.floor(exponent * 1.4426950408889634 + 0.5)
+            rest, series = exponent - power * 0.6931471805599453, 0.0
+            for coefficient in _TAYLOR:
+                series = (series + coefficient) * rest
+            scale = np.int64((np.int64(power) + 1023) << 52).view(np.float64)
+            kernel[row, column] = (series + 1) * scale if exponent > lowest else 0.0
+
+
+@compiled
+def _balance_rows(kernel: Array, scaling: Array, mass: Array, sums: Array, columns: Array, first: int, last: int) -> None:
+    """sums = K v, and Kᵀ(mass / sums) over these rows, reading each row of K from memory once."""
+    size, width = len(scaling), lanes(kernel)
+    whole = size - size % width
+    columns[:] = 0
+    for upper in range(first, last, 2):  # two rows share each load of v and of the column sums
+        lower = min(upper + 1, last - 1)
+        one, other = splat(kernel, 0), splat(kernel, 0)
+        for at in range(0, whole, width):
+            weights = load(scaling, at)
+            one = one + weights * load(kernel, upper * size + at)
+            other = other + weights * load(kernel, lower * size + at)
+        upper_sum, lower_sum = lane_sum(one), lane_sum(other)
+        for at in range(whole, size):
+            upper_sum += scaling[at] * kernel[upper, at]
+            lower_sum += scaling[at] * kernel[lower, at]
+        sums[upper], sums[lower] = upper_sum, lower_sum
+        upper_share, lower_share = mass[upper] / upper_sum, mass[lower] / lower_sum if lower > upper else 0.0
+        one, other = splat(kernel, upper_share), splat(kernel, lower_share)
+        for at in range(0, whole, width):
+            added = one * load(kernel, upper * size + at) + other * load(kernel, lower * size + at)
+            store(columns, at, load(columns, at) + added)
+        for at in range(whole, size):
+            columns[at] += upper_share * kernel[upper, at] + lower_share * kernel[lower, at]
+
+
+@native_task
+def _balance_share(table: Any) -> None:
+    """The table holds a counter, the number of shares, m, n, and the addresses of the arrays."""
+    shares, m, n = table[1], table[2], table[3]
+    kernel, peaks, scaling, mass = doubles(table[4], (m, n)), doubles(table[5], m), doubles(table[6], n), doubles(table[7], m)
+    sums, columns = doubles(table[8], m), doubles(table[9], (shares, n))
+    for _ in range(shares):
+        share = claim(table)
+        if share >= shares:
+            break
+        first, last = m * share // shares, m * (share + 1) // shares
+        _balance_rows(kernel, scaling, mass, sums, columns[share], first, last)
+        for row in range(first, last):
+            sums[row] = peaks[row] + np.log(sums[row])
+        for column in range(n):
+            columns[share, column] *= scaling[column]
+
+
+def balance(kernel: Tensor, peaks: Tensor, scaling: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+    """peaks + log(K v), and v ∘ Kᵀ(mass / K v). All four are contiguous float64 tensors."""
+    m, n = kernel.shape
+    shares = len(split(m, m * n / 8))
+    log_sums, columns = torch.empty_like(peaks), scaling.new_empty(shares, n)
+    addresses = [tensor.data_ptr() for tensor in (kernel, peaks, scaling, mass, log_sums, columns)]
+    run_native(_balance_share(), [shares, m, n, *addresses], shares)
+    return log_sums, columns.sum(0)

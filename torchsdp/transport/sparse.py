@@ -1,0 +1,67 @@
+"""Sparse costs, whose absent pairs are forbidden."""
+
+from collections.abc import Callable, Iterable
+
+from torch import Tensor
+
+from .. import _checks
+from ..core.problem import Context
+from ..kernels import Pattern
+from .costs import LOWEST_EXPONENT, StoredCost
+
+
+def sparse_round_trip(pattern: Pattern, shares: Tensor, mass: Tensor) -> Callable[[Tensor], Tensor]:
+    transposed, order = pattern.transposed
+    forth, back = pattern.csr(shares), transposed.csr((shares * mass[pattern.rows])[order])
+    return lambda vector: back @ (forth @ vector)
+
+
+class SparseCost(StoredCost):
+    def __init__(self, pattern: Pattern, values: Tensor) -> None:
+        self.pattern, self.values, self.shape, self.device = pattern, values, pattern.shape, values.device
+
+    def with_values(self, values: Tensor) -> "SparseCost":
+        return SparseCost(self.pattern, values)
+
+    def from_rows(self, vector: Tensor) -> Tensor:
+        return vector[self.pattern.rows]
+
+    def from_columns(self, vector: Tensor) -> Tensor:
+        return vector[self.pattern.columns]
+
+    def marginals(self, plan: Tensor) -> tuple[Tensor, Tensor]:
+        return self.pattern.row_sums(plan), self.pattern.column_sums(plan)
+
+    def _minima(self, axis: int, entries: Tensor) -> Tensor:
+        index = self.pattern.columns if axis else self.pattern.rows
+        return entries.new_zeros(self.shape[axis]).scatter_reduce(0, index, entries, "amin", include_self=False)
+
+    def conditional(self, g: Tensor, beta: float) -> tuple[Tensor, Tensor]:
+        exponents = self.from_columns(g) - beta * self.values
+        peaks = -self._minima(0, -exponents.detach())
+        weights = (exponents - self.from_rows(peaks)).clamp(min=LOWEST_EXPONENT).exp()
+        sums = self.pattern.row_sums(weights)
+        sums = sums + (sums == 0)  # a row with no allowed pair carries no mass
+        return peaks + sums.log(), weights / self.from_rows(sums)
+
+    def balance(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+        log_sums, shares = self.conditional(g, beta)
+        return log_sums, self.pattern.column_sums(shares * self.from_rows(mass))
+
+    def round_trip(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> Callable[[Tensor], Tensor]:
+        return sparse_round_trip(self.pattern, self.conditional(g, beta)[1], mass)
+
+    def plan(self, f: Tensor, g: Tensor, beta: float, context: Context) -> Tensor:
+        return (self.from_rows(f) + self.from_columns(g)).sub_(self.values, alpha=beta).exp_()
+
+    def as_matrix(self, plan: Tensor) -> Tensor:
+        return _checks.sparse_coo(self.pattern.index, plan, self.shape, coalesced=True)
+
+    def row_minima(self, psi: Tensor) -> Tensor:
+        return self._minima(0, self.values - self.from_columns(psi))
+
+    def column_minima(self, phi: Tensor) -> Tensor:
+        return self._minima(1, self.values - self.from_rows(phi))
+
+    def identity(self) -> Iterable[Tensor]:
+        return [self.pattern.index, self.values]
