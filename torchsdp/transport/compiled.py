@@ -64,12 +64,14 @@ def absorb(costs: Array, beta: float, anchor: Array, lowest: float, kernel: Arra
 
 
 @compiled
-def _balance_rows(kernel: Array, scaling: Array, mass: Array, sums: Array, columns: Array, first: int, last: int) -> None:
+def _balance_rows(kernel: Array, scaling: Array, mass: Array, sums: Array, columns: Array, first: int, last: int, backwards: int) -> None:
     """sums = K v, and Kᵀ(mass / sums) over these rows, reading each row of K from memory once."""
     size, width = len(scaling), lanes(kernel)
     whole = size - size % width
     columns[:] = 0
-    for upper in range(first, last, 2):  # two rows share each load of v and of the column sums
+    pairs = (last - first + 1) // 2  # two rows share each load of v and of the column sums
+    for pair in range(pairs):
+        upper = first + 2 * (pairs - 1 - pair if backwards else pair)
         lower = min(upper + 1, last - 1)
         one, other = splat(kernel, 0), splat(kernel, 0)
         for at in range(0, whole, width):
@@ -92,7 +94,7 @@ def _balance_rows(kernel: Array, scaling: Array, mass: Array, sums: Array, colum
 
 @native_task
 def _balance_share(table: Any) -> None:
-    """The table holds a counter, the number of shares, m, n, and the addresses of the arrays."""
+    """The table holds a counter, the number of shares, m, n, the addresses of the arrays, and the direction."""
     shares, m, n = table[1], table[2], table[3]
     kernel, peaks, scaling, mass = doubles(table[4], (m, n)), doubles(table[5], m), doubles(table[6], n), doubles(table[7], m)
     sums, columns = doubles(table[8], m), doubles(table[9], (shares, n))
@@ -101,18 +103,18 @@ def _balance_share(table: Any) -> None:
         if share >= shares:
             break
         first, last = m * share // shares, m * (share + 1) // shares
-        _balance_rows(kernel, scaling, mass, sums, columns[share], first, last)
+        _balance_rows(kernel, scaling, mass, sums, columns[share], first, last, table[10])
         for row in range(first, last):
             sums[row] = peaks[row] + np.log(sums[row])
         for column in range(n):
             columns[share, column] *= scaling[column]
 
 
-def balance(kernel: Tensor, peaks: Tensor, scaling: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+def balance(kernel: Tensor, peaks: Tensor, scaling: Tensor, mass: Tensor, backwards: bool) -> tuple[Tensor, Tensor]:
     """peaks + log(K v), and v ∘ Kᵀ(mass / K v). All four are contiguous float64 tensors."""
     m, n = kernel.shape
     shares = len(split(m, m * n / 8))
     log_sums, columns = torch.empty_like(peaks), scaling.new_empty(shares, n)
     addresses = [tensor.data_ptr() for tensor in (kernel, peaks, scaling, mass, log_sums, columns)]
-    run_native(_balance_share(), [shares, m, n, *addresses], shares)
+    run_native(_balance_share(), [shares, m, n, *addresses, backwards], shares)
     return log_sums, columns.sum(0)

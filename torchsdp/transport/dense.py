@@ -91,7 +91,8 @@ class DenseCost(StoredCost):
     def balance(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> tuple[Tensor, Tensor]:
         kernel, peaks, scaling = self._absorbed(g, beta, context)
         if compiled := self._compiled(g):
-            return compiled.balance(kernel, peaks, scaling, mass.contiguous())
+            # Turning round at every step starts each pass on the rows that are still in cache.
+            return compiled.balance(kernel, peaks, scaling, mass.contiguous(), context.step % 2 == 1)
         sums = (kernel @ scaling[..., None]).squeeze(-1)
         columns = ((mass / sums)[..., None, :] @ kernel).squeeze(-2)
         return sums.log_().add_(peaks), columns.mul_(scaling)

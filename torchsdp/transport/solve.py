@@ -27,7 +27,8 @@ from .sparse import SparseCost
 
 METHODS = ("auto", "sinkhorn", "paper")
 _FIRST_RANGE = 100.0  # annealing starts where β times the range of the costs is this
-_SCALING_PATIENCE = 300  # steps of accelerated scaling before Newton's method takes over
+_SCALING_PATIENCE = 800  # steps of accelerated scaling before Newton's method takes over
+_DEPTH = 16
 _EXACT_MARGINALS = 1e-9
 _LARGEST_RANGE = 1e14  # of β · cost, beyond which float64 exponents mean nothing
 
@@ -167,8 +168,8 @@ class _Search:
         if is_constrained:
             return self._run(newton, beta, tol, schedule, init, steps)
         if isinstance(self.instance.cost, PointClouds) or steps is not None:
-            return self._run(Anderson(depth=20), beta, tol, schedule, init, steps)
-        fit = self._run(Anderson(depth=20), beta, tol, schedule, init, _SCALING_PATIENCE)
+            return self._run(Anderson(depth=_DEPTH), beta, tol, schedule, init, steps)
+        fit = self._run(Anderson(depth=_DEPTH), beta, tol, schedule, init, _SCALING_PATIENCE)
         if fit.status is not Status.MAX_STEPS or self.steps >= self.options.max_steps:
             return fit
         return self._run(newton, beta, tol, Annealing(start=fit.beta, factor=4, steps=50, tol=0.02), fit.dual, None)
