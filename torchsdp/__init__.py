@@ -41,6 +41,11 @@ if TYPE_CHECKING:
     from .maxcut.quadratic import solve_qubo as solve_qubo
     from .maxcut.result import MaxCutResult as MaxCutResult
     from .maxcut.solve import solve_maxcut as solve_maxcut
+    from .permsync.generator import sync_instance as sync_instance
+    from .permsync.result import SyncResult as SyncResult
+    from .permsync.solve import synchronize as synchronize
+    from .permsync.strong import StrongSync as StrongSync
+    from .permsync.weak import WeakSync as WeakSync
     from .transport.clouds import PointClouds as PointClouds
     from .transport.problem import Transport as Transport
     from .transport.result import TransportResult as TransportResult
@@ -72,6 +77,11 @@ _NAMES = {
     'maxcut.quadratic': ('QuadraticResult', 'solve_ising', 'solve_qubo'),
     'maxcut.result': ('MaxCutResult',),
     'maxcut.solve': ('solve_maxcut',),
+    'permsync.generator': ('sync_instance',),
+    'permsync.result': ('SyncResult',),
+    'permsync.solve': ('synchronize',),
+    'permsync.strong': ('StrongSync',),
+    'permsync.weak': ('WeakSync',),
     'transport.clouds': ('PointClouds',),
     'transport.problem': ('Transport',),
     'transport.result': ('TransportResult',),

@@ -1,7 +1,7 @@
 """Positive semidefinite matrices, held in whatever form is cheap and read through one interface."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -75,13 +75,13 @@ Piece = tuple[Tensor, Tensor | float]
 class FactorGibbs(Gibbs):
     """X = Σ weight · W Wᵀ over pieces (W, weight), which may be computed anew each time they are read."""
 
-    def __init__(self, pieces: Callable[[], Iterable[Piece]], like: Tensor | Operator, size: int) -> None:
-        self.size, self.device, self.dtype = size, like.device, like.dtype
+    def __init__(self, pieces: Callable[[], Iterable[Piece]], like: Tensor | Operator, shape: Sequence[int]) -> None:
+        (self.size, self.columns), self.device, self.dtype = shape, like.device, like.dtype
         self._pieces = pieces
 
     @classmethod
     def of(cls, factor: Tensor, weight: Tensor | float = 1.0) -> "FactorGibbs":
-        return cls(lambda: [(factor, weight)], factor, len(factor))
+        return cls(lambda: [(factor, weight)], factor, factor.shape)
 
     def _total(self, measure: Callable[[Tensor], Tensor]) -> Tensor:
         parts = (measure(piece) * weight for piece, weight in self._pieces())

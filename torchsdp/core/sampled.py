@@ -112,7 +112,7 @@ class Sampled:
             return ((piece, weight / trace) for _, piece, weight in pieces(everything))
 
         free_energy = ((trace / self._mean_square(operator.size)).log() + 2 * log_scale) / beta
-        return Evaluation(FactorGibbs(normalized, operator, operator.size), total[:-1] / trace, free_energy, False, noise)
+        return Evaluation(FactorGibbs(normalized, operator, (operator.size, self.count)), total[:-1] / trace, free_energy, False, noise)
 
     def _mean_square(self, size: int) -> float:
         """‖Z‖²/n, by which ‖W‖² exceeds Tr exp(−βH) in expectation."""

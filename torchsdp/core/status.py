@@ -1,10 +1,8 @@
 """Why a run ended, and what to try when it ended short."""
 
 import enum
-import os
 import sys
 import warnings
-from pathlib import Path
 
 
 class ConvergenceWarning(UserWarning):
@@ -46,9 +44,9 @@ _ADVICE = {
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first line outside this package, so that filters and tracebacks point at the caller."""
-    package, frame, level = str(Path(__file__).parents[1]) + os.sep, sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    """Warn at the first line outside this package and torch, so that the message points at the caller."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchsdp", "torch"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

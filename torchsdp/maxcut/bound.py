@@ -56,10 +56,11 @@ class DualBound:
         sizes = self.total_degree + float(dual.abs().sum()) + abs(lowest) * total_shift
         return (self._total - float(dual.sum()) - lowest * total_shift) / 4 + self._summation_error * sizes
 
-    def certify(self, dual: Tensor, slack: float, estimate: float | None = None, **limits: int) -> CutBound:
-        """The bound from λ shifted along the degrees. `slack` and `estimate` are for `normalized(dual)`."""
+    def certify(self, dual: Tensor, slack: float, estimate: float | None = None, **limits: int) -> tuple[CutBound, Tensor]:
+        """The bound from λ shifted along the degrees, and that y. `slack` and `estimate` are for `normalized(dual)`."""
         proof = self.certifier.bound(self.normalized(dual), slack, estimate, **limits)
-        return CutBound(self.value(dual, proof.value, self.total_degree), proof.failure_probability)
+        bound = CutBound(self.value(dual, proof.value, self.total_degree), proof.failure_probability)
+        return bound, dual + proof.value * self.degrees
 
     def from_any_dual(self, dual: Tensor) -> CutBound:
         """The best of the uniform shift, which suits the Trainer's λ, and the sum of the positive weights."""

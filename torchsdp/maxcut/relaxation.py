@@ -43,6 +43,7 @@ class Relaxation:
         self.generator = torch.Generator(values.device).manual_seed(seed % 2**63)
         self.size, self.sweeps, self.beta = pattern.shape[0], 0, 0.0
         self.bound: CutBound = self._bounds.trivial
+        self.certificate = -self._bounds.degrees  # the y behind the bound
         self.value = -math.inf
         self._seed, self._deadline, self._sweep_seconds = seed, deadline, 0.0
 
@@ -126,8 +127,7 @@ class Relaxation:
         per_unit = bounds.total_degree / 4  # of cut, for each unit that the eigenvalue lies below zero
         allowed = tol * max(self.value, _GAP_FLOOR * bounds.trivial.value) / per_unit
         if not bounds.certifier.needs_estimate:
-            self.bound = min(self.bound, bounds.certify(self.dual, allowed))
-            return self.gap(self.value)
+            return self._keep_better(*bounds.certify(self.dual, allowed))
 
         remaining = 0.0 if self._deadline.expired() else self._deadline.remaining(time_share)
         step_seconds = max(self._sweep_seconds, 1e-9 * len(self.pattern), 2e-5)
@@ -140,10 +140,13 @@ class Relaxation:
                 break
         if deficit <= 0.6 * allowed or is_last:
             slack = 0.7 * (allowed - deficit) if deficit <= 0.6 * allowed else 0.1 * deficit
-            proved = bounds.certify(self.dual, slack, -deficit, highest_degree=min(products // 2, 50_000))
-            self.bound = min(self.bound, proved)
-            return self.gap(self.value, proved.value)
+            return self._keep_better(*bounds.certify(self.dual, slack, -deficit, highest_degree=min(products // 2, 50_000)))
         return self.gap(self.value, self.value + deficit * per_unit)
+
+    def _keep_better(self, bound: CutBound, certificate: Tensor) -> float:
+        if bound < self.bound:
+            self.bound, self.certificate = bound, certificate
+        return self.gap(self.value, bound.value)
 
     def _enlarge(self, idle: int) -> bool:
         """Answer a stall with more columns if all are in use, and otherwise with more precision."""

@@ -16,7 +16,7 @@ class MaxCutResult:
         positive weights.
     failure_probability: the chance that `upper_bound` is invalid; 0 for a deterministic proof.
     factor: unit rows V, for which V Vᵀ attains `relaxation_value`.
-    dual: λ_i = Σ_j w_ij v_i·v_j at the end of refinement.
+    dual: the y with A − diag(y) ⪰ 0 that proves upper_bound = W/2 − Σy/4, W being the total weight.
     beta, sweeps: how far the ascent went (0 if it was skipped), and the number of refining sweeps.
     """
 

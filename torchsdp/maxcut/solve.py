@@ -138,7 +138,7 @@ def solve_graph(graph: Graph, options: Options, deadline: Deadline, device: _che
         partition=in_user_order(sides),
         nodes=graph.nodes,
         factor=in_user_order(factor),
-        dual=in_user_order(relaxation.dual * unit),
+        dual=in_user_order(relaxation.certificate * unit),
         beta=relaxation.beta,
         sweeps=relaxation.sweeps,
         search_sweeps=sweeps,

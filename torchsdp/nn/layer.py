@@ -22,7 +22,7 @@ from ..core.status import Status, warn_short
 from ..core.trainer import Trainer
 from .implicit import OptimalityCondition
 
-_DEFAULT_PROBES = 128
+DEFAULT_PROBES = 128
 _Arguments, _Output = ParamSpec("_Arguments"), TypeVar("_Output")
 
 
@@ -39,6 +39,13 @@ def solver_call(forward: Callable[_Arguments, _Output]) -> Callable[_Arguments, 
                 return forward(*args, **kwargs)
 
     return torch.compiler.disable(guarded)
+
+
+def checked_pairs(pairs: Tensor, size: int, device: torch.device) -> Tensor:
+    pairs = _checks.indices("pairs", _checks.as_tensor("pairs", pairs, device), size)
+    if pairs.ndim != 2 or len(pairs) != 2:
+        raise ValueError(f"pairs must have shape (2, k), not {tuple(pairs.shape)}")
+    return pairs
 
 
 class SolverLayer(torch.nn.Module):
@@ -67,7 +74,7 @@ class SolverLayer(torch.nn.Module):
     def extra_repr(self) -> str:
         return f"beta={self.beta}" + (f", estimator={self.estimator}" if self.estimator else "")
 
-    def estimator_for(self, size: int, dtype: torch.dtype, probes: int = _DEFAULT_PROBES) -> Estimator:
+    def estimator_for(self, size: int, dtype: torch.dtype, probes: int = DEFAULT_PROBES) -> Estimator:
         """The chosen estimator. Probes are fixed, and the expansion is as accurate as the dtype."""
         estimator = self.estimator or (Exact() if size <= LARGEST_DEFAULT_EXACT else Sampled(probes))
         if isinstance(estimator, Exact):

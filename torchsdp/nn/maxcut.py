@@ -15,7 +15,7 @@ from ..graphs.edges import EdgeList
 from ..kernels import Pattern
 from ..linalg.blocks import Blocks
 from ..maxcut.problem import DiagonalProblem
-from .layer import SolverLayer, solver_call
+from .layer import SolverLayer, checked_pairs, solver_call
 
 
 class MaxCutOutput(NamedTuple):
@@ -98,9 +98,7 @@ class MaxCutLayer(SolverLayer):
         edges, batch, num_graphs, shape = _read_input(graph, edge_weight, num_nodes, batch)
         dtype, device = edges.weight.dtype, edges.index.device
         if pairs is not None:
-            pairs, shape = _checks.indices("pairs", _checks.as_tensor("pairs", pairs, device), edges.num_nodes), None
-            if pairs.ndim != 2 or len(pairs) != 2:
-                raise ValueError(f"pairs must have shape (2, k), not {tuple(pairs.shape)}")
+            pairs, shape = checked_pairs(pairs, edges.num_nodes, device), None
         elif shape is not None and len(shape) == 2:
             pairs = torch.ones(shape, dtype=torch.bool, device=device).nonzero().T
         else:

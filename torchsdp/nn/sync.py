@@ -1,0 +1,47 @@
+"""The strong synchronization relaxation as a layer."""
+
+import copy
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.exact import Exact
+from ..permsync.matches import as_matches
+from ..permsync.strong import StrongSync
+from .layer import DEFAULT_PROBES, SolverLayer, checked_pairs, solver_call
+
+
+class SyncOutput(NamedTuple):
+    value: Tensor
+    matches: Any  # X's entry for each input match, in the input's form; or a vector for the pairs asked for
+
+
+class SyncLayer(SolverLayer):
+    """X = argmax Tr[QX] − Tr[X log X]/β over X ⪰ 0 with identity diagonal blocks, differentiable in the scores.
+
+    X's entries are soft matches in [−1, 1]. Positive semidefiniteness makes them consistent: if a matches b
+    and b matches c with entries near 1, so does a match c. Scores within one image are ignored.
+    """
+
+    @solver_call
+    def forward(self, matches: Any, sizes: Any, *, pairs: Tensor | None = None) -> SyncOutput:
+        """`matches` and `sizes` are as for `synchronize`. `pairs`, a (2, k) index, asks for other entries."""
+        given = as_matches(matches, sizes, for_layer=True)
+        dtype, size = given.edges.weight.dtype, given.edges.num_nodes
+        estimator = self.estimator_for(size, dtype, max(DEFAULT_PROBES, 4 * max(given.sizes)))
+        template = StrongSync(given, sizes, dtype=torch.float64 if isinstance(estimator, Exact) else dtype)
+
+        def build(scores: Tensor) -> StrongSync:
+            problem = copy.copy(template)  # shares the pattern
+            problem.scores = scores
+            return problem
+
+        scores, template.scores = template.scores, template.scores.detach()
+        scale = float(template.pattern.row_sums(template.scores.abs()).max()) / 2
+        dual, state = self.solve(build, (scores,), estimator, dtype, scale)
+        index = given.edges.index if pairs is None else checked_pairs(pairs, size, dual.device)
+        entries = (size * state.gibbs.entries(index)).to(dtype)
+        value = size * (state.free_energy - torch.dot(template.target, dual) - math.log(size) / self.beta)
+        return SyncOutput(value.to(dtype), given.like_input(entries) if pairs is None else entries)

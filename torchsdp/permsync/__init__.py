@@ -1,0 +1,1 @@
+"""Permutation synchronization: the strong and weak relaxations, and recovery of consistent matches."""

@@ -1,0 +1,43 @@
+"""What `synchronize` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ..core.status import Status
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SyncResult:
+    """Two keypoints match when they have the same label, so the matches are cycle-consistent.
+
+    labels: one per keypoint, image by image, in range(registry_size).
+    confidence: X's normalized entry in [0, 1] for each input match, in the form that the matches came in.
+    probes: 0 if the relaxation was solved exactly.
+    """
+
+    registry_size: int
+    converged: bool
+    status: Status
+    relaxation: str
+    beta: float
+    probes: int
+    steps: int
+    feasibility: float
+    labels: Tensor = field(repr=False)
+    sizes: tuple[int, ...] = field(repr=False)
+    confidence: Any = field(repr=False)
+    seconds: float = field(repr=False)
+
+    def image_labels(self, image: int) -> Tensor:
+        if _checks.integer("the image number", image, minimum=0) >= len(self.sizes):
+            raise ValueError(f"there is no image {image} among {len(self.sizes)}")
+        start = sum(self.sizes[:image])
+        return self.labels[start : start + self.sizes[image]]
+
+    def matches(self, i: int, j: int) -> Tensor:
+        """The (k, 2) index pairs of the keypoints that images i and j share, sorted by the first."""
+        return torch.nonzero(self.image_labels(i)[:, None] == self.image_labels(j))

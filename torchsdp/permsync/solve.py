@@ -1,0 +1,109 @@
+"""`synchronize`: from noisy pairwise matches to cycle-consistent labels, in one call."""
+
+import math
+from typing import Any
+
+import torch
+
+from .. import _checks
+from ..core.deadline import Deadline
+from ..core.exact import Exact
+from ..core.free_energy import LARGEST_DEFAULT_EXACT
+from ..core.rules.base import Scaling
+from ..core.sampled import Sampled
+from ..core.schedule import Annealing
+from ..core.status import Status, warn_short
+from ..core.trainer import Trainer
+from .matches import as_matches
+from .problem import SyncProblem
+from .recovery import recover_labels
+from .result import SyncResult
+from .strong import StrongSync
+from .weak import WeakSync
+
+RELAXATIONS = {"strong": StrongSync, "weak": WeakSync}
+_EXACT_TOL = 0.05  # recovery only ranks the matches
+
+
+def default_beta(problem: SyncProblem) -> float:
+    """10 ln(2 + d)/d for d matches per matched keypoint, over the mean score.
+
+    A track of d + 1 keypoints stands out from its d other eigenvectors once β·d exceeds ln d. This is the
+    paper's 10 ln N/N with the number of images replaced by what a keypoint really sees.
+    """
+    counts = problem.pattern.row_sums((problem.scores > 0).double())
+    if not counts.any():
+        return 1.0
+    matched = float((counts > 0).sum())
+    return 10 * math.log(2 + float(counts.sum()) / matched) * matched / float(problem.scores.double().sum())
+
+
+@torch.no_grad()
+def synchronize(
+    matches: Any,
+    sizes: Any,
+    *,
+    relaxation: str = "strong",
+    beta: float | None = None,
+    probes: int | None = None,
+    max_steps: int = 200,
+    seed: int = 0,
+    time_limit: float | None = None,
+    device: _checks.Device = None,
+    progress: bool = False,
+) -> SyncResult:
+    """Give every keypoint a label, so that equal labels agree with the pairwise matches as far as they can.
+
+    matches: an n×n matrix of scores, dense or sparse, with keypoints numbered image by image; or a mapping
+        from image pairs (i, j) to (k, 2) index pairs, to (pairs, scores), or to {"matches":, "scores":}.
+    sizes: the number of keypoints in each image.
+    relaxation: "strong" is the more robust; "weak" costs less when images have many keypoints.
+    """
+    _checks.one_of("relaxation", relaxation, tuple(RELAXATIONS))
+    with Deadline(time_limit) as deadline:
+        given = as_matches(matches, sizes, device)
+        problem = RELAXATIONS[relaxation](given, sizes)
+        beta = default_beta(problem) if beta is None else _checks.positive("beta", beta)
+        width = max(given.sizes) if relaxation == "strong" else 2
+        if probes is None and problem.size > LARGEST_DEFAULT_EXACT:
+            probes = 16 * math.ceil(max(256, 4 * width) / 16)
+        estimator = Exact() if probes is None else Sampled(probes, tol=1e-4)
+        # Scaling with fresh probes settles near 1.2 √(width/probes).
+        tol = _EXACT_TOL if probes is None else max(_EXACT_TOL, 1.5 * math.sqrt(width / probes))
+        largest = float(problem.pattern.row_sums(problem.scores).max())
+        fit = Trainer(
+            beta=beta,
+            max_steps=max_steps,
+            estimator=estimator,
+            rule=Scaling(),
+            schedule=Annealing(start=4 / largest if largest else beta, steps=6, tol=max(tol, 0.3)),
+            tol=tol,
+            time_limit=deadline.remaining(0.8),
+            progress=progress,
+            seed=seed,
+        ).fit(problem, warn=False)
+
+        lengths = fit.gibbs.diagonal().clamp(min=torch.finfo(fit.dual.dtype).tiny).sqrt()
+
+        def correlation(index: torch.Tensor) -> torch.Tensor:
+            return fit.gibbs.entries(index) / lengths[index[0]] / lengths[index[1]]
+
+        labels = recover_labels(problem.pattern, problem.scores, correlation(problem.pattern.index), problem.images)
+        confidence = given.like_input(correlation(given.edges.index).clamp(0, 1))
+        status = Status.INTERRUPTED if deadline.expired() is Status.INTERRUPTED else fit.status
+    if status is not Status.CONVERGED:
+        warn_short("synchronize", status, "feasibility error", fit.feasibility, tol)
+    return SyncResult(
+        registry_size=int(labels.max()) + 1,
+        converged=status is Status.CONVERGED,
+        status=status,
+        relaxation=relaxation,
+        beta=fit.beta,
+        probes=probes or 0,
+        steps=fit.steps,
+        feasibility=fit.feasibility,
+        labels=labels,
+        sizes=given.sizes,
+        confidence=confidence,
+        seconds=deadline.elapsed,
+    )

@@ -1,0 +1,77 @@
+"""The strong relaxation, and the paper's rounding for it."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._memory import require_memory
+from ..core.gibbs import DenseGibbs, FactorGibbs, FeasiblePoint
+from ..core.norms import BlockSpectralNorm
+from ..core.problem import Iterate
+from ..kernels import Pattern
+from ..linalg.blocks import Blocks
+from ..linalg.operators import SparseOperator
+from .problem import SyncProblem
+
+_BYTES_PER_BLOCK_ENTRY = 150
+
+
+class StrongSync(SyncProblem):
+    """Minimize −Tr[QX] over X ⪰ 0 whose diagonal blocks are I/n. The arguments are those of `synchronize`.
+
+    The dual holds one symmetric block per image, flat; `dual_blocks` unpacks it.
+    """
+
+    def __init__(self, matches: Any, sizes: Any, *, dtype: torch.dtype | None = None, device: _checks.Device = None) -> None:
+        super().__init__(matches, sizes, dtype, device)
+        self._by_image = blocks = Blocks(self.images)
+        require_memory(_BYTES_PER_BLOCK_ENTRY * blocks.length, "the strong relaxation", self.scores.device, "use the weak one")
+        self.target, self.norm = blocks.identity(self.scores) / self.size, BlockSpectralNorm(blocks)
+        # The dual's blocks are entries of H's own pattern, so they run on the fused kernel with the matches.
+        rows, columns = blocks.coordinates()
+        rows, columns = torch.cat([self.pattern.rows, rows]), torch.cat([self.pattern.columns, columns])
+        self._full, self._slots = Pattern.merge(rows, columns, self.pattern.shape)
+
+    def hamiltonian(self, dual: Tensor) -> SparseOperator:
+        symmetric = Blocks.join((batch + batch.mT) / 2 for batch in self._by_image.split(dual))
+        values = dual.new_empty(len(self._full)).index_copy_(0, self._slots, torch.cat([self.scores, symmetric]).neg_())
+        return SparseOperator(self._full, values, dual.new_full((self.size,), -1))
+
+    def constraint_values(self, gibbs: Any) -> Tensor:
+        return gibbs.block_entries(self._by_image)
+
+    def scaling_step(self, point: Iterate) -> Tensor:
+        if not point.evaluation.exact and point.evaluation.gibbs.columns < self._by_image.largest:
+            raise ValueError(f"scaling needs at least as many probes as an image has keypoints, {self._by_image.largest}")
+        limits = torch.finfo(self.target.dtype)
+
+        def log_ratio(values: Tensor) -> Tensor:
+            floor = (limits.eps * values[:, -1:]).clamp(min=limits.tiny)  # below it, eigenvalues are rounding error
+            return -math.log(self.size) - torch.maximum(values, floor).log()
+
+        return self._by_image.map_spectrum(point.evaluation.values, log_ratio) / point.beta
+
+    def curvature(self, point: Iterate) -> Tensor:
+        return torch.full_like(self.target, 1 / self.size)
+
+    def gauge(self) -> Tensor:
+        return self.target
+
+    def dual_blocks(self, dual: Any) -> list[Tensor]:
+        """Λ for each image."""
+        dual = self.as_dual(dual)
+        blocks = [dual.new_zeros(0, 0) for _ in self.sizes]
+        for batch, index in zip(self._by_image.split(dual), self._by_image.members, strict=True):
+            for block, image in zip(batch, self.images[index[:, 0]].tolist(), strict=True):
+                blocks[image] = block
+        return blocks
+
+    def round(self, gibbs: Any) -> FeasiblePoint:
+        """Clip the singular values of each image's rows at √(1/n), and add a block diagonal for the rest."""
+        blocks, factor, limit = self._by_image, gibbs.factor, 1 / self.size
+        shrink = blocks.map_spectrum(gibbs.block_entries(blocks), lambda values: (limit / values.clamp(min=limit)).sqrt())
+        factor = blocks.matmul(shrink, factor)
+        return FeasiblePoint(factor, DenseGibbs(blocks, self.target - FactorGibbs.of(factor).block_entries(blocks)))
