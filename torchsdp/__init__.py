@@ -29,9 +29,18 @@ if TYPE_CHECKING:
     from .core.status import ConvergenceWarning as ConvergenceWarning
     from .core.status import Status as Status
     from .core.trainer import Trainer as Trainer
+    from .general.linear import LP as LP
+    from .general.problem import SDP as SDP
+    from .general.constraints import RankOne as RankOne
+    from .general.library import lovasz_theta as lovasz_theta
+    from .general.library import min_bisection as min_bisection
+    from .general.result import SolveResult as SolveResult
+    from .routes import solve as solve
     from .graphs.convert import as_graph as as_graph
     from .graphs.edges import Graph as Graph
     from .graphs.generators import erdos_renyi as erdos_renyi
+    from .io.sdpa import read_sdpa as read_sdpa
+    from .io.sdpa import write_sdpa as write_sdpa
     from .linalg.expm import expm_action as expm_action
     from .linalg.expm import scaled_expm_action as scaled_expm_action
     from .linalg.operators import MatrixFree as MatrixFree
@@ -68,9 +77,16 @@ _NAMES = {
     'core.state': ('Fit',),
     'core.status': ('ConvergenceWarning', 'Status'),
     'core.trainer': ('Trainer',),
+    'general.linear': ('LP',),
+    'general.problem': ('SDP',),
+    'general.constraints': ('RankOne',),
+    'general.library': ('lovasz_theta', 'min_bisection'),
+    'general.result': ('SolveResult',),
+    'routes': ('solve',),
     'graphs.convert': ('as_graph',),
     'graphs.edges': ('Graph',),
     'graphs.generators': ('erdos_renyi',),
+    'io.sdpa': ('read_sdpa', 'write_sdpa'),
     'linalg.expm': ('expm_action', 'scaled_expm_action'),
     'linalg.operators': ('MatrixFree',),
     'maxcut.problem': ('MaxCut',),

@@ -1,0 +1,1 @@
+"""General semidefinite and linear programs."""

@@ -1,0 +1,169 @@
+"""Quasi-Newton ascent in stages of rising β, until the objective and its bound agree."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from ..core.deadline import Deadline
+from ..core.exact import Exact
+from ..core.free_energy import Estimator
+from ..core.gibbs import DenseGibbs, FactorGibbs, Gibbs
+from ..core.rules.lbfgs import LBFGS
+from ..core.rules.newton import Newton
+from ..core.sampled import Sampled
+from ..core.state import Fit, Progress
+from ..core.status import Status
+from ..core.trainer import Trainer
+from ..linalg.blocks import Blocks
+from ..linalg.certificate import Certifier
+from ..linalg.operators import SparseOperator
+from .assess import Assessor, Measures
+from .linear import LP
+from .problem import SDP
+from .result import SolveResult
+
+LARGEST_EXACT = 1500
+_PROBES = 128
+_GROWTH = 4.0
+_QUASI_NEWTON_PATIENCE = 400  # steps in a stage before Newton's method takes over
+_HIGHEST_RANGE = {True: 1e14, False: 1e6}  # of β · spectrum: float64's limit if exact, else the degree's
+_CHECK_EVERY = 3
+
+
+class StagedSolve:
+    def __init__(
+        self, problem: SDP, tol: float, estimator: Estimator | None, max_steps: int, seed: int, deadline: Deadline, progress: bool
+    ) -> None:
+        self.problem, self.tol, self.max_steps, self.seed = problem, tol, max_steps, seed
+        self.deadline, self.progress = deadline, progress
+        if estimator is None or problem.has_closed_form:
+            estimator = Exact() if problem.blocks.largest <= LARGEST_EXACT else Sampled(_PROBES)
+        self.is_exact = isinstance(estimator, Exact)
+        self.estimator = estimator if isinstance(estimator, Exact) else dataclasses.replace(estimator, fixed=True, tol=1e-9)
+        self.assessor = Assessor(problem, seed)
+        self.steps, self.bound, self.failure_probability = 0, -math.inf, 0.0
+        self.best_dual = torch.zeros_like(problem.target)
+        self.certificate: Tensor | None = None
+        self._needs_newton, self._zero_cost = False, None
+
+    def run(self) -> SolveResult:
+        assessor = self.assessor
+        spread = assessor.spread or assessor.ceiling or 1.0
+        beta, dual, previous, gap = 4 / spread, self.best_dual, None, 1.0
+        if assessor.ceiling == 0:
+            self.bound = gap = 0.0
+        best: tuple[float, Fit, Measures] | None = None
+        idle = 0
+        while True:
+            fit = self._stage(beta, dual, max(gap / _GROWTH, self.tol))
+            measures = assessor.measure(fit.dual, fit.gibbs)
+            self._tighten(fit.dual, max(gap / _GROWTH, self.tol) * assessor.scale(measures) / 10)
+            gap = assessor.gap(measures, self.bound)
+            error = max(gap, measures.feasibility)
+            idle = 0 if best is None or error < 0.9 * best[0] or fit.status is Status.STOPPED else idle + 1
+            best = (error, fit, measures) if best is None or error <= best[0] else best
+            if self.certificate is not None:
+                return self._result(fit, measures, self._infeasibility_status())
+            if error <= self.tol:
+                presses = self.problem.has_slack and 1 - measures.trace / self.problem.trace < 0.1 / max(self.problem.size, 10)
+                return self._result(fit, measures, Status.TRACE_BOUND if presses else Status.CONVERGED)
+            status = self.deadline.expired(0.9) or (Status.MAX_STEPS if self.steps >= self.max_steps else None)
+            if status is None and (idle >= 3 or beta * spread > _HIGHEST_RANGE[self.is_exact]):
+                status = Status.STALLED
+            if status is not None:
+                return self._result(*best[1:], status)
+            # The path λ(β) is nearly linear in 1/β.
+            dual = fit.dual if previous is None else self.problem.project(fit.dual + (fit.dual - previous) / _GROWTH)
+            beta, previous, gap = beta * _GROWTH, fit.dual, min(gap, 1.0)
+
+    def _stage(self, beta: float, dual: Tensor, goal: float) -> Fit:
+        """Minimize at one β until infeasibility matters less than the gap `goal` that this β can reach."""
+        assessor = self.assessor
+
+        def is_done(progress: Progress) -> bool:
+            if progress.step % _CHECK_EVERY:
+                return False
+            if -progress.objective > assessor.ceiling and self._proves_infeasibility(progress.dual):
+                return True
+            if progress.dual is not progress.state.loop_memory["best_dual"] and not torch.equal(progress.dual, progress.state.loop_memory["best_dual"]):
+                return False
+            measures = assessor.measure(progress.dual, progress.gibbs)
+            is_priced = assessor.ceiling == 0 or abs(measures.violation_cost) <= goal * assessor.scale(measures) / 8
+            return is_priced and measures.feasibility <= min(goal, 1e-2)
+
+        while True:
+            left = self.max_steps - self.steps
+            may_switch = self.is_exact and not self._needs_newton
+            fit = Trainer(
+                beta=beta,
+                max_steps=min(left, _QUASI_NEWTON_PATIENCE),
+                estimator=self.estimator,
+                rule=Newton(max_products=500) if self._needs_newton else LBFGS(),
+                time_limit=self.deadline.remaining(0.9),
+                callbacks=[is_done],
+                progress=self.progress,
+                seed=self.seed,
+            ).fit(self.problem, init=dual, warn=False)
+            self.steps += fit.steps
+            if not may_switch or fit.status not in (Status.MAX_STEPS, Status.STALLED) or self.steps >= self.max_steps:
+                return fit
+            self._needs_newton, dual = True, fit.state.dual
+
+    def _tighten(self, dual: Tensor, slack: float) -> None:
+        limits = {"highest_degree": 200} if self.deadline.expired() else {}
+        bound, probability = self.assessor.bound(dual, slack, **limits)
+        if bound > self.bound:
+            self.bound, self.failure_probability, self.best_dual = bound, probability, dual
+
+    def _proves_infeasibility(self, dual: Tensor) -> bool:
+        """Farkas's lemma: with a zero cost, a positive lower bound leaves no room for any X."""
+        if self._zero_cost is None:
+            self._zero_cost = Assessor(SDP.of(self.problem.program.without_cost(), torch.float64), self.seed + 1)
+        direction = dual / dual.abs().max().clamp(min=1e-300)
+        rounding = 1e-9 * self.problem.trace * float(direction.abs() @ self.problem.target.abs())  # b's own error
+        bound, probability = self._zero_cost.bound(direction, 1e4 * rounding)
+        if bound > rounding:
+            self.certificate, self.failure_probability = direction, probability
+        return self.certificate is not None
+
+    def _infeasibility_status(self) -> Status:
+        """Under a trace bound, only a certificate with y·A ⪯ 0 rules out larger traces too."""
+        problem, program = self.problem, self.problem.program
+        weights = program.constraints.trace_weights
+        if not problem.has_slack or (weights is not None and weights @ program.b <= problem.trace):
+            return Status.INFEASIBLE
+        free = SDP.of(dataclasses.replace(program.without_cost(), trace=1.0, trace_bound=None), torch.float64)
+        operator = free.hamiltonian(self.certificate)
+        return Status.INFEASIBLE if Certifier(free.blocks, self.seed + 2).bound(operator, 1e-9).value >= 0 else Status.TRACE_BOUND
+
+    def _solution(self, gibbs: Gibbs) -> Gibbs | Tensor:
+        size, trace = self.problem.size, self.problem.trace
+        if isinstance(self.problem, LP):
+            return trace * gibbs.diagonal()[:size]
+        if isinstance(gibbs, FactorGibbs):
+            return FactorGibbs.of(gibbs.factor[:size] * math.sqrt(trace))
+        blocks = Blocks(self.problem.blocks.labels[:size])
+        return DenseGibbs(blocks, trace * gibbs.block_entries(blocks))
+
+    def _result(self, fit: Fit, measures: Measures, status: Status) -> SolveResult:
+        problem = self.problem
+        bound = self.bound if self.certificate is None else math.inf
+        return SolveResult(
+            objective=problem.cost_sign * measures.objective,
+            bound=problem.cost_sign * bound,
+            gap=self.assessor.gap(measures, bound) if self.certificate is None else math.inf,
+            feasibility=measures.feasibility,
+            status=status,
+            converged=status is Status.CONVERGED,
+            method="exact" if self.is_exact else "sampled",
+            solution=self._solution(fit.gibbs),
+            dual=problem.cost_sign * problem.signs * self.best_dual,
+            certificate=None if self.certificate is None else problem.signs * self.certificate,
+            trace=measures.trace,
+            failure_probability=self.failure_probability,
+            beta=fit.beta,
+            steps=self.steps,
+            seconds=self.deadline.elapsed,
+        )

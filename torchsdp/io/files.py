@@ -1,0 +1,128 @@
+"""The one place where files are opened, decompressed, decoded and replaced."""
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import lzma
+import os
+import secrets
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from .._memory import total_memory
+
+PathLike = str | os.PathLike[str]
+COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
+_DECOMPRESSORS = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+class FileError(ValueError):
+    """A file that cannot be read as it is. The message is one line: file, line if known, and cause."""
+
+    def __init__(self, path: PathLike, line: int | None, cause: str) -> None:
+        super().__init__(f"{os.fspath(path)}{'' if line is None else f':{line}'}: {' '.join(cause.split())}")
+
+
+@contextlib.contextmanager
+def blamed_on(path: PathLike) -> Iterator[None]:
+    """Name the file in any ValueError that doesn't yet."""
+    try:
+        yield
+    except FileError:
+        raise
+    except ValueError as error:
+        raise FileError(path, None, str(error)) from error
+
+
+def suffix(path: PathLike) -> str:
+    """In lower case, and behind any compression suffix."""
+    name = Path(os.fspath(path).lower())
+    return Path(name.stem).suffix if name.suffix in COMPRESSED_SUFFIXES else name.suffix
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """The content, decompressed if its first bytes say so."""
+    data = Path(path).read_bytes()
+    opener = next((opener for magic, opener in _DECOMPRESSORS.items() if data.startswith(magic)), None)
+    if opener is None:
+        return data
+    chunks, limit = [], total_memory() / 8
+    try:
+        with opener(io.BytesIO(data)) as stream:
+            while chunk := stream.read(2**24):
+                chunks.append(chunk)
+                if len(chunks) * 2**24 > limit:
+                    raise FileError(path, None, f"it unpacks to more than {limit / 1e9:.1f} GB, an eighth of the memory")
+    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        raise FileError(path, None, f"the compressed data is truncated or damaged ({error})") from error
+    return b"".join(chunks)
+
+
+def _detect_encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    for zeros, others, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
+        if 2 * zeros.count(0) > len(zeros) and not others.count(0):
+            return encoding
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Any one-byte code page keeps distinct names distinct, so a wrong guess changes only their spelling.
+        return "latin-1" if any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d") else "cp1252"
+    return "utf-8"
+
+
+def decode(path: PathLike, data: bytes, encoding: str | None = None) -> str:
+    """Text with "\\n" line ends and no byte-order mark."""
+    try:
+        text = data.decode(encoding or _detect_encoding(data))
+    except UnicodeDecodeError as error:
+        raise FileError(path, None, f"it is not valid {error.encoding} at byte {error.start}; it may be truncated") from error
+    except LookupError as error:
+        raise ValueError(f"unknown encoding {encoding!r}") from error
+    if "\0" in (text := text.rstrip("\0\x1a")):
+        raise FileError(path, text.count("\n", 0, text.index("\0")) + 1, "this is binary data, not text")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if not text.isascii():
+        text = text.replace("\ufeff", "").replace("\u00a0", " ").replace("\u2212", "-")
+    if not text or text.isspace():
+        raise FileError(path, None, "the file is empty")
+    return text
+
+
+def read_text(path: PathLike, encoding: str | None = None) -> str:
+    return decode(path, read_bytes(path), encoding)
+
+
+def write_atomically(path: PathLike, data: bytes) -> None:
+    """Whatever happens, `path` holds either its earlier content or all of `data`."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():  # a device or a pipe cannot be replaced
+        Path(path).write_bytes(data)
+        return
+    temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with temporary.open("xb") as stream:
+            stream.write(gzip.compress(data) if target.suffix.lower() == ".gz" else data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            temporary.chmod(target.stat().st_mode)
+        temporary.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,164 @@
+"""SDPA's sparse format: maximize Tr[F₀Y] over Y ⪰ 0 with Tr[F_i Y] = c_i."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from .. import _checks
+from .._memory import require_memory
+from ..general.constraints import Constraints, expand, rank_one_terms
+from ..general.problem import SDP
+from ..general.program import Cost, Program
+from ..graphs.edges import MOST_NODES
+from .files import FileError, PathLike, blamed_on, read_text, write_atomically
+
+_PUNCTUATION = str.maketrans(",(){}", "     ")
+_NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?(?![\d.])")
+_BYTES_PER_ROW = 100
+
+Lines = Iterator[tuple[int, list[float]]]
+
+
+def _numbered_lines(path: PathLike, text: str) -> Lines:
+    """The numbers with which each line starts. Text after them, and lines with none, are comments."""
+    for number, line in enumerate(text.translate(_PUNCTUATION).split("\n"), 1):
+        values = []
+        for token in line.split():
+            if not (found := _NUMBER.match(token)):
+                if token.lower().lstrip("+-") in ("nan", "inf", "infinity"):
+                    raise FileError(path, number, f"{token!r} is not a finite number")
+                break
+            values.append(float(found[0].lower().replace("d", "e")))
+            if found.end() < len(token):
+                if token[found.end()] not in '=*"#%':
+                    raise FileError(path, number, f"{token!r} is not a number")
+                break
+        if values:
+            yield number, values
+
+
+def _take(path: PathLike, lines: Lines, count: int, what: str, *, whole: bool = True) -> tuple[int, list[float]]:
+    number, values = 0, []
+    while len(values) < count:
+        if (line := next(lines, None)) is None:
+            raise FileError(path, number or None, f"the file ends before {what}; it is truncated or not in SDPA's sparse format")
+        number = line[0]
+        values += line[1]
+    if len(values) > count:
+        raise FileError(path, number, f"expected {count} number(s) for {what}, but found {len(values)}")
+    if whole and not all(value.is_integer() for value in values):
+        raise FileError(path, number, f"{what} must be whole numbers")
+    return number, values
+
+
+def read_sdpa(
+    path: PathLike, *, trace_bound: float | None = None, encoding: str | None = None, device: _checks.Device = None
+) -> SDP:
+    """The maximization of a .dat-s file, in float64, with its blocks along one diagonal.
+
+    Where the constraints don't fix the trace, give `trace_bound` here or to `solve`.
+    """
+    lines = _numbered_lines(path, read_text(path, encoding))
+    line, (count,) = _take(path, lines, 1, "the number of constraints")
+    line, (block_count,) = _take(path, lines, 1, "the number of blocks")
+    if count < 0 or block_count < 1:
+        raise FileError(path, line, f"{count:.0f} constraints and {block_count:.0f} blocks make no problem")
+    line, declared = _take(path, lines, int(block_count), "the block sizes")
+    size = int(sum(map(abs, declared)))
+    with blamed_on(path):
+        require_memory(_BYTES_PER_ROW * size, f"a matrix of {size:,} rows")
+    if 0 in declared or size > MOST_NODES:
+        raise FileError(path, line, f"a block must have at least one row, and all together at most {MOST_NODES:,}")
+    b = _take(path, lines, int(count), "the right-hand side", whole=False)[1]
+    index, values = _entries(path, lines, int(count), np.array(declared, np.int64))
+
+    place = _checks.resolve_device(device) or torch.device("cpu")
+    with blamed_on(path):
+        both, mirrored = _checks.as_tensor("entries", index, place), _checks.as_float("the entries", values, device=place)
+        is_cost = both[0] == 0
+        cost = Cost.read(_checks.sparse_coo(both[1:, is_cost], mirrored[is_cost], (size, size)), None)
+        both[0] -= 1
+        none, senses = rank_one_terms("A", [], size, place), both.new_zeros(int(count))
+        constraints = Constraints(size, both[:, ~is_cost], mirrored[~is_cost], none, senses[:0], senses)
+        right = _checks.as_float("the right-hand side", b, torch.float64, place)
+    return SDP.of(Program(cost, constraints, right, True, None, trace_bound, None, tuple(map(int, declared))))
+
+
+def _entries(path: PathLike, lines: Lines, count: int, declared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(matrix, row, column) and value of every nonzero, in both triangles."""
+    numbers, rows = [], []
+    for number, values in lines:
+        if len(values) != 5:
+            raise FileError(path, number, f"an entry needs 5 numbers (matrix, block, row, column, value), not {len(values)}")
+        numbers.append(number)
+        rows.append(values)
+    table = np.array(rows).reshape(-1, 5)
+
+    def refuse(is_faulty: np.ndarray, cause: str) -> None:
+        if is_faulty.any():
+            raise FileError(path, numbers[is_faulty.argmax()], cause)
+
+    refuse((table[:, :4] != table[:, :4].round()).any(1) | ~(np.abs(table[:, :4]) < 1e15).all(1), "indices must be whole numbers")
+    matrix, block, row, column = table[:, :4].astype(np.int64).T
+    refuse((matrix < 0) | (matrix > count), f"the matrix number must lie between 0 and {count}")
+    refuse((block < 1) | (block > len(declared)), f"the block number must lie between 1 and {len(declared)}")
+    row, column, sizes = np.minimum(row, column), np.maximum(row, column), np.abs(declared)
+    refuse((row < 1) | (column > sizes[block - 1]), "the row or column lies outside its block")
+    refuse((declared[block - 1] < 0) & (row != column), "a diagonal block cannot hold an off-diagonal entry")
+    if len(missing := np.setdiff1d(np.arange(1, count + 1), matrix)):
+        raise FileError(path, numbers[-1] if numbers else None, f"constraint {missing[0]} of {count} has no entry; the file may be truncated")
+
+    starts = (np.cumsum(sizes) - sizes - 1)[block - 1]
+    index, first, inverse = np.unique(np.stack([matrix, starts + row, starts + column]), axis=1, return_index=True, return_inverse=True)
+    refuse(table[:, 4] != table[first, 4][inverse.ravel()], "this entry was given before, with another value")
+    index, values = index[:, table[first, 4] != 0], table[first, 4][table[first, 4] != 0]
+    off = index[1] != index[2]
+    return np.concatenate([index, index[[0, 2, 1]][:, off]], axis=1), np.concatenate([values, values[off]])
+
+
+def write_sdpa(problem: SDP, path: PathLike) -> None:
+    """Write an `SDP` or `LP`. SDPA maximizes, so a minimization is written with F₀ = −C, and its optimum negated.
+
+    Inequalities get a diagonal block of slacks, and `trace` becomes a last constraint unless the others imply
+    it. `trace_bound` is no part of the problem, and is left out.
+    """
+    if not isinstance(problem, SDP):
+        raise ValueError(f"write_sdpa takes an SDP or an LP, not {type(problem).__name__}")
+    program, size = problem.program, problem.size
+    cost, constraints = program.cost, program.constraints
+    if cost.operator is not None:
+        raise ValueError("a matrix-free cost has no entries to write")
+    term_index, term_values = expand(cost.rank_ones)
+    own_index, own_values = constraints.expanded()
+    cost_index = torch.cat([cost.index, term_index[1:]], dim=1)
+    indices = [torch.cat([torch.full_like(cost_index[:1], -1), cost_index]), own_index]
+    values = [-problem.cost_sign * torch.cat([cost.values.detach().double(), term_values]), own_values]
+    b = program.b.tolist()
+    sizes = list(program.block_sizes or [-size if problem.has_closed_form else size])
+
+    weights = constraints.trace_weights
+    if program.trace is not None and (weights is None or abs(float(weights @ program.b) / program.trace - 1) > 1e-12):
+        diagonal = torch.arange(size, device=own_index.device)
+        indices.append(torch.stack([torch.full_like(diagonal, len(b)), diagonal, diagonal]))
+        values.append(own_values.new_ones(size))
+        b.append(program.trace)
+    if len(slacks := constraints.senses.nonzero()[:, 0]):
+        places = size + torch.arange(len(slacks), device=slacks.device)
+        indices.append(torch.stack([slacks, places, places]))
+        values.append(problem.signs[slacks])
+        sizes.append(-len(slacks))
+    index, entries = torch.cat(indices, dim=1).cpu().numpy(), torch.cat(values).cpu().numpy()
+    empty = np.setdiff1d(np.arange(len(b)), index[0])  # an explicit zero shows that the file is complete
+    index = np.concatenate([index, np.stack([empty, 0 * empty, 0 * empty])], axis=1)
+    entries = np.concatenate([entries, np.zeros(len(empty))])
+
+    upper = np.flatnonzero(index[1] <= index[2])
+    upper = upper[np.lexsort(index[::-1, upper])]
+    (matrix, row, column), starts = index[:, upper], np.cumsum(np.abs(sizes)) - np.abs(sizes)
+    block = np.searchsorted(starts, row, "right") - 1
+    table = (matrix + 1, block + 1, row - starts[block] + 1, column - starts[block] + 1, entries[upper])
+    header = [[len(b)], [len(sizes)], sizes, b]
+    rows = [*header, *zip(*(part.tolist() for part in table), strict=True)]
+    write_atomically(path, "".join(" ".join(map(repr, row)) + "\n" for row in rows).encode())
