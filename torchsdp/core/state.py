@@ -51,6 +51,7 @@ class Progress:
     feasibility: float
     objective: float
     dual: Tensor = field(repr=False)
+    gradient: Tensor = field(repr=False)
     gibbs: Any = field(repr=False)
     problem: Problem = field(repr=False)
     state: TrainerState = field(repr=False)

@@ -207,7 +207,7 @@ class _Run:
         request, state = None, self.state
         if self.trainer.callbacks:
             gibbs = point.evaluation.gibbs
-            view = Progress(state.step, point.beta, point.feasibility, objective, state.dual, gibbs, self.problem, state)
+            view = Progress(state.step, point.beta, point.feasibility, objective, state.dual, point.gradient.detach(), gibbs, self.problem, state)
             answers = [callback(view) for callback in self.trainer.callbacks]
             # Only a truth value stops the run, not the count that `file.write` happens to return.
             if any(bool(answer) for answer in answers if type(answer) is not int):

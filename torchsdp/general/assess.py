@@ -32,16 +32,18 @@ class Assessor:
         probes = torch.randn(self._cost.size, 8, generator=torch.Generator(self._cost.device).manual_seed(0), dtype=torch.float64, device=self._cost.device)
         self._typical = float(self._cost.matmul(probes).norm() / probes.norm())
 
-    def measure(self, dual: Tensor, gibbs: Any) -> Measures:
-        problem, sizes, trace = self.problem, self.problem.program.constraints.frobenius, self.problem.trace
-        gradient = problem.constraint_values(gibbs) - problem.target
+    def measure(self, dual: Tensor, gibbs: Any, gradient: Tensor | None = None) -> Measures:
+        problem, sizes, trace = self.problem, self.problem.program.constraints.scales, self.problem.trace
+        gradient = problem.constraint_values(gibbs) - problem.target if gradient is None else gradient
         violation = gradient if problem.inequality is None else torch.where(problem.inequality, gradient.clamp(min=0), gradient)
         share = float(gibbs.diagonal()[: problem.size].sum())
-        reference = float((problem.target / sizes).norm()) or 1 / math.sqrt(problem.size)
-        if not problem.has_slack:
-            reference = max(reference, 1 / math.sqrt(problem.size))
+        reference = float((problem.target / sizes).norm()) or max(share, 1e-6)  # with b = 0, the trace sets the scale
+        reference = max(reference, 0 if problem.has_slack else 1 / math.sqrt(problem.size))
+        feasibility = float((violation / sizes).norm()) / reference
+        if problem.target.any():  # scaling alone would hide the violation of a row whose large entries cancel
+            feasibility = max(feasibility, float(violation.norm()) / max(float(problem.target.norm()), reference * float(sizes.min())))
         objective = float(gibbs.trace_with(self._cost))
-        return Measures(trace * objective, trace * float(dual @ gradient), float((violation / sizes).norm()) / reference, trace * share)
+        return Measures(trace * objective, trace * float(dual @ gradient), feasibility, trace * share)
 
     def scale(self, measures: Measures) -> float:
         """What errors in the objective are relative to."""

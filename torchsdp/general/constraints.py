@@ -95,20 +95,30 @@ class Constraints:
         return torch.where(squares > 0, squares, 1).sqrt()
 
     @cached_property
-    def norm_weights(self) -> Tensor:
-        """Weights w with ‖λ·A‖₂ ≤ max_i w_i |λ_i|.
-
-        With s_i the largest absolute row sum of A_i, |λ·A| ≤ max_i(s_i |λ_i|) · Σ_i |A_i|/s_i entry by entry,
-        and a symmetric matrix's spectral norm is at most its largest absolute row sum.
-        """
+    def _row_sums(self) -> tuple[Pattern, Tensor]:
+        """The absolute row sums of each A_i, as a sparse (m, n) matrix."""
         terms, sizes = self.rank_ones, self.rank_ones.values.abs()
         reach = sizes * (terms.weights.abs() * terms.pattern.row_sums(sizes))[terms.pattern.rows]
         owners = torch.cat([self.index[0], self.owners[terms.pattern.rows]])
         pattern, slots = Pattern.merge(owners, torch.cat([self.index[1], terms.pattern.columns]), (len(self), self.size))
-        row_sums = sizes.new_zeros(len(pattern)).index_add_(0, slots, torch.cat([self.values.abs(), reach]))
-        scales = sizes.new_zeros(len(self)).scatter_reduce_(0, pattern.rows, row_sums, "amax")
-        scales = torch.where(scales > 0, scales, 1)
-        return scales * pattern.column_sums(row_sums / scales[pattern.rows]).max().clamp(min=1)
+        return pattern, sizes.new_zeros(len(pattern)).index_add_(0, slots, torch.cat([self.values.abs(), reach]))
+
+    @cached_property
+    def scales(self) -> Tensor:
+        """s_i, the largest absolute row sum of A_i, which bounds its spectral norm; 1 for a zero matrix."""
+        pattern, row_sums = self._row_sums
+        scales = row_sums.new_zeros(len(self)).scatter_reduce_(0, pattern.rows, row_sums, "amax")
+        return torch.where(scales > 0, scales, 1)
+
+    @property
+    def norm_weights(self) -> Tensor:
+        """Weights w with ‖λ·A‖₂ ≤ max_i w_i |λ_i|.
+
+        Entry by entry, |λ·A| ≤ max_i(s_i |λ_i|) · Σ_i |A_i|/s_i, and the spectral norm of a symmetric matrix
+        is at most its largest absolute row sum.
+        """
+        pattern, row_sums = self._row_sums
+        return self.scales * pattern.column_sums(row_sums / self.scales[pattern.rows]).max().clamp(min=1)
 
     def expanded(self) -> tuple[Tensor, Tensor]:
         """`index` and `values` with the rank-one terms written out."""

@@ -66,7 +66,7 @@ class SDP(Problem):
         self.inequality = constraints.senses > 0 if constraints.senses.any() else None
         self.norm = program.norm or MaxNorm(weights=constraints.norm_weights.to(self.dtype))
 
-    @property
+    @cached_property
     def trace(self) -> float:
         """Tr X, or the bound on it."""
         return float(self.program.scale()[0].detach())

@@ -15,7 +15,7 @@ class SolveResult:
     objective: Tr[CX] of `solution`, which satisfies the constraints up to `feasibility`.
     bound: proved, whatever the status: below the optimum when minimizing, above it when maximizing.
     gap: the estimated relative error of both.
-    feasibility: the residuals' Euclidean norm, each A_i scaled to unit Frobenius norm, relative to that of b.
+    feasibility: ‖residuals‖₂/‖b‖₂, as given or with each A_i scaled to unit norm, whichever is larger.
     solution: X, with .diagonal(), .entries(), .apply() and .to_dense(); for an `LP`, the vector x.
     dual: y with bound = b·y + trace · λ_min(C − y·A) when minimizing, and λ_max when maximizing.
     certificate: if no X of this trace is feasible, a y with b·y > trace · λ_max(y·A), y_i ≤ 0 on ≤ and ≥ 0 on ≥.

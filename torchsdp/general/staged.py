@@ -18,7 +18,6 @@ from ..core.status import Status
 from ..core.trainer import Trainer
 from ..linalg.blocks import Blocks
 from ..linalg.certificate import Certifier
-from ..linalg.operators import SparseOperator
 from .assess import Assessor, Measures
 from .linear import LP
 from .problem import SDP
@@ -27,7 +26,7 @@ from .result import SolveResult
 LARGEST_EXACT = 1500
 _PROBES = 128
 _GROWTH = 4.0
-_QUASI_NEWTON_PATIENCE = 400  # steps in a stage before Newton's method takes over
+_QUASI_NEWTON_PATIENCE = 800  # steps in a stage before Newton's method takes over
 _HIGHEST_RANGE = {True: 1e14, False: 1e6}  # of β · spectrum: float64's limit if exact, else the degree's
 _CHECK_EVERY = 3
 
@@ -57,9 +56,13 @@ class StagedSolve:
         best: tuple[float, Fit, Measures] | None = None
         idle = 0
         while True:
-            fit = self._stage(beta, dual, max(gap / _GROWTH, self.tol))
+            goal = max(gap / (2 * _GROWTH), self.tol)
+            fit = self._stage(beta, dual, goal)
             measures = assessor.measure(fit.dual, fit.gibbs)
-            self._tighten(fit.dual, max(gap / _GROWTH, self.tol) * assessor.scale(measures) / 10)
+            # The path λ(β) is nearly linear in 1/β, which predicts both its end and the next stage.
+            change = torch.zeros_like(dual) if previous is None else fit.dual - previous
+            for candidate in (fit.dual, fit.dual + change / (_GROWTH - 1))[: 1 if previous is None else 2]:
+                self._tighten(self.problem.project(candidate), goal * assessor.scale(measures) / 10)
             gap = assessor.gap(measures, self.bound)
             error = max(gap, measures.feasibility)
             idle = 0 if best is None or error < 0.9 * best[0] or fit.status is Status.STOPPED else idle + 1
@@ -74,8 +77,7 @@ class StagedSolve:
                 status = Status.STALLED
             if status is not None:
                 return self._result(*best[1:], status)
-            # The path λ(β) is nearly linear in 1/β.
-            dual = fit.dual if previous is None else self.problem.project(fit.dual + (fit.dual - previous) / _GROWTH)
+            dual = self.problem.project(fit.dual + change / _GROWTH)
             beta, previous, gap = beta * _GROWTH, fit.dual, min(gap, 1.0)
 
     def _stage(self, beta: float, dual: Tensor, goal: float) -> Fit:
@@ -83,13 +85,12 @@ class StagedSolve:
         assessor = self.assessor
 
         def is_done(progress: Progress) -> bool:
-            if progress.step % _CHECK_EVERY:
-                return False
-            if -progress.objective > assessor.ceiling and self._proves_infeasibility(progress.dual):
+            is_suspect = progress.step % _CHECK_EVERY == 0 and -progress.objective > assessor.ceiling
+            if is_suspect and self._proves_infeasibility(progress.dual):
                 return True
-            if progress.dual is not progress.state.loop_memory["best_dual"] and not torch.equal(progress.dual, progress.state.loop_memory["best_dual"]):
-                return False
-            measures = assessor.measure(progress.dual, progress.gibbs)
+            if progress.feasibility > progress.state.loop_memory["best_feasibility"]:
+                return False  # the fit would not return this point
+            measures = assessor.measure(progress.dual, progress.gibbs, progress.gradient)
             is_priced = assessor.ceiling == 0 or abs(measures.violation_cost) <= goal * assessor.scale(measures) / 8
             return is_priced and measures.feasibility <= min(goal, 1e-2)
 

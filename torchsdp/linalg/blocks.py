@@ -18,6 +18,7 @@ class Blocks:
 
     def __init__(self, labels: Tensor) -> None:
         self.labels = labels
+        self._last: tuple[Pattern, Tensor] | None = None
         counts = torch.bincount(labels)[labels]
         order = torch.argsort(counts * (len(labels) and int(labels.max()) + 1) + labels, stable=True)
         sizes, members = (part.tolist() for part in torch.unique_consecutive(counts[order], return_counts=True))
@@ -47,6 +48,12 @@ class Blocks:
     def position(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Where entries lie in the flat tensor. Each row and its column must share a block."""
         return self._row_start[rows] + self.places[columns]
+
+    def pattern_position(self, pattern: Pattern) -> Tensor:
+        """`position`, remembered for the last pattern, since every step asks again."""
+        if self._last is None or self._last[0] is not pattern:
+            self._last = pattern, self.position(pattern.rows, pattern.columns)
+        return self._last[1]
 
     @cached_property
     def diagonal_position(self) -> Tensor:

@@ -80,7 +80,7 @@ class SparseOperator(Operator):
     def to_blocks(self, blocks: Blocks) -> Tensor:
         matrix = self.matrix
         flat = matrix.values.new_zeros(blocks.length)
-        flat.index_add_(0, blocks.position(matrix.pattern.rows, matrix.pattern.columns), matrix.values)
+        flat.index_add_(0, blocks.pattern_position(matrix.pattern), matrix.values)
         flat.index_add_(0, blocks.diagonal_position, matrix.diagonal)
         if (terms := matrix.low_rank) is not None:
             vectors = flat.new_zeros(terms.pattern.shape[::-1])

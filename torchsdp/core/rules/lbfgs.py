@@ -19,20 +19,27 @@ class LBFGS(LineSearchRule):
     def __post_init__(self) -> None:
         _checks.integer("depth", self.depth)
 
+    def _remember(self, step: Tensor, change: Tensor, memory: Memory) -> None:
+        """Append a pair, and its column of the upper triangle of steps · changesᵀ."""
+        dropped = int(len(memory.get("steps", ())) == self.depth)
+        for name, vector in (("steps", step[None]), ("changes", change[None])):
+            memory[name] = torch.cat([memory.get(name, vector[:0])[dropped:], vector])
+        overlaps = memory.get("overlaps", step.new_zeros(0, 0))[dropped:, dropped:]
+        memory["overlaps"] = torch.nn.functional.pad(overlaps, (0, 1, 0, 1))
+        memory["overlaps"][:, -1] = memory["steps"] @ change
+
     def direction(self, problem: Problem, point: Iterate, residual: Tensor, memory: Memory) -> Tensor | None:
         if "base" in memory:
             step = (point.dual - memory["base"]).flatten()
             change = ((point.gradient - memory["gradient"]) * (residual == point.gradient)).flatten()
             if torch.dot(step, change) > 1e-10 * step.norm() * change.norm():
-                for name, vector in (("steps", step[None]), ("changes", change[None])):
-                    kept = memory.get(name, vector[:0])
-                    memory[name] = torch.cat([kept[max(0, len(kept) + 1 - self.depth) :], vector])
+                self._remember(step, change, memory)
         if "steps" not in memory:
             return None
         steps, changes, gradient = memory["steps"], memory["changes"], residual.reshape(-1, 1)
         curvature = problem.curvature(point)
         inverse = torch.ones_like(gradient) if curvature is None else 1 / curvature.reshape(-1, 1)
-        overlaps = (steps @ changes.T).triu()
+        overlaps = memory["overlaps"]
         inverse = inverse * (overlaps[-1, -1] / (changes[-1].square() @ inverse))
         first = torch.linalg.solve_triangular(overlaps, steps @ gradient, upper=True)
         inner = inverse * (gradient - changes.T @ first)
