@@ -39,6 +39,12 @@ if TYPE_CHECKING:
     from .graphs.convert import as_graph as as_graph
     from .graphs.edges import Graph as Graph
     from .graphs.generators import erdos_renyi as erdos_renyi
+    from .io.checkpoint import Checkpoint as Checkpoint
+    from .io.checkpoint import load_checkpoint as load_checkpoint
+    from .io.checkpoint import save_checkpoint as save_checkpoint
+    from .io.graph import read_graph as read_graph
+    from .io.results import load_result as load_result
+    from .io.results import save_result as save_result
     from .io.sdpa import read_sdpa as read_sdpa
     from .io.sdpa import write_sdpa as write_sdpa
     from .linalg.expm import expm_action as expm_action
@@ -86,6 +92,9 @@ _NAMES = {
     'graphs.convert': ('as_graph',),
     'graphs.edges': ('Graph',),
     'graphs.generators': ('erdos_renyi',),
+    'io.checkpoint': ('Checkpoint', 'load_checkpoint', 'save_checkpoint'),
+    'io.graph': ('read_graph',),
+    'io.results': ('load_result', 'save_result'),
     'io.sdpa': ('read_sdpa', 'write_sdpa'),
     'linalg.expm': ('expm_action', 'scaled_expm_action'),
     'linalg.operators': ('MatrixFree',),

@@ -1,5 +1,6 @@
 """Checks and conversions for what users pass in. Every failure is a ValueError that names the cause."""
 
+import functools
 import math
 import numbers
 import warnings
@@ -119,13 +120,19 @@ def working_dtype(tensor: Tensor) -> torch.dtype:
     return torch.promote_types(torch.get_default_dtype(), torch.float32)
 
 
+@functools.cache
+def spend_sparse_notices() -> None:
+    """torch warns once per process that sparse tensors are in beta and unchecked. Ours are checked before."""
+    index, values = torch.zeros(2, 0, dtype=torch.long, device="cpu"), torch.zeros(0, device="cpu")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        torch.sparse_coo_tensor(index, values, (1, 1), device="cpu").to_sparse_csr()
+
+
 def sparse_coo(index: Tensor, values: Tensor, shape: Any, *, coalesced: bool = False) -> Tensor:
     """A COO tensor on the device of `values`, from indices that are known to be in range."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse invariant checks")
-        return torch.sparse_coo_tensor(
-            index, values, tuple(shape), device=values.device, is_coalesced=coalesced, check_invariants=False
-        )
+    spend_sparse_notices()
+    return torch.sparse_coo_tensor(index, values, tuple(shape), device=values.device, is_coalesced=coalesced, check_invariants=False)
 
 
 def nonzero_entries(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -41,6 +41,11 @@ class Gibbs(ABC):
             raise ValueError(f"index must have shape (2, k), not {tuple(index.shape)}")
         return self._entries(index[0], index[1])
 
+    def correlations(self, index: Tensor) -> Tensor:
+        """X_ij/√(X_ii X_jj), in [−1, 1]."""
+        lengths = self.diagonal().clamp(min=torch.finfo(self.dtype).tiny).sqrt()
+        return (self.entries(index) / lengths[index[0]] / lengths[index[1]]).clamp(-1, 1)
+
     def apply(self, V: Any) -> Tensor:
         """X V, for a vector or a block."""
         block = _checks.as_tensor("V", V, self.device).to(self.dtype)

@@ -13,6 +13,10 @@ def share(count: int) -> range:
     return range(count * rank // size, count * (rank + 1) // size)
 
 
+def is_first() -> bool:
+    return not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
+
+
 def add_up(tensor: Tensor) -> Tensor:
     """The sum over ranks. It raises if another rank has died."""
     if tensor.requires_grad:

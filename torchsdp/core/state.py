@@ -40,6 +40,7 @@ class TrainerState:
     loop_memory: Memory = field(default_factory=dict, repr=False)
     rule_memory: Memory = field(default_factory=dict, repr=False)
     problem_memory: Memory = field(default_factory=dict, repr=False)
+    is_distributed: bool = field(default=False, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,7 @@ class Progress:
     state: TrainerState = field(repr=False)
 
 
-Callback = Callable[[Progress], bool | None]
+Callback = Callable[[Progress], bool | None]  # if it has a method `finish`, that gets the Fit
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,6 +70,9 @@ class Trainer:
             run = _Run(self, problem, init, resume)
             with torch.autocast(problem.target.device.type, enabled=False):
                 fit = run.finish(deadline)
+            for callback in self.callbacks:
+                if hasattr(callback, "finish"):
+                    callback.finish(fit)
         if warn:
             self._warn_if_short(fit)
         return fit
@@ -95,6 +98,7 @@ class _Run:
         self.keeps_best = problem.keeps_best_iterate or self.rule.takes_trial_steps
         self.state = self._fresh_state(init) if resume is None else self._resumed_state(resume, init)
         self.context = Context(int(trainer.seed), 0, is_noisy and trainer.tol is not None, self.state.problem_memory)
+        self.state.is_distributed = isinstance(self.estimator, Sampled) and self.estimator.distributed
         self.best: Iterate | None = None
 
     def _settings(self) -> dict[str, Any]:
@@ -213,7 +217,7 @@ class _Run:
             if any(bool(answer) for answer in answers if type(answer) is not int):
                 request = Status.STOPPED
         request = deadline.expired() or request
-        if isinstance(self.estimator, Sampled) and self.estimator.distributed:  # all ranks must stop together
+        if state.is_distributed:  # all ranks must stop together
             request = _OUTSIDE_STOPS[ranks.largest(_OUTSIDE_STOPS.index(request), state.dual.device)]
         return request
 

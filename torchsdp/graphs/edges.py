@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,9 @@ from ..kernels import Pattern
 
 BYTES_PER_NODE = 64  # the least that any use of a graph holds: offsets, labels and a few vectors
 MOST_NODES = 3_000_000_000  # row · n + column must fit in an int64
+_MANY_EDGES = 100_000
+_SAME_WEIGHT = 1e-5
+_UNEQUAL_DIRECTIONS = "some pairs have different weights in their two directions; each becomes one edge of the mean weight"
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,15 +94,41 @@ class EdgeList:
         for direction in (slots[: len(weight)], slots[len(weight) :]):
             sums.append(weight.new_zeros(len(pattern)).index_add(0, direction, weight))
             present.append(given.new_zeros(len(pattern)).index_fill_(0, direction[given], True))
-        if not torch.allclose(*(part.detach()[present[0] & present[1]] for part in sums), rtol=1e-5, atol=0):
-            warn("some pairs have different weights in their two directions; each becomes one edge of the mean weight")
+        if not torch.allclose(*(part.detach()[present[0] & present[1]] for part in sums), rtol=_SAME_WEIGHT, atol=0):
+            warn(_UNEQUAL_DIRECTIONS)
         values = torch.where(present[0] == present[1], sums[0] / 2 + sums[1] / 2, sums[0] + sums[1])
         return pattern, _checks.finite("the sum of repeated edges", values)
 
     def to_graph(self, dtype: torch.dtype | None = None) -> Graph:
-        pattern, values = self.symmetric(dtype)
-        index = pattern.index
+        if len(self.weight) >= _MANY_EDGES and self.weight.is_cpu and not self.weight.requires_grad:
+            index, values = self._by_counting_sort(dtype)
+        else:
+            pattern, values = self.symmetric(dtype)
+            index = pattern.index
         if not values.requires_grad and not (nonzero := values != 0).all():  # a zero still has a gradient
             index, values = index[:, nonzero], values[nonzero]
-        adjacency = _checks.sparse_coo(index, values, pattern.shape, coalesced=True)
+        adjacency = _checks.sparse_coo(index, values, (self.num_nodes,) * 2, coalesced=True)
         return Graph(adjacency, range(self.num_nodes) if self.nodes is None else self.nodes)
+
+    def _by_counting_sort(self, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]:
+        """The edge rule again, on SciPy's conversions, which take linear time and a third of the memory traffic."""
+        from scipy.sparse import csr_array
+
+        ends = self.index.numpy().astype(np.int32 if self.num_nodes < 2**31 else np.int64)
+        weight, shape = self.weight.to(dtype).numpy(), (self.num_nodes,) * 2
+        if self.is_matrix and not weight.all():
+            ends, weight = ends[:, weight != 0], weight[weight != 0]
+        given = csr_array((weight, tuple(ends)), shape=shape)
+        given.data[np.repeat(np.arange(self.num_nodes, dtype=ends.dtype), np.diff(given.indptr)) == given.indices] = 0
+        mirror = given.T.tocsr()
+        marks = (csr_array((np.ones(part.nnz, np.int8), part.indices, part.indptr), shape=shape) for part in (given, mirror))
+        total, twice = given + mirror, next(marks).multiply(next(marks)).tocoo()
+        if twice.nnz:
+            one, other = (np.asarray(part[twice.row, twice.col]) for part in (given, mirror))
+            if not np.allclose(one, other, rtol=_SAME_WEIGHT, atol=0):
+                warn(_UNEQUAL_DIRECTIONS)
+            remains = one + other != 0
+            total[twice.row[remains], twice.col[remains]] = (one / 2 + other / 2)[remains]
+        index = np.empty((2, total.nnz), np.int64)
+        index[0], index[1] = total.tocoo(copy=False).coords
+        return torch.from_numpy(index), _checks.finite("the sum of repeated edges", torch.from_numpy(total.data))

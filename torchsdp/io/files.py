@@ -76,6 +76,8 @@ def _detect_encoding(data: bytes) -> str:
     for zeros, others, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
         if 2 * zeros.count(0) > len(zeros) and not others.count(0):
             return encoding
+    if data.isascii():
+        return "utf-8"
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:

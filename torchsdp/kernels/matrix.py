@@ -1,12 +1,13 @@
 """The sparse matrices that the kernels work on."""
 
-import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .._checks import spend_sparse_notices
 
 
 @dataclass(eq=False)
@@ -57,11 +58,8 @@ class Pattern:
         return Pattern(self.columns[order], self.rows[order], self.shape[::-1]), order
 
     def csr(self, values: Tensor) -> Tensor:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
-            return torch.sparse_csr_tensor(
-                *self.compressed, values.contiguous(), self.shape, device=values.device, check_invariants=False
-            )
+        spend_sparse_notices()
+        return torch.sparse_csr_tensor(*self.compressed, values.contiguous(), self.shape, device=values.device, check_invariants=False)
 
     def row_sums(self, values: Tensor) -> Tensor:
         return values.new_zeros(self.shape[0]).index_add(0, self.rows, values)

@@ -131,13 +131,11 @@ class MaxCutLayer(SolverLayer):
         scale = float(pattern.row_sums(weights.detach().square()).max().sqrt())
         dual, state = self.solve(lambda values: _Union(pattern, values, graphs), (weights,), estimator, dtype, scale)
 
-        diagonal = state.values
-        lengths = diagonal.clamp(min=torch.finfo(diagonal.dtype).tiny).sqrt()
-        entries = (state.gibbs.entries(pairs) / lengths[pairs[0]] / lengths[pairs[1]]).clamp(-1, 1)
+        diagonal, entries = state.values, state.gibbs.correlations(pairs)
         # With this shift of λ, X = exp(−β(A − diag λ)) has a unit diagonal and the minimum is Σλ.
         minimum = dual - state.free_energy + (math.log(size) - size * diagonal + 1) / self.beta
         by_node = (pattern.row_sums(weights) - minimum).double() / 4
         if not is_exact:
-            return by_node, entries, state.gibbs.factor / lengths[:, None]
+            return by_node, entries, torch.nn.functional.normalize(state.gibbs.factor, dim=1, eps=1e-30)
         slopes = (1 - size * state.gibbs.entries(pattern)) / 4
         return by_node.detach() + pattern.row_sums(zero_with_slope(weights, slopes)), entries, None

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import Pattern
+from ..core.gibbs import Gibbs
+from .problem import SyncProblem
 
 _CONFIDENT = 0.5
 _SUPPORT = 0.3  # of the rate at which true correspondences get matched
@@ -18,10 +19,22 @@ _ROUNDS = 10
 Array = np.ndarray
 
 
-def recover_labels(pattern: Pattern, scores: Tensor, confidence: Tensor, images: Tensor) -> Tensor:
+def pair_scores(labels: Tensor, truth: Tensor) -> tuple[float, float]:
+    """Precision and recall over all pairs of keypoints that share a label."""
+
+    def pairs(values: Tensor) -> int:
+        counts = torch.unique(values, return_counts=True)[1]
+        return int((counts * (counts - 1)).sum())
+
+    right, found, wanted = pairs(labels * (int(truth.max()) + 1) + truth), pairs(labels), pairs(truth)
+    return right / found if found else 1.0, right / wanted if wanted else 1.0
+
+
+def labels_from_gibbs(problem: SyncProblem, gibbs: Gibbs) -> Tensor:
     """Labels 0, 1, ... in order of first appearance. No image holds a label twice."""
-    arrays = (tensor.detach().cpu().numpy() for tensor in (pattern.rows, pattern.columns, scores, confidence, images))
-    tracks = _Tracks(*arrays)
+    pattern, images = problem.pattern, problem.images
+    tensors = pattern.rows, pattern.columns, problem.scores, gibbs.correlations(pattern.index), images
+    tracks = _Tracks(*(tensor.detach().cpu().numpy() for tensor in tensors))
     for _ in range(_ROUNDS):
         tracks.reassign_images()
         if not tracks.merge_split_tracks():

@@ -16,7 +16,7 @@ from ..core.status import Status, warn_short
 from ..core.trainer import Trainer
 from .matches import as_matches
 from .problem import SyncProblem
-from .recovery import recover_labels
+from .recovery import labels_from_gibbs
 from .result import SyncResult
 from .strong import StrongSync
 from .weak import WeakSync
@@ -83,13 +83,8 @@ def synchronize(
             seed=seed,
         ).fit(problem, warn=False)
 
-        lengths = fit.gibbs.diagonal().clamp(min=torch.finfo(fit.dual.dtype).tiny).sqrt()
-
-        def correlation(index: torch.Tensor) -> torch.Tensor:
-            return fit.gibbs.entries(index) / lengths[index[0]] / lengths[index[1]]
-
-        labels = recover_labels(problem.pattern, problem.scores, correlation(problem.pattern.index), problem.images)
-        confidence = given.like_input(correlation(given.edges.index).clamp(0, 1))
+        labels = labels_from_gibbs(problem, fit.gibbs)
+        confidence = given.like_input(fit.gibbs.correlations(given.edges.index).clamp(min=0))
         status = Status.INTERRUPTED if deadline.expired() is Status.INTERRUPTED else fit.status
     if status is not Status.CONVERGED:
         warn_short("synchronize", status, "feasibility error", fit.feasibility, tol)

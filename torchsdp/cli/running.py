@@ -1,0 +1,102 @@
+"""What the command and the scripts share: options, devices, ranks, messages and exit codes."""
+
+import argparse
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from datetime import timedelta
+from pathlib import Path
+from typing import Any, NoReturn
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+_RANK_TIMEOUT = timedelta(minutes=10)  # for a rank that hangs; one that dies is noticed at once
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def add_common_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
+    parser.add_argument("--device", default="cpu", help="cpu or cuda; without a GPU, cuda falls back to the CPU")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--plot", metavar="FILE", help="draw the result (.png, .pdf or .svg)")
+
+
+def is_first_rank() -> bool:
+    return os.environ.get("RANK", "0") == "0"
+
+
+def note(message: str) -> None:
+    if is_first_rank():
+        print(message, file=sys.stderr)
+
+
+def shows_progress() -> bool:
+    return sys.stderr.isatty() and is_first_rank()
+
+
+def guarded(main: Callable[[], int | None], program: str | None = None) -> int:
+    """Run `main`. Bad input and each warning become one line on stderr."""
+    program = program or Path(sys.argv[0]).name
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: note(f"{program}: warning: {message}")  # type: ignore[assignment]
+        try:
+            code = main() or 0
+            sys.stdout.flush()
+            return code
+        except BrokenPipeError:  # the reader, `head` perhaps, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except (ValueError, OSError, MemoryError) as error:
+            cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
+            print(f"{program}: error: {' '.join(str(cause).split()) or 'out of memory'}", file=sys.stderr)
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            note(f"{program}: interrupted")
+            return INTERRUPTED
+
+
+def check_outputs(*outputs: str | None, plot: str | None = None, inputs: tuple[str | None, ...] = ()) -> None:
+    """Fail before a long run, not after it."""
+    if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise ValueError(f"{plot}: a plot must end in .png, .pdf, .svg or .jpg")
+    taken = [Path(name).resolve() for name in inputs if name]
+    for name in filter(None, (*outputs, plot)):
+        path = Path(name).resolve()
+        if path in taken:
+            raise ValueError(f"{name}: writing here would overwrite an input or another output")
+        if path.is_dir() or not (path.is_char_device() or path.is_fifo() or os.access(path.parent, os.W_OK)):
+            raise ValueError(f"{name}: cannot be written; it must be a file in a folder that exists")
+        taken.append(path)
+
+
+def pick_device(name: str) -> Any:
+    import torch
+
+    from .._checks import resolve_device
+
+    if name.startswith("cuda") and not torch.cuda.is_available():
+        note("no GPU was found; running on the CPU")
+        name = "cpu"
+    return resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
+
+
+@contextlib.contextmanager
+def joined_ranks(device: Any) -> Iterator[bool]:
+    """Join the process group if torchrun started several ranks, and say whether it did."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield False
+        return
+    import torch
+
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    torch.distributed.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_RANK_TIMEOUT)
+    try:
+        yield True
+    finally:
+        torch.distributed.destroy_process_group()

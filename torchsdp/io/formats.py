@@ -1,0 +1,3 @@
+"""The names of the graph formats, apart from their readers so that --help loads nothing."""
+
+GRAPH_FORMATS = ("gset", "rudy", "mtx", "dimacs", "metis", "edgelist", "csv", "tsv", "graphml", "gml", "npz")

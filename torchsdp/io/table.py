@@ -1,0 +1,147 @@
+"""Delimited text as people and spreadsheets save it: finds the delimiter, and reads rows and numbers."""
+
+import csv
+import io
+import itertools
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .files import FileError, PathLike
+
+_SAMPLE_ROWS = 200
+_COMMENT_MARKS = ("#", "%", "//")
+_NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,' ]\d+)*[.]?|[.,]\d+)(?:[eE][+-]?\d+)?|inf(?:inity)?|nan)", re.IGNORECASE | re.ASCII)
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{mark}]\d*)?") for mark, group in ((".", ",' "), (",", ".' "))}
+_TOKEN = re.compile(r'"([^"]*)"(?!\S)|(\{.*\}|\S+)')
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+class Row(NamedTuple):
+    line: int
+    start: int  # offset in the text
+    cells: list[str]
+    is_comment: bool
+
+
+def numbered_lines(text: str, start: int = 0, line: int = 1) -> Iterator[tuple[int, int, str]]:
+    """The number, offset and content of each line, without splitting the whole text."""
+    while start < len(text):
+        end = text.find("\n", start)
+        end = len(text) if end < 0 else end
+        yield line, start, text[start:end]
+        start, line = end + 1, line + 1
+
+
+def _find_delimiter(text: str) -> str | None:
+    """None stands for white space. Titles come first, so the later lines of the sample decide."""
+    lines = [line for *_, line in itertools.islice(numbered_lines(text), 20 * _SAMPLE_ROWS) if line.strip()]
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):
+        return declared[1]
+    lines = [line for line in lines if not line.lstrip().startswith(_COMMENT_MARKS)] or lines
+    lines = [re.sub(r'"[^"]*"|\{.*\}', "0", line) for line in lines[len(lines) // 2 :][-_SAMPLE_ROWS:]]
+    words = [line.split() for line in lines]
+    has_gaps = any("\t\t" in line.strip() for line in lines) or sum(line[0] == "\t" for line in lines) * 2 > len(lines)
+    if not has_gaps and all(len(tokens) > 1 and all(map(is_number, tokens)) for tokens in words):
+        return None
+    return next((mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) > len(lines)), None)
+
+
+class Table:
+    def __init__(self, path: PathLike, text: str, delimiter: str | None = "") -> None:
+        self.path, self.text = path, text
+        self.delimiter = _find_delimiter(text) if delimiter == "" else delimiter
+        self.sample = list(itertools.islice(self.rows(), 20 * _SAMPLE_ROWS))
+
+    def error(self, line: int | None, cause: str) -> FileError:
+        return FileError(self.path, line, cause)
+
+    def _cells(self, line: int, content: str) -> list[str]:
+        if self.delimiter is None:
+            cells = [quoted or bare for quoted, bare in _TOKEN.findall(content)] if '"' in content or "{" in content else content.split()
+            return cells[: cells.index("#", 1)] if "#" in cells[1:] else cells
+        try:
+            cells = next(csv.reader([content], delimiter=self.delimiter, skipinitialspace=True)) if '"' in content else content.split(self.delimiter)
+        except csv.Error as error:
+            raise self.error(line, str(error)) from error
+        cells = [cell.strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cells
+
+    def rows(self, first: Row | None = None) -> Iterator[Row]:
+        """The rows that aren't blank, from `first` on. A quoted cell may run over several lines."""
+        lines = numbered_lines(self.text, *((first.start, first.line) if first else ()))
+        opening = self.delimiter and re.compile(rf'(?:^|{re.escape(self.delimiter)}) *"(?:[^"]|"")*\Z')
+        for line, start, content in lines:
+            is_comment = content.lstrip().startswith(_COMMENT_MARKS)
+            while opening and not is_comment and content.count('"') % 2 and opening.search(content):
+                if (more := next(lines, None)) is None or len(content) > 2**16:
+                    raise self.error(line, "a quotation mark is never closed; the file may be truncated")
+                content += "\n" + more[2]
+            if cells := self._cells(line, content):
+                yield Row(line, start, cells, is_comment)
+
+    def data_rows(self, first: Row | None = None) -> Iterator[Row]:
+        return (row for row in self.rows(first) if not row.is_comment)
+
+    def load_plain(self, first: Row, kinds: Sequence[type]) -> list[np.ndarray] | None:
+        """The columns from `first` on, at NumPy's speed, or None if any row needs a closer look."""
+        if not (body := self.text[first.start :]).isascii():
+            return None
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")  # older NumPy only warns when it truncates 1.5 to an integer
+                dtype = np.dtype([(f"c{number}", kind) for number, kind in enumerate(kinds)])
+                table = np.loadtxt(io.BytesIO(body.encode()), dtype, delimiter=self.delimiter, ndmin=1)
+        except (ValueError, Warning):
+            return None
+        return [table[name] for name in dtype.names or ()]
+
+    def numbers(self, cells: Sequence[str], lines: Sequence[int], what: str) -> np.ndarray:
+        """Cells that share one convention for the decimal mark and for grouping thousands."""
+        mark, values = self._decimal_mark(cells, lines), np.empty(len(cells))
+        for position, cell in enumerate(cells):
+            plain = re.sub(rf"[^\d{mark}+-]", "", cell) if _GROUPED[mark].fullmatch(cell) else cell
+            try:
+                if not is_number(plain) or (mark == "," and "." in plain) or (mark == "." and "," in plain):
+                    raise ValueError
+                values[position] = float(plain.replace(",", "."))
+            except ValueError:
+                raise self.error(lines[position], f"{what} {cell!r} is not a number" if cell else f"{what} is missing") from None
+        return values
+
+    def _decimal_mark(self, cells: Sequence[str], lines: Sequence[int]) -> str:
+        commas = [position for position, cell in enumerate(cells) if "," in cell and is_number(cell)]
+        if not commas:
+            return "."
+        if any(not _GROUPED["."].fullmatch(cells[position]) for position in commas):
+            return ","
+        if any("." in cell and not _GROUPED[","].fullmatch(cell) for cell in cells) or any(cells[at].count(",") > 1 for at in commas):
+            return "."
+        if self.delimiter == ";":
+            return ","
+        raise self.error(lines[commas[0]], f"the comma in {cells[commas[0]]!r} could mark decimals or thousands; write the number without it")
+
+    def columns(self, first: Row, width: int, what: str) -> tuple[list[Sequence[str]], list[int]]:
+        """The cells by column, and the line of each row, for rows that must all have `width` cells."""
+        rows = list(self.data_rows(first))
+        for row in rows:
+            if len(row.cells) != width:
+                hint = "; the file may be truncated" if row is rows[-1] and len(row.cells) < width else ""
+                raise self.error(row.line, f"{what} needs {width} values here, not {len(row.cells)}{hint}")
+        return list(zip(*(row.cells for row in rows), strict=True)), [row.line for row in rows]
+
+    def line_of(self, first: Row, position: int) -> int:
+        return next(itertools.islice(self.data_rows(first), position, None)).line
+
+    def refuse(self, first: Row, is_faulty: np.ndarray, cause: str) -> None:
+        """Raise at the first faulty data row, counted from `first`."""
+        if is_faulty.any():
+            raise self.error(self.line_of(first, int(is_faulty.argmax())), cause)

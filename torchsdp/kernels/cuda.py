@@ -1,0 +1,111 @@
+"""One step of the recurrence as a Triton kernel: product, diagonal and update in a single pass.
+
+A program takes a tile of rows by probes, and probes are the fast axis, so every load is coalesced. Rows are
+visited in order of length, which keeps a tile's rows alike. A hub's row is cut into segments, which a first
+launch sums in parallel. There are no atomics, so results repeat.
+"""
+
+import math
+import struct
+from typing import Any, NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .matrix import Pattern, SparseMatrix
+from .portable import Step
+
+_SHORTEST_SEGMENT = 128
+_TILE = 1024  # elements per program
+_WIDEST_TILE = 64
+_WIDE_FROM = 2**31  # elements, from where offsets need 64 bits
+
+
+@triton.jit(do_not_specialize=["count", "scale_bits", "weight_bits"])
+def step_kernel(  # type: ignore[no-untyped-def]
+    rows, starts, lengths, part_starts, part_counts, columns, values, diagonal, current, probes, parts, out, count, width, scale_bits, weight_bits,
+    ROWS: tl.constexpr, LANES: tl.constexpr, WIDE: tl.constexpr, UPDATE: tl.constexpr,
+):
+    """out[rows] = Σ values · current[columns] over each task's entries; with UPDATE, the whole step."""
+    task = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
+    lane = (tl.program_id(1) * LANES + tl.arange(0, LANES))[None, :]
+    is_task, is_lane = task < count, lane < width
+    offset_type: tl.constexpr = tl.int64 if WIDE else tl.int32
+    start, length = tl.load(starts + task, is_task, 0), tl.load(lengths + task, is_task, 0)
+
+    total = tl.zeros((ROWS, LANES), out.dtype.element_ty)
+    longest, k = tl.max(length, 0), 0
+    while k < longest:
+        has_entry = k < length
+        column = tl.load(columns + start + k, has_entry, 0).to(offset_type)
+        neighbours = tl.load(current + column[:, None] * width + lane, has_entry[:, None] & is_lane, 0.0)
+        total += tl.load(values + start + k, has_entry, 0.0)[:, None] * neighbours
+        k += 1
+
+    row = tl.load(rows + task, is_task, 0).to(offset_type)
+    at, inside = row[:, None] * width + lane, is_task[:, None] & is_lane
+    if UPDATE:
+        first, number = tl.load(part_starts + task, is_task, 0).to(offset_type), tl.load(part_counts + task, is_task, 0)
+        most, part = tl.max(number, 0), 0
+        while part < most:
+            total += tl.load(parts + (first + part)[:, None] * width + lane, (part < number)[:, None] & is_lane, 0.0)
+            part += 1
+        # Triton would pass a Python float as float32, so the scalars arrive as their float64 bits.
+        scale = scale_bits.to(tl.int64).to(tl.float64, bitcast=True).to(out.dtype.element_ty)
+        weight = weight_bits.to(tl.int64).to(tl.float64, bitcast=True).to(out.dtype.element_ty)
+        total += tl.load(diagonal + row, is_task, 0.0)[:, None] * tl.load(current + at, inside, 0.0)
+        total = scale * total - tl.load(out + at, inside, 0.0) + weight * tl.load(probes + at, inside, 0.0)
+    tl.store(out + at, total, inside)
+
+
+class _Tasks(NamedTuple):
+    rows: Tensor
+    starts: Tensor
+    lengths: Tensor
+    part_starts: Tensor
+    part_counts: Tensor
+
+
+def _tasks(pattern: Pattern) -> tuple[_Tasks, _Tasks]:
+    """The hubs' segments, and then the rows."""
+    if "cuda" not in pattern.layouts:
+        starts, lengths = pattern.offsets[:-1], pattern.offsets.diff()
+        limit = max(_SHORTEST_SEGMENT, math.isqrt(int(lengths.max())))  # balances segment length against their number
+        counts = torch.where(lengths > limit, (lengths + limit - 1) // limit, 0)
+        firsts, hub = counts.cumsum(0) - counts, torch.repeat_interleave(counts)
+        numbers = torch.arange(len(hub), device=hub.device)
+        done = (numbers - firsts[hub]) * limit
+        order = torch.argsort(lengths, descending=True, stable=True)
+        segments = numbers, starts[hub] + done, (lengths[hub] - done).clamp(max=limit), numbers, numbers
+        rows = order, starts[order], (lengths * (counts == 0))[order], firsts[order], counts[order]
+        dtype = pattern.compressed[0].dtype
+        pattern.layouts["cuda"] = tuple(_Tasks(*(array.to(dtype) for array in tasks)) for tasks in (segments, rows))
+    return pattern.layouts["cuda"]
+
+
+def _bits(number: float) -> int:
+    return struct.unpack("q", struct.pack("d", number))[0]
+
+
+def triton_step(matrix: SparseMatrix, centre: float) -> Step:
+    segments, rows = _tasks(matrix.pattern)
+    arrays = matrix.pattern.compressed[1], matrix.values.detach().contiguous(), (matrix.diagonal.detach() - centre).contiguous()
+
+    def launch(tasks: _Tasks, current: Tensor, *operands: Any, scale: float = 0.0, weight: float = 0.0) -> None:
+        count, width = len(tasks.rows), current.shape[1]
+        lanes = min(triton.next_power_of_2(width), _WIDEST_TILE)
+        grid = triton.cdiv(count, _TILE // lanes), triton.cdiv(width, lanes)
+        is_wide = (max(len(current), len(segments.rows)) + 1) * (width + lanes) >= _WIDE_FROM
+        constants = {"ROWS": _TILE // lanes, "LANES": lanes, "WIDE": is_wide, "UPDATE": tasks is rows}
+        step_kernel[grid](*tasks, *arrays, current, *operands, count, width, _bits(scale), _bits(weight), **constants)
+
+    def step(current: Tensor, previous: Tensor, probes: Tensor, scale: float, weight: float) -> None:
+        parts = current.new_empty(max(len(segments.rows), 1), current.shape[1])
+        with torch.cuda.device_of(current):  # Triton launches on the current device
+            if len(segments.rows):
+                launch(segments, current, probes, parts, parts)
+            launch(rows, current, probes, parts, previous, scale=scale, weight=weight)
+
+    return step

@@ -1,0 +1,56 @@
+"""Picks the step for tensors that are not on the CPU: Triton on CUDA once it has passed a check, else torch."""
+
+import importlib.util
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from . import portable
+from .matrix import Pattern, Series, SparseMatrix
+
+_Result = TypeVar("_Result")
+_trusted: dict[tuple[torch.device, torch.dtype], bool] = {}
+
+
+def _has_triton(device: torch.device) -> bool:
+    return device.type == "cuda" and importlib.util.find_spec("triton") is not None
+
+
+def _triton_step() -> portable.StepMaker:
+    from .cuda import triton_step
+
+    return triton_step
+
+
+def _check(device: torch.device, dtype: torch.dtype) -> None:
+    """Compare with the portable path on a wheel (a hub and short rows), an empty row and a ragged tile."""
+    size = 300
+    rim = torch.arange(1, size - 1, device=device)
+    first, second = torch.cat([rim, rim]), torch.cat([torch.zeros_like(rim), rim.roll(1)])
+    pattern, _ = Pattern.merge(torch.cat([first, second]), torch.cat([second, first]), (size, size))
+    probes = torch.arange(size * 37, device=device, dtype=dtype).sin().view(size, 37)
+    matrix = SparseMatrix(pattern, (pattern.rows + pattern.columns).to(dtype).cos(), probes[:, 0].clone())
+    series = Series((0.3, -0.7, 0.0, 0.2, 0.1), 0.1, 14.3)
+    expected, actual = (portable.apply_series(matrix, series, probes, step) for step in (portable.torch_step, _triton_step()))
+    error = float((actual - expected).abs().max() / expected.abs().max())
+    if not error < 1000 * torch.finfo(dtype).eps:
+        raise ArithmeticError(f"it differs from the portable path by {error:.2g}")
+
+
+def with_best_step(like: Tensor, run: Callable[[portable.StepMaker], _Result]) -> _Result:
+    key = like.device, like.dtype
+    if _trusted.get(key, True) and _has_triton(like.device):
+        try:
+            if key not in _trusted:
+                _check(*key)
+                _trusted[key] = True
+            return run(_triton_step())  # a new shape compiles a new variant, which may fail too
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:
+            _trusted[key] = False
+            warnings.warn(f"the Triton kernel failed on {like.device} ({error}); using the portable path", stacklevel=2)
+    return run(portable.torch_step)

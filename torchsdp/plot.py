@@ -1,0 +1,157 @@
+"""The figures of the command and the scripts. Matplotlib loads at first use, and needs no display."""
+
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .graphs.edges import Graph
+from .io.files import PathLike, write_atomically
+from .transport.clouds import TiledPlan
+
+_BLUE, _ORANGE, _GREY = "#1f77b4", "#ff7f0e", "#999999"
+_LARGEST_DRAWN_GRAPH = 400
+_PIXELS = 400
+
+
+def panels(rows: int, columns: int, size: tuple[float, float] = (4.6, 3.5)) -> tuple[Any, Any]:
+    """A figure and its axes, row by row."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def save(figure: Any, path: PathLike) -> None:
+    stream = io.BytesIO()
+    figure.savefig(stream, format=Path(path).suffix[1:].lower(), dpi=100)
+    write_atomically(path, stream.getvalue())
+
+
+def draw_curves(
+    axes: Any, curves: Mapping[str, Sequence[float]], title: str, *, level: float | None = None, label: str = "feasibility error"
+) -> None:
+    """Errors by step, and the `level` that the paper's figure shows."""
+    for name, values in curves.items():
+        axes.plot(np.arange(1, len(values) + 1), values, label=name, linewidth=1.2)
+    if level is not None:
+        axes.axhline(level, color="black", linestyle=":", label=f"paper: {level:g}")
+    is_positive = any(value > 0 for values in curves.values() for value in values)
+    axes.set(title=title, xlabel="step", ylabel=label, yscale="log" if is_positive else "linear")
+    axes.grid(alpha=0.3, which="both")
+    if len(curves) + (level is not None) in range(2, 13):
+        axes.legend(fontsize="small")
+
+
+def curves_figure(curves: Mapping[str, Sequence[float]], title: str) -> Any:
+    figure, (axes,) = panels(1, 1, (6, 4))
+    draw_curves(axes, curves, title)
+    return figure
+
+
+def _draw_graph(axes: Any, graph: Graph, sides: np.ndarray) -> None:
+    import networkx
+    from matplotlib.collections import LineCollection
+
+    edges = graph.adjacency.indices().T.cpu().numpy()
+    edges = edges[edges[:, 0] < edges[:, 1]]
+    drawn = networkx.empty_graph(graph.num_nodes)
+    drawn.add_edges_from(edges.tolist())
+    layout = networkx.spring_layout(drawn, seed=0, iterations=200)
+    points = np.array([layout[node] for node in range(graph.num_nodes)]).reshape(-1, 2)
+    is_cut = sides[edges[:, 0]] != sides[edges[:, 1]]
+    for chosen, colour, name in ((is_cut, _GREY, "cut"), (~is_cut, "#d62728", "not cut")):
+        axes.add_collection(LineCollection(points[edges[chosen]], colors=colour, linewidths=0.7, alpha=0.7, label=name))
+    axes.scatter(*points.T, c=np.where(sides, _ORANGE, _BLUE), s=min(90, 6000 / max(len(points), 1)), zorder=2, edgecolors="white")
+    axes.legend(fontsize="small")
+    axes.set_axis_off()
+
+
+def cut_figure(graph: Graph, result: Any) -> Any:
+    """The graph, or for a large one the relaxation's vectors; and the cut beside its bound."""
+    figure, (left, right) = panels(1, 2, (5, 4))
+    sides = result.partition.cpu().numpy()
+    if graph.num_nodes <= _LARGEST_DRAWN_GRAPH:
+        _draw_graph(left, graph, sides)
+    else:
+        stride = 1 + graph.num_nodes // 5000
+        vectors = np.pad(result.factor[::stride].cpu().numpy(), ((0, 0), (0, 1)))
+        points = vectors @ np.linalg.eigh(vectors.T @ vectors)[1][:, [-1, -2]]
+        left.scatter(*points.T, c=np.where(sides[::stride], _ORANGE, _BLUE), s=6, alpha=0.6, linewidths=0)
+        left.set(xlabel="first principal axis of the nodes' vectors", ylabel="second", aspect="equal")
+    left.set_title(f"{graph.num_nodes:,} nodes, coloured by side")
+    values = {"cut": result.cut, "relaxation": result.relaxation_value, "upper bound": result.upper_bound}
+    right.bar_label(right.bar(list(values), list(values.values()), color=[_BLUE, _GREY, _GREY]), fmt="%.7g")
+    right.set(title="the best cut lies between the first and the last", ylabel="weight")
+    right.margins(y=0.1)
+    return figure
+
+
+def _binned(rows: Tensor, columns: Tensor, values: Tensor, shape: Sequence[int]) -> np.ndarray:
+    """The sums of a matrix's entries over at most _PIXELS² cells."""
+    steps = [-(-size // _PIXELS) for size in shape]
+    image = np.zeros([-(-size // step) for size, step in zip(shape, steps, strict=True)])
+    np.add.at(image, (rows.cpu().numpy() // steps[0], columns.cpu().numpy() // steps[1]), values.cpu().numpy())
+    return image
+
+
+def _draw_matrix(axes: Any, image: np.ndarray, shape: Sequence[int], title: str, colours: str = "Blues", **limits: float) -> Any:
+    axes.set_title(title)
+    axes.locator_params(integer=True)
+    return axes.imshow(image, cmap=colours, extent=(-0.5, shape[1] - 0.5, shape[0] - 0.5, -0.5), aspect="auto", interpolation="nearest", **limits)
+
+
+def plan_figure(result: Any) -> Any:
+    figure, (axes,) = panels(1, 1, (6, 5))
+    plan, title = result.plan, f"cost {result.cost:.6g}, lower bound {result.lower_bound:.6g}"
+    if isinstance(plan, TiledPlan):
+        x, y = (np.pad(points.cpu().numpy(), ((0, 0), (0, 1)))[:, :2] for points in (plan.cost.x, plan.cost.y))
+        moved = plan.apply(np.column_stack([y, np.ones(len(y))])).cpu().numpy()
+        stride = 1 + len(x) // 300
+        goals = moved[:, :2] / np.maximum(moved[:, 2:], 1e-300)
+        axes.plot(*np.stack([x, np.where(moved[:, 2:] > 0, goals, x)])[:, ::stride].transpose(2, 0, 1), color=_GREY, linewidth=0.5)
+        for points, colour, name in ((x, _BLUE, "sources"), (y, _ORANGE, "targets")):
+            axes.scatter(*points[:: 1 + len(points) // 3000].T, c=colour, s=10, label=name, zorder=2)
+        axes.legend()
+        axes.set_title(title)
+        return figure
+    entries = plan.to_sparse()
+    figure.colorbar(_draw_matrix(axes, _binned(*entries.indices(), entries.values(), plan.shape), plan.shape, title), label="mass")
+    axes.set(xlabel="column", ylabel="row")
+    return figure
+
+
+def draw_matches(before: Any, after: Any, matches: Tensor, labels: Tensor) -> None:
+    """Keypoints are sorted by recovered label, so that consistent matches form blocks on the diagonal."""
+    labels, matches = labels.cpu(), matches.cpu().coalesce()
+    place, shape = torch.argsort(torch.argsort(labels, stable=True)), (len(labels), len(labels))
+    rows, columns = place[torch.cat([matches.indices(), matches.indices().flip(0)], dim=1)]
+    given = _binned(rows, columns, matches.values().repeat(2), shape)
+    ordered = labels.sort().values[:: -(-len(labels) // _PIXELS)].numpy()
+    _draw_matrix(before, np.sqrt(given), shape, "input matches")
+    _draw_matrix(after, ordered[:, None] == ordered, shape, f"recovered: {int(labels.max()) + 1} points", vmin=0, vmax=1)
+    for axes in (before, after):
+        axes.set_xlabel("keypoints, sorted by recovered label")
+
+
+def matches_figure(matches: Tensor, labels: Tensor) -> Any:
+    figure, axes = panels(1, 2, (4.6, 4.4))
+    draw_matches(axes[0], axes[1], matches, labels)
+    return figure
+
+
+def solution_figure(result: Any) -> Any:
+    """X, on evenly spaced rows if it is large, and the multipliers."""
+    figure, (left, right) = panels(1, 2, (5, 4))
+    size = result.solution.size
+    shown = torch.arange(0, size, -(-size // _PIXELS), device=result.dual.device)
+    image = result.solution.entries(torch.cartesian_prod(shown, shown).T).view(len(shown), -1).cpu().numpy()
+    reach = float(np.quantile(np.abs(image), 0.999)) or 1.0
+    figure.colorbar(_draw_matrix(left, image, (size, size), f"X, objective {result.objective:.7g}", "RdBu_r", vmin=-reach, vmax=reach))
+    right.plot(np.arange(1, len(result.dual) + 1), result.dual.cpu().numpy(), ".", markersize=4)
+    right.set(title=f"multipliers, bound {result.bound:.7g}", xlabel="constraint")
+    return figure
