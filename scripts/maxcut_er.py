@@ -12,9 +12,17 @@ from torchsdp.cli import output, paper_maxcut, running
 
 def main() -> int:
     parser = running.Parser(description=__doc__)
-    parser.add_argument("--n", type=int, default=1000, help="nodes (default: %(default)s)")
+    parser.add_argument(
+        "--n",
+        "--nodes",
+        type=int,
+        default=1000,
+        help="default: %(default)s; torchrun mistakes --n for its own, so use --nodes there",
+    )
     parser.add_argument("--p", type=float, help="edge probability (default: 3/n)")
-    parser.add_argument("--checkpoint", metavar="FILE", help="save the run here, and resume from it if it exists")
+    parser.add_argument(
+        "--checkpoint", metavar="FILE", help="save the run here, and resume from it if it exists"
+    )
     paper_maxcut.add_options(parser)
     options = parser.parse_args()
     running.check_outputs(options.checkpoint, plot=options.plot)

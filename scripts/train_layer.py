@@ -41,10 +41,14 @@ class EdgeClassifier(torch.nn.Module):
         super().__init__()
 
         def perceptron(inputs: int, outputs: int) -> torch.nn.Module:
-            return torch.nn.Sequential(torch.nn.Linear(inputs, WIDTH), torch.nn.ReLU(), torch.nn.Linear(WIDTH, outputs))
+            return torch.nn.Sequential(
+                torch.nn.Linear(inputs, WIDTH), torch.nn.ReLU(), torch.nn.Linear(WIDTH, outputs)
+            )
 
         self.embed = torch.nn.Linear(1, WIDTH)
-        self.convolutions = torch.nn.ModuleList(GINEConv(perceptron(WIDTH, WIDTH), edge_dim=3, aggr="mean") for _ in range(3))
+        self.convolutions = torch.nn.ModuleList(
+            GINEConv(perceptron(WIDTH, WIDTH), edge_dim=3, aggr="mean") for _ in range(3)
+        )
         self.score = perceptron(2 * WIDTH + 3, 1)
         self.relaxation = ts.nn.MaxCutLayer(beta=1.0, tol=1e-5) if with_layer else None
 
@@ -52,7 +56,9 @@ class EdgeClassifier(torch.nn.Module):
         """The logit that each edge crosses."""
         edges, hidden = graphs.edge_index, self.embed(graphs.x)
         for convolution in self.convolutions:
-            hidden = hidden + convolution(hidden, torch.cat([edges, edges.flip(0)], dim=1), graphs.edge_attr.repeat(2, 1))
+            hidden = hidden + convolution(
+                hidden, torch.cat([edges, edges.flip(0)], dim=1), graphs.edge_attr.repeat(2, 1)
+            )
         first, second = hidden[edges]
         scores = self.score(torch.cat([first + second, first * second, graphs.edge_attr], dim=1))[:, 0]
         if self.relaxation is None:
@@ -92,15 +98,32 @@ def main() -> None:
     running.check_outputs(plot=options.plot)
     device, seeds = running.pick_device(options.device), range(options.seed, options.seed + options.seeds)
 
-    curves = {name: [train(with_layer, seed, options, device) for seed in seeds] for name, with_layer in MODELS.items()}
+    curves = {
+        name: [train(with_layer, seed, options, device) for seed in seeds]
+        for name, with_layer in MODELS.items()
+    }
     finals = {name: [curve[-1] for curve in runs] for name, runs in curves.items()}
-    lines = {name: f"held-out accuracy {statistics.mean(values):.3f} (from {min(values):.3f} to {max(values):.3f})" for name, values in finals.items()}
-    print(output.as_json({"device": str(device), "accuracy": finals, "history": curves}) if options.json else output.as_text(lines))
+    lines = {
+        name: f"held-out accuracy {statistics.mean(values):.3f} (from {min(values):.3f} to {max(values):.3f})"
+        for name, values in finals.items()
+    }
+    print(
+        output.as_json({"device": str(device), "accuracy": finals, "history": curves})
+        if options.json
+        else output.as_text(lines)
+    )
     if options.plot:
         figure, (axes,) = plot.panels(1, 1, (6, 4))
         for colour, (name, runs) in enumerate(curves.items()):
             for number, curve in enumerate(runs):
-                axes.plot(range(1, options.epochs + 1), curve, ".-", color=f"C{colour}", alpha=0.7, label=None if number else name)
+                axes.plot(
+                    range(1, options.epochs + 1),
+                    curve,
+                    ".-",
+                    color=f"C{colour}",
+                    alpha=0.7,
+                    label=None if number else name,
+                )
         axes.set(xlabel="epoch", ylabel="edges classified rightly, held out", title="one line per seed")
         axes.legend()
         plot.save(figure, options.plot)

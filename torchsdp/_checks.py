@@ -88,7 +88,7 @@ def as_tensor(name: str, value: Any, device: Device = None) -> Tensor:
         raise ValueError(f"{name} must be real, not {value.dtype}")
     if value.layout not in (torch.strided, torch.sparse_coo):
         value = value.to_sparse_coo()
-    if value.is_sparse and not value.is_coalesced():
+    if value.is_sparse:  # torch builds sparse tensors unchecked
         for axis, index in enumerate(value.detach()._indices()):
             indices(f"the sparse index of {name}", index, value.shape[axis])
     return value if device is None else value.to(resolve_device(device))
@@ -132,7 +132,9 @@ def spend_sparse_notices() -> None:
 def sparse_coo(index: Tensor, values: Tensor, shape: Any, *, coalesced: bool = False) -> Tensor:
     """A COO tensor on the device of `values`, from indices that are known to be in range."""
     spend_sparse_notices()
-    return torch.sparse_coo_tensor(index, values, tuple(shape), device=values.device, is_coalesced=coalesced, check_invariants=False)
+    return torch.sparse_coo_tensor(
+        index, values, tuple(shape), device=values.device, is_coalesced=coalesced, check_invariants=False
+    )
 
 
 def nonzero_entries(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -33,7 +33,12 @@ def save(figure: Any, path: PathLike) -> None:
 
 
 def draw_curves(
-    axes: Any, curves: Mapping[str, Sequence[float]], title: str, *, level: float | None = None, label: str = "feasibility error"
+    axes: Any,
+    curves: Mapping[str, Sequence[float]],
+    title: str,
+    *,
+    level: float | None = None,
+    label: str = "feasibility error",
 ) -> None:
     """Errors by step, and the `level` that the paper's figure shows."""
     for name, values in curves.items():
@@ -65,8 +70,16 @@ def _draw_graph(axes: Any, graph: Graph, sides: np.ndarray) -> None:
     points = np.array([layout[node] for node in range(graph.num_nodes)]).reshape(-1, 2)
     is_cut = sides[edges[:, 0]] != sides[edges[:, 1]]
     for chosen, colour, name in ((is_cut, _GREY, "cut"), (~is_cut, "#d62728", "not cut")):
-        axes.add_collection(LineCollection(points[edges[chosen]], colors=colour, linewidths=0.7, alpha=0.7, label=name))
-    axes.scatter(*points.T, c=np.where(sides, _ORANGE, _BLUE), s=min(90, 6000 / max(len(points), 1)), zorder=2, edgecolors="white")
+        axes.add_collection(
+            LineCollection(points[edges[chosen]], colors=colour, linewidths=0.7, alpha=0.7, label=name)
+        )
+    axes.scatter(
+        *points.T,
+        c=np.where(sides, _ORANGE, _BLUE),
+        s=min(90, 6000 / max(len(points), 1)),
+        zorder=2,
+        edgecolors="white",
+    )
     axes.legend(fontsize="small")
     axes.set_axis_off()
 
@@ -95,32 +108,52 @@ def _binned(rows: Tensor, columns: Tensor, values: Tensor, shape: Sequence[int])
     """The sums of a matrix's entries over at most _PIXELS² cells."""
     steps = [-(-size // _PIXELS) for size in shape]
     image = np.zeros([-(-size // step) for size, step in zip(shape, steps, strict=True)])
-    np.add.at(image, (rows.cpu().numpy() // steps[0], columns.cpu().numpy() // steps[1]), values.cpu().numpy())
+    np.add.at(
+        image, (rows.cpu().numpy() // steps[0], columns.cpu().numpy() // steps[1]), values.cpu().numpy()
+    )
     return image
 
 
-def _draw_matrix(axes: Any, image: np.ndarray, shape: Sequence[int], title: str, colours: str = "Blues", **limits: float) -> Any:
+def _draw_matrix(
+    axes: Any, image: np.ndarray, shape: Sequence[int], title: str, colours: str = "Blues", **limits: float
+) -> Any:
     axes.set_title(title)
     axes.locator_params(integer=True)
-    return axes.imshow(image, cmap=colours, extent=(-0.5, shape[1] - 0.5, shape[0] - 0.5, -0.5), aspect="auto", interpolation="nearest", **limits)
+    return axes.imshow(
+        image,
+        cmap=colours,
+        extent=(-0.5, shape[1] - 0.5, shape[0] - 0.5, -0.5),
+        aspect="auto",
+        interpolation="nearest",
+        **limits,
+    )
 
 
 def plan_figure(result: Any) -> Any:
     figure, (axes,) = panels(1, 1, (6, 5))
     plan, title = result.plan, f"cost {result.cost:.6g}, lower bound {result.lower_bound:.6g}"
     if isinstance(plan, TiledPlan):
-        x, y = (np.pad(points.cpu().numpy(), ((0, 0), (0, 1)))[:, :2] for points in (plan.cost.x, plan.cost.y))
+        x, y = (
+            np.pad(points.cpu().numpy(), ((0, 0), (0, 1)))[:, :2] for points in (plan.cost.x, plan.cost.y)
+        )
         moved = plan.apply(np.column_stack([y, np.ones(len(y))])).cpu().numpy()
         stride = 1 + len(x) // 300
         goals = moved[:, :2] / np.maximum(moved[:, 2:], 1e-300)
-        axes.plot(*np.stack([x, np.where(moved[:, 2:] > 0, goals, x)])[:, ::stride].transpose(2, 0, 1), color=_GREY, linewidth=0.5)
+        axes.plot(
+            *np.stack([x, np.where(moved[:, 2:] > 0, goals, x)])[:, ::stride].transpose(2, 0, 1),
+            color=_GREY,
+            linewidth=0.5,
+        )
         for points, colour, name in ((x, _BLUE, "sources"), (y, _ORANGE, "targets")):
             axes.scatter(*points[:: 1 + len(points) // 3000].T, c=colour, s=10, label=name, zorder=2)
         axes.legend()
         axes.set_title(title)
         return figure
     entries = plan.to_sparse()
-    figure.colorbar(_draw_matrix(axes, _binned(*entries.indices(), entries.values(), plan.shape), plan.shape, title), label="mass")
+    figure.colorbar(
+        _draw_matrix(axes, _binned(*entries.indices(), entries.values(), plan.shape), plan.shape, title),
+        label="mass",
+    )
     axes.set(xlabel="column", ylabel="row")
     return figure
 
@@ -133,7 +166,14 @@ def draw_matches(before: Any, after: Any, matches: Tensor, labels: Tensor) -> No
     given = _binned(rows, columns, matches.values().repeat(2), shape)
     ordered = labels.sort().values[:: -(-len(labels) // _PIXELS)].numpy()
     _draw_matrix(before, np.sqrt(given), shape, "input matches")
-    _draw_matrix(after, ordered[:, None] == ordered, shape, f"recovered: {int(labels.max()) + 1} points", vmin=0, vmax=1)
+    _draw_matrix(
+        after,
+        ordered[:, None] == ordered,
+        shape,
+        f"recovered: {int(labels.max()) + 1} points",
+        vmin=0,
+        vmax=1,
+    )
     for axes in (before, after):
         axes.set_xlabel("keypoints, sorted by recovered label")
 
@@ -151,7 +191,17 @@ def solution_figure(result: Any) -> Any:
     shown = torch.arange(0, size, -(-size // _PIXELS), device=result.dual.device)
     image = result.solution.entries(torch.cartesian_prod(shown, shown).T).view(len(shown), -1).cpu().numpy()
     reach = float(np.quantile(np.abs(image), 0.999)) or 1.0
-    figure.colorbar(_draw_matrix(left, image, (size, size), f"X, objective {result.objective:.7g}", "RdBu_r", vmin=-reach, vmax=reach))
+    figure.colorbar(
+        _draw_matrix(
+            left,
+            image,
+            (size, size),
+            f"X, objective {result.objective:.7g}",
+            "RdBu_r",
+            vmin=-reach,
+            vmax=reach,
+        )
+    )
     right.plot(np.arange(1, len(result.dual) + 1), result.dual.cpu().numpy(), ".", markersize=4)
     right.set(title=f"multipliers, bound {result.bound:.7g}", xlabel="constraint")
     return figure

@@ -47,7 +47,9 @@ def solve(
         diagonal = None if check_estimator(estimator) or isinstance(problem, LP) else _fixed_diagonal(program)
         if diagonal is None:
             staged = type(problem).of(program, torch.float64)
-            result = StagedSolve(staged, tol, estimator, _checks.integer("max_steps", max_steps), seed, deadline, progress).run()
+            result = StagedSolve(
+                staged, tol, estimator, _checks.integer("max_steps", max_steps), seed, deadline, progress
+            ).run()
         else:
             result = _through_maxcut(program, diagonal, Options(tol, seed, 0, progress=progress), deadline)
         if deadline.expired() is Status.INTERRUPTED:
@@ -72,16 +74,29 @@ def _in_dtype(result: SolveResult, dtype: torch.dtype) -> SolveResult:
 def _fixed_diagonal(program: Program) -> Tensor | None:
     """diag X, if the constraints say that it is positive and nothing else, and the cost is sparse."""
     constraints, cost = program.constraints, program.cost
-    if cost.operator is not None or len(cost.rank_ones.weights) or constraints.senses.any() or len(constraints) != cost.size:
+    if (
+        cost.operator is not None
+        or len(cost.rank_ones.weights)
+        or constraints.senses.any()
+        or len(constraints) != cost.size
+    ):
         return None
     if len(constraints.index[0]) + len(constraints.rank_ones.values) != cost.size:
         return None
     (owners, rows, columns), values = constraints.expanded()
-    if (rows != columns).any() or not len(rows) == len(rows.unique()) == len(owners.unique()) or not values.all():
+    if (
+        (rows != columns).any()
+        or not len(rows) == len(rows.unique()) == len(owners.unique())
+        or not values.all()
+    ):
         return None
     diagonal = torch.empty_like(values).index_copy_(0, rows, program.b[owners] / values)
     trace, is_bound = program.scale()
-    return diagonal if (diagonal > 0).all() and not is_bound and (trace / diagonal.sum() - 1).abs() < 1e-9 else None
+    return (
+        diagonal
+        if (diagonal > 0).all() and not is_bound and (trace / diagonal.sum() - 1).abs() < 1e-9
+        else None
+    )
 
 
 def _through_maxcut(program: Program, diagonal: Tensor, options: Options, deadline: Deadline) -> SolveResult:
@@ -92,15 +107,22 @@ def _through_maxcut(program: Program, diagonal: Tensor, options: Options, deadli
     total, size = float(weights.sum()), float(weights.abs().sum())
     for _ in range(4):  # the cut's relative gap is not the objective's, so it may have to be tightened
         result = solve_graph(graph, options, deadline, None)
-        objective, bound = total - 4 * result.relaxation_value, total - 4 * result.upper_bound - 256 * EPSILON * size
+        objective, bound = (
+            total - 4 * result.relaxation_value,
+            total - 4 * result.upper_bound - 256 * EPSILON * size,
+        )
         gap = (objective - bound) / max(abs(objective), 1e-3 * size) if size else 0.0
         if gap <= tol or not result.converged or result.gap == 0:
             break
         options = dataclasses.replace(options, tol=0.7 * result.gap * tol / gap)
 
     (owners, rows, _), values = program.constraints.expanded()
-    own_weight = torch.zeros_like(diagonal).index_add_(0, cost.index[0], weights * (cost.index[0] == cost.index[1]))
-    dual = torch.empty_like(diagonal).index_copy_(0, owners, sign * ((result.dual + own_weight) / diagonal)[rows] / values)
+    own_weight = torch.zeros_like(diagonal).index_add_(
+        0, cost.index[0], weights * (cost.index[0] == cost.index[1])
+    )
+    dual = torch.empty_like(diagonal).index_copy_(
+        0, owners, sign * ((result.dual + own_weight) / diagonal)[rows] / values
+    )
     factor = torch.nn.functional.normalize(result.factor, dim=1) * roots[:, None]
     status = Status.CONVERGED if gap <= tol else Status.STALLED if result.converged else result.status
     return SolveResult(

@@ -38,8 +38,17 @@ class Report(NamedTuple):
 
 def _maxcut(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
     weight = False if options.unweighted else options.weight or True
-    graph = read_graph(options.file, format=options.format, weight=weight, header=options.header, encoding=options.encoding)
-    result = solve_maxcut(graph, tol=options.tol, seed=options.seed, search_sweeps=options.search_sweeps, device=device, **common)
+    graph = read_graph(
+        options.file, format=options.format, weight=weight, header=options.header, encoding=options.encoding
+    )
+    result = solve_maxcut(
+        graph,
+        tol=options.tol,
+        seed=options.seed,
+        search_sweeps=options.search_sweeps,
+        device=device,
+        **common,
+    )
     summary = {
         "graph": f"{graph.num_nodes:,} nodes, {graph.num_edges:,} edges, total weight {graph.total_weight:.10g}",
         "cut": result.cut,
@@ -62,18 +71,40 @@ def _transport(options: Namespace, common: dict[str, Any], device: torch.device)
     tables = [read_matrix(name, options.encoding) for name in names]
     with blamed_on(", ".join(names)):
         cost: Any = PointClouds(*tables, metric=options.metric) if options.points else tables[0]
-    mu, nu = (name and read_vector(name, size, options.encoding) for name, size in zip((options.mu, options.nu), cost.shape, strict=True))
+    mu, nu = (
+        name and read_vector(name, size, options.encoding)
+        for name, size in zip((options.mu, options.nu), cost.shape, strict=True)
+    )
     with blamed_on(", ".join(filter(None, [*names, options.mu, options.nu]))):
-        result = solve_transport(cost, mu, nu, beta=options.beta, accuracy=options.accuracy, tol=options.tol, method=options.method, device=device, **common)
-    summary = {"plan": "{} × {}".format(*cost.shape), "cost": result.cost, "lower bound": result.lower_bound, "beta": f"{result.beta:.4g}"}
+        result = solve_transport(
+            cost,
+            mu,
+            nu,
+            beta=options.beta,
+            accuracy=options.accuracy,
+            tol=options.tol,
+            method=options.method,
+            device=device,
+            **common,
+        )
+    summary = {
+        "plan": "{} × {}".format(*cost.shape),
+        "cost": result.cost,
+        "lower bound": result.lower_bound,
+        "beta": f"{result.beta:.4g}",
+    }
 
     def rows() -> Iterator[Sequence[Any]]:
         plan, mass = result.plan, next((float(each.sum()) for each in (mu, nu) if each is not None), 1.0)
         for part, tile in plan.tiles() if isinstance(plan, TiledPlan) else [(slice(0, None), plan)]:
             row, column = (tile > _SMALLEST_LISTED_MASS * mass).nonzero().T
-            yield from zip((row + part.start).tolist(), column.tolist(), tile[row, column].tolist(), strict=True)
+            yield from zip(
+                (row + part.start).tolist(), column.tolist(), tile[row, column].tolist(), strict=True
+            )
 
-    return Report(result, summary, ("row", "column", "mass"), rows, lambda: plot.plan_figure(result), fields_of(result))
+    return Report(
+        result, summary, ("row", "column", "mass"), rows, lambda: plot.plan_figure(result), fields_of(result)
+    )
 
 
 def _sync(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
@@ -84,17 +115,38 @@ def _sync(options: Namespace, common: dict[str, Any], device: torch.device) -> R
     if options.sizes:
         given = read_vector(options.sizes, None, options.encoding)
         base = 1 if images[-1] == len(given) else 0
-        if len(given) != len(images) and isinstance(images[0], int) and images[0] >= base and images[-1] < len(given) + base:
-            places, images = np.array(images) - base, list(range(base, len(given) + base))  # some have no match
+        if (
+            len(given) != len(images)
+            and isinstance(images[0], int)
+            and images[0] >= base
+            and images[-1] < len(given) + base
+        ):
+            places, images = (
+                np.array(images) - base,
+                list(range(base, len(given) + base)),
+            )  # some have no match
             ends, sizes = places[ends], np.bincount(places, sizes, len(given))
-        if len(given) != len(images) or not ((given >= sizes) & (given == given.round()) & (given < 2**31)).all():
-            raise ValueError(f"{options.sizes}: needs a whole number for each of {len(images)} images, above its largest matched keypoint")
+        if (
+            len(given) != len(images)
+            or not ((given >= sizes) & (given == given.round()) & (given < 2**31)).all()
+        ):
+            raise ValueError(
+                f"{options.sizes}: needs a whole number for each of {len(images)} images, above its largest matched keypoint"
+            )
         sizes = given.astype(np.int64)
     with blamed_on(options.file):
         check_node_count(size := int(sizes.sum()))
         entries = torch.from_numpy(((np.cumsum(sizes) - sizes)[ends] + keypoints).T)
         matrix = _checks.sparse_coo(entries, torch.from_numpy(scores), (size, size)).coalesce()
-        result = synchronize(matrix, sizes, relaxation=options.relaxation, beta=options.beta, seed=options.seed, device=device, **common)
+        result = synchronize(
+            matrix,
+            sizes,
+            relaxation=options.relaxation,
+            beta=options.beta,
+            seed=options.seed,
+            device=device,
+            **common,
+        )
     labels, confidence = result.labels.cpu(), result.confidence.cpu()
     summary = {
         "input": f"{len(images):,} images, {size:,} keypoints, {len(scores):,} matches",
@@ -106,20 +158,35 @@ def _sync(options: Namespace, common: dict[str, Any], device: torch.device) -> R
     by_row = confidence.values()[torch.searchsorted(keys, (entries[0] * size + entries[1]).contiguous())]
 
     def rows() -> Iterator[Sequence[Any]]:
-        places = ((image, keypoint) for image, count in zip(images, result.sizes, strict=True) for keypoint in range(count))
+        places = (
+            (image, keypoint)
+            for image, count in zip(images, result.sizes, strict=True)
+            for keypoint in range(count)
+        )
         return ((*place, label) for place, label in zip(places, labels.tolist(), strict=True))
 
     fields = fields_of(dataclasses.replace(result, confidence=by_row)) | {"images": images}
-    return Report(result, summary, ("image", "keypoint", "label"), rows, lambda: plot.matches_figure(matrix, labels), fields)
+    return Report(
+        result,
+        summary,
+        ("image", "keypoint", "label"),
+        rows,
+        lambda: plot.matches_figure(matrix, labels),
+        fields,
+    )
 
 
 def _solve(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
-    problem = read_sdpa(options.file, trace_bound=options.trace_bound, encoding=options.encoding, device=device)
+    problem = read_sdpa(
+        options.file, trace_bound=options.trace_bound, encoding=options.encoding, device=device
+    )
     with blamed_on(options.file):
         try:
             result = solve(problem, tol=options.tol, seed=options.seed, **common)
         except ValueError as error:
-            raise ValueError(str(error).replace("trace= if you know it, or trace_bound=", "--trace-bound")) from error
+            raise ValueError(
+                str(error).replace("trace= if you know it, or trace_bound=", "--trace-bound")
+            ) from error
     summary = {
         "problem": f"maximize over {problem.size:,} rows with {len(result.dual):,} constraints ({result.method} route)",
         "objective": result.objective,
@@ -127,21 +194,34 @@ def _solve(options: Namespace, common: dict[str, Any], device: torch.device) -> 
         "gap": result.gap,
         "feasibility": result.feasibility,
     }
-    return Report(result, summary, ("constraint", "dual"), lambda: enumerate(result.dual.tolist(), 1), lambda: plot.solution_figure(result), fields_of(result))
+    return Report(
+        result,
+        summary,
+        ("constraint", "dual"),
+        lambda: enumerate(result.dual.tolist(), 1),
+        lambda: plot.solution_figure(result),
+        fields_of(result),
+    )
 
 
 _COMMANDS = {"maxcut": _maxcut, "transport": _transport, "sync": _sync, "solve": _solve}
 
 
 def run(options: Namespace) -> int:
-    inputs = [getattr(options, name, None) for name in ("file", "cost", "mu", "nu", "sizes")] + (getattr(options, "points", None) or [])
+    inputs = [getattr(options, name, None) for name in ("file", "cost", "mu", "nu", "sizes")] + (
+        getattr(options, "points", None) or []
+    )
     check_outputs(options.out, plot=options.plot, inputs=tuple(inputs))
     common = {"time_limit": options.time_limit, "progress": shows_progress()}
     report = _COMMANDS[options.command](options, common, pick_device(options.device))
     result = report.result
     seconds = sum(result.seconds.values()) if isinstance(result.seconds, dict) else result.seconds
     try:
-        print(as_json(report.json_fields) if options.json else as_text(report.summary | {"status": result.status, "time": f"{seconds:.2f} s"}))
+        print(
+            as_json(report.json_fields)
+            if options.json
+            else as_text(report.summary | {"status": result.status, "time": f"{seconds:.2f} s"})
+        )
     finally:  # a closed pipe must not cost the files
         _write_files(report, options)
     return 0 if result.converged else INTERRUPTED if result.status is Status.INTERRUPTED else NOT_CONVERGED

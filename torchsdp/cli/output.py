@@ -14,7 +14,9 @@ from torch import Tensor
 from ..io.files import write_atomically
 
 _MOST_MATRIX_ENTRIES = 100_000  # a larger matrix is null in JSON; --out keeps it whole
-_DATE_OR_TRUTH = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -]?\d+|true|false", re.IGNORECASE)
+_DATE_OR_TRUTH = re.compile(
+    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -]?\d+|true|false", re.IGNORECASE
+)
 
 
 def _plain(value: Any) -> Any:
@@ -40,7 +42,13 @@ def as_json(fields: Mapping[str, Any]) -> str:
 
 
 def _readable(value: Any) -> str:
-    return f"{value:.10g}" if isinstance(value, float) and abs(value) >= 1e-2 else f"{value:.3g}" if isinstance(value, float) else str(value)
+    return (
+        f"{value:.10g}"
+        if isinstance(value, float) and abs(value) >= 1e-2
+        else f"{value:.3g}"
+        if isinstance(value, float)
+        else str(value)
+    )
 
 
 def as_text(lines: Mapping[str, Any]) -> str:
@@ -49,7 +57,9 @@ def as_text(lines: Mapping[str, Any]) -> str:
 
 
 def kind_of_proof(failure_probability: float) -> str:
-    return f"fails with probability at most {failure_probability:g}" if failure_probability else "deterministic"
+    return (
+        f"fails with probability at most {failure_probability:g}" if failure_probability else "deterministic"
+    )
 
 
 def _as_text_cell(cell: Any) -> Any:

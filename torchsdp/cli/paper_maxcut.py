@@ -21,11 +21,15 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--beta", type=float, default=10.0, help="default: %(default)g")
     parser.add_argument("--probes", type=int, help="default: ceil(25 ln n)")
     parser.add_argument("--steps", type=int, default=200, help="default: %(default)s")
-    parser.add_argument("--check-gradient", action="store_true", help="compare autograd with the trace estimator")
+    parser.add_argument(
+        "--check-gradient", action="store_true", help="compare autograd with the trace estimator"
+    )
     add_common_options(parser)
 
 
-def run(problem: MaxCut, options: argparse.Namespace, distributed: bool, checkpoint: str | None = None) -> tuple[Fit, dict[str, Any]]:
+def run(
+    problem: MaxCut, options: argparse.Namespace, distributed: bool, checkpoint: str | None = None
+) -> tuple[Fit, dict[str, Any]]:
     """Ascend, and on the first rank round and bound. The fields are the report."""
     began = time.perf_counter()
     probes = max(2, math.ceil(25 * math.log(problem.size))) if options.probes is None else options.probes
@@ -77,7 +81,9 @@ def summary(fields: dict[str, Any]) -> dict[str, Any]:
         "time": f"{fields['seconds']:.2f} s",
     }
     if check := fields.get("gradient_check"):
-        lines["gradient check"] = "{verdict}: distance {distance:.3g}, tolerance {tolerance:.3g}".format(verdict="ok" if check["ok"] else "FAILED", **check)
+        lines["gradient check"] = "{verdict}: distance {distance:.3g}, tolerance {tolerance:.3g}".format(
+            verdict="ok" if check["ok"] else "FAILED", **check
+        )
     return lines
 
 
@@ -93,7 +99,10 @@ def combined(reports: list[dict[str, Any]]) -> dict[str, Any]:
         return reports[0] | {"graphs": reports}
     sums = ("nodes", "edges", "cut", "relaxation_value", "upper_bound", "failure_probability", "seconds")
     total = {name: sum(report[name] for report in reports) for name in sums}
-    total |= {name: max(report[name] for report in reports) for name in ("device", "beta", "probes", "steps", "feasibility", "gap")}
+    total |= {
+        name: max(report[name] for report in reports)
+        for name in ("device", "beta", "probes", "steps", "feasibility", "gap")
+    }
     if checks := [report["gradient_check"] for report in reports if "gradient_check" in report]:
         total["gradient_check"] = max(checks, key=lambda check: check["distance"] / check["tolerance"])
     return total | {"graphs": reports}

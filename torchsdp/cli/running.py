@@ -21,7 +21,9 @@ class Parser(argparse.ArgumentParser):
 
 def add_common_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
-    parser.add_argument("--device", default="cpu", help="cpu or cuda; without a GPU, cuda falls back to the CPU")
+    parser.add_argument(
+        "--device", default="cpu", help="cpu or cuda; without a GPU, cuda falls back to the CPU"
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--plot", metavar="FILE", help="draw the result (.png, .pdf or .svg)")
 
@@ -52,7 +54,11 @@ def guarded(main: Callable[[], int | None], program: str | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 0
         except (ValueError, OSError, MemoryError) as error:
-            cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
+            cause = (
+                f"{error.filename}: {error.strerror}"
+                if isinstance(error, OSError) and error.filename
+                else error
+            )
             print(f"{program}: error: {' '.join(str(cause).split()) or 'out of memory'}", file=sys.stderr)
             return BAD_INPUT
         except KeyboardInterrupt:

@@ -35,13 +35,19 @@ def rank_one_terms(name: str, terms: Iterable[RankOne], size: int, device: torch
     for row, term in enumerate(terms):
         vector = _checks.as_float(f"a rank-one vector of {name}", term.vector, torch.float64, device).detach()
         if vector.shape != (size,):
-            raise ValueError(f"a rank-one vector of {name} must have shape ({size},), not {tuple(vector.shape)}")
+            raise ValueError(
+                f"a rank-one vector of {name} must have shape ({size},), not {tuple(vector.shape)}"
+            )
         (index,), entries = _checks.nonzero_entries(vector)
         rows.append(torch.full_like(index, row))
         columns.append(index)
         values.append(entries)
-    weights = _checks.as_float("a rank-one weight", [float(term.weight) for term in terms], torch.float64, device)
-    return LowRank(Pattern(torch.cat(rows), torch.cat(columns), (len(terms), size)), torch.cat(values), weights)
+    weights = _checks.as_float(
+        "a rank-one weight", [float(term.weight) for term in terms], torch.float64, device
+    )
+    return LowRank(
+        Pattern(torch.cat(rows), torch.cat(columns), (len(terms), size)), torch.cat(values), weights
+    )
 
 
 def expand(terms: LowRank) -> tuple[Tensor, Tensor]:
@@ -49,7 +55,11 @@ def expand(terms: LowRank) -> tuple[Tensor, Tensor]:
     pattern = terms.pattern
     lengths = pattern.offsets.diff()[pattern.rows]
     left = torch.repeat_interleave(lengths)
-    right = torch.arange(len(left), device=left.device) - (lengths.cumsum(0) - lengths)[left] + pattern.offsets[pattern.rows[left]]
+    right = (
+        torch.arange(len(left), device=left.device)
+        - (lengths.cumsum(0) - lengths)[left]
+        + pattern.offsets[pattern.rows[left]]
+    )
     index = torch.stack([pattern.rows[left], pattern.columns[left], pattern.columns[right]])
     return index, terms.weights[index[0]] * terms.values[left] * terms.values[right]
 
@@ -74,24 +84,44 @@ class Constraints:
         terms: dict[int, RankOne] = {}
         if isinstance(A, list | tuple):
             terms = {number: matrix for number, matrix in enumerate(A) if isinstance(matrix, RankOne)}
-            stack = _stack({number: matrix for number, matrix in enumerate(A) if number not in terms}, len(A), size, device)
+            stack = _stack(
+                {number: matrix for number, matrix in enumerate(A) if number not in terms},
+                len(A),
+                size,
+                device,
+            )
         else:
             stack = _checks.as_float("A", A, torch.float64, device).detach()
             if stack.shape[1:] != (size, size):
-                raise ValueError(f"A must be a list of matrices or have shape (m, {size}, {size}), not {tuple(stack.shape)}")
+                raise ValueError(
+                    f"A must be a list of matrices or have shape (m, {size}, {size}), not {tuple(stack.shape)}"
+                )
         index, values = _checks.nonzero_entries(symmetric_part("each constraint matrix", stack))
         owners = torch.tensor(list(terms), dtype=torch.long, device=device)
         rank_ones = rank_one_terms("A", terms.values(), size, device)
-        return cls(size, index[:, values != 0], values[values != 0], rank_ones, owners, read_senses(sense, len(stack), device))
+        return cls(
+            size,
+            index[:, values != 0],
+            values[values != 0],
+            rank_ones,
+            owners,
+            read_senses(sense, len(stack), device),
+        )
 
     def _by_constraint(self, entries: Tensor, terms: Tensor) -> Tensor:
-        return entries.new_zeros(len(self)).index_add_(0, self.index[0], entries).index_add_(0, self.owners, terms)
+        return (
+            entries.new_zeros(len(self))
+            .index_add_(0, self.index[0], entries)
+            .index_add_(0, self.owners, terms)
+        )
 
     @cached_property
     def frobenius(self) -> Tensor:
         """‖A_i‖_F, and 1 for a zero matrix."""
         terms = self.rank_ones
-        squares = self._by_constraint(self.values.square(), (terms.weights * terms.pattern.row_sums(terms.values.square())).square())
+        squares = self._by_constraint(
+            self.values.square(), (terms.weights * terms.pattern.row_sums(terms.values.square())).square()
+        )
         return torch.where(squares > 0, squares, 1).sqrt()
 
     @cached_property
@@ -100,8 +130,12 @@ class Constraints:
         terms, sizes = self.rank_ones, self.rank_ones.values.abs()
         reach = sizes * (terms.weights.abs() * terms.pattern.row_sums(sizes))[terms.pattern.rows]
         owners = torch.cat([self.index[0], self.owners[terms.pattern.rows]])
-        pattern, slots = Pattern.merge(owners, torch.cat([self.index[1], terms.pattern.columns]), (len(self), self.size))
-        return pattern, sizes.new_zeros(len(pattern)).index_add_(0, slots, torch.cat([self.values.abs(), reach]))
+        pattern, slots = Pattern.merge(
+            owners, torch.cat([self.index[1], terms.pattern.columns]), (len(self), self.size)
+        )
+        return pattern, sizes.new_zeros(len(pattern)).index_add_(
+            0, slots, torch.cat([self.values.abs(), reach])
+        )
 
     @cached_property
     def scales(self) -> Tensor:
@@ -140,10 +174,14 @@ class Constraints:
         if identity.sum() < self.size:
             return None
         scaled = (values / self.frobenius[index[0]])[kept].cpu().numpy()
-        matrix = csr_array((scaled, (slots.cpu().numpy(), index[0, kept].cpu().numpy())), shape=(len(pattern), len(self)))
+        matrix = csr_array(
+            (scaled, (slots.cpu().numpy(), index[0, kept].cpu().numpy())), shape=(len(pattern), len(self))
+        )
         weights, residual = np.zeros(len(self)), identity
         for _ in range(4):  # iterative refinement
-            weights += lsqr(matrix, residual, atol=1e-14, btol=1e-14, conlim=0, iter_lim=min(4 * len(self) + 10, 5000))[0]
+            weights += lsqr(
+                matrix, residual, atol=1e-14, btol=1e-14, conlim=0, iter_lim=min(4 * len(self) + 10, 5000)
+            )[0]
             residual = identity - matrix @ weights
             if np.abs(residual).max() < _IDENTITY_ERROR:
                 return torch.from_numpy(weights).to(self.values.device) / self.frobenius
@@ -151,21 +189,30 @@ class Constraints:
 
 
 def _stack(matrices: dict[int, Any], count: int, size: int, device: torch.device) -> Tensor:
-    indices, values = [torch.zeros(3, 0, dtype=torch.long, device=device)], [torch.zeros(0, dtype=torch.float64, device=device)]
+    indices, values = (
+        [torch.zeros(3, 0, dtype=torch.long, device=device)],
+        [torch.zeros(0, dtype=torch.float64, device=device)],
+    )
     for number, matrix in matrices.items():
         tensor = _checks.as_float(f"A[{number}]", matrix, torch.float64, device).detach()
         if tensor.shape != (size, size):
-            raise ValueError(f"A[{number}] must have shape ({size}, {size}), as C has, not {tuple(tensor.shape)}")
+            raise ValueError(
+                f"A[{number}] must have shape ({size}, {size}), as C has, not {tuple(tensor.shape)}"
+            )
         index, entries = _checks.nonzero_entries(tensor)
         indices.append(torch.cat([torch.full_like(index[:1], number), index]))
         values.append(entries)
-    return _checks.sparse_coo(torch.cat(indices, dim=1), torch.cat(values), (count, size, size), coalesced=True)
+    return _checks.sparse_coo(
+        torch.cat(indices, dim=1), torch.cat(values), (count, size, size), coalesced=True
+    )
 
 
 def read_senses(sense: Any, count: int, device: torch.device) -> Tensor:
     senses = [sense] * count if isinstance(sense, str) else list(sense)
     if len(senses) != count:
-        raise ValueError(f"sense must be one string or one for each of {count} constraints, not {len(senses)}")
+        raise ValueError(
+            f"sense must be one string or one for each of {count} constraints, not {len(senses)}"
+        )
     for each in set(senses):
         _checks.one_of("sense", each, SENSES)
     return torch.tensor([SENSES.index(each) for each in senses], dtype=torch.long, device=device)

@@ -20,7 +20,9 @@ def lovasz_theta(graph: Any, *, num_nodes: int | None = None, device: _checks.De
     count = edges.shape[1]
     numbers = torch.arange(count, device=edges.device).repeat(2)
     ones = adjacency.values().new_ones(2 * count)
-    A = _checks.sparse_coo(torch.cat([numbers[None], torch.cat([edges, edges.flip(0)], dim=1)]), ones, (count, size, size))
+    A = _checks.sparse_coo(
+        torch.cat([numbers[None], torch.cat([edges, edges.flip(0)], dim=1)]), ones, (count, size, size)
+    )
     return SDP(RankOne(ones.new_ones(size)), A, ones.new_zeros(count), maximize=True, trace=1.0)
 
 
@@ -32,7 +34,11 @@ def min_bisection(
     size, weights = len(adjacency), adjacency.values()
     nodes, ones = torch.arange(size, device=weights.device), weights.new_ones(size)
     index = torch.cat([adjacency.indices(), nodes.expand(2, -1)], dim=1)
-    laplacian = _checks.sparse_coo(index, torch.cat([-weights, Pattern.of(adjacency).row_sums(weights)]) / 4, (size, size))
+    laplacian = _checks.sparse_coo(
+        index, torch.cat([-weights, Pattern.of(adjacency).row_sums(weights)]) / 4, (size, size)
+    )
     balance, senses = rank_one_terms("A", [RankOne(ones)], size, nodes.device), nodes.new_zeros(size + 1)
     constraints = Constraints(size, nodes.expand(3, -1), ones.double(), balance, nodes[-1:] + 1, senses)
-    return SDP.of(Program(Cost.read(laplacian, None), constraints, torch.cat([ones, ones[:1] * (size % 2)]).double()))
+    return SDP.of(
+        Program(Cost.read(laplacian, None), constraints, torch.cat([ones, ones[:1] * (size % 2)]).double())
+    )

@@ -42,14 +42,21 @@ class LP(SDP):
         c = _checks.as_float("c", c, device=device).to_dense()
         matrix = _checks.as_float("A", A, torch.float64, c.device).detach()
         if c.ndim != 1 or not len(c) or matrix.ndim != 2 or matrix.shape[1] != len(c):
-            raise ValueError(f"c and A must have shapes (n,) and (m, n), not {tuple(c.shape)} and {tuple(matrix.shape)}")
+            raise ValueError(
+                f"c and A must have shapes (n,) and (m, n), not {tuple(c.shape)} and {tuple(matrix.shape)}"
+            )
         index, values = _checks.nonzero_entries(matrix)
         none, senses = rank_one_terms("A", [], len(c), c.device), read_senses(sense, len(matrix), c.device)
         constraints = Constraints(len(c), index[[0, 1, 1]], values, none, index[0, :0], senses)
         if trace is None and trace_bound is None and constraints.trace_weights is None:
             trace = 1.0
         cost = Cost(torch.arange(len(c), device=c.device).expand(2, -1), c, none)
-        self._assemble(Program(cost, constraints, right_hand_side(b, c.device), bool(maximize), trace, trace_bound, norm), dtype)
+        self._assemble(
+            Program(
+                cost, constraints, right_hand_side(b, c.device), bool(maximize), trace, trace_bound, norm
+            ),
+            dtype,
+        )
 
     @cached_property
     def blocks(self) -> Blocks:  # type: ignore[override]

@@ -46,7 +46,15 @@ class SDP(Problem):
     ) -> None:
         cost = Cost.read(C, device)
         constraints = Constraints.read(A, sense, cost.size, cost.values.device)
-        program = Program(cost, constraints, right_hand_side(b, cost.values.device), bool(maximize), trace, trace_bound, norm)
+        program = Program(
+            cost,
+            constraints,
+            right_hand_side(b, cost.values.device),
+            bool(maximize),
+            trace,
+            trace_bound,
+            norm,
+        )
         program.scale()  # fails now rather than at the first solve
         self._assemble(program, dtype)
 
@@ -101,11 +109,15 @@ class SDP(Problem):
 
     def hamiltonian(self, dual: Tensor) -> Operator:
         layout, cost = self._layout, self.program.cost
-        values = dual.new_zeros(len(layout.pattern)).index_add(0, layout.cost_slots, self.cost_sign * cost.values.to(self.dtype))
+        values = dual.new_zeros(len(layout.pattern)).index_add(
+            0, layout.cost_slots, self.cost_sign * cost.values.to(self.dtype)
+        )
         values = values.index_add(0, layout.slots, layout.coefficients * dual[layout.owners], alpha=-1)
         terms = None
         if len(layout.terms.weights):
-            weights = torch.cat([dual.new_ones(len(cost.rank_ones.weights)), -dual[self.program.constraints.owners]])
+            weights = torch.cat(
+                [dual.new_ones(len(cost.rank_ones.weights)), -dual[self.program.constraints.owners]]
+            )
             terms = LowRank(layout.terms.pattern, layout.terms.values, layout.terms.weights * weights)
         operator = SparseOperator(layout.pattern, values, None, terms)
         return operator if cost.operator is None else operator + self._padded(cost.operator, operator.size)
@@ -148,7 +160,9 @@ class _Layout:
     def __init__(self, problem: SDP) -> None:
         cost, constraints, dtype = problem.program.cost, problem.program.constraints, problem.dtype
         size, (self.owners, rows, columns) = problem.size + problem.has_slack, constraints.index
-        self.pattern, slots = Pattern.merge(torch.cat([cost.index[0], rows]), torch.cat([cost.index[1], columns]), (size, size))
+        self.pattern, slots = Pattern.merge(
+            torch.cat([cost.index[0], rows]), torch.cat([cost.index[1], columns]), (size, size)
+        )
         self.cost_slots, self.slots = slots.split([len(cost.values), len(rows)])
         self.coefficients = (constraints.values * problem.signs[self.owners]).to(dtype)
 
@@ -163,5 +177,7 @@ class _Layout:
             torch.cat([first.pattern.columns, second.pattern.columns]),
             (len(first.weights) + len(second.weights), size),
         )
-        weights = torch.cat([problem.cost_sign * first.weights, problem.signs[constraints.owners] * second.weights])
+        weights = torch.cat(
+            [problem.cost_sign * first.weights, problem.signs[constraints.owners] * second.weights]
+        )
         self.terms = LowRank(pattern, torch.cat([first.values, second.values]).to(dtype), weights.to(dtype))

@@ -33,14 +33,25 @@ _CHECK_EVERY = 3
 
 class StagedSolve:
     def __init__(
-        self, problem: SDP, tol: float, estimator: Estimator | None, max_steps: int, seed: int, deadline: Deadline, progress: bool
+        self,
+        problem: SDP,
+        tol: float,
+        estimator: Estimator | None,
+        max_steps: int,
+        seed: int,
+        deadline: Deadline,
+        progress: bool,
     ) -> None:
         self.problem, self.tol, self.max_steps, self.seed = problem, tol, max_steps, seed
         self.deadline, self.progress = deadline, progress
         if estimator is None or problem.has_closed_form:
             estimator = Exact() if problem.blocks.largest <= LARGEST_EXACT else Sampled(_PROBES)
         self.is_exact = isinstance(estimator, Exact)
-        self.estimator = estimator if isinstance(estimator, Exact) else dataclasses.replace(estimator, fixed=True, tol=1e-9)
+        self.estimator = (
+            estimator
+            if isinstance(estimator, Exact)
+            else dataclasses.replace(estimator, fixed=True, tol=1e-9)
+        )
         self.assessor = Assessor(problem, seed)
         self.steps, self.bound, self.failure_probability = 0, -math.inf, 0.0
         self.best_dual = torch.zeros_like(problem.target)
@@ -70,9 +81,13 @@ class StagedSolve:
             if self.certificate is not None:
                 return self._result(fit, measures, self._infeasibility_status())
             if error <= self.tol:
-                presses = self.problem.has_slack and 1 - measures.trace / self.problem.trace < 0.1 / max(self.problem.size, 10)
+                presses = self.problem.has_slack and 1 - measures.trace / self.problem.trace < 0.1 / max(
+                    self.problem.size, 10
+                )
                 return self._result(fit, measures, Status.TRACE_BOUND if presses else Status.CONVERGED)
-            status = self.deadline.expired(0.9) or (Status.MAX_STEPS if self.steps >= self.max_steps else None)
+            status = self.deadline.expired(0.9) or (
+                Status.MAX_STEPS if self.steps >= self.max_steps else None
+            )
             if status is None and (idle >= 3 or beta * spread > _HIGHEST_RANGE[self.is_exact]):
                 status = Status.STALLED
             if status is not None:
@@ -91,7 +106,9 @@ class StagedSolve:
             if progress.feasibility > progress.state.loop_memory["best_feasibility"]:
                 return False  # the fit would not return this point
             measures = assessor.measure(progress.dual, progress.gibbs, progress.gradient)
-            is_priced = assessor.ceiling == 0 or abs(measures.violation_cost) <= goal * assessor.scale(measures) / 8
+            is_priced = (
+                assessor.ceiling == 0 or abs(measures.violation_cost) <= goal * assessor.scale(measures) / 8
+            )
             return is_priced and measures.feasibility <= min(goal, 1e-2)
 
         while True:
@@ -108,7 +125,11 @@ class StagedSolve:
                 seed=self.seed,
             ).fit(self.problem, init=dual, warn=False)
             self.steps += fit.steps
-            if not may_switch or fit.status not in (Status.MAX_STEPS, Status.STALLED) or self.steps >= self.max_steps:
+            if (
+                not may_switch
+                or fit.status not in (Status.MAX_STEPS, Status.STALLED)
+                or self.steps >= self.max_steps
+            ):
                 return fit
             self._needs_newton, dual = True, fit.state.dual
 
@@ -121,9 +142,13 @@ class StagedSolve:
     def _proves_infeasibility(self, dual: Tensor) -> bool:
         """Farkas's lemma: with a zero cost, a positive lower bound leaves no room for any X."""
         if self._zero_cost is None:
-            self._zero_cost = Assessor(SDP.of(self.problem.program.without_cost(), torch.float64), self.seed + 1)
+            self._zero_cost = Assessor(
+                SDP.of(self.problem.program.without_cost(), torch.float64), self.seed + 1
+            )
         direction = dual / dual.abs().max().clamp(min=1e-300)
-        rounding = 1e-9 * self.problem.trace * float(direction.abs() @ self.problem.target.abs())  # b's own error
+        rounding = (
+            1e-9 * self.problem.trace * float(direction.abs() @ self.problem.target.abs())
+        )  # b's own error
         bound, probability = self._zero_cost.bound(direction, 1e4 * rounding)
         if bound > rounding:
             self.certificate, self.failure_probability = direction, probability
@@ -137,7 +162,11 @@ class StagedSolve:
             return Status.INFEASIBLE
         free = SDP.of(dataclasses.replace(program.without_cost(), trace=1.0, trace_bound=None), torch.float64)
         operator = free.hamiltonian(self.certificate)
-        return Status.INFEASIBLE if Certifier(free.blocks, self.seed + 2).bound(operator, 1e-9).value >= 0 else Status.TRACE_BOUND
+        return (
+            Status.INFEASIBLE
+            if Certifier(free.blocks, self.seed + 2).bound(operator, 1e-9).value >= 0
+            else Status.TRACE_BOUND
+        )
 
     def _solution(self, gibbs: Gibbs) -> Gibbs | Tensor:
         size, trace = self.problem.size, self.problem.trace

@@ -22,7 +22,12 @@ def is_pyg_data(value: Any) -> bool:
 
 def _is_single_graph(value: Any) -> bool:
     is_matrix = _checks.is_scipy_sparse(value) or (isinstance(value, Tensor | np.ndarray) and value.ndim == 2)
-    return is_matrix or isinstance(value, Graph) or is_pyg_data(value) or _is_instance(value, "networkx", "Graph")
+    return (
+        is_matrix
+        or isinstance(value, Graph)
+        or is_pyg_data(value)
+        or _is_instance(value, "networkx", "Graph")
+    )
 
 
 def members(value: Any) -> Iterable[Any] | None:
@@ -122,7 +127,9 @@ def as_edge_list(graph: Any, edge_weight: Any = None, num_nodes: int | None = No
         edges = _from_networkx(graph)
     elif (several := members(graph)) is not None:
         if len(several := list(several)) != 1:
-            raise ValueError(f"expected one graph, not {len(several)}; index them, or pass them all to solve_maxcut")
+            raise ValueError(
+                f"expected one graph, not {len(several)}; index them, or pass them all to solve_maxcut"
+            )
         return as_edge_list(several[0], edge_weight, num_nodes)
     else:
         tensor = _checks.as_tensor("the graph", graph)
@@ -150,7 +157,12 @@ def as_graph(
     Self-loops and zero weights are dropped, and isolated nodes stay.
     """
     dtype, device = dtype and _checks.check_dtype(dtype), _checks.resolve_device(device)
-    if isinstance(graph, Graph) and edge_weight is None and num_nodes is None and _obeys_edge_rule(graph.adjacency):
+    if (
+        isinstance(graph, Graph)
+        and edge_weight is None
+        and num_nodes is None
+        and _obeys_edge_rule(graph.adjacency)
+    ):
         result = graph
     else:
         result = as_edge_list(graph, edge_weight, num_nodes).to_graph(dtype)
@@ -163,9 +175,15 @@ def _obeys_edge_rule(adjacency: Tensor) -> bool:
     """Anyone can build a `Graph` and bounds rest on its symmetry, so it is checked, in linear time."""
     from scipy.sparse import coo_array
 
-    if not (adjacency.is_sparse and adjacency.is_coalesced() and adjacency.dtype in (torch.float32, torch.float64)):
+    if not (
+        adjacency.is_sparse and adjacency.is_coalesced() and adjacency.dtype in (torch.float32, torch.float64)
+    ):
         return False
     (rows, columns), values = adjacency.indices().cpu().numpy(), adjacency.values().detach().cpu().numpy()
     mirror = coo_array((values, (columns, rows)), shape=adjacency.shape).tocsr()
     is_symmetric = np.array_equal(mirror.indices, columns) and np.array_equal(mirror.data, values)
-    return is_symmetric and adjacency.shape[0] == adjacency.shape[1] and bool((rows != columns).all() and values.all())
+    return (
+        is_symmetric
+        and adjacency.shape[0] == adjacency.shape[1]
+        and bool((rows != columns).all() and values.all())
+    )

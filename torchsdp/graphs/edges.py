@@ -17,7 +17,9 @@ BYTES_PER_NODE = 64  # the least that any use of a graph holds: offsets, labels 
 MOST_NODES = 3_000_000_000  # row · n + column must fit in an int64
 _MANY_EDGES = 100_000
 _SAME_WEIGHT = 1e-5
-_UNEQUAL_DIRECTIONS = "some pairs have different weights in their two directions; each becomes one edge of the mean weight"
+_UNEQUAL_DIRECTIONS = (
+    "some pairs have different weights in their two directions; each becomes one edge of the mean weight"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,9 @@ class EdgeList:
             raise ValueError(f"edge_index is on {index.device} but edge_weight is on {weight.device}")
         weight = _checks.as_float("edge_weight", weight, device=index.device)
         if weight.shape not in ((index.shape[1],), (index.shape[1], 1)):
-            raise ValueError(f"edge_weight must hold one number for each of {index.shape[1]} edges, not {tuple(weight.shape)}")
+            raise ValueError(
+                f"edge_weight must hold one number for each of {index.shape[1]} edges, not {tuple(weight.shape)}"
+            )
         return cls(index, weight.flatten(), num_nodes, nodes)
 
     def symmetric(self, dtype: torch.dtype | None = None) -> tuple[Pattern, Tensor]:
@@ -94,7 +98,9 @@ class EdgeList:
         for direction in (slots[: len(weight)], slots[len(weight) :]):
             sums.append(weight.new_zeros(len(pattern)).index_add(0, direction, weight))
             present.append(given.new_zeros(len(pattern)).index_fill_(0, direction[given], True))
-        if not torch.allclose(*(part.detach()[present[0] & present[1]] for part in sums), rtol=_SAME_WEIGHT, atol=0):
+        if not torch.allclose(
+            *(part.detach()[present[0] & present[1]] for part in sums), rtol=_SAME_WEIGHT, atol=0
+        ):
             warn(_UNEQUAL_DIRECTIONS)
         values = torch.where(present[0] == present[1], sums[0] / 2 + sums[1] / 2, sums[0] + sums[1])
         return pattern, _checks.finite("the sum of repeated edges", values)
@@ -119,9 +125,14 @@ class EdgeList:
         if self.is_matrix and not weight.all():
             ends, weight = ends[:, weight != 0], weight[weight != 0]
         given = csr_array((weight, tuple(ends)), shape=shape)
-        given.data[np.repeat(np.arange(self.num_nodes, dtype=ends.dtype), np.diff(given.indptr)) == given.indices] = 0
+        given.data[
+            np.repeat(np.arange(self.num_nodes, dtype=ends.dtype), np.diff(given.indptr)) == given.indices
+        ] = 0
         mirror = given.T.tocsr()
-        marks = (csr_array((np.ones(part.nnz, np.int8), part.indices, part.indptr), shape=shape) for part in (given, mirror))
+        marks = (
+            csr_array((np.ones(part.nnz, np.int8), part.indices, part.indptr), shape=shape)
+            for part in (given, mirror)
+        )
         total, twice = given + mirror, next(marks).multiply(next(marks)).tocoo()
         if twice.nnz:
             one, other = (np.asarray(part[twice.row, twice.col]) for part in (given, mirror))
@@ -131,4 +142,6 @@ class EdgeList:
             total[twice.row[remains], twice.col[remains]] = (one / 2 + other / 2)[remains]
         index = np.empty((2, total.nnz), np.int64)
         index[0], index[1] = total.tocoo(copy=False).coords
-        return torch.from_numpy(index), _checks.finite("the sum of repeated edges", torch.from_numpy(total.data))
+        return torch.from_numpy(index), _checks.finite(
+            "the sum of repeated edges", torch.from_numpy(total.data)
+        )

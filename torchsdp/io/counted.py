@@ -11,20 +11,42 @@ from ..graphs.edges import EdgeList, check_node_count
 from .files import FileError, PathLike, blamed_on
 from .table import Row, Table, is_number, numbered_lines
 
-DIMACS_PROBLEM = re.compile(r"^[ \t]*p[ \t]+[a-z]+[ \t]+(\d+)[ \t]+(\d+)[ \t]*$", re.IGNORECASE | re.MULTILINE | re.ASCII)
-MATRIX_MARKET_BANNER = re.compile(r"^[ \t]*%+[ \t]*MatrixMarket[ \t]+matrix(.*)$", re.IGNORECASE | re.MULTILINE)
+DIMACS_PROBLEM = re.compile(
+    r"^[ \t]*p[ \t]+[a-z]+[ \t]+(\d+)[ \t]+(\d+)[ \t]*$", re.IGNORECASE | re.MULTILINE | re.ASCII
+)
+MATRIX_MARKET_BANNER = re.compile(
+    r"^[ \t]*%+[ \t]*MatrixMarket[ \t]+matrix(.*)$", re.IGNORECASE | re.MULTILINE
+)
 
 
 def leading_counts(row: Row) -> list[int]:
     """The whole numbers of a row that holds nothing else, except perhaps a remark after them."""
-    count = next((at for at, cell in enumerate(row.cells) if not (cell.isascii() and cell.isdigit() and len(cell) < 30)), len(row.cells))
-    return [] if count < len(row.cells) and is_number(row.cells[count]) else [int(cell) for cell in row.cells[:count]]
+    count = next(
+        (
+            at
+            for at, cell in enumerate(row.cells)
+            if not (cell.isascii() and cell.isdigit() and len(cell) < 30)
+        ),
+        len(row.cells),
+    )
+    return (
+        []
+        if count < len(row.cells) and is_number(row.cells[count])
+        else [int(cell) for cell in row.cells[:count]]
+    )
 
 
 def numeric_rows(table: Table) -> list[Row]:
     """The sample's rows from the first that starts with two numbers. Those before it are titles."""
     rows = [row for row in table.sample if not row.is_comment]
-    return next((rows[at:] for at, row in enumerate(rows) if len(row.cells) > 1 and all(map(is_number, row.cells[:2]))), [])
+    return next(
+        (
+            rows[at:]
+            for at, row in enumerate(rows)
+            if len(row.cells) > 1 and all(map(is_number, row.cells[:2]))
+        ),
+        [],
+    )
 
 
 def _check_size(path: PathLike, line: int, size: int) -> None:
@@ -42,23 +64,38 @@ def _body(table: Table, rows: list[Row], size: int, *, is_matrix: bool = False) 
     columns = table.load_plain(first, (np.int64, np.int64, np.float64)[:width])
     if columns is None:
         cells, lines = table.columns(first, width, "an edge")
-        columns = [table.numbers(column, lines, what) for column, what in zip(cells, ("the node", "the node", "the weight"), strict=False)]
-        table.refuse(first, (columns[0] != columns[0].round()) | (columns[1] != columns[1].round()), "nodes must be whole numbers")
+        columns = [
+            table.numbers(column, lines, what)
+            for column, what in zip(cells, ("the node", "the node", "the weight"), strict=False)
+        ]
+        table.refuse(
+            first,
+            (columns[0] != columns[0].round()) | (columns[1] != columns[1].round()),
+            "nodes must be whole numbers",
+        )
     index = np.stack(columns[:2])
     base = 0 if index.min() == 0 and index.max() < size and not is_matrix else 1
     if index.min() < base or index.max() >= size + base:
-        table.refuse(first, ((index < base) | (index >= size + base)).any(0), f"nodes must lie between {base} and {size + base - 1}")
+        table.refuse(
+            first,
+            ((index < base) | (index >= size + base)).any(0),
+            f"nodes must lie between {base} and {size + base - 1}",
+        )
     weights = np.ascontiguousarray(columns[2]) if width == 3 else np.ones(index.shape[1])
     table.refuse(first, ~np.isfinite(weights), "the weight is not finite")
     index = index.astype(np.int64, copy=False)
     index -= base
-    return EdgeList(torch.from_numpy(index), torch.from_numpy(weights), size, range(base, size + base), is_matrix)
+    return EdgeList(
+        torch.from_numpy(index), torch.from_numpy(weights), size, range(base, size + base), is_matrix
+    )
 
 
 def _check_count(path: PathLike, line: int, declared: int, found: int) -> None:
     if found != declared:
         hint = "; it is truncated" if found < declared else ""
-        raise FileError(path, line, f"the header declares {declared:,} edges, but the file holds {found:,}{hint}")
+        raise FileError(
+            path, line, f"the header declares {declared:,} edges, but the file holds {found:,}{hint}"
+        )
 
 
 def read_gset(table: Table) -> EdgeList:
@@ -66,7 +103,9 @@ def read_gset(table: Table) -> EdgeList:
     rows = numeric_rows(table)
     counts = leading_counts(rows[0]) if rows else []
     if len(counts) != 2 and not (len(counts) == 3 and counts[0] == counts[1]):
-        raise table.error(rows[0].line if rows else None, "expected a header with the numbers of nodes and edges")
+        raise table.error(
+            rows[0].line if rows else None, "expected a header with the numbers of nodes and edges"
+        )
     _check_size(table.path, rows[0].line, counts[0])
     edges = _body(table, rows[1:], counts[0])
     _check_count(table.path, rows[0].line, counts[-1], len(edges.weight))
@@ -79,9 +118,13 @@ def read_matrix_market(table: Table) -> EdgeList:
     words = re.findall(r"[a-z-]+", banner[1].lower()) if banner else ["coordinate", "", "general"]
     counts = leading_counts(rows[0]) if rows else []
     if len(words) < 3 or len(counts) != (2 if words[0] == "array" else 3):
-        raise table.error(rows[0].line if rows else None, "the Matrix Market banner or size line is incomplete")
+        raise table.error(
+            rows[0].line if rows else None, "the Matrix Market banner or size line is incomplete"
+        )
     if words[1] == "complex" or counts[0] != counts[1]:
-        raise table.error(rows[0].line, f"a graph needs a real square matrix, not a {words[1]} {counts[0]}×{counts[1]} one")
+        raise table.error(
+            rows[0].line, f"a graph needs a real square matrix, not a {words[1]} {counts[0]}×{counts[1]} one"
+        )
     _check_size(table.path, rows[0].line, size := counts[0])
     if words[0] == "array":
         return _dense_matrix_market(table, rows, words, size)
@@ -90,7 +133,9 @@ def read_matrix_market(table: Table) -> EdgeList:
     if words[1] in ("real", "integer") and len(rows) > 1 and len(rows[1].cells) < 3:
         raise table.error(rows[1].line, "the entry has no value; the file may be truncated")
     if words[2] == "skew-symmetric":
-        raise table.error(rows[0].line, "a skew-symmetric matrix has mean weight zero on every pair, and so no edges")
+        raise table.error(
+            rows[0].line, "a skew-symmetric matrix has mean weight zero on every pair, and so no edges"
+        )
     return edges
 
 
@@ -98,26 +143,47 @@ def _dense_matrix_market(table: Table, rows: list[Row], words: list[str], size: 
     from scipy.io import mmread
 
     entries = list(table.data_rows(rows[0]))[1:]
-    values = table.numbers([" ".join(row.cells) for row in entries], [row.line for row in entries], "the entry")
-    _check_count(table.path, rows[0].line, size * size if words[2] == "general" else size * (size + 1) // 2, len(values))
-    clean = "\n".join([f"%%MatrixMarket matrix array real {words[2]}", f"{size} {size}", *map(repr, values.tolist()), ""])
+    values = table.numbers(
+        [" ".join(row.cells) for row in entries], [row.line for row in entries], "the entry"
+    )
+    _check_count(
+        table.path,
+        rows[0].line,
+        size * size if words[2] == "general" else size * (size + 1) // 2,
+        len(values),
+    )
+    clean = "\n".join(
+        [f"%%MatrixMarket matrix array real {words[2]}", f"{size} {size}", *map(repr, values.tolist()), ""]
+    )
     with blamed_on(table.path):
         matrix = mmread(io.BytesIO(clean.encode())) if size else np.zeros((0, 0))
-        return EdgeList.checked(np.stack(matrix.nonzero()), matrix[matrix.nonzero()], size, range(1, size + 1))
+        return EdgeList.checked(
+            np.stack(matrix.nonzero()), matrix[matrix.nonzero()], size, range(1, size + 1)
+        )
 
 
 def read_dimacs(table: Table) -> EdgeList:
     """`p edge n m`, then `e i j [w]` or `a i j w`. Comments and node lines are skipped."""
     if not (problem := DIMACS_PROBLEM.search(table.text)):
         raise table.error(None, "no DIMACS problem line, such as 'p edge 5 7', was found")
-    line, size, declared = table.text.count("\n", 0, problem.start()) + 1, int(problem[1][:30]), int(problem[2][:30])
+    line, size, declared = (
+        table.text.count("\n", 0, problem.start()) + 1,
+        int(problem[1][:30]),
+        int(problem[2][:30]),
+    )
     _check_size(table.path, line, size)
     body = table.text[problem.end() :].replace("\ne ", "\n").replace("\na ", "\n")
-    body = Table(table.path, "\n" * (line - 1) + re.sub(r"(?i)\n[ \t]*(?:[ea](?=[ \t])|c.*|[nvdx][ \t].*)", "\n", body), None)
+    body = Table(
+        table.path,
+        "\n" * (line - 1) + re.sub(r"(?i)\n[ \t]*(?:[ea](?=[ \t])|c.*|[nvdx][ \t].*)", "\n", body),
+        None,
+    )
     edges = _body(body, [row for row in body.sample if not row.is_comment], size)
     # Published files count an edge once or twice, whether or not they list it both ways.
     if 2 * len(edges.weight) == declared > 0:
-        warn(f"{table.path} holds half of the {declared:,} edges that it declares; taking it that each was counted twice")
+        warn(
+            f"{table.path} holds half of the {declared:,} edges that it declares; taking it that each was counted twice"
+        )
     elif len(edges.weight) != 2 * declared:
         _check_count(table.path, line, declared, len(edges.weight))
     return edges
@@ -128,15 +194,23 @@ def read_metis(table: Table) -> EdgeList:
     rows = numeric_rows(table)
     counts = leading_counts(rows[0]) if rows else []
     if not 2 <= len(counts) <= 4 or not re.fullmatch("[01]{3}", code := f"{[*counts, 0][2]:03}"):
-        raise table.error(rows[0].line if rows else None, "expected a METIS header: nodes, edges and an optional format")
+        raise table.error(
+            rows[0].line if rows else None, "expected a METIS header: nodes, edges and an optional format"
+        )
     header, (size, declared) = rows[0], counts[:2]
     _check_size(table.path, header.line, size)
     skipped, stride = int(code[0]) + int(code[1]) * max([*counts, 1, 1][3], 1), 1 + int(code[2])
-    lines = [(line, content) for line, _, content in numbered_lines(table.text, header.start, header.line) if not content.lstrip().startswith(("%", "#"))][1:]
+    lines = [
+        (line, content)
+        for line, _, content in numbered_lines(table.text, header.start, header.line)
+        if not content.lstrip().startswith(("%", "#"))
+    ][1:]
     if any(content.strip() for _, content in lines[size:]):  # then blank lines cannot stand for nodes
         lines = [(line, content) for line, content in lines if content.strip()]
         if len(lines) != size:
-            raise table.error(header.line, f"the header declares {size:,} nodes, but {len(lines):,} lines follow")
+            raise table.error(
+                header.line, f"the header declares {size:,} nodes, but {len(lines):,} lines follow"
+            )
     cells, lengths = [], []
     for line, content in lines[:size]:
         tokens = content.split()[skipped:]
@@ -151,11 +225,20 @@ def read_metis(table: Table) -> EdgeList:
     except ValueError:
         values = table.numbers(cells, np.repeat(line_numbers, stride).tolist(), "the value")
     targets, weights = values[::stride] - 1, values[1::stride] if stride == 2 else np.ones(len(sources))
-    if (is_faulty := ~((targets >= 0) & (targets < size) & (targets == targets.round()) & np.isfinite(weights))).any():
-        raise table.error(line_numbers[is_faulty.argmax()], f"neighbours must be whole numbers between 1 and {size}, with finite weights")
+    if (
+        is_faulty := ~(
+            (targets >= 0) & (targets < size) & (targets == targets.round()) & np.isfinite(weights)
+        )
+    ).any():
+        raise table.error(
+            line_numbers[is_faulty.argmax()],
+            f"neighbours must be whole numbers between 1 and {size}, with finite weights",
+        )
     index, loops = np.stack([sources, targets.astype(np.int64)]), int((sources == targets).sum())
     if 2 * declared not in (len(sources), len(sources) + loops, len(sources) - loops):
         _check_count(table.path, header.line, declared, len(sources) // 2)
     if not np.array_equal(np.sort(index[0] * size + index[1]), np.sort(index[1] * size + index[0])):
-        raise table.error(header.line, "METIS lists every edge at both of its nodes, but some are listed at only one")
+        raise table.error(
+            header.line, "METIS lists every edge at both of its nodes, but some are listed at only one"
+        )
     return EdgeList.checked(index, weights, size, range(1, size + 1))

@@ -14,7 +14,9 @@ _SOURCE = re.compile(r"(source|src|from|start|tail|origin)(node)?(id|name)?|u|i"
 _TARGET = re.compile(r"(target|dst|dest|destination|to|end)(node)?(id|name)?|v|j")
 _NUMBERED = re.compile(r"([a-z]{2,}?)(1|a)(id)?\|\1(2|b)(id)?")
 _NODE_WORDS = re.compile(r"node|vertex|id|name|user|protein|gene|item|author|character|person")
-WEIGHT_NAMES = re.compile(r"(edge)?(weights?|w|wt|value|cost|strength|capacity|score|count|distance|length|rating|sign)")
+WEIGHT_NAMES = re.compile(
+    r"(edge)?(weights?|w|wt|value|cost|strength|capacity|score|count|distance|length|rating|sign)"
+)
 _NOT_WEIGHTS = re.compile(r".*(time|date|year|stamp|type|label|class|id|index|key|ts)")
 _DICTIONARY_WEIGHT = re.compile(r"""['"]weight['"]\s*:\s*(?:np\.\w+\()?([^,})\s]+)""", re.IGNORECASE)
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -28,7 +30,10 @@ def plain_name(cell: str) -> str:
 
 def _named_ends(cells: Sequence[str]) -> tuple[int, int] | None:
     names = [plain_name(cell) for cell in cells]
-    source, target = (next((at for at, name in enumerate(names) if pattern.fullmatch(name)), None) for pattern in (_SOURCE, _TARGET))
+    source, target = (
+        next((at for at, name in enumerate(names) if pattern.fullmatch(name)), None)
+        for pattern in (_SOURCE, _TARGET)
+    )
     if source is not None and target is not None:
         return source, target
     for at in range(len(names) - 1):
@@ -44,7 +49,9 @@ def _find_start(table: Table, has_header: bool | None) -> tuple[list[str] | None
         raise table.error(None, "the file holds no edges")
     later = rows[len(rows) // 2 :]
     width = collections.Counter(len(row.cells) for row in later).most_common(1)[0][0]
-    has_numbers = [all(len(row.cells) > at and is_number(row.cells[at]) for row in later) for at in range(width)]
+    has_numbers = [
+        all(len(row.cells) > at and is_number(row.cells[at]) for row in later) for at in range(width)
+    ]
     header = None
     for at, row in enumerate(rows[:_MOST_TITLES] if has_header is not False else ()):
         if _is_header(row, rows[:at] + rows[at + 1 :], has_numbers):
@@ -59,7 +66,11 @@ def _find_start(table: Table, has_header: bool | None) -> tuple[list[str] | None
     if not rows:
         raise table.error(None, "the file holds a header but no edges")
     if header is None:  # SNAP names its columns in the last comment
-        remarks = [[cell for cell in row.cells if plain_name(cell)] for row in table.sample if row.line < rows[0].line]
+        remarks = [
+            [cell for cell in row.cells if plain_name(cell)]
+            for row in table.sample
+            if row.line < rows[0].line
+        ]
         header = remarks[-1] if remarks and len(remarks[-1]) == width and _named_ends(remarks[-1]) else None
     return header, rows[0]
 
@@ -70,13 +81,17 @@ def _is_header(row: Row, others: list[Row], has_numbers: list[bool]) -> bool:
     if ends is None or any(map(is_number, row.cells)):
         return False
     name = row.cells[ends[0]]
-    if any(has_numbers) or (len(name) > 1 and not _NUMBERED.search("|".join(plain_name(row.cells[end]) for end in ends))):
+    if any(has_numbers) or (
+        len(name) > 1 and not _NUMBERED.search("|".join(plain_name(row.cells[end]) for end in ends))
+    ):
         return True
     return not any(cell[:-1] == name[:-1] for other in others for cell in other.cells[:2])
 
 
 def _is_title(row: Row, width: int, has_numbers: list[bool]) -> bool:
-    if is_number(row.cells[0]) and (len(row.cells) == 1 or len(row.cells) == width or is_number(row.cells[1])):
+    if is_number(row.cells[0]) and (
+        len(row.cells) == 1 or len(row.cells) == width or is_number(row.cells[1])
+    ):
         return False
     if len(row.cells) != width:
         return len(row.cells) == 1 or len(row.cells) > width or any(has_numbers[:2])
@@ -86,10 +101,14 @@ def _is_title(row: Row, width: int, has_numbers: list[bool]) -> bool:
 def _is_comment(table: Table, row: Row) -> bool:
     """In a CSV file, a name such as #python is a node."""
     is_tag = table.delimiter in (",", ";")
-    return row.is_comment and not (is_tag and len(row.cells) > 1 and re.fullmatch(r"#[^\W\d]\w*", row.cells[0]) is not None)
+    return row.is_comment and not (
+        is_tag and len(row.cells) > 1 and re.fullmatch(r"#[^\W\d]\w*", row.cells[0]) is not None
+    )
 
 
-def _weight_column(table: Table, header: list[str] | None, first: Row, ends: tuple[int, int], weight: str | bool) -> int | None:
+def _weight_column(
+    table: Table, header: list[str] | None, first: Row, ends: tuple[int, int], weight: str | bool
+) -> int | None:
     names = [plain_name(cell) for cell in header or ()]
     if isinstance(weight, str):
         if plain_name(weight) not in names:
@@ -99,13 +118,26 @@ def _weight_column(table: Table, header: list[str] | None, first: Row, ends: tup
         return None
     if header is None:
         is_weight = len(first.cells) > 2 and (is_number(first.cells[2]) or first.cells[2].startswith("{"))
-        is_weight = is_weight or any(len(row.cells) > 2 and is_number(row.cells[2]) for row in table.sample if row.line > first.line and not row.is_comment)
+        is_weight = is_weight or any(
+            len(row.cells) > 2 and is_number(row.cells[2])
+            for row in table.sample
+            if row.line > first.line and not row.is_comment
+        )
         return 2 if is_weight else None
     others = [at for at, name in enumerate(names) if at not in ends and header[at]]
-    numeric = [at for at in others if at < len(first.cells) and is_number(first.cells[at]) and not _NOT_WEIGHTS.fullmatch(names[at])]
-    named = [at for at in others if "weight" in names[at]] or [at for at in others if WEIGHT_NAMES.fullmatch(names[at])]
+    numeric = [
+        at
+        for at in others
+        if at < len(first.cells) and is_number(first.cells[at]) and not _NOT_WEIGHTS.fullmatch(names[at])
+    ]
+    named = [at for at in others if "weight" in names[at]] or [
+        at for at in others if WEIGHT_NAMES.fullmatch(names[at])
+    ]
     if len(candidates := named or numeric) > 1:
-        raise table.error(first.line, f"any of {[header[at] for at in candidates]} could be the weight; name one with the weight option")
+        raise table.error(
+            first.line,
+            f"any of {[header[at] for at in candidates]} could be the weight; name one with the weight option",
+        )
     return candidates[0] if candidates else None
 
 
@@ -126,46 +158,77 @@ def _number_integers(index: np.ndarray) -> tuple[np.ndarray, Sequence[Hashable]]
 def _number_names(sources: list[str], targets: list[str]) -> tuple[np.ndarray, Sequence[Hashable]]:
     """Nodes in order of first appearance, unless all are whole numbers, which a spreadsheet may write as 3.0."""
     positions: dict[str, int] = {}
-    index = np.array([positions.setdefault(name, len(positions)) for pair in zip(sources, targets, strict=True) for name in pair])
+    index = np.array(
+        [
+            positions.setdefault(name, len(positions))
+            for pair in zip(sources, targets, strict=True)
+            for name in pair
+        ]
+    )
     index, wholes = index.reshape(-1, 2).T, [re.sub(r"[.,]0+$", "", name) for name in positions]
     if all(map(_INTEGER.fullmatch, wholes)):
         return _number_integers(np.array(list(map(int, wholes)))[index])
-    if all(re.fullmatch(r"\d\.\d{18}e\+\d\d", name) and float(name).is_integer() for name in positions):  # numpy.savetxt
+    if all(
+        re.fullmatch(r"\d\.\d{18}e\+\d\d", name) and float(name).is_integer() for name in positions
+    ):  # numpy.savetxt
         return _number_integers(np.array(list(map(float, positions))).clip(0, 2**62).astype(np.int64)[index])
     return index, list(positions)
 
 
-def _read_slowly(table: Table, header: list[str] | None, first: Row, ends: tuple[int, int], column: int | None) -> tuple[np.ndarray, Sequence[Hashable], np.ndarray]:
+def _read_slowly(
+    table: Table, header: list[str] | None, first: Row, ends: tuple[int, int], column: int | None
+) -> tuple[np.ndarray, Sequence[Hashable], np.ndarray]:
     rows = [row for row in table.rows(first) if not _is_comment(table, row) and row.cells != header]
     widest = len(header) if header else len(first.cells)
     for row in rows:
         if len(row.cells) <= max(ends) or not all(row.cells[end] for end in ends):
-            raise table.error(row.line, "an edge needs two nodes" + ("; the file may be truncated" if row is rows[-1] else ""))
+            raise table.error(
+                row.line,
+                "an edge needs two nodes" + ("; the file may be truncated" if row is rows[-1] else ""),
+            )
         if len(row.cells) > widest:
             raise table.error(row.line, f"this row has {len(row.cells)} values where the first has {widest}")
     weights = np.ones(len(rows))
     if column is not None:
         cells = [row.cells[column] if column < len(row.cells) else "" for row in rows]
-        cells = [(found[1] if (found := _DICTIONARY_WEIGHT.search(cell)) else "1") if cell[:1] + cell[-1:] == "{}" else cell for cell in cells]
+        cells = [
+            (found[1] if (found := _DICTIONARY_WEIGHT.search(cell)) else "1")
+            if cell[:1] + cell[-1:] == "{}"
+            else cell
+            for cell in cells
+        ]
         weights = table.numbers(cells, [row.line for row in rows], "the weight")
     return *_number_names(*([row.cells[end] for row in rows] for end in ends)), weights
 
 
 def read_edge_list(table: Table, weight: str | bool = True, has_header: bool | None = None) -> EdgeList:
     header, first = _find_start(table, has_header)
-    ends = (header and _named_ends(header)) or ((1, 2) if header and not header[0] and len(header) > 2 else (0, 1))
+    ends = (header and _named_ends(header)) or (
+        (1, 2) if header and not header[0] and len(header) > 2 else (0, 1)
+    )
     column = _weight_column(table, header, first, ends, weight)
     sample = [row for row in table.sample if row.line >= first.line and not row.is_comment]
     columns = None
-    if max(*ends, column or 0) < len(first.cells) and all(_INTEGER.fullmatch(cell) for row in sample for at, cell in enumerate(row.cells) if at in ends):
-        columns = table.load_plain(first, [np.int64 if at in ends else np.float64 for at in range(len(first.cells))])
+    if max(*ends, column or 0) < len(first.cells) and all(
+        _INTEGER.fullmatch(cell) for row in sample for at, cell in enumerate(row.cells) if at in ends
+    ):
+        columns = table.load_plain(
+            first, [np.int64 if at in ends else np.float64 for at in range(len(first.cells))]
+        )
     if columns is None:
         index, nodes, weights = _read_slowly(table, header, first, ends, column)
     else:
         index, nodes = _number_integers(np.stack([columns[end] for end in ends]))
         weights = np.ones(index.shape[1]) if column is None else np.ascontiguousarray(columns[column])
     table.refuse(first, ~np.isfinite(weights), "the weight is not finite")
-    declared = re.search(r"#[ \t]*Nodes:[ \t]*\d+[ \t]+Edges:[ \t]*(\d{1,18})", table.text[: first.start], re.IGNORECASE)
+    declared = re.search(
+        r"#[ \t]*Nodes:[ \t]*\d+[ \t]+Edges:[ \t]*(\d{1,18})", table.text[: first.start], re.IGNORECASE
+    )
     if declared and len(weights) < int(declared[1]):
-        raise table.error(None, f"its comment declares {int(declared[1]):,} edges, but it holds {len(weights):,}; it is truncated")
-    return EdgeList(torch.from_numpy(np.ascontiguousarray(index)), torch.from_numpy(weights), len(nodes), nodes)
+        raise table.error(
+            None,
+            f"its comment declares {int(declared[1]):,} edges, but it holds {len(weights):,}; it is truncated",
+        )
+    return EdgeList(
+        torch.from_numpy(np.ascontiguousarray(index)), torch.from_numpy(weights), len(nodes), nodes
+    )

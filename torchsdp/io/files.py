@@ -62,7 +62,9 @@ def read_bytes(path: PathLike) -> bytes:
             while chunk := stream.read(2**24):
                 chunks.append(chunk)
                 if len(chunks) * 2**24 > limit:
-                    raise FileError(path, None, f"it unpacks to more than {limit / 1e9:.1f} GB, an eighth of the memory")
+                    raise FileError(
+                        path, None, f"it unpacks to more than {limit / 1e9:.1f} GB, an eighth of the memory"
+                    )
     except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
         raise FileError(path, None, f"the compressed data is truncated or damaged ({error})") from error
     return b"".join(chunks)
@@ -73,7 +75,10 @@ def _detect_encoding(data: bytes) -> str:
         if data.startswith(mark):
             return encoding
     head = data[:4096]
-    for zeros, others, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
+    for zeros, others, encoding in (
+        (head[1::2], head[::2], "utf-16-le"),
+        (head[::2], head[1::2], "utf-16-be"),
+    ):
         if 2 * zeros.count(0) > len(zeros) and not others.count(0):
             return encoding
     if data.isascii():
@@ -91,7 +96,9 @@ def decode(path: PathLike, data: bytes, encoding: str | None = None) -> str:
     try:
         text = data.decode(encoding or _detect_encoding(data))
     except UnicodeDecodeError as error:
-        raise FileError(path, None, f"it is not valid {error.encoding} at byte {error.start}; it may be truncated") from error
+        raise FileError(
+            path, None, f"it is not valid {error.encoding} at byte {error.start}; it may be truncated"
+        ) from error
     except LookupError as error:
         raise ValueError(f"unknown encoding {encoding!r}") from error
     if "\0" in (text := text.rstrip("\0\x1a")):

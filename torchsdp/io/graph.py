@@ -14,8 +14,24 @@ from .files import FileError, PathLike, blamed_on, decode, read_bytes, suffix
 from .formats import GRAPH_FORMATS
 from .table import Table
 
-_COUNTED = {"gset": counted.read_gset, "rudy": counted.read_gset, "mtx": counted.read_matrix_market, "dimacs": counted.read_dimacs, "metis": counted.read_metis}
-_BY_SUFFIX = {".mtx": "mtx", ".col": "dimacs", ".clq": "dimacs", ".dimacs": "dimacs", ".metis": "metis", ".graphml": "graphml", ".gml": "gml", ".rud": "gset", ".rudy": "gset"}
+_COUNTED = {
+    "gset": counted.read_gset,
+    "rudy": counted.read_gset,
+    "mtx": counted.read_matrix_market,
+    "dimacs": counted.read_dimacs,
+    "metis": counted.read_metis,
+}
+_BY_SUFFIX = {
+    ".mtx": "mtx",
+    ".col": "dimacs",
+    ".clq": "dimacs",
+    ".dimacs": "dimacs",
+    ".metis": "metis",
+    ".graphml": "graphml",
+    ".gml": "gml",
+    ".rud": "gset",
+    ".rudy": "gset",
+}
 _EDGE_LIST_SUFFIXES = (".edges", ".edgelist", ".el", ".csv", ".tsv")
 _BEYOND_COINCIDENCE = 20  # rows; a first edge is unlikely to count this many others exactly
 
@@ -66,13 +82,25 @@ def _format_of(path: PathLike, head: str) -> str | None:
         return "graphml"
     if markup.GML_START.search(head):
         return "gml"
-    if re.match(r"\s*(<!doctype|<html|\*vertices|version https://git-lfs|[{\[]\s*[\"{\[]|(strict )?(di)?graph\s*\w*\s*\{)", head, re.IGNORECASE):
-        raise FileError(path, 1, f"this is none of the graph formats that are read: {', '.join(GRAPH_FORMATS)}")
+    if re.match(
+        r"\s*(<!doctype|<html|\*vertices|version https://git-lfs|[{\[]\s*[\"{\[]|(strict )?(di)?graph\s*\w*\s*\{)",
+        head,
+        re.IGNORECASE,
+    ):
+        raise FileError(
+            path, 1, f"this is none of the graph formats that are read: {', '.join(GRAPH_FORMATS)}"
+        )
     problem = counted.DIMACS_PROBLEM.search(head)
-    return "dimacs" if problem and re.search(r"(?i)p[ \t]+(edges?|col|sp|clq|max|cut|tw)\b", problem[0]) else _BY_SUFFIX.get(suffix(path))
+    return (
+        "dimacs"
+        if problem and re.search(r"(?i)p[ \t]+(edges?|col|sp|clq|max|cut|tw)\b", problem[0])
+        else _BY_SUFFIX.get(suffix(path))
+    )
 
 
-def _read_text(path: PathLike, text: str, format: str | None, weight: str | bool, header: bool | None) -> EdgeList:
+def _read_text(
+    path: PathLike, text: str, format: str | None, weight: str | bool, header: bool | None
+) -> EdgeList:
     if format in ("graphml", "gml"):
         return (markup.read_graphml if format == "graphml" else markup.read_gml)(path, text, weight)
     table = Table(path, text, "\t" if format == "tsv" else None if format in ("dimacs", "metis") else "")
@@ -98,9 +126,15 @@ def _read_if_counted(table: Table) -> EdgeList | None:
             widths = {len(row.cells) for row in rows[1:]}
             if suffix(table.path) == ".graph" and (len(widths) > 1 or widths - {2, 3} or lines <= counts[0]):
                 raise
-    if len(counts) == 2 and (len(rows[1].cells) == 3 if len(rows) > 1 else suffix(table.path) not in _EDGE_LIST_SUFFIXES and counts[1] == 0):
+    if len(counts) == 2 and (
+        len(rows[1].cells) == 3
+        if len(rows) > 1
+        else suffix(table.path) not in _EDGE_LIST_SUFFIXES and counts[1] == 0
+    ):
         return counted.read_gset(table)
-    if suffix(table.path) in _EDGE_LIST_SUFFIXES or not (len(counts) == 2 or (len(counts) == 3 and counts[0] == counts[1])):
+    if suffix(table.path) in _EDGE_LIST_SUFFIXES or not (
+        len(counts) == 2 or (len(counts) == 3 and counts[0] == counts[1])
+    ):
         return None
     return _read_if_count_fits(table, rows, counts, lines)
 
@@ -112,7 +146,10 @@ def _read_if_count_fits(table: Table, rows: list, counts: list[int], lines: int)
         return None
     advice = "give the format as gset or edgelist"
     if declared > max(lines, size + 1):
-        raise table.error(rows[0].line, f"this is either the header of a truncated file of {declared:,} edges, or an edge; {advice}")
+        raise table.error(
+            rows[0].line,
+            f"this is either the header of a truncated file of {declared:,} edges, or an edge; {advice}",
+        )
     edges = None
     if lines // 2 - _BEYOND_COINCIDENCE <= declared <= lines and declared:
         with contextlib.suppress(FileError):

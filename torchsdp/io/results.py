@@ -16,7 +16,13 @@ from ..transport.result import TransportResult
 from . import store
 from .files import PathLike
 
-_KINDS = {"maxcut": MaxCutResult, "quadratic": QuadraticResult, "transport": TransportResult, "sync": SyncResult, "sdp": SolveResult}
+_KINDS = {
+    "maxcut": MaxCutResult,
+    "quadratic": QuadraticResult,
+    "transport": TransportResult,
+    "sync": SyncResult,
+    "sdp": SolveResult,
+}
 
 
 def _taken_apart(value: Any) -> dict[str, Any] | None:
@@ -41,16 +47,26 @@ def _put_together(parts: dict[str, Any]) -> Any:
 
 def save_result(result: Any, path: PathLike) -> None:
     """Write what a one-call solver returned, or a list of such results, whole and atomically."""
-    store.write(path, "result", {"results": [_content(each) for each in result]} if isinstance(result, list) else _content(result))
+    store.write(
+        path,
+        "result",
+        {"results": [_content(each) for each in result]} if isinstance(result, list) else _content(result),
+    )
 
 
 def _content(result: Any) -> dict[str, Any]:
     kind = next((name for name, cls in _KINDS.items() if isinstance(result, cls)), None)
     if kind is None:
-        raise ValueError(f"save_result takes a solver's result, not a {type(result).__name__}; a Fit goes to save_checkpoint")
+        raise ValueError(
+            f"save_result takes a solver's result, not a {type(result).__name__}; a Fit goes to save_checkpoint"
+        )
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     lazy = {name: parts for name, value in fields.items() if (parts := _taken_apart(value))}
-    return {"kind": kind, "fields": {name: value for name, value in fields.items() if name not in lazy}, "lazy": lazy}
+    return {
+        "kind": kind,
+        "fields": {name: value for name, value in fields.items() if name not in lazy},
+        "lazy": lazy,
+    }
 
 
 def load_result(path: PathLike, *, device: _checks.Device = None) -> Any:

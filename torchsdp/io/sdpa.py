@@ -39,11 +39,17 @@ def _numbered_lines(path: PathLike, text: str) -> Lines:
             yield number, values
 
 
-def _take(path: PathLike, lines: Lines, count: int, what: str, *, whole: bool = True) -> tuple[int, list[float]]:
+def _take(
+    path: PathLike, lines: Lines, count: int, what: str, *, whole: bool = True
+) -> tuple[int, list[float]]:
     number, values = 0, []
     while len(values) < count:
         if (line := next(lines, None)) is None:
-            raise FileError(path, number or None, f"the file ends before {what}; it is truncated or not in SDPA's sparse format")
+            raise FileError(
+                path,
+                number or None,
+                f"the file ends before {what}; it is truncated or not in SDPA's sparse format",
+            )
         number = line[0]
         values += line[1]
     if len(values) > count:
@@ -54,7 +60,11 @@ def _take(path: PathLike, lines: Lines, count: int, what: str, *, whole: bool = 
 
 
 def read_sdpa(
-    path: PathLike, *, trace_bound: float | None = None, encoding: str | None = None, device: _checks.Device = None
+    path: PathLike,
+    *,
+    trace_bound: float | None = None,
+    encoding: str | None = None,
+    device: _checks.Device = None,
 ) -> SDP:
     """The maximization of a .dat-s file, in float64, with its blocks along one diagonal.
 
@@ -70,13 +80,18 @@ def read_sdpa(
     with blamed_on(path):
         require_memory(_BYTES_PER_ROW * size, f"a matrix of {size:,} rows")
     if 0 in declared or size > MOST_NODES:
-        raise FileError(path, line, f"a block must have at least one row, and all together at most {MOST_NODES:,}")
+        raise FileError(
+            path, line, f"a block must have at least one row, and all together at most {MOST_NODES:,}"
+        )
     b = _take(path, lines, int(count), "the right-hand side", whole=False)[1]
     index, values = _entries(path, lines, int(count), np.array(declared, np.int64))
 
     place = _checks.resolve_device(device) or torch.device("cpu")
     with blamed_on(path):
-        both, mirrored = _checks.as_tensor("entries", index, place), _checks.as_float("the entries", values, device=place)
+        both, mirrored = (
+            _checks.as_tensor("entries", index, place),
+            _checks.as_float("the entries", values, device=place),
+        )
         is_cost = both[0] == 0
         cost = Cost.read(_checks.sparse_coo(both[1:, is_cost], mirrored[is_cost], (size, size)), None)
         both[0] -= 1
@@ -91,7 +106,11 @@ def _entries(path: PathLike, lines: Lines, count: int, declared: np.ndarray) -> 
     numbers, rows = [], []
     for number, values in lines:
         if len(values) != 5:
-            raise FileError(path, number, f"an entry needs 5 numbers (matrix, block, row, column, value), not {len(values)}")
+            raise FileError(
+                path,
+                number,
+                f"an entry needs 5 numbers (matrix, block, row, column, value), not {len(values)}",
+            )
         numbers.append(number)
         rows.append(values)
     table = np.array(rows).reshape(-1, 5)
@@ -100,7 +119,10 @@ def _entries(path: PathLike, lines: Lines, count: int, declared: np.ndarray) -> 
         if is_faulty.any():
             raise FileError(path, numbers[is_faulty.argmax()], cause)
 
-    refuse((table[:, :4] != table[:, :4].round()).any(1) | ~(np.abs(table[:, :4]) < 1e15).all(1), "indices must be whole numbers")
+    refuse(
+        (table[:, :4] != table[:, :4].round()).any(1) | ~(np.abs(table[:, :4]) < 1e15).all(1),
+        "indices must be whole numbers",
+    )
     matrix, block, row, column = table[:, :4].astype(np.int64).T
     refuse((matrix < 0) | (matrix > count), f"the matrix number must lie between 0 and {count}")
     refuse((block < 1) | (block > len(declared)), f"the block number must lie between 1 and {len(declared)}")
@@ -108,10 +130,16 @@ def _entries(path: PathLike, lines: Lines, count: int, declared: np.ndarray) -> 
     refuse((row < 1) | (column > sizes[block - 1]), "the row or column lies outside its block")
     refuse((declared[block - 1] < 0) & (row != column), "a diagonal block cannot hold an off-diagonal entry")
     if len(missing := np.setdiff1d(np.arange(1, count + 1), matrix)):
-        raise FileError(path, numbers[-1] if numbers else None, f"constraint {missing[0]} of {count} has no entry; the file may be truncated")
+        raise FileError(
+            path,
+            numbers[-1] if numbers else None,
+            f"constraint {missing[0]} of {count} has no entry; the file may be truncated",
+        )
 
     starts = (np.cumsum(sizes) - sizes - 1)[block - 1]
-    index, first, inverse = np.unique(np.stack([matrix, starts + row, starts + column]), axis=1, return_index=True, return_inverse=True)
+    index, first, inverse = np.unique(
+        np.stack([matrix, starts + row, starts + column]), axis=1, return_index=True, return_inverse=True
+    )
     refuse(table[:, 4] != table[first, 4][inverse.ravel()], "this entry was given before, with another value")
     index, values = index[:, table[first, 4] != 0], table[first, 4][table[first, 4] != 0]
     off = index[1] != index[2]
@@ -139,7 +167,9 @@ def write_sdpa(problem: SDP, path: PathLike) -> None:
     sizes = list(program.block_sizes or [-size if problem.has_closed_form else size])
 
     weights = constraints.trace_weights
-    if program.trace is not None and (weights is None or abs(float(weights @ program.b) / program.trace - 1) > 1e-12):
+    if program.trace is not None and (
+        weights is None or abs(float(weights @ program.b) / program.trace - 1) > 1e-12
+    ):
         diagonal = torch.arange(size, device=own_index.device)
         indices.append(torch.stack([torch.full_like(diagonal, len(b)), diagonal, diagonal]))
         values.append(own_values.new_ones(size))

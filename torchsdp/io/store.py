@@ -27,12 +27,16 @@ def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
     if isinstance(value, dict):
         return {"dict": [[_encode(key, tensors), _encode(item, tensors)] for key, item in value.items()]}
     if isinstance(value, tuple | frozenset):
-        return {"tuple" if isinstance(value, tuple) else "frozenset": [_encode(item, tensors) for item in value]}
+        return {
+            "tuple" if isinstance(value, tuple) else "frozenset": [_encode(item, tensors) for item in value]
+        }
     if isinstance(value, list):
         return [_encode(item, tensors) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
     if not isinstance(value, str | int | float | None):
-        raise ValueError(f"a {type(value).__name__} cannot be stored without pickle; use numbers, strings or tuples of them")
+        raise ValueError(
+            f"a {type(value).__name__} cannot be stored without pickle; use numbers, strings or tuples of them"
+        )
     return value
 
 
@@ -47,7 +51,11 @@ def _decode(value: Any, tensors: dict[str, Tensor]) -> Any:
     content = _decode(content, tensors)
     if kind == "sparse":
         return _checks.as_tensor("a stored matrix", _checks.sparse_coo(*content)).coalesce()
-    return range(*content) if kind == "range" else {"dict": dict, "tuple": tuple, "frozenset": frozenset}[kind](content)
+    return (
+        range(*content)
+        if kind == "range"
+        else {"dict": dict, "tuple": tuple, "frozenset": frozenset}[kind](content)
+    )
 
 
 def _checksum(tensors: dict[str, Tensor]) -> str:
@@ -65,7 +73,10 @@ def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     description = json.dumps(_encode(content, tensors)).encode()
     # A tensor, since the header has a size limit and node names have none.
     tensors["description"] = torch.from_numpy(np.frombuffer(description, np.uint8).copy())
-    write_atomically(path, save(tensors, {"format": f"torchsdp-{kind}", "version": str(VERSION), "sha256": _checksum(tensors)}))
+    write_atomically(
+        path,
+        save(tensors, {"format": f"torchsdp-{kind}", "version": str(VERSION), "sha256": _checksum(tensors)}),
+    )
 
 
 def read(path: PathLike, kind: str, device: _checks.Device = None) -> dict[str, Any]:
@@ -79,10 +90,20 @@ def read(path: PathLike, kind: str, device: _checks.Device = None) -> dict[str, 
     except (SafetensorError, ValueError, KeyError, RuntimeError) as error:
         raise FileError(path, None, f"this is not a whole torchsdp {kind} ({error})") from error
     if metadata.get("format") != f"torchsdp-{kind}":
-        raise FileError(path, None, f"this is not a torchsdp {kind}, but {metadata.get('format', 'another safetensors file')}")
+        raise FileError(
+            path,
+            None,
+            f"this is not a torchsdp {kind}, but {metadata.get('format', 'another safetensors file')}",
+        )
     if metadata.get("version") != str(VERSION):
-        raise FileError(path, None, f"its format version is {metadata.get('version')}, and this release reads {VERSION}; upgrade torchsdp")
+        raise FileError(
+            path,
+            None,
+            f"its format version is {metadata.get('version')}, and this release reads {VERSION}; upgrade torchsdp",
+        )
     if metadata.get("sha256") != _checksum(tensors):
         raise FileError(path, None, "its checksum is wrong, so it is damaged")
     description = json.loads(tensors.pop("description").numpy().tobytes())
-    return _decode(description, {name: tensor.to(_checks.resolve_device(device)) for name, tensor in tensors.items()})
+    return _decode(
+        description, {name: tensor.to(_checks.resolve_device(device)) for name, tensor in tensors.items()}
+    )

@@ -14,8 +14,13 @@ from .files import FileError, PathLike
 
 _SAMPLE_ROWS = 200
 _COMMENT_MARKS = ("#", "%", "//")
-_NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,' ]\d+)*[.]?|[.,]\d+)(?:[eE][+-]?\d+)?|inf(?:inity)?|nan)", re.IGNORECASE | re.ASCII)
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{mark}]\d*)?") for mark, group in ((".", ",' "), (",", ".' "))}
+_NUMBER = re.compile(
+    r"[+-]?(?:(?:\d+(?:[.,' ]\d+)*[.]?|[.,]\d+)(?:[eE][+-]?\d+)?|inf(?:inity)?|nan)", re.IGNORECASE | re.ASCII
+)
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{mark}]\d*)?")
+    for mark, group in ((".", ",' "), (",", ".' "))
+}
 _TOKEN = re.compile(r'"([^"]*)"(?!\S)|(\{.*\}|\S+)')
 
 
@@ -47,7 +52,9 @@ def _find_delimiter(text: str) -> str | None:
     lines = [line for line in lines if not line.lstrip().startswith(_COMMENT_MARKS)] or lines
     lines = [re.sub(r'"[^"]*"|\{.*\}', "0", line) for line in lines[len(lines) // 2 :][-_SAMPLE_ROWS:]]
     words = [line.split() for line in lines]
-    has_gaps = any("\t\t" in line.strip() for line in lines) or sum(line[0] == "\t" for line in lines) * 2 > len(lines)
+    has_gaps = any("\t\t" in line.strip() for line in lines) or sum(
+        line[0] == "\t" for line in lines
+    ) * 2 > len(lines)
     if not has_gaps and all(len(tokens) > 1 and all(map(is_number, tokens)) for tokens in words):
         return None
     return next((mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) > len(lines)), None)
@@ -64,10 +71,18 @@ class Table:
 
     def _cells(self, line: int, content: str) -> list[str]:
         if self.delimiter is None:
-            cells = [quoted or bare for quoted, bare in _TOKEN.findall(content)] if '"' in content or "{" in content else content.split()
+            cells = (
+                [quoted or bare for quoted, bare in _TOKEN.findall(content)]
+                if '"' in content or "{" in content
+                else content.split()
+            )
             return cells[: cells.index("#", 1)] if "#" in cells[1:] else cells
         try:
-            cells = next(csv.reader([content], delimiter=self.delimiter, skipinitialspace=True)) if '"' in content else content.split(self.delimiter)
+            cells = (
+                next(csv.reader([content], delimiter=self.delimiter, skipinitialspace=True))
+                if '"' in content
+                else content.split(self.delimiter)
+            )
         except csv.Error as error:
             raise self.error(line, str(error)) from error
         cells = [cell.strip() for cell in cells]
@@ -114,7 +129,9 @@ class Table:
                     raise ValueError
                 values[position] = float(plain.replace(",", "."))
             except ValueError:
-                raise self.error(lines[position], f"{what} {cell!r} is not a number" if cell else f"{what} is missing") from None
+                raise self.error(
+                    lines[position], f"{what} {cell!r} is not a number" if cell else f"{what} is missing"
+                ) from None
         return values
 
     def _decimal_mark(self, cells: Sequence[str], lines: Sequence[int]) -> str:
@@ -123,11 +140,16 @@ class Table:
             return "."
         if any(not _GROUPED["."].fullmatch(cells[position]) for position in commas):
             return ","
-        if any("." in cell and not _GROUPED[","].fullmatch(cell) for cell in cells) or any(cells[at].count(",") > 1 for at in commas):
+        if any("." in cell and not _GROUPED[","].fullmatch(cell) for cell in cells) or any(
+            cells[at].count(",") > 1 for at in commas
+        ):
             return "."
         if self.delimiter == ";":
             return ","
-        raise self.error(lines[commas[0]], f"the comma in {cells[commas[0]]!r} could mark decimals or thousands; write the number without it")
+        raise self.error(
+            lines[commas[0]],
+            f"the comma in {cells[commas[0]]!r} could mark decimals or thousands; write the number without it",
+        )
 
     def columns(self, first: Row, width: int, what: str) -> tuple[list[Sequence[str]], list[int]]:
         """The cells by column, and the line of each row, for rows that must all have `width` cells."""

@@ -21,7 +21,9 @@ def _matrix(table: Table) -> np.ndarray:
     if start is None:
         raise table.error(rows[-1].line, "no row of numbers was found")
     # pandas and spreadsheets leave the corner empty above row names, which may be numbers.
-    has_names = has_names or (start > 0 and not rows[start - 1].cells[0] and len(rows[start - 1].cells) == len(rows[start].cells))
+    has_names = has_names or (
+        start > 0 and not rows[start - 1].cells[0] and len(rows[start - 1].cells) == len(rows[start].cells)
+    )
     first, width = rows[start], len(rows[start].cells)
     columns = None if has_names else table.load_plain(first, [np.float64] * width)
     if columns is not None:
@@ -29,7 +31,11 @@ def _matrix(table: Table) -> np.ndarray:
     else:
         cells, lines = table.columns(first, width, "a row")
         cells = cells[has_names:]
-        matrix = table.numbers([cell for column in cells for cell in column], lines * len(cells), "the value").reshape(len(cells), -1).T
+        matrix = (
+            table.numbers([cell for column in cells for cell in column], lines * len(cells), "the value")
+            .reshape(len(cells), -1)
+            .T
+        )
     table.refuse(first, np.isnan(matrix).any(1), "a value is NaN")
     return matrix
 
@@ -38,7 +44,11 @@ def _is_data(row: Row, has_names: bool, width: int) -> bool:
     values = row.cells[has_names:]
     if not row.cells[0] or not any(map(is_number, values)):
         return False
-    return is_number(row.cells[0]) and (len(row.cells) == width or all(map(is_number, values))) or (has_names and len(row.cells) == width)
+    return (
+        is_number(row.cells[0])
+        and (len(row.cells) == width or all(map(is_number, values)))
+        or (has_names and len(row.cells) == width)
+    )
 
 
 def _read(path: PathLike, encoding: str | None) -> np.ndarray | Table:
@@ -63,11 +73,19 @@ def read_vector(path: PathLike, length: int | None, encoding: str | None = None)
     if isinstance(matrix, Table):
         # One number to a line, such as 0,25, looks like two columns. The expected length tells which it is.
         rows = [row for row in matrix.sample if not row.is_comment and is_number(row.cells[0])]
-        is_decimal = all(re.fullmatch(r"\d+(,\d+)?([eE][+-]?\d+)?", ",".join(row.cells)) for row in rows) and (len(rows) > 1 or length == 1)
-        is_numbered = [row.cells[0] for row in rows] in ([str(at + base) for at in range(len(rows))] for base in (0, 1))
+        is_decimal = all(
+            re.fullmatch(r"\d+(,\d+)?([eE][+-]?\d+)?", ",".join(row.cells)) for row in rows
+        ) and (len(rows) > 1 or length == 1)
+        is_numbered = [row.cells[0] for row in rows] in (
+            [str(at + base) for at in range(len(rows))] for base in (0, 1)
+        )
         matrix = _matrix(Table(path, matrix.text, ";") if is_decimal and not is_numbered else matrix)
     if min(matrix.shape) != 1 or matrix.size != (length or matrix.size):
-        raise FileError(path, None, f"expected one row or column of {length or 'some'} numbers, not a {matrix.shape[0]}×{matrix.shape[1]} table")
+        raise FileError(
+            path,
+            None,
+            f"expected one row or column of {length or 'some'} numbers, not a {matrix.shape[0]}×{matrix.shape[1]} table",
+        )
     return matrix.ravel()
 
 
@@ -81,7 +99,9 @@ def _match_columns(header: list[str] | None, width: int) -> list[int]:
     """Image a, keypoint a, image b, keypoint b and perhaps the score, in that order unless the header says otherwise."""
     names = [plain_name(cell) for cell in header or ()]
     keypoints = [at for at, name in enumerate(names) if re.search("keypoint|point|kp|feature", name)]
-    images = [at for at, name in enumerate(names) if re.search("image|img|view|frame", name) and at not in keypoints]
+    images = [
+        at for at, name in enumerate(names) if re.search("image|img|view|frame", name) and at not in keypoints
+    ]
     if len(images) != 2 or len(keypoints) != 2:
         return list(range(min(width, 5)))
     scores = [at for at, name in enumerate(names) if re.search("score|weight|confidence", name)]
@@ -91,28 +111,51 @@ def _match_columns(header: list[str] | None, width: int) -> list[int]:
 def read_matches(path: PathLike, encoding: str | None = None) -> MatchTable:
     table = Table(path, read_text(path, encoding))
     rows = [row for row in table.sample if not row.is_comment]
-    start = next((at for at, row in enumerate(rows) if len(row.cells) >= 4 and sum(map(is_number, row.cells)) >= 2), None)
+    start = next(
+        (at for at, row in enumerate(rows) if len(row.cells) >= 4 and sum(map(is_number, row.cells)) >= 2),
+        None,
+    )
     if start is None:
-        raise table.error(rows[-1].line if rows else None, "expected rows of: image, keypoint, image, keypoint and an optional score")
+        raise table.error(
+            rows[-1].line if rows else None,
+            "expected rows of: image, keypoint, image, keypoint and an optional score",
+        )
     first, width = rows[start], len(rows[start].cells)
-    order = _match_columns(rows[start - 1].cells if start and len(rows[start - 1].cells) == width else None, width)
+    order = _match_columns(
+        rows[start - 1].cells if start and len(rows[start - 1].cells) == width else None, width
+    )
     cells, lines = table.columns(first, width, "a match")
     columns = [cells[at] for at in order]
 
     def whole(column: Any, what: str) -> np.ndarray:
         values = table.numbers(column, lines, what)
-        table.refuse(first, ~((values >= 0) & (values < 2**31) & (values == values.round())), f"{what} must be a whole number from 0 to 2³¹ − 1")
+        table.refuse(
+            first,
+            ~((values >= 0) & (values < 2**31) & (values == values.round())),
+            f"{what} must be a whole number from 0 to 2³¹ − 1",
+        )
         return values.astype(np.int64)
 
     if all(map(is_number, (*columns[0], *columns[2]))):
-        names, ends = np.unique(np.stack([whole(columns[0], "the image"), whole(columns[2], "the image")]), return_inverse=True)
+        names, ends = np.unique(
+            np.stack([whole(columns[0], "the image"), whole(columns[2], "the image")]), return_inverse=True
+        )
         images, ends = names.tolist(), ends.reshape(2, -1)
     else:
         positions: dict[str, int] = {}
-        ends = np.array([[positions.setdefault(name, len(positions)) for name in pair] for pair in zip(columns[0], columns[2], strict=True)]).T
+        ends = np.array(
+            [
+                [positions.setdefault(name, len(positions)) for name in pair]
+                for pair in zip(columns[0], columns[2], strict=True)
+            ]
+        ).T
         images = list(positions)
-    index = np.stack([ends[0], whole(columns[1], "the keypoint"), ends[1], whole(columns[3], "the keypoint")], axis=1)
+    index = np.stack(
+        [ends[0], whole(columns[1], "the keypoint"), ends[1], whole(columns[3], "the keypoint")], axis=1
+    )
     scores = table.numbers(columns[4], lines, "the score") if len(columns) > 4 else np.ones(len(lines))
     table.refuse(first, ~((scores >= 0) & np.isfinite(scores)), "the score must be finite and not negative")
-    table.refuse(first, (ends[0] == ends[1]) & (index[:, 1] != index[:, 3]), "two keypoints of one image are matched")
+    table.refuse(
+        first, (ends[0] == ends[1]) & (index[:, 1] != index[:, 3]), "two keypoints of one image are matched"
+    )
     return MatchTable(images, index, scores)

@@ -8,7 +8,15 @@ from . import portable
 from .device import with_best_step
 from .matrix import LowRank, Pattern, Series, SparseMatrix
 
-__all__ = ["LowRank", "Pattern", "Series", "SparseMatrix", "apply_series", "has_cpu_kernel", "series_gradient"]
+__all__ = [
+    "LowRank",
+    "Pattern",
+    "Series",
+    "SparseMatrix",
+    "apply_series",
+    "has_cpu_kernel",
+    "series_gradient",
+]
 
 
 def has_cpu_kernel(tensor: Tensor) -> bool:
@@ -36,4 +44,6 @@ def series_gradient(
         from . import cpu
 
         return cpu.series_gradient(matrix, series, probes, cotangent, with_values)
-    return with_best_step(probes, partial(portable.series_gradient, matrix, series, probes, cotangent, with_values))
+    return with_best_step(
+        probes, partial(portable.series_gradient, matrix, series, probes, cotangent, with_values)
+    )

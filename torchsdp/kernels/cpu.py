@@ -56,7 +56,9 @@ def padded_csr(pattern: Pattern) -> tuple[Array, Array]:
 
 
 @compiled
-def _step(matrix: Any, current: Array, previous: Array, probes: Array, out: Array, scale: float, weight: float) -> None:
+def _step(
+    matrix: Any, current: Array, previous: Array, probes: Array, out: Array, scale: float, weight: float
+) -> None:
     """out = scale · H current − previous + weight · probes. `out` may be `previous`."""
     offsets, columns, values, diagonal, term_offsets, term_columns, term_values, term_weights = matrix
     width = lanes(current)
@@ -137,7 +139,9 @@ def _accumulate(matrix: Any, left: Array, right: Array, scale: float, by_row: Ar
 
 
 @compiled
-def _adjoint(matrix: Any, coefficients: Array, radius: float, work: Array, by_row: Array, by_entry: Array) -> None:
+def _adjoint(
+    matrix: Any, coefficients: Array, radius: float, work: Array, by_row: Array, by_entry: Array
+) -> None:
     """The recurrence run backwards, for the probes in work[0] and the cotangent in work[1]."""
     degree = len(coefficients) - 1
     probes, current, previous, terms = work[0], work[1], work[2], work[3:]  # terms[k] is Clenshaw's b_{k+1}
@@ -186,7 +190,9 @@ def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor
         work = aligned_zeros(3 * len(block) * width, block.dtype).reshape(3, -1)
         for panel in panels:
             _pack(block, panel * width, layout.order, work[0])
-            _unpack(_clenshaw(arrays, coefficients, series.radius, work), panel * width, layout.position, result)
+            _unpack(
+                _clenshaw(arrays, coefficients, series.radius, work), panel * width, layout.position, result
+            )
 
     run_parallel(take, shares)
     return torch.from_numpy(result)

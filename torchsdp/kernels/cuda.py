@@ -25,8 +25,26 @@ _WIDE_FROM = 2**31  # elements, from where offsets need 64 bits
 
 @triton.jit(do_not_specialize=["count", "scale_bits", "weight_bits"])
 def step_kernel(  # type: ignore[no-untyped-def]
-    rows, starts, lengths, part_starts, part_counts, columns, values, diagonal, current, probes, parts, out, count, width, scale_bits, weight_bits,
-    ROWS: tl.constexpr, LANES: tl.constexpr, WIDE: tl.constexpr, UPDATE: tl.constexpr,
+    rows,
+    starts,
+    lengths,
+    part_starts,
+    part_counts,
+    columns,
+    values,
+    diagonal,
+    current,
+    probes,
+    parts,
+    out,
+    count,
+    width,
+    scale_bits,
+    weight_bits,
+    ROWS: tl.constexpr,
+    LANES: tl.constexpr,
+    WIDE: tl.constexpr,
+    UPDATE: tl.constexpr,
 ):
     """out[rows] = Σ values · current[columns] over each task's entries; with UPDATE, the whole step."""
     task = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
@@ -47,10 +65,15 @@ def step_kernel(  # type: ignore[no-untyped-def]
     row = tl.load(rows + task, is_task, 0).to(offset_type)
     at, inside = row[:, None] * width + lane, is_task[:, None] & is_lane
     if UPDATE:
-        first, number = tl.load(part_starts + task, is_task, 0).to(offset_type), tl.load(part_counts + task, is_task, 0)
+        first, number = (
+            tl.load(part_starts + task, is_task, 0).to(offset_type),
+            tl.load(part_counts + task, is_task, 0),
+        )
         most, part = tl.max(number, 0), 0
         while part < most:
-            total += tl.load(parts + (first + part)[:, None] * width + lane, (part < number)[:, None] & is_lane, 0.0)
+            total += tl.load(
+                parts + (first + part)[:, None] * width + lane, (part < number)[:, None] & is_lane, 0.0
+            )
             part += 1
         # Triton would pass a Python float as float32, so the scalars arrive as their float64 bits.
         scale = scale_bits.to(tl.int64).to(tl.float64, bitcast=True).to(out.dtype.element_ty)
@@ -72,7 +95,9 @@ def _tasks(pattern: Pattern) -> tuple[_Tasks, _Tasks]:
     """The hubs' segments, and then the rows."""
     if "cuda" not in pattern.layouts:
         starts, lengths = pattern.offsets[:-1], pattern.offsets.diff()
-        limit = max(_SHORTEST_SEGMENT, math.isqrt(int(lengths.max())))  # balances segment length against their number
+        limit = max(
+            _SHORTEST_SEGMENT, math.isqrt(int(lengths.max()))
+        )  # balances segment length against their number
         counts = torch.where(lengths > limit, (lengths + limit - 1) // limit, 0)
         firsts, hub = counts.cumsum(0) - counts, torch.repeat_interleave(counts)
         numbers = torch.arange(len(hub), device=hub.device)
@@ -81,7 +106,9 @@ def _tasks(pattern: Pattern) -> tuple[_Tasks, _Tasks]:
         segments = numbers, starts[hub] + done, (lengths[hub] - done).clamp(max=limit), numbers, numbers
         rows = order, starts[order], (lengths * (counts == 0))[order], firsts[order], counts[order]
         dtype = pattern.compressed[0].dtype
-        pattern.layouts["cuda"] = tuple(_Tasks(*(array.to(dtype) for array in tasks)) for tasks in (segments, rows))
+        pattern.layouts["cuda"] = tuple(
+            _Tasks(*(array.to(dtype) for array in tasks)) for tasks in (segments, rows)
+        )
     return pattern.layouts["cuda"]
 
 
@@ -91,15 +118,23 @@ def _bits(number: float) -> int:
 
 def triton_step(matrix: SparseMatrix, centre: float) -> Step:
     segments, rows = _tasks(matrix.pattern)
-    arrays = matrix.pattern.compressed[1], matrix.values.detach().contiguous(), (matrix.diagonal.detach() - centre).contiguous()
+    arrays = (
+        matrix.pattern.compressed[1],
+        matrix.values.detach().contiguous(),
+        (matrix.diagonal.detach() - centre).contiguous(),
+    )
 
-    def launch(tasks: _Tasks, current: Tensor, *operands: Any, scale: float = 0.0, weight: float = 0.0) -> None:
+    def launch(
+        tasks: _Tasks, current: Tensor, *operands: Any, scale: float = 0.0, weight: float = 0.0
+    ) -> None:
         count, width = len(tasks.rows), current.shape[1]
         lanes = min(triton.next_power_of_2(width), _WIDEST_TILE)
         grid = triton.cdiv(count, _TILE // lanes), triton.cdiv(width, lanes)
         is_wide = (max(len(current), len(segments.rows)) + 1) * (width + lanes) >= _WIDE_FROM
         constants = {"ROWS": _TILE // lanes, "LANES": lanes, "WIDE": is_wide, "UPDATE": tasks is rows}
-        step_kernel[grid](*tasks, *arrays, current, *operands, count, width, _bits(scale), _bits(weight), **constants)
+        step_kernel[grid](
+            *tasks, *arrays, current, *operands, count, width, _bits(scale), _bits(weight), **constants
+        )
 
     def step(current: Tensor, previous: Tensor, probes: Tensor, scale: float, weight: float) -> None:
         parts = current.new_empty(max(len(segments.rows), 1), current.shape[1])

@@ -34,7 +34,9 @@ def _check(device: torch.device, dtype: torch.dtype) -> None:
     probes = torch.arange(size * 37, device=device, dtype=dtype).sin().view(size, 37)
     matrix = SparseMatrix(pattern, (pattern.rows + pattern.columns).to(dtype).cos(), probes[:, 0].clone())
     series = Series((0.3, -0.7, 0.0, 0.2, 0.1), 0.1, 14.3)
-    expected, actual = (portable.apply_series(matrix, series, probes, step) for step in (portable.torch_step, _triton_step()))
+    expected, actual = (
+        portable.apply_series(matrix, series, probes, step) for step in (portable.torch_step, _triton_step())
+    )
     error = float((actual - expected).abs().max() / expected.abs().max())
     if not error < 1000 * torch.finfo(dtype).eps:
         raise ArithmeticError(f"it differs from the portable path by {error:.2g}")
@@ -52,5 +54,7 @@ def with_best_step(like: Tensor, run: Callable[[portable.StepMaker], _Result]) -
             raise
         except Exception as error:
             _trusted[key] = False
-            warnings.warn(f"the Triton kernel failed on {like.device} ({error}); using the portable path", stacklevel=2)
+            warnings.warn(
+                f"the Triton kernel failed on {like.device} ({error}); using the portable path", stacklevel=2
+            )
     return run(portable.torch_step)

@@ -59,7 +59,9 @@ class Pattern:
 
     def csr(self, values: Tensor) -> Tensor:
         spend_sparse_notices()
-        return torch.sparse_csr_tensor(*self.compressed, values.contiguous(), self.shape, device=values.device, check_invariants=False)
+        return torch.sparse_csr_tensor(
+            *self.compressed, values.contiguous(), self.shape, device=values.device, check_invariants=False
+        )
 
     def row_sums(self, values: Tensor) -> Tensor:
         return values.new_zeros(self.shape[0]).index_add(0, self.rows, values)

@@ -41,7 +41,10 @@ class _SparseProduct(torch.autograd.Function):
     def forward(ctx: Any, pattern: Pattern, values: Tensor, block: Tensor) -> Tensor:
         ctx.pattern = pattern
         ctx.save_for_backward(values, block)
-        return pattern.csr(values) @ block.contiguous()
+        result = block.new_empty(
+            pattern.shape[0], block.shape[1]
+        )  # with `out`, autocast leaves the product alone
+        return torch.addmm(result, pattern.csr(values), block.contiguous(), beta=0, out=result)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor | None, Tensor | None]:

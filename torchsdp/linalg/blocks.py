@@ -21,7 +21,9 @@ class Blocks:
         self._last: tuple[Pattern, Tensor] | None = None
         counts = torch.bincount(labels)[labels]
         order = torch.argsort(counts * (len(labels) and int(labels.max()) + 1) + labels, stable=True)
-        sizes, members = (part.tolist() for part in torch.unique_consecutive(counts[order], return_counts=True))
+        sizes, members = (
+            part.tolist() for part in torch.unique_consecutive(counts[order], return_counts=True)
+        )
         self.members = [part.view(-1, size) for part, size in zip(order.split(members), sizes, strict=True)]
         self._lengths = [size * count for size, count in zip(sizes, members, strict=True)]
         self.length = sum(self._lengths)
@@ -87,7 +89,10 @@ class Blocks:
 
     def gather(self, block: Tensor) -> list[Tensor]:
         """The rows of an (n, k) block, as one (blocks, size, k) batch per block size."""
-        return [block.index_select(0, index.flatten()).view(*index.shape, block.shape[1]) for index in self.members]
+        return [
+            block.index_select(0, index.flatten()).view(*index.shape, block.shape[1])
+            for index in self.members
+        ]
 
     def matmul(self, flat: Tensor, block: Tensor) -> Tensor:
         result = torch.empty_like(block)

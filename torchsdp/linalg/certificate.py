@@ -44,7 +44,10 @@ class Certifier:
     def for_pattern(cls, pattern: Pattern, seed: int = 0) -> "Certifier":
         """For operators on this pattern. Its components can be factored one by one."""
         size = pattern.shape[0]
-        return cls(Blocks.single(size, pattern.rows.device) if size <= _SMALL_BLOCK else Blocks.components(pattern), seed)
+        return cls(
+            Blocks.single(size, pattern.rows.device) if size <= _SMALL_BLOCK else Blocks.components(pattern),
+            seed,
+        )
 
     def _factoring_is_faster(
         self, operator: Operator, enclosure: tuple[float, float] | None, slack: float, highest_degree: int
@@ -54,13 +57,21 @@ class Certifier:
             return False
         if enclosure is None:
             return True
-        entries = len(operator.matrix.pattern) + 4 * operator.size if isinstance(operator, SparseOperator) else operator.size**2
+        entries = (
+            len(operator.matrix.pattern) + 4 * operator.size
+            if isinstance(operator, SparseOperator)
+            else operator.size**2
+        )
         degree = min(4 * math.sqrt((enclosure[1] - enclosure[0]) / max(slack, 1e-300)), highest_degree)
         return self._cubes < _CUBES_PER_ENTRY * degree * entries
 
     @torch.no_grad()
     def bound(
-        self, operator: Operator, slack: float, estimate: float | None = None, highest_degree: int = _HIGHEST_DEGREE
+        self,
+        operator: Operator,
+        slack: float,
+        estimate: float | None = None,
+        highest_degree: int = _HIGHEST_DEGREE,
     ) -> EigenvalueBound:
         """A lower bound on λ_min, about `slack` below it if `estimate` is good. It holds for any estimate."""
         if not self.needs_estimate:
@@ -80,8 +91,13 @@ class Certifier:
         low, high = enclosure[0] - rounding, enclosure[1] + rounding
         if not low < estimate < high:
             return EigenvalueBound(low, 0.0)
-        probes = torch.from_numpy(self._generator.standard_normal((operator.size, _COLUMNS))).to(operator.device)
-        value = growth_bound(operator, probes, (low, estimate, high), slack, probability, highest_degree) - rounding
+        probes = torch.from_numpy(self._generator.standard_normal((operator.size, _COLUMNS))).to(
+            operator.device
+        )
+        value = (
+            growth_bound(operator, probes, (low, estimate, high), slack, probability, highest_degree)
+            - rounding
+        )
         return EigenvalueBound(value, FAILURE_PROBABILITY) if value > low else EigenvalueBound(low, 0.0)
 
 
@@ -104,7 +120,9 @@ def _factorization_bound(operator: Operator, blocks: Blocks, estimate: float, sl
     flat = operator.to_blocks(blocks)
     for widening in (1, 4, 32):
         shift = estimate - widening * slack
-        shifted = blocks.split(flat.index_add(0, blocks.diagonal_position, flat.new_full((blocks.size,), -shift)))
+        shifted = blocks.split(
+            flat.index_add(0, blocks.diagonal_position, flat.new_full((blocks.size,), -shift))
+        )
         if not any(bool(torch.linalg.cholesky_ex(batch).info.any()) for batch in shifted):
             trace = max(float(batch.diagonal(dim1=1, dim2=2).sum(1).max()) for batch in shifted)
             return shift - 2 * (blocks.largest + 4) * EPSILON * (trace + abs(shift))

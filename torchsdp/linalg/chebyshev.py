@@ -15,7 +15,9 @@ class _FusedSeries(torch.autograd.Function):
     """The fused recurrence. Its backward is the recurrence's own adjoint, and stores no intermediate."""
 
     @staticmethod
-    def forward(ctx: Any, pattern: Pattern, series: Series, values: Tensor, diagonal: Tensor, probes: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, pattern: Pattern, series: Series, values: Tensor, diagonal: Tensor, probes: Tensor
+    ) -> Tensor:
         ctx.pattern, ctx.series = pattern, series
         ctx.save_for_backward(values, diagonal, probes)
         return kernels.apply_series(SparseMatrix(pattern, values, diagonal), series, probes)
@@ -38,7 +40,10 @@ def unrolled_series(operator: Operator, series: Series, probes: Tensor) -> Tenso
     current, previous = series.coefficients[-1] * probes, torch.zeros_like(probes)
     for k in range(series.degree - 1, -1, -1):
         shifted = operator.matmul(current) - series.centre * current
-        current, previous = series.step_scale(k) * shifted - previous + series.coefficients[k] * probes, current
+        current, previous = (
+            series.step_scale(k) * shifted - previous + series.coefficients[k] * probes,
+            current,
+        )
     return current
 
 

@@ -56,7 +56,9 @@ class DualBound:
         sizes = self.total_degree + float(dual.abs().sum()) + abs(lowest) * total_shift
         return (self._total - float(dual.sum()) - lowest * total_shift) / 4 + self._summation_error * sizes
 
-    def certify(self, dual: Tensor, slack: float, estimate: float | None = None, **limits: int) -> tuple[CutBound, Tensor]:
+    def certify(
+        self, dual: Tensor, slack: float, estimate: float | None = None, **limits: int
+    ) -> tuple[CutBound, Tensor]:
         """The bound from λ shifted along the degrees, and that y. `slack` and `estimate` are for `normalized(dual)`."""
         proof = self.certifier.bound(self.normalized(dual), slack, estimate, **limits)
         bound = CutBound(self.value(dual, proof.value, self.total_degree), proof.failure_probability)
@@ -69,6 +71,8 @@ class DualBound:
         connected = self.degrees > 0
         count = int(connected.sum())
         # An isolated node's λ is free. This value cannot be the lowest eigenvalue.
-        operator = SparseOperator(self._pattern, self._values, torch.where(connected, -dual, -dual[connected].min()))
+        operator = SparseOperator(
+            self._pattern, self._values, torch.where(connected, -dual, -dual[connected].min())
+        )
         proof = self.certifier.bound(operator, _LOOSENESS * self.total_degree / count)
         return min(self.trivial, CutBound(self.value(dual, proof.value, count), proof.failure_probability))

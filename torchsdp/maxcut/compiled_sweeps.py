@@ -25,7 +25,9 @@ def greedy_colours(offsets: Array, columns: Array) -> Array:
 
 
 @compiled
-def sweep(offsets: Array, columns: Array, values: Array, factor: Array, first: int, last: int, omegas: Array) -> None:
+def sweep(
+    offsets: Array, columns: Array, values: Array, factor: Array, first: int, last: int, omegas: Array
+) -> None:
     """Once per ω, move rows first to last: v ← normalize((1 − ω) v + ω u), u the unit vector along −Σ w v_j."""
     rank, width = factor.shape[1], lanes(factor)
     pull = np.empty(rank, factor.dtype)
@@ -48,7 +50,9 @@ def sweep(offsets: Array, columns: Array, values: Array, factor: Array, first: i
             square = lane_sum(squares)
             if square > real(1e-30):
                 move = -omega / np.sqrt(square)
-                inverse = real(1) / np.sqrt(keep * keep + omega * omega + real(2) * keep * move * lane_sum(overlaps))
+                inverse = real(1) / np.sqrt(
+                    keep * keep + omega * omega + real(2) * keep * move * lane_sum(overlaps)
+                )
                 kept, moved = splat(factor, keep * inverse), splat(factor, move * inverse)
                 for part in range(0, rank, width):
                     at = node * rank + part
@@ -56,7 +60,9 @@ def sweep(offsets: Array, columns: Array, values: Array, factor: Array, first: i
 
 
 @compiled
-def multipliers(offsets: Array, columns: Array, values: Array, factor: Array, first: int, last: int, out: Array) -> None:
+def multipliers(
+    offsets: Array, columns: Array, values: Array, factor: Array, first: int, last: int, out: Array
+) -> None:
     """out[i] = Σ_j w_ij cos(v_i, v_j), in float64 whatever the factor's dtype."""
     rank = factor.shape[1]
     for node in range(first, last):

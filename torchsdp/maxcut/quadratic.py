@@ -47,7 +47,13 @@ def _vector(name: str, vector: Any, like: Tensor) -> Tensor:
 
 
 def _minimize(
-    name: str, index: Tensor, couplings: Tensor, fields: Tensor, options: Options, time_limit: float | None, device: _checks.Device
+    name: str,
+    index: Tensor,
+    couplings: Tensor,
+    fields: Tensor,
+    options: Options,
+    time_limit: float | None,
+    device: _checks.Device,
 ) -> tuple[Tensor, float, dict[str, Any]]:
     """Spins up, a lower bound on Σ J s s + h·s, and the fields that results share.
 
@@ -62,7 +68,9 @@ def _minimize(
     if not result.converged:
         warn_short(name, result.status, "a gap of", result.gap, options.tol)
     bound = float(weights.sum()) - 2 * result.upper_bound - 256 * EPSILON * float(weights.abs().sum())
-    shared = {key: getattr(result, key) for key in ("gap", "converged", "status", "failure_probability", "seconds")}
+    shared = {
+        key: getattr(result, key) for key in ("gap", "converged", "status", "failure_probability", "seconds")
+    }
     return result.partition[:size] == result.partition[size], bound, shared
 
 
@@ -104,5 +112,9 @@ def solve_qubo(
     up, bound, shared = _minimize("solve_qubo", index, values / 4, fields, options, time_limit, device)
     bits = up.double()
     energy = float(values @ bits[index].prod(0) + linear @ bits)
-    offset = float(values.sum() / 4 + linear.sum() / 2) - 256 * EPSILON * float(values.abs().sum() + linear.abs().sum())
-    return QuadraticResult(energy=energy, lower_bound=bound + offset, solution=bits.to(matrix.dtype), **shared)
+    offset = float(values.sum() / 4 + linear.sum() / 2) - 256 * EPSILON * float(
+        values.abs().sum() + linear.abs().sum()
+    )
+    return QuadraticResult(
+        energy=energy, lower_bound=bound + offset, solution=bits.to(matrix.dtype), **shared
+    )

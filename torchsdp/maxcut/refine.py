@@ -65,7 +65,10 @@ class Refiner:
         from ..kernels.cpu import padded_csr
         from .compiled_sweeps import multipliers
 
-        arrays, result = (*padded_csr(self._pattern), self._weights.numpy(), factor.numpy()), np.empty(len(factor))
+        arrays, result = (
+            (*padded_csr(self._pattern), self._weights.numpy(), factor.numpy()),
+            np.empty(len(factor)),
+        )
         shares = split(len(factor), len(self._pattern))
         run_parallel(lambda share: multipliers(*arrays, share.start, share.stop, result), shares)
         return torch.from_numpy(result)
@@ -76,14 +79,23 @@ class Refiner:
 
         if factor.dtype not in self._prepared:
             self._prepared[factor.dtype] = self._values.to(factor.dtype).numpy()
-        (offsets, columns), values, rows = padded_csr(self._pattern), self._prepared[factor.dtype], factor.numpy()
+        (offsets, columns), values, rows = (
+            padded_csr(self._pattern),
+            self._prepared[factor.dtype],
+            factor.numpy(),
+        )
         weights = np.array(omegas, rows.dtype)
 
         def move(colour: range, omega: np.ndarray, share: range) -> None:
-            sweep(offsets, columns, values, rows, colour.start + share.start, colour.start + share.stop, omega)
+            sweep(
+                offsets, columns, values, rows, colour.start + share.start, colour.start + share.stop, omega
+            )
 
         vectors = rows[0].nbytes // 64
-        work = (vectors * (int(offsets[colour.stop] - offsets[colour.start]) + 4 * len(colour)) for colour in self._colours)
+        work = (
+            vectors * (int(offsets[colour.stop] - offsets[colour.start]) + 4 * len(colour))
+            for colour in self._colours
+        )
         shares = [split(len(colour), amount) for colour, amount in zip(self._colours, work, strict=True)]
         if all(len(share) == 1 for share in shares):
             sweep(offsets, columns, values, rows, 0, len(rows), weights)
@@ -98,7 +110,9 @@ class Refiner:
             offsets, self._prepared[factor.dtype] = pattern.offsets.tolist(), []
             for colour in self._colours:
                 part = slice(offsets[colour.start], offsets[colour.stop])
-                rows = Pattern(pattern.rows[part] - colour.start, pattern.columns[part], (len(colour), len(factor)))
+                rows = Pattern(
+                    pattern.rows[part] - colour.start, pattern.columns[part], (len(colour), len(factor))
+                )
                 self._prepared[factor.dtype].append(rows.csr(self._values[part].to(factor.dtype)))
         for omega in omegas:
             for colour, matrix in zip(self._colours, self._prepared[factor.dtype], strict=True):

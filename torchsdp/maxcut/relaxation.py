@@ -71,7 +71,9 @@ class Relaxation:
             self.measure()
 
     def _normal(self, columns: int, dtype: torch.dtype) -> Tensor:
-        return torch.randn(self.size, columns, generator=self.generator, dtype=dtype, device=self.values.device)
+        return torch.randn(
+            self.size, columns, generator=self.generator, dtype=dtype, device=self.values.device
+        )
 
     def measure(self) -> None:
         self.dual = self._refiner.multipliers(self.factor)
@@ -111,7 +113,10 @@ class Relaxation:
         cooling = 3 + length // 12
         distances = np.minimum(0.5, 4 / np.arange(age + 1, age + length - cooling + 1))
         omegas = (2 - np.concatenate([distances, np.geomspace(distances[-1], 1, cooling + 1)[1:]])).tolist()
-        batch = max(1, _WORK_BETWEEN_CHECKS * RANK_STEP // (self.factor.shape[1] * (len(self.pattern) + 4 * self.size)))
+        batch = max(
+            1,
+            _WORK_BETWEEN_CHECKS * RANK_STEP // (self.factor.shape[1] * (len(self.pattern) + 4 * self.size)),
+        )
         for first in range(0, length, batch):
             if stop := self._deadline.expired(time_share):
                 return stop
@@ -140,7 +145,9 @@ class Relaxation:
                 break
         if deficit <= 0.6 * allowed or is_last:
             slack = 0.7 * (allowed - deficit) if deficit <= 0.6 * allowed else 0.1 * deficit
-            return self._keep_better(*bounds.certify(self.dual, slack, -deficit, highest_degree=min(products // 2, 50_000)))
+            return self._keep_better(
+                *bounds.certify(self.dual, slack, -deficit, highest_degree=min(products // 2, 50_000))
+            )
         return self.gap(self.value, self.value + deficit * per_unit)
 
     def _keep_better(self, bound: CutBound, certificate: Tensor) -> float:

@@ -30,7 +30,9 @@ def cut_values(pattern: Pattern, values: Tensor, sides: Tensor) -> Tensor:
     return total
 
 
-def hyperplane_sides(factor: Tensor, count: int, generator: torch.Generator, spare: Tensor | None = None) -> Tensor:
+def hyperplane_sides(
+    factor: Tensor, count: int, generator: torch.Generator, spare: Tensor | None = None
+) -> Tensor:
     """The signs of `count` Gaussian samples with covariance factor · factorᵀ + diag(spare)."""
 
     def normal(rows: int) -> Tensor:
@@ -69,7 +71,9 @@ class RoundedMaxCut(FeasiblePoint):
     def best_cut(self, hyperplanes: int = 64, *, seed: int = 0) -> Cut:
         """The best of Goemans and Williamson's random hyperplane cuts, or the empty cut if that is better."""
         generator = torch.Generator(self.device).manual_seed(_checks.integer("seed", seed, minimum=0))
-        sides = hyperplane_sides(self.factor, _checks.integer("hyperplanes", hyperplanes), generator, self.remainder.flat)
+        sides = hyperplane_sides(
+            self.factor, _checks.integer("hyperplanes", hyperplanes), generator, self.remainder.flat
+        )
         sides = torch.cat([torch.zeros_like(sides[:, :1]), sides], dim=1)
         cut, best = cut_values(self._pattern, self._values, sides).max(0)
         return Cut(sides[:, best].clone(), float(cut))

@@ -35,7 +35,9 @@ def _in_field_units(pattern: Pattern, values: Tensor) -> np.ndarray:
     labels = component_labels(pattern)
     strengths = pattern.row_sums(values.square()).sqrt().cpu().numpy()
     typical = np.bincount(labels, strengths) / np.bincount(labels)
-    return (values.cpu().numpy() / np.maximum(typical, 1e-300)[labels[pattern.rows.cpu().numpy()]]).astype(np.float32)
+    return (values.cpu().numpy() / np.maximum(typical, 1e-300)[labels[pattern.rows.cpu().numpy()]]).astype(
+        np.float32
+    )
 
 
 def improve(
@@ -72,7 +74,14 @@ def improve(
         done, batch = 0, max(1, _WORK_BETWEEN_CHECKS // work // (1 if allowed is None else 10))
         while done < sweeps and not deadline.expired(0.9):
             stop = min(done + batch, sweeps)
-            anneal(*graph, scaled, spins, _temperatures(np.arange(done, stop) / sweeps, lowest), logs, states[share.start])
+            anneal(
+                *graph,
+                scaled,
+                spins,
+                _temperatures(np.arange(done, stop) / sweeps, lowest),
+                logs,
+                states[share.start],
+            )
             done = max(stop, int(sweeps * (time.perf_counter() - began) / allowed)) if allowed else stop
         anneal(*graph, scaled, spins, np.zeros(2), logs, states[share.start])
         replicas = np.ascontiguousarray((spins > 0).T)

@@ -32,7 +32,11 @@ def solver_call(forward: Callable[_Arguments, _Output]) -> Callable[_Arguments, 
     @functools.wraps(forward)
     def guarded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Output:
         records = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.set_grad_enabled(records), torch.autocast("cpu", enabled=False):
+        with (
+            torch.inference_mode(False),
+            torch.set_grad_enabled(records),
+            torch.autocast("cpu", enabled=False),
+        ):
             if not torch.is_autocast_enabled("cuda"):
                 return forward(*args, **kwargs)
             with torch.autocast("cuda", enabled=False):
@@ -66,9 +70,16 @@ class SolverLayer(torch.nn.Module):
         warm_start: bool = False,
     ) -> None:
         super().__init__()
-        self.beta, self.estimator, self.warm_start = _checks.positive("beta", beta), check_estimator(estimator), warm_start
+        self.beta, self.estimator, self.warm_start = (
+            _checks.positive("beta", beta),
+            check_estimator(estimator),
+            warm_start,
+        )
         self.tol = None if tol is None else _checks.positive("tol", tol, or_zero=True)
-        self.max_steps, self.seed = _checks.integer("max_steps", max_steps), _checks.integer("seed", seed, minimum=0)
+        self.max_steps, self.seed = (
+            _checks.integer("max_steps", max_steps),
+            _checks.integer("seed", seed, minimum=0),
+        )
         self._last_duals: dict[str, Tensor] = {}  # only a starting point, so no part of the state_dict
 
     def extra_repr(self) -> str:
@@ -100,14 +111,21 @@ class SolverLayer(torch.nn.Module):
             tol = 1e-11 if dtype == torch.float64 else 1e-7 if is_exact else 1e-4
         rule = rule or (Newton(max_products=200) if is_exact else Anderson(depth=20))
         problem = build(*(parameter.detach() for parameter in parameters))
-        trainer = Trainer(beta=self.beta, max_steps=self.max_steps, estimator=estimator, rule=rule, tol=tol, seed=self.seed)
+        trainer = Trainer(
+            beta=self.beta, max_steps=self.max_steps, estimator=estimator, rule=rule, tol=tol, seed=self.seed
+        )
         fit = self._fit(trainer, problem, scale)
         if not fit.converged:
             warn_short(type(self).__name__, fit.status, "feasibility error", fit.feasibility, tol)
         backward_tol = min(max(tol, 10 * torch.finfo(fit.dual.dtype).eps), 1e-3)
-        condition = OptimalityCondition(build, self.beta, estimator, self.seed, backward_tol, type(self).__name__)
-        dual = condition.attach(fit.dual, *parameters)
+        condition = OptimalityCondition(
+            build, self.beta, estimator, self.seed, backward_tol, type(self).__name__
+        )
+        dual = condition.attach(self.final_dual(fit), *parameters)
         return dual, condition.at(dual, *parameters)[1]
+
+    def final_dual(self, fit: Fit) -> Tensor:
+        return fit.dual
 
     def _fit(self, trainer: Trainer, problem: Problem, scale: float) -> Fit:
         path = type(trainer.estimator).__name__
@@ -116,7 +134,12 @@ class SolverLayer(torch.nn.Module):
             fit = trainer.fit(problem, init=last, warn=False)
         if fit is None or fit.status not in (Status.CONVERGED, Status.INTERRUPTED):
             factor = 4 if trainer.rule.needs_curvature else 2
-            schedule = Annealing(start=1 / max(scale, 1e-30), factor=factor, steps=max(1, min(20, self.max_steps // 20)), tol=0.3)
+            schedule = Annealing(
+                start=1 / max(scale, 1e-30),
+                factor=factor,
+                steps=max(1, min(20, self.max_steps // 20)),
+                tol=0.3,
+            )
             fit = dataclasses.replace(trainer, schedule=schedule).fit(problem, warn=False)
         if fit.status is Status.INTERRUPTED:  # a training loop must stop, not carry on with half a solve
             raise KeyboardInterrupt

@@ -48,7 +48,9 @@ def _read_input(graph: Any, edge_weight: Any, num_nodes: int | None, batch: Any)
     if is_dense and graph.ndim == 3:
         count, size, width = graph.shape
         if size != width or edge_weight is not None or batch is not None:
-            raise ValueError(f"a batch of matrices must have shape (graphs, n, n) and come alone, not {tuple(graph.shape)}")
+            raise ValueError(
+                f"a batch of matrices must have shape (graphs, n, n) and come alone, not {tuple(graph.shape)}"
+            )
         batch = torch.arange(count, device=graph.device).repeat_interleave(size)
         rows = torch.arange(count * size, device=graph.device).repeat_interleave(size)
         columns = torch.arange(count * size, device=graph.device).view(count, 1, size).expand(-1, size, -1)
@@ -66,7 +68,9 @@ def _read_input(graph: Any, edge_weight: Any, num_nodes: int | None, batch: Any)
     if batch is None:
         batch = edges.index.new_zeros(edges.num_nodes)
     if batch.shape != (edges.num_nodes,):
-        raise ValueError(f"batch must name a graph for each of {edges.num_nodes} nodes, not have shape {tuple(batch.shape)}")
+        raise ValueError(
+            f"batch must name a graph for each of {edges.num_nodes} nodes, not have shape {tuple(batch.shape)}"
+        )
     batch = _checks.indices("batch", batch.to(edges.index.device), 2**31).clone()
     if (batch[edges.index[0]] != batch[edges.index[1]]).any():
         raise ValueError("an edge joins two nodes that batch puts in different graphs")
@@ -114,7 +118,9 @@ class MaxCutLayer(SolverLayer):
             number, kept = part.cumsum(0) - 1, part[pattern.rows]
             size, asked = int(part.sum()), part[pairs[0]] & (batch[pairs[0]] == batch[pairs[1]])
             own = Pattern(number[pattern.rows[kept]], number[pattern.columns[kept]], (size, size))
-            by_node, entries, vectors = self._solve_union(own, weights[kept], Blocks(batch[part]), number[pairs[:, asked]])
+            by_node, entries, vectors = self._solve_union(
+                own, weights[kept], Blocks(batch[part]), number[pairs[:, asked]]
+            )
             value = value + by_node.new_zeros(num_graphs).index_add(0, batch[part], by_node).to(dtype)
             correlation = correlation.masked_scatter(asked, entries.to(dtype))
             embedding = vectors if size == edges.num_nodes else None
@@ -129,7 +135,9 @@ class MaxCutLayer(SolverLayer):
         is_exact = isinstance(estimator, Exact)
         weights = weights.double() if is_exact else weights
         scale = float(pattern.row_sums(weights.detach().square()).max().sqrt())
-        dual, state = self.solve(lambda values: _Union(pattern, values, graphs), (weights,), estimator, dtype, scale)
+        dual, state = self.solve(
+            lambda values: _Union(pattern, values, graphs), (weights,), estimator, dtype, scale
+        )
 
         diagonal, entries = state.values, state.gibbs.correlations(pairs)
         # With this shift of λ, X = exp(−β(A − diag λ)) has a unit diagonal and the minimum is Σλ.

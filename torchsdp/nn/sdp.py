@@ -47,13 +47,27 @@ class SDPLayer(SolverLayer):
         seed: int = 0,
         warm_start: bool = False,
     ) -> None:
-        super().__init__(beta, estimator=estimator, tol=tol, max_steps=max_steps, seed=seed, warm_start=warm_start)
-        self._given, self._maximize, self._trace, self._trace_bound = (A, sense), bool(maximize), trace, trace_bound
+        super().__init__(
+            beta, estimator=estimator, tol=tol, max_steps=max_steps, seed=seed, warm_start=warm_start
+        )
+        self._given, self._maximize, self._trace, self._trace_bound = (
+            (A, sense),
+            bool(maximize),
+            trace,
+            trace_bound,
+        )
         self._constraints: dict[tuple[int, torch.device], Constraints] = {}
         if isinstance(A, Tensor) or len(A):  # so that a mistake shows where it was made
             first = A[0].vector if isinstance(A[0], RankOne) else A[0]
             constraints = self._constraints_for(np.shape(first)[-1], torch.device("cpu"))
-            Program(_cost(constraints.index[1:, :0], constraints.values[:0], constraints.size), constraints, torch.ones_like(constraints.frobenius), False, trace, trace_bound).scale()
+            Program(
+                _cost(constraints.index[1:, :0], constraints.values[:0], constraints.size),
+                constraints,
+                torch.ones_like(constraints.frobenius),
+                False,
+                trace,
+                trace_bound,
+            ).scale()
 
     def _constraints_for(self, size: int, device: torch.device) -> Constraints:
         if (size, device) not in self._constraints:
@@ -66,15 +80,21 @@ class SDPLayer(SolverLayer):
         C = _checks.as_float("C", C)
         b = torch.atleast_1d(_checks.as_float("b", b, torch.float64, C.device))
         if C.ndim < 2 or C.shape[-1] != C.shape[-2] or (C.is_sparse and C.ndim > 2):
-            raise ValueError(f"C must be a square matrix or a dense batch of them, not of shape {tuple(C.shape)}")
+            raise ValueError(
+                f"C must be a square matrix or a dense batch of them, not of shape {tuple(C.shape)}"
+            )
         try:
             shape = np.broadcast_shapes(C.shape[:-2], b.shape[:-1])
         except ValueError as error:
-            raise ValueError(f"the batch axes of C {tuple(C.shape)} and b {tuple(b.shape)} don't broadcast") from error
+            raise ValueError(
+                f"the batch axes of C {tuple(C.shape)} and b {tuple(b.shape)} don't broadcast"
+            ) from error
         if not shape:
             return self._solve_one(C, b)
         costs = C.to_dense().expand(*shape, -1, -1).flatten(0, -3)
-        outputs = [self._solve_one(*pair) for pair in zip(costs, b.expand(*shape, -1).flatten(0, -2), strict=True)]
+        outputs = [
+            self._solve_one(*pair) for pair in zip(costs, b.expand(*shape, -1).flatten(0, -2), strict=True)
+        ]
         return SDPOutput(*(torch.stack(parts).unflatten(0, shape) for parts in zip(*outputs, strict=True)))
 
     def _solve_one(self, C: Tensor, b: Tensor) -> SDPOutput:
@@ -85,15 +105,28 @@ class SDPLayer(SolverLayer):
         values = entries.new_zeros(len(pattern)).index_add(0, slots, entries.repeat(2) / 2)
 
         constraints, trace = self._constraints_for(size, C.device), self._trace
-        program = Program(_cost(pattern.index, values.detach(), size), constraints, b.detach(), self._maximize, trace, self._trace_bound)
-        if trace is not None and (weights := constraints.trace_weights) is not None and abs(weights @ b.detach() / trace - 1) < 1e-3:
+        program = Program(
+            _cost(pattern.index, values.detach(), size),
+            constraints,
+            b.detach(),
+            self._maximize,
+            trace,
+            self._trace_bound,
+        )
+        if (
+            trace is not None
+            and (weights := constraints.trace_weights) is not None
+            and abs(weights @ b.detach() / trace - 1) < 1e-3
+        ):
             program = dataclasses.replace(program, trace=None)  # it was implied, and must follow b
         template = SDP.of(program, torch.float64)
         estimator = self.estimator_for(template.blocks.largest, torch.float64)
 
         def build(values: Tensor, b: Tensor) -> SDP:
             problem = copy.copy(template)  # shares the layout
-            problem.program = dataclasses.replace(program, cost=dataclasses.replace(program.cost, values=values), b=b)
+            problem.program = dataclasses.replace(
+                program, cost=dataclasses.replace(program.cost, values=values), b=b
+            )
             vars(problem).pop("target", None)
             return problem
 
@@ -105,7 +138,11 @@ class SDPLayer(SolverLayer):
         value = problem.cost_sign * total * (torch.dot(problem.target, dual) - state.free_energy)
         solution = total * state.gibbs.entries(index)
         objective, solution = torch.dot(entries, solution), solution.to(dtype)
-        solution = _checks.sparse_coo(index, solution, C.shape, coalesced=True) if C.is_sparse else solution.view(C.shape)
+        solution = (
+            _checks.sparse_coo(index, solution, C.shape, coalesced=True)
+            if C.is_sparse
+            else solution.view(C.shape)
+        )
         return SDPOutput(value.to(dtype), solution, objective.to(dtype))
 
 

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from ..core.envelope import zero_with_slope
 from ..core.exact import Exact
+from ..core.state import Fit
 from ..transport.clouds import PointClouds
 from ..transport.costs import StoredCost, safe_log
 from ..transport.dense import DenseCost
 from ..transport.instance import Instance, checked_inputs, make_instance
-from ..transport.problem import SemiDual
+from ..transport.problem import SemiDual, log_ratio
 from .layer import SolverLayer, solver_call
 
 _TRACE = 1e-100  # stands in for a zero mass, so that its one-sided gradient arrives
@@ -30,8 +31,14 @@ class TransportLayer(SolverLayer):
     total has no effect.
     """
 
-    def __init__(self, beta: float, *, tol: float | None = None, max_steps: int = 1000, warm_start: bool = False) -> None:
+    def __init__(
+        self, beta: float, *, tol: float | None = None, max_steps: int = 1000, warm_start: bool = False
+    ) -> None:
         super().__init__(beta, tol=tol, max_steps=max_steps, warm_start=warm_start)
+
+    def final_dual(self, fit: Fit) -> Tensor:
+        """The tolerance says nothing about the potentials of nearly empty columns, so one scaling step sets them."""
+        return fit.dual + log_ratio(fit.problem.target, fit.gibbs.column_sums) / fit.beta
 
     @solver_call
     def forward(self, cost: Any, mu: Tensor | None = None, nu: Tensor | None = None) -> TransportOutput:
@@ -41,20 +48,23 @@ class TransportLayer(SolverLayer):
         given = make_instance(*checked_inputs(cost, mu, nu, None))
         stored, dtype = given.cost, given.dtype
         assert isinstance(stored, StoredCost)
-        values = stored.values.expand(*given.mass.shape, *stored.shape) if isinstance(stored, DenseCost) else stored.values
+        values = (
+            stored.values.expand(*given.mass.shape, *stored.shape)
+            if isinstance(stored, DenseCost)
+            else stored.values
+        )
         mu, nu = given.mu.clone(), given.nu + _TRACE
 
         def build(values: Tensor, mu: Tensor, nu: Tensor) -> SemiDual:
             return SemiDual(Instance(stored.with_values(values), mu, nu, given.mass.detach(), dtype))
 
         low, high = stored.extent
-        psi, state = self.solve(build, (values.clone(), mu, nu), Exact(), dtype, (high - low) / 30)
+        psi, _ = self.solve(build, (values.clone(), mu, nu), Exact(), dtype, (high - low) / 30)
         log_sums, shares = stored.conditional(safe_log(nu) + self.beta * psi, self.beta)
         unit_plan = shares * stored.from_rows(mu)
 
         # The optimum is μ·φ + ν·ψ, and its slopes are the plan and the potentials.
         phi = -log_sums / self.beta
-        psi = psi - (state.values / nu).log().nan_to_num(0, 0, 0).detach() / self.beta  # exact for empty columns too
         value = ((mu * phi).sum(-1) + (nu * psi).sum(-1)).detach()
         value = value + zero_with_slope(mu, phi).sum(-1) + zero_with_slope(nu, psi).sum(-1)
         value = value + stored.marginals(zero_with_slope(values, unit_plan))[0].sum(-1)

@@ -8,7 +8,9 @@ Array = np.ndarray
 
 
 @compiled
-def join_tracks(links: Array, images: Array, matched: tuple[Array, Array], compared: tuple[Array, Array], support: float) -> Array:
+def join_tracks(
+    links: Array, images: Array, matched: tuple[Array, Array], compared: tuple[Array, Array], support: float
+) -> Array:
     """Each keypoint's track, after trying to join the two ends of every link in turn.
 
     Two tracks join if no image holds a keypoint of both, and if matches run between them in at least the
@@ -16,7 +18,11 @@ def join_tracks(links: Array, images: Array, matched: tuple[Array, Array], compa
     match graph and the view graph.
     """
     count, image_count = len(images), len(compared[0]) - 1
-    track, following, length = np.arange(count), np.arange(count), np.ones(count, np.int64)  # tracks are rings
+    track, following, length = (
+        np.arange(count),
+        np.arange(count),
+        np.ones(count, np.int64),
+    )  # tracks are rings
     present = {images[0]: True}  # keyed by track and image
     for node in range(count):
         present[node * image_count + images[node]] = True

@@ -44,7 +44,9 @@ class Matches:
 def _checked_sizes(sizes: Any) -> tuple[int, ...]:
     tensor = _checks.as_tensor("sizes", sizes)
     if tensor.ndim != 1 or tensor.is_floating_point() or (tensor < 0).any() or not tensor.any():
-        raise ValueError("sizes must list each image's number of keypoints, with at least one keypoint in all")
+        raise ValueError(
+            "sizes must list each image's number of keypoints, with at least one keypoint in all"
+        )
     check_node_count(sum(tensor.tolist()))
     return tuple(tensor.tolist())
 
@@ -90,7 +92,10 @@ def _from_mapping(matches: Mapping[Any, Any], sizes: tuple[int, ...], device: _c
             if max(images) >= len(sizes):
                 raise ValueError(f"there are only {len(sizes)} images")
             pairs, scores = _pair_matches(entry)
-            ends = [offsets[image] + _checks.indices(f"the index for image {image}", pairs[:, side], sizes[image]) for side, image in enumerate(images)]
+            ends = [
+                offsets[image] + _checks.indices(f"the index for image {image}", pairs[:, side], sizes[image])
+                for side, image in enumerate(images)
+            ]
         except ValueError as error:
             raise ValueError(f"matches of image pair {key}: {error}") from error
         counts[key] = len(pairs)
@@ -99,14 +104,19 @@ def _from_mapping(matches: Mapping[Any, Any], sizes: tuple[int, ...], device: _c
             indices.append(torch.stack(ends).to(device))
             weights.append(torch.ones(len(pairs), device=device) if scores is None else scores.to(device))
     if not indices:
-        indices, weights = [torch.zeros(2, 0, dtype=torch.long, device=device or "cpu")], [torch.zeros(0, device=device or "cpu")]
+        indices, weights = (
+            [torch.zeros(2, 0, dtype=torch.long, device=device or "cpu")],
+            [torch.zeros(0, device=device or "cpu")],
+        )
     return Matches(EdgeList(torch.cat(indices, dim=1), torch.cat(weights), offsets[-1]), sizes, counts)
 
 
 def _from_matrix(matches: Any, sizes: tuple[int, ...], device: _checks.Device, every_entry: bool) -> Matches:
     matrix, size = _checks.as_tensor("the match matrix", matches, device), sum(sizes)
     if matrix.shape != (size, size):
-        raise ValueError(f"the match matrix must be {size}×{size}, as sizes add up to, not {tuple(matrix.shape)}")
+        raise ValueError(
+            f"the match matrix must be {size}×{size}, as sizes add up to, not {tuple(matrix.shape)}"
+        )
     matrix = matrix.to(_checks.working_dtype(matrix))
     if not matrix.is_sparse and (every_entry or matrix.requires_grad):
         index, values = torch.ones_like(matrix, dtype=torch.bool).nonzero().T, matrix.flatten()
@@ -115,18 +125,26 @@ def _from_matrix(matches: Any, sizes: tuple[int, ...], device: _checks.Device, e
     return Matches(EdgeList(index, values, size, is_matrix=True), sizes, None, not matrix.is_sparse)
 
 
-def as_matches(matches: Any, sizes: Any, device: _checks.Device = None, *, for_layer: bool = False) -> Matches:
+def as_matches(
+    matches: Any, sizes: Any, device: _checks.Device = None, *, for_layer: bool = False
+) -> Matches:
     """A layer's scores may be negative, and those within an image are ignored rather than refused."""
     if isinstance(matches, Matches):
         return matches
     sizes, device = _checked_sizes(sizes), _checks.resolve_device(device)
-    result = _from_mapping(matches, sizes, device) if isinstance(matches, Mapping) else _from_matrix(matches, sizes, device, for_layer)
+    result = (
+        _from_mapping(matches, sizes, device)
+        if isinstance(matches, Mapping)
+        else _from_matrix(matches, sizes, device, for_layer)
+    )
     index, scores = result.edges.index, result.edges.weight.detach()
     images = result.images[index]
     faults = {"a score is not finite": ~scores.isfinite()}
     if not for_layer:
         faults["a score is negative"] = scores < 0
-        faults["two keypoints of one image are matched"] = (images[0] == images[1]) & (index[0] != index[1]) & (scores != 0)
+        faults["two keypoints of one image are matched"] = (
+            (images[0] == images[1]) & (index[0] != index[1]) & (scores != 0)
+        )
     for cause, is_faulty in faults.items():
         if is_faulty.any():
             raise ValueError(f"matches of image pair {tuple(images[:, is_faulty][:, 0].tolist())}: {cause}")

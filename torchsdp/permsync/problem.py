@@ -26,7 +26,9 @@ class SyncProblem(Problem):
     def cost(self) -> Tensor:
         diagonal = torch.arange(self.size, device=self.scores.device).expand(2, -1)
         values = -torch.cat([self.scores, self.scores.new_ones(self.size)])
-        return _checks.sparse_coo(torch.cat([self.pattern.index, diagonal], dim=1), values, self.pattern.shape).coalesce()
+        return _checks.sparse_coo(
+            torch.cat([self.pattern.index, diagonal], dim=1), values, self.pattern.shape
+        ).coalesce()
 
     def identity(self) -> Iterable[Tensor]:
         return self.pattern.index, self.scores, self.images

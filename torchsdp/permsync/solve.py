@@ -63,7 +63,10 @@ def synchronize(
     with Deadline(time_limit) as deadline:
         given = as_matches(matches, sizes, device)
         problem = RELAXATIONS[relaxation](given, sizes)
-        beta = default_beta(problem) if beta is None else _checks.positive("beta", beta)
+        # Far smaller scores would drown in the rounding error of Q's unit diagonal.
+        unit = float(problem.scores.max()) if problem.scores.any() else 1.0
+        problem.scores = problem.scores / unit
+        beta = default_beta(problem) if beta is None else unit * _checks.positive("beta", beta)
         width = max(given.sizes) if relaxation == "strong" else 2
         if probes is None and problem.size > LARGEST_DEFAULT_EXACT:
             probes = 16 * math.ceil(max(256, 4 * width) / 16)
@@ -93,7 +96,7 @@ def synchronize(
         converged=status is Status.CONVERGED,
         status=status,
         relaxation=relaxation,
-        beta=fit.beta,
+        beta=fit.beta / unit,
         probes=probes or 0,
         steps=fit.steps,
         feasibility=fit.feasibility,

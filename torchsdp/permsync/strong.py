@@ -25,10 +25,17 @@ class StrongSync(SyncProblem):
     The dual holds one symmetric block per image, flat; `dual_blocks` unpacks it.
     """
 
-    def __init__(self, matches: Any, sizes: Any, *, dtype: torch.dtype | None = None, device: _checks.Device = None) -> None:
+    def __init__(
+        self, matches: Any, sizes: Any, *, dtype: torch.dtype | None = None, device: _checks.Device = None
+    ) -> None:
         super().__init__(matches, sizes, dtype, device)
         self._by_image = blocks = Blocks(self.images)
-        require_memory(_BYTES_PER_BLOCK_ENTRY * blocks.length, "the strong relaxation", self.scores.device, "use the weak one")
+        require_memory(
+            _BYTES_PER_BLOCK_ENTRY * blocks.length,
+            "the strong relaxation",
+            self.scores.device,
+            "use the weak one",
+        )
         self.target, self.norm = blocks.identity(self.scores) / self.size, BlockSpectralNorm(blocks)
         # The dual's blocks are entries of H's own pattern, so they run on the fused kernel with the matches.
         rows, columns = blocks.coordinates()
@@ -37,7 +44,9 @@ class StrongSync(SyncProblem):
 
     def hamiltonian(self, dual: Tensor) -> SparseOperator:
         symmetric = Blocks.join((batch + batch.mT) / 2 for batch in self._by_image.split(dual))
-        values = dual.new_empty(len(self._full)).index_copy_(0, self._slots, torch.cat([self.scores, symmetric]).neg_())
+        values = dual.new_empty(len(self._full)).index_copy_(
+            0, self._slots, torch.cat([self.scores, symmetric]).neg_()
+        )
         return SparseOperator(self._full, values, dual.new_full((self.size,), -1))
 
     def constraint_values(self, gibbs: Any) -> Tensor:
@@ -45,11 +54,15 @@ class StrongSync(SyncProblem):
 
     def scaling_step(self, point: Iterate) -> Tensor:
         if not point.evaluation.exact and point.evaluation.gibbs.columns < self._by_image.largest:
-            raise ValueError(f"scaling needs at least as many probes as an image has keypoints, {self._by_image.largest}")
+            raise ValueError(
+                f"scaling needs at least as many probes as an image has keypoints, {self._by_image.largest}"
+            )
         limits = torch.finfo(self.target.dtype)
 
         def log_ratio(values: Tensor) -> Tensor:
-            floor = (limits.eps * values[:, -1:]).clamp(min=limits.tiny)  # below it, eigenvalues are rounding error
+            floor = (limits.eps * values[:, -1:]).clamp(
+                min=limits.tiny
+            )  # below it, eigenvalues are rounding error
             return -math.log(self.size) - torch.maximum(values, floor).log()
 
         return self._by_image.map_spectrum(point.evaluation.values, log_ratio) / point.beta
@@ -72,6 +85,10 @@ class StrongSync(SyncProblem):
     def round(self, gibbs: Any) -> FeasiblePoint:
         """Clip the singular values of each image's rows at √(1/n), and add a block diagonal for the rest."""
         blocks, factor, limit = self._by_image, gibbs.factor, 1 / self.size
-        shrink = blocks.map_spectrum(gibbs.block_entries(blocks), lambda values: (limit / values.clamp(min=limit)).sqrt())
+        shrink = blocks.map_spectrum(
+            gibbs.block_entries(blocks), lambda values: (limit / values.clamp(min=limit)).sqrt()
+        )
         factor = blocks.matmul(shrink, factor)
-        return FeasiblePoint(factor, DenseGibbs(blocks, self.target - FactorGibbs.of(factor).block_entries(blocks)))
+        return FeasiblePoint(
+            factor, DenseGibbs(blocks, self.target - FactorGibbs.of(factor).block_entries(blocks))
+        )

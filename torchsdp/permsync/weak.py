@@ -19,10 +19,14 @@ class WeakSync(SyncProblem):
     The arguments are those of `synchronize`. The dual is (λ, μ) end to end, with one μ per non-empty image.
     """
 
-    def __init__(self, matches: Any, sizes: Any, *, dtype: torch.dtype | None = None, device: _checks.Device = None) -> None:
+    def __init__(
+        self, matches: Any, sizes: Any, *, dtype: torch.dtype | None = None, device: _checks.Device = None
+    ) -> None:
         super().__init__(matches, sizes, dtype, device)
         _, rows, counts = torch.unique_consecutive(self.images, return_inverse=True, return_counts=True)
-        self._indicators = Pattern(rows, torch.arange(self.size, device=rows.device), (len(counts), self.size))
+        self._indicators = Pattern(
+            rows, torch.arange(self.size, device=rows.device), (len(counts), self.size)
+        )
         self._heights = counts[rows].to(self.scores.dtype).rsqrt()
         self.target = self.scores.new_full((self.size + len(counts),), 1 / self.size)
         self.norm = MaxNorm([self.size, len(counts)])

@@ -48,7 +48,16 @@ def column_minima(costs: Array, phi: Array, first: int, last: int) -> Array:
 
 
 @compiled
-def absorb(costs: Array, beta: float, anchor: Array, lowest: float, kernel: Array, peaks: Array, first: int, last: int) -> None:
+def absorb(
+    costs: Array,
+    beta: float,
+    anchor: Array,
+    lowest: float,
+    kernel: Array,
+    peaks: Array,
+    first: int,
+    last: int,
+) -> None:
     """kernel = exp(anchor − β c − peaks), zero below e^lowest. libm's exp would keep the loop scalar."""
     for row in range(first, last):
         peaks[row] = peak = -_smallest_difference(costs[row], beta, anchor)
@@ -64,7 +73,16 @@ def absorb(costs: Array, beta: float, anchor: Array, lowest: float, kernel: Arra
 
 
 @compiled
-def _balance_rows(kernel: Array, scaling: Array, mass: Array, sums: Array, columns: Array, first: int, last: int, backwards: int) -> None:
+def _balance_rows(
+    kernel: Array,
+    scaling: Array,
+    mass: Array,
+    sums: Array,
+    columns: Array,
+    first: int,
+    last: int,
+    backwards: int,
+) -> None:
     """sums = K v, and Kᵀ(mass / sums) over these rows, reading each row of K from memory once."""
     size, width = len(scaling), lanes(kernel)
     whole = size - size % width
@@ -96,7 +114,12 @@ def _balance_rows(kernel: Array, scaling: Array, mass: Array, sums: Array, colum
 def _balance_share(table: Any) -> None:
     """The table holds a counter, the number of shares, m, n, the addresses of the arrays, and the direction."""
     shares, m, n = table[1], table[2], table[3]
-    kernel, peaks, scaling, mass = doubles(table[4], (m, n)), doubles(table[5], m), doubles(table[6], n), doubles(table[7], m)
+    kernel, peaks, scaling, mass = (
+        doubles(table[4], (m, n)),
+        doubles(table[5], m),
+        doubles(table[6], n),
+        doubles(table[7], m),
+    )
     sums, columns = doubles(table[8], m), doubles(table[9], (shares, n))
     for _ in range(shares):
         share = claim(table)
@@ -110,7 +133,9 @@ def _balance_share(table: Any) -> None:
             columns[share, column] *= scaling[column]
 
 
-def balance(kernel: Tensor, peaks: Tensor, scaling: Tensor, mass: Tensor, backwards: bool) -> tuple[Tensor, Tensor]:
+def balance(
+    kernel: Tensor, peaks: Tensor, scaling: Tensor, mass: Tensor, backwards: bool
+) -> tuple[Tensor, Tensor]:
     """peaks + log(K v), and v ∘ Kᵀ(mass / K v). All four are contiguous float64 tensors."""
     m, n = kernel.shape
     shares = len(split(m, m * n / 8))

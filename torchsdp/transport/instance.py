@@ -46,7 +46,9 @@ class Instance:
         if not isinstance(self.cost, StoredCost):
             return False
         tensors = (dual, self.cost.values, self.mu, self.nu)
-        return self.constraints is not None or (torch.is_grad_enabled() and any(each.requires_grad for each in tensors))
+        return self.constraints is not None or (
+            torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
+        )
 
     def lower_bound(self, g: Tensor, theta: Tensor, beta: float) -> tuple[Tensor, Tensor, Tensor]:
         """A bound on the unregularized cost at mass 1, and its potentials, for which φ_i + ψ_j ≤ c_ij − θ·A_ij."""
@@ -87,7 +89,9 @@ def _stored_cost(matrix: Tensor) -> StoredCost:
     if high < math.inf:
         return cost
     if matrix.ndim != 2:
-        raise ValueError("infinite costs need a single (m, n) matrix here; solve_transport takes batches of them")
+        raise ValueError(
+            "infinite costs need a single (m, n) matrix here; solve_transport takes batches of them"
+        )
     allowed = cost.values < math.inf
     rows, columns = matrix.indices()[:, allowed] if matrix.is_sparse else allowed.nonzero().T
     return SparseCost(Pattern(rows, columns, cost.shape), cost.values[allowed])
@@ -96,7 +100,9 @@ def _stored_cost(matrix: Tensor) -> StoredCost:
 def _cost_tensor(cost: Any, device: _checks.Device) -> Tensor:
     matrix = _checks.as_tensor("the cost", cost, device)
     if matrix.ndim < 2 or 0 in matrix.shape:
-        raise ValueError(f"the cost must have shape (..., m, n) with no empty axis, not {tuple(matrix.shape)}")
+        raise ValueError(
+            f"the cost must have shape (..., m, n) with no empty axis, not {tuple(matrix.shape)}"
+        )
     return matrix
 
 
@@ -105,7 +111,9 @@ def _marginal(name: str, value: Any, size: int, device: torch.device) -> Tensor 
         return None
     marginal = _checks.as_float(name, value, device=device)
     if marginal.is_sparse or marginal.ndim == 0 or marginal.shape[-1] != size:
-        raise ValueError(f"{name} must have {size} entries to go with the cost, not shape {tuple(marginal.shape)}")
+        raise ValueError(
+            f"{name} must have {size} entries to go with the cost, not shape {tuple(marginal.shape)}"
+        )
     if (marginal < 0).any():
         raise ValueError(f"{name} must be non-negative, but holds {float(marginal.detach().min()):.3g}")
     if not marginal.any(-1).all():
@@ -126,7 +134,9 @@ def _mass(mu: Tensor | None, nu: Tensor | None, device: torch.device) -> Tensor:
     return first
 
 
-def checked_inputs(cost: Any, mu: Any, nu: Any, device: _checks.Device) -> tuple[Any, Tensor, Tensor, Tensor, torch.dtype]:
+def checked_inputs(
+    cost: Any, mu: Any, nu: Any, device: _checks.Device
+) -> tuple[Any, Tensor, Tensor, Tensor, torch.dtype]:
     """The cost as a tensor or clouds, unit marginals and their mass broadcast over the batch, and the dtype."""
     if isinstance(cost, PointClouds):
         cost = cost if device is None else PointClouds(cost.x, cost.y, metric=cost.metric, device=device)
@@ -142,23 +152,39 @@ def checked_inputs(cost: Any, mu: Any, nu: Any, device: _checks.Device) -> tuple
     if isinstance(cost, PointClouds) and shape:
         raise ValueError("point clouds take one pair of marginals, not a batch")
     mass = _mass(*given, cost.device).expand(shape)
-    mu, nu = (mass.new_ones(size) if marginal is None else marginal.double() for marginal, size in zip(given, (m, n), strict=True))
+    mu, nu = (
+        mass.new_ones(size) if marginal is None else marginal.double()
+        for marginal, size in zip(given, (m, n), strict=True)
+    )
     mu, nu = ((marginal / marginal.sum(-1, keepdim=True)).expand(*shape, -1) for marginal in (mu, nu))
     # The cost sets the dtype. An integer cost leaves that to the marginals.
-    dtypes = [cost.dtype] if cost.dtype.is_floating_point else [_checks.working_dtype(cost)] + [each.dtype for each in given if each is not None]
+    dtypes = (
+        [cost.dtype]
+        if cost.dtype.is_floating_point
+        else [_checks.working_dtype(cost)] + [each.dtype for each in given if each is not None]
+    )
     return cost, mu, nu, mass, reduce(torch.promote_types, dtypes, torch.float32)
 
 
-def make_instance(cost: Any, mu: Tensor, nu: Tensor, mass: Tensor, dtype: torch.dtype, extra: tuple[Any, ...] = ()) -> Instance:
+def make_instance(
+    cost: Any, mu: Tensor, nu: Tensor, mass: Tensor, dtype: torch.dtype, extra: tuple[Any, ...] = ()
+) -> Instance:
     """From `checked_inputs`, and (A_eq, b_eq, A_ub, b_ub)."""
     is_constrained = any(part is not None for part in extra)
     if isinstance(cost, PointClouds) and not is_constrained:
         return Instance(cost, mu, nu, mass, dtype)
     if mass.ndim and (is_constrained or cost.is_sparse):
-        raise ValueError("a sparse or constrained problem cannot be batched here; solve_transport takes batches of them")
+        raise ValueError(
+            "a sparse or constrained problem cannot be batched here; solve_transport takes batches of them"
+        )
     stored = DenseCost(cost.to_dense()) if isinstance(cost, PointClouds) else _stored_cost(cost)
     if isinstance(stored, DenseCost):
-        require_memory(32 * mu.numel() * nu.shape[-1], f"a dense plan of shape {(*mu.shape, nu.shape[-1])}", mu.device, "use PointClouds")
+        require_memory(
+            32 * mu.numel() * nu.shape[-1],
+            f"a dense plan of shape {(*mu.shape, nu.shape[-1])}",
+            mu.device,
+            "use PointClouds",
+        )
     elif mass.ndim:
         raise ValueError("infinite costs cannot be batched here; solve_transport takes batches of them")
     constraints = extra_constraints(stored, mass, *extra) if is_constrained else None

@@ -22,7 +22,9 @@ class Rounded(NamedTuple):
     marginal_error: Tensor  # ℓ1, as a share of the mass
 
 
-def round_plan(instance: Instance, g: Tensor, theta: Tensor, beta: float, row_mass: Tensor, context: Context) -> Rounded:
+def round_plan(
+    instance: Instance, g: Tensor, theta: Tensor, beta: float, row_mass: Tensor, context: Context
+) -> Rounded:
     """Shrink rows and then columns that hold too much, and spread what is missing as a rank-one term.
 
     That term would fall on forbidden pairs of a sparse cost, so there the missing mass is routed as a flow.
@@ -58,7 +60,9 @@ def round_plan(instance: Instance, g: Tensor, theta: Tensor, beta: float, row_ma
     if (mass != 1).any():
         entries *= cost.from_rows(mass.expand_as(mu))
     flat = entries.reshape(*mu.shape[:-1], -1)
-    total = torch.dot(flat, cost.values.flatten()) if flat.ndim == 1 else (entries * cost.values).sum((-2, -1))
+    total = (
+        torch.dot(flat, cost.values.flatten()) if flat.ndim == 1 else (entries * cost.values).sum((-2, -1))
+    )
     return Rounded(instance.as_output(entries), entries, total, error)
 
 

@@ -73,19 +73,44 @@ def solve_transport(
     _checks.one_of("method", method, METHODS)
     if beta is not None and accuracy is not None:
         raise ValueError("give beta or accuracy, not both")
-    beta, accuracy = (None if value is None else _checks.positive(name, value) for name, value in (("beta", beta), ("accuracy", accuracy)))
-    options = _Options(beta, accuracy, _checks.positive("tol", tol), method, _checks.integer("max_steps", max_steps), progress)
+    beta, accuracy = (
+        None if value is None else _checks.positive(name, value)
+        for name, value in (("beta", beta), ("accuracy", accuracy))
+    )
+    options = _Options(
+        beta,
+        accuracy,
+        _checks.positive("tol", tol),
+        method,
+        _checks.integer("max_steps", max_steps),
+        progress,
+    )
     extra = (A_eq, b_eq, A_ub, b_ub)
     with Deadline(time_limit) as deadline, torch.no_grad():
         cost, mu, nu, mass, dtype = checked_inputs(cost, mu, nu, device)
         if mass.ndim and (cost.is_sparse or cost.isinf().any() or any(part is not None for part in extra)):
-            members = zip(_batch_members(cost, mass.shape), mu.flatten(0, -2), nu.flatten(0, -2), mass.flatten(), strict=True)
-            result = _stack([_solve(make_instance(*member, dtype, extra), options, deadline) for member in members], mass.shape)
+            members = zip(
+                _batch_members(cost, mass.shape),
+                mu.flatten(0, -2),
+                nu.flatten(0, -2),
+                mass.flatten(),
+                strict=True,
+            )
+            result = _stack(
+                [_solve(make_instance(*member, dtype, extra), options, deadline) for member in members],
+                mass.shape,
+            )
         else:
             result = _solve(make_instance(cost, mu, nu, mass, dtype, extra), options, deadline)
     if beta is None and result.status not in (Status.CONVERGED, Status.INFEASIBLE) and accuracy is not None:
         gap = float(torch.as_tensor(result.cost - result.lower_bound, device=mu.device).max())
-        warn_short("solve_transport", result.status, f"marginal error {result.marginal_error:.3g} and a gap of", gap, accuracy)
+        warn_short(
+            "solve_transport",
+            result.status,
+            f"marginal error {result.marginal_error:.3g} and a gap of",
+            gap,
+            accuracy,
+        )
     elif not result.converged:
         warn_short("solve_transport", result.status, "marginal error", result.marginal_error, tol)
     return dataclasses.replace(result, seconds=deadline.elapsed)
@@ -108,12 +133,26 @@ def _stack(results: list[TransportResult], shape: torch.Size) -> TransportResult
 
     def gather(name: str) -> Tensor:
         values = [getattr(result, name) for result in results]
-        return stack([value if isinstance(value, Tensor) else results[0].residuals.new_tensor(value, dtype=torch.float64) for value in values])
+        return stack(
+            [
+                value
+                if isinstance(value, Tensor)
+                else results[0].residuals.new_tensor(value, dtype=torch.float64)
+                for value in values
+            ]
+        )
 
-    worst = max(results, key=lambda result: (result.status is Status.INFEASIBLE, not result.converged, result.marginal_error))
+    worst = max(
+        results,
+        key=lambda result: (result.status is Status.INFEASIBLE, not result.converged, result.marginal_error),
+    )
     phi, psi = (stack([result.potentials[side] for result in results]) for side in (0, 1))
-    tensors: dict[str, Any] = {name: gather(name) for name in ("cost", "lower_bound", "plan", "multipliers", "residuals")}
-    return dataclasses.replace(worst, potentials=(phi, psi), steps=sum(result.steps for result in results), **tensors)
+    tensors: dict[str, Any] = {
+        name: gather(name) for name in ("cost", "lower_bound", "plan", "multipliers", "residuals")
+    }
+    return dataclasses.replace(
+        worst, potentials=(phi, psi), steps=sum(result.steps for result in results), **tensors
+    )
 
 
 def _solve(instance: Instance, options: _Options, deadline: Deadline) -> TransportResult:
@@ -139,7 +178,11 @@ def _solve(instance: Instance, options: _Options, deadline: Deadline) -> Transpo
         gap = float(torch.as_tensor(result.cost - result.lower_bound, device=cost.device).abs().max())
         if gap <= accuracy and search.is_feasible and (result.converged or instance.constraints is None):
             is_interrupted = result.status is Status.INTERRUPTED
-            return result if is_interrupted else dataclasses.replace(result, converged=True, status=Status.CONVERGED)
+            return (
+                result
+                if is_interrupted
+                else dataclasses.replace(result, converged=True, status=Status.CONVERGED)
+            )
         if not result.converged:
             return result
         if beta * max(span, abs(low), abs(high)) >= _LARGEST_RANGE:
@@ -154,16 +197,29 @@ class _Search:
 
     def __init__(self, instance: Instance, options: _Options, deadline: Deadline) -> None:
         self.instance, self.options, self.deadline = instance, options, deadline
-        self.problem: TransportProblem = Transport(instance) if options.method == "paper" else SemiDual(instance)
+        self.problem: TransportProblem = (
+            Transport(instance) if options.method == "paper" else SemiDual(instance)
+        )
         self.steps, self.is_infeasible, self.is_feasible = 0, False, False
 
-    def fit(self, beta: float, tol: float, start: float | None, init: Tensor | None = None, steps: int | None = None) -> Fit:
+    def fit(
+        self,
+        beta: float,
+        tol: float,
+        start: float | None,
+        init: Tensor | None = None,
+        steps: int | None = None,
+    ) -> Fit:
         method, is_constrained = self.options.method, self.instance.constraints is not None
         if method != "auto":
             # The paper's norm of the two errors is at least half their sum.
             rule, tol = (PaperStep(), tol / 2) if method == "paper" else (Scaling(), tol)
             return self._run(rule, beta, tol, None, init, steps)
-        schedule = None if start is None or 1.5 * start >= beta else Annealing(start=start, factor=4, steps=50, tol=0.02)
+        schedule = (
+            None
+            if start is None or 1.5 * start >= beta
+            else Annealing(start=start, factor=4, steps=50, tol=0.02)
+        )
         newton = Newton(max_products=max(200, min(len(self.problem.target), 1000)))
         if is_constrained:
             return self._run(newton, beta, tol, schedule, init, steps)
@@ -172,9 +228,19 @@ class _Search:
         fit = self._run(Anderson(depth=_DEPTH), beta, tol, schedule, init, _SCALING_PATIENCE)
         if fit.status is not Status.MAX_STEPS or self.steps >= self.options.max_steps:
             return fit
-        return self._run(newton, beta, tol, Annealing(start=fit.beta, factor=4, steps=50, tol=0.02), fit.dual, None)
+        return self._run(
+            newton, beta, tol, Annealing(start=fit.beta, factor=4, steps=50, tol=0.02), fit.dual, None
+        )
 
-    def _run(self, rule: Rule, beta: float, tol: float, schedule: Annealing | None, init: Tensor | None, steps: int | None) -> Fit:
+    def _run(
+        self,
+        rule: Rule,
+        beta: float,
+        tol: float,
+        schedule: Annealing | None,
+        init: Tensor | None,
+        steps: int | None,
+    ) -> Fit:
         left = self.options.max_steps - self.steps
         fit = Trainer(
             beta=beta,
@@ -202,7 +268,10 @@ class _Search:
         instance, plan, extra = self.instance, fit.gibbs, self.instance.constraints
         rounded = plan.rounded()
         bound, phi, psi = instance.lower_bound(plan.g, plan.theta, plan.beta)
-        errors = ((sums - wanted).abs().sum(-1) for sums, wanted in ((plan.row_sums, instance.mu), (plan.column_sums, instance.nu)))
+        errors = (
+            (sums - wanted).abs().sum(-1)
+            for sums, wanted in ((plan.row_sums, instance.mu), (plan.column_sums, instance.nu))
+        )
         self.is_feasible = bool(rounded.marginal_error.max() <= _EXACT_MARGINALS)
         status = Status.INFEASIBLE if self.is_infeasible else fit.status
         if status is Status.CONVERGED and not math.isfinite(rounded.cost.sum() + bound.sum()):
@@ -212,7 +281,10 @@ class _Search:
         multipliers = residuals = plan.theta
         if extra is not None:
             excess = (extra.measure(rounded.entries) - instance.mass * extra.target) * extra.scales
-            multipliers, residuals = plan.theta / extra.scales, torch.where(extra.inequality, excess.clamp(min=0), excess)
+            multipliers, residuals = (
+                plan.theta / extra.scales,
+                torch.where(extra.inequality, excess.clamp(min=0), excess),
+            )
         bound = torch.full_like(bound, math.inf) if self.is_infeasible else bound * instance.mass
         return TransportResult(
             cost=rounded.cost if bound.ndim else float(rounded.cost),

@@ -1,0 +1,102 @@
+import pytest
+import torch
+
+import torchsdp as ts
+from tests.helpers import random_adjacency, run_python
+from torchsdp.kernels import device, portable
+
+pytest.importorskip("triton")
+
+IN_THE_INTERPRETER = """
+import torch
+from torchsdp.kernels import LowRank, Pattern, Series, SparseMatrix, cuda, device, portable
+
+torch.manual_seed(0)
+series = Series((0.3, -0.7, 0.0, 0.2), 0.1, 17.3)
+for dtype, n, width, wide in ((torch.float32, 300, 70, 2**31), (torch.float64, 300, 5, 0), (torch.float64, 1, 1, 2**31)):
+    cuda._WIDE_FROM = wide
+    dense = torch.randn(n, n, dtype=dtype) * (torch.rand(n, n) < 0.005)
+    dense[0, : n - 5], dense[n // 2, : n // 2] = 0.3, -0.2  # two hubs
+    dense = (dense + dense.T).fill_diagonal_(0).to_sparse().coalesce()
+    probes, cotangent, vectors = torch.randn(n, width, dtype=dtype), torch.randn(n, width, dtype=dtype), torch.rand(2, n, dtype=dtype).to_sparse()
+    parts = Pattern.of(dense), dense.values(), torch.randn(n, dtype=dtype)
+    close = {"rtol": 0, "atol": 2000 * torch.finfo(dtype).eps}
+    matrix = SparseMatrix(*parts, LowRank(Pattern.of(vectors), vectors.values(), torch.tensor([0.1, -0.1], dtype=dtype)))
+    torch.testing.assert_close(portable.apply_series(matrix, series, probes, cuda.triton_step), portable.apply_series(matrix, series, probes), **close)
+    if width == 5:
+        arguments = SparseMatrix(*parts), series, probes, cotangent, True
+        torch.testing.assert_close(portable.series_gradient(*arguments, cuda.triton_step), portable.series_gradient(*arguments), **close)
+        assert len(cuda._tasks(parts[0])[0].rows) == 5
+device._check(torch.device("cpu"), torch.float64)
+print("agrees")
+"""
+
+
+def test_the_kernel_agrees_with_the_portable_path_in_the_interpreter():
+    assert run_python("-c", IN_THE_INTERPRETER, env={"TRITON_INTERPRET": "1"}).stdout.strip() == "agrees"
+
+
+@pytest.mark.parametrize("architecture", [80, 90])
+@pytest.mark.parametrize(
+    ("real", "index", "wide", "update"),
+    [("fp32", "i32", False, True), ("fp64", "i64", True, True), ("fp32", "i32", True, False)],
+)
+def test_the_kernel_compiles(architecture, real, index, wide, update, tmp_path, monkeypatch):
+    import triton
+    from triton.backends.compiler import GPUTarget
+
+    from torchsdp.kernels.cuda import step_kernel
+
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    kinds = [f"*{index}"] * 6 + [f"*{real}"] * 6 + ["i32", "i32", "i64", "i32"] + ["constexpr"] * 4
+    constants = {"ROWS": 16, "LANES": 64, "WIDE": wide, "UPDATE": update}
+    source = triton.compiler.ASTSource(
+        step_kernel, dict(zip(step_kernel.arg_names, kinds, strict=True)), constants
+    )
+    compiled = triton.compile(source, target=GPUTarget("cuda", architecture, 32))
+    assert compiled.asm["cubin"].startswith(b"\x7fELF")
+    assert f"sm_{architecture}" in compiled.asm["ptx"]
+
+
+def wrong_step(matrix, centre):
+    return portable.torch_step(matrix, centre + 0.01)
+
+
+def broken_step(matrix, centre):
+    raise RuntimeError("no compiler")
+
+
+@pytest.fixture
+def pretend_triton(monkeypatch, device_forms):
+    monkeypatch.setattr(device, "_trusted", {})
+    monkeypatch.setattr(device, "_has_triton", lambda _: True)
+    return lambda step: monkeypatch.setattr(device, "_triton_step", lambda: step)
+
+
+@pytest.mark.parametrize(("step", "cause"), [(wrong_step, "differs"), (broken_step, "no compiler")])
+def test_a_faulty_kernel_warns_once_and_falls_back(pretend_triton, step, cause):
+    pretend_triton(step)
+    H, Z = random_adjacency(12), torch.randn(12, 3).double()
+    with pytest.warns(UserWarning, match=cause) as caught:
+        results = [ts.expm_action(H.to_sparse(), Z) for _ in range(2)]
+    assert len(caught) == 1
+    torch.testing.assert_close(results[0], torch.matrix_exp(H) @ Z)
+
+
+def test_a_sound_kernel_is_checked_once_and_then_used(pretend_triton):
+    sizes = []
+    pretend_triton(
+        lambda matrix, centre: sizes.append(len(matrix.diagonal)) or portable.torch_step(matrix, centre)
+    )
+    for _ in range(2):
+        ts.expm_action(random_adjacency(12).to_sparse(), torch.randn(12, 3).double())
+    assert sizes == [300, 12, 12]
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_triton_is_trusted_on_this_gpu(dtype):
+    H, Z = random_adjacency(500, 0.01).to(dtype), torch.randn(500, 70, dtype=dtype)
+    result = ts.expm_action(H.to_sparse().cuda(), Z.cuda(), t=-1.0)
+    assert device._trusted[result.device, dtype]
+    torch.testing.assert_close(result.cpu(), torch.matrix_exp(-H) @ Z, rtol=1e-3, atol=1e-3)

@@ -1,0 +1,181 @@
+import networkx
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch_geometric.data import Batch, Data
+
+import torchsdp as ts
+from tests.helpers import all_signs, best_cut, cut_of, expected_rows, maxcut_relaxation, random_adjacency
+from torchsdp.maxcut import relaxation
+
+GSET = ["G1", "G11", "G14", "G22", "G32", "G48", "G55", "G60", "G67", "G70", "G81"]
+
+
+def assert_proved(A, result):
+    """The result's factor and dual prove its numbers."""
+    V, y = result.factor.double(), result.dual.double()
+    V, scale = V / V.norm(dim=1, keepdim=True), float(A.abs().sum()) + 1e-300
+    assert result.cut == pytest.approx(cut_of(A, result.partition), abs=1e-12 * scale)
+    assert result.relaxation_value == pytest.approx(float((A * (1 - V @ V.T)).sum() / 4), abs=1e-9 * scale)
+    assert result.upper_bound == pytest.approx(float(A.sum() - y.sum()) / 4, abs=1e-9 * scale)
+    assert torch.linalg.eigvalsh(A - y.diag())[0] >= -1e-13 * scale
+
+
+@given(st.integers(1, 12), st.sampled_from([0.15, 0.5, 1.0]), st.booleans(), st.integers(0, 999))
+def test_small_graphs_are_cut_optimally_with_a_proof(n, density, signed, seed):
+    A = random_adjacency(n, density, signed=signed, seed=seed)
+    result = ts.solve_maxcut(A, seed=seed)
+    assert result.converged and result.gap <= 1e-4 and result.failure_probability == 0
+    assert result.cut == pytest.approx(best_cut(A)) and result.cut <= result.upper_bound
+    assert_proved(A, result)
+
+
+def test_the_bracket_holds_cvxpys_optimum():
+    A = random_adjacency(30, 0.3, signed=True)
+    result, optimum = ts.solve_maxcut(A, tol=1e-6), maxcut_relaxation(A)
+    assert result.relaxation_value - 1e-6 <= optimum <= result.upper_bound + 1e-6 and result.gap <= 1e-6
+    assert set(result.seconds) == {"ascent", "refine", "bound", "search"}
+
+
+@pytest.mark.parametrize("A", [torch.zeros(5, 5), torch.zeros(1, 1), torch.zeros(0, 0), torch.eye(6) - 1])
+def test_nothing_to_gain_gives_zero(A):
+    result = ts.solve_maxcut(A)
+    assert (result.cut, result.upper_bound, result.gap, result.converged, len(result.partition)) == (
+        0,
+        0,
+        0,
+        True,
+        len(A),
+    )
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e-6, 1e6, 1e200])
+def test_results_scale_with_the_weights(scale):
+    A = random_adjacency(150, 0.04, signed=True)
+    scaled, plain = ts.solve_maxcut(A * scale), ts.solve_maxcut(A)
+    assert scaled.converged
+    assert scaled.upper_bound / scale == pytest.approx(plain.upper_bound, rel=1e-4)
+    assert scaled.cut / scale == pytest.approx(plain.cut, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "A",
+    [
+        torch.from_numpy(networkx.to_numpy_array(networkx.barabasi_albert_graph(500, 2, seed=0))),
+        torch.from_numpy(networkx.to_numpy_array(networkx.wheel_graph(400))),
+        random_adjacency(200, 1.0, signed=True),
+        torch.block_diag(*(random_adjacency(15, seed=seed) * 10.0 ** (seed % 7 - 3) for seed in range(30))),
+        random_adjacency(300, 0.02) ** 12,
+    ],
+    ids=["hubs", "wheel", "dense", "components", "heavy tails"],
+)
+def test_awkward_graphs_need_no_tuning(A):
+    result = ts.solve_maxcut(A)
+    assert result.converged
+    assert_proved(A, result)
+    signs = 2.0 * result.partition - 1
+    assert (signs * (A @ signs.double()) <= 1e-9 * A.abs().sum(1)).all()
+
+
+def test_the_rank_grows_when_it_must(monkeypatch):
+    start = relaxation.Relaxation.start
+
+    def start_at_rank_16(self, tol, steps):
+        start(self, 1.0, steps)
+
+    monkeypatch.setattr(relaxation.Relaxation, "start", start_at_rank_16)
+    result = ts.solve_maxcut(ts.erdos_renyi(5000, 0.002), search_sweeps=0)
+    assert result.converged and result.rank > 16 and result.failure_probability == 1e-9
+
+
+@pytest.mark.parametrize("limit", [0, 0.02])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_run_cut_short_keeps_a_valid_bound(limit, dtype):
+    graph = ts.erdos_renyi(6000, 0.001, dtype=dtype)
+    with pytest.warns(ts.ConvergenceWarning, match="time_limit"):
+        short = ts.solve_maxcut(graph, tol=1e-9, time_limit=limit)
+    assert not short.converged and short.factor.dtype == dtype
+    assert (
+        short.upper_bound
+        >= ts.solve_maxcut(graph, search_sweeps=0).relaxation_value
+        >= short.cut
+        == ts.MaxCut(graph).cut_value(short.partition)
+    )
+
+
+def test_an_impossible_tolerance_ends_with_a_status():
+    with pytest.warns(ts.ConvergenceWarning):
+        result = ts.solve_maxcut(random_adjacency(30), tol=1e-17)
+    assert result.status in ("stalled", "max_steps") and result.gap < 1e-9
+
+
+def test_the_search_improves_on_hyperplanes_and_a_seed_repeats_it(threads):
+    threads(2)
+    graph, state = ts.erdos_renyi(1000, 0.006), torch.get_rng_state()
+    first, second, plain = (
+        ts.solve_maxcut(graph),
+        ts.solve_maxcut(graph),
+        ts.solve_maxcut(graph, search_sweeps=0),
+    )
+    assert torch.equal(first.partition, second.partition) and torch.equal(torch.get_rng_state(), state)
+    assert first.cut > 1.01 * plain.cut
+
+
+def test_batches_and_lists_give_one_result_per_graph():
+    matrices = [random_adjacency(n, seed=n) for n in (5, 1, 9)]
+    graphs = [Data(edge_index=A.nonzero().T, edge_weight=A[A != 0], num_nodes=len(A)) for A in matrices]
+    for several in (Batch.from_data_list(graphs), graphs, matrices):
+        assert [result.cut for result in ts.solve_maxcut(several)] == pytest.approx(
+            [best_cut(A) for A in matrices]
+        )
+    shuffled = Data(
+        edge_index=torch.tensor([[0, 1], [3, 2]]),
+        edge_weight=torch.tensor([1.0, 2.0]),
+        batch=torch.tensor([0, 1, 1, 0]),
+        num_nodes=4,
+    )
+    assert [result.cut for result in ts.solve_maxcut(shuffled)] == [1, 2]
+
+
+def test_the_device_form_of_refinement_certifies_too(device_forms):
+    A = random_adjacency(200, 0.03, signed=True)
+    result = ts.solve_maxcut(A)
+    assert result.converged
+    assert_proved(A, result)
+
+
+@pytest.mark.parametrize(
+    ("name", "tol"),
+    [(name, 1e-4) for name in GSET] + [(name, 1e-6) for name in ("G1", "G14", "G22", "G55", "G70")],
+)
+def test_gset(shared, name, tol):
+    graph, (*_, low, high, best) = (
+        ts.read_graph(shared / f"gset/{name}.txt"),
+        expected_rows(shared / "gset")[name],
+    )
+    result = ts.solve_maxcut(graph, tol=tol)
+    assert result.converged and result.gap <= tol
+    assert result.relaxation_value <= float(high) and result.upper_bound >= float(low)
+    assert result.cut >= float(best) * (0.985 if (graph.adjacency.values() < 0).any() else 0.993)
+
+
+@pytest.mark.parametrize(("name", "optimum"), [("g05_60.0", 536), ("pm1s_80.0", 79), ("w01_100.0", 651)])
+def test_biq_mac_optima(shared, name, optimum):
+    assert [ts.solve_maxcut(ts.read_graph(shared / "graphs" / name), seed=seed).cut for seed in range(3)] == [
+        optimum
+    ] * 3
+
+
+@given(st.integers(1, 9), st.booleans(), st.booleans())
+def test_ising_and_qubo_match_brute_force(n, has_field, is_sparse):
+    M, field = torch.randn(n, n).double(), torch.randn(n).double() * has_field
+    for solver, states in ((ts.solve_ising, all_signs(n)), (ts.solve_qubo, (all_signs(n) + 1) / 2)):
+        result = solver(M.to_sparse() if is_sparse else M.numpy(), field if has_field else None)
+        lowest = float((((states @ M) * states).sum(1) + states @ field).min())
+        assert (
+            result.energy
+            == pytest.approx(lowest)
+            == float(result.solution @ M @ result.solution + field @ result.solution)
+        )
+        assert lowest - 0.2 * float(M.abs().sum() + field.abs().sum()) <= result.lower_bound <= lowest

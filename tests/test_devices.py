@@ -1,0 +1,126 @@
+"""Every family and layer makes its tensors on the input's device."""
+
+import pytest
+import torch
+
+import torchsdp as ts
+from tests.helpers import random_adjacency
+
+GRAPH, BIG = random_adjacency(14, 0.4), ts.erdos_renyi(300, 0.01).adjacency
+MATCHES, SIZES, _ = ts.sync_instance(5, 3, corruption=0.2)
+
+
+def trained(problem, estimator=None, rule=None):
+    fit = ts.Trainer(beta=2, max_steps=4, estimator=estimator, rule=rule or ts.PaperStep(), tol=1e-12).fit(
+        problem, warn=False
+    )
+    return fit.dual, fit.gibbs.to_dense(), *([] if fit.rounded is None else [fit.rounded.to_dense()])
+
+
+def gradient(function, tensor):
+    leaf = tensor.clone().requires_grad_()
+    return torch.autograd.grad(function(leaf).square().sum(), leaf)
+
+
+def maxcut(to):
+    problem = ts.MaxCut(to(GRAPH))
+    fit = ts.Trainer(beta=2, max_steps=3).fit(problem)
+    assert fit.rounded.best_cut().cut <= problem.upper_bound(fit.dual).value
+    check = ts.check_gradient(problem, fit.dual, 2, probes=8)
+    return (
+        *trained(problem, ts.Sampled(20, memory=3000)),
+        *trained(problem, rule=ts.Newton()),
+        *trained(problem, rule=ts.Anderson()),
+        check.autograd,
+    )
+
+
+def one_call_maxcut(to):
+    result, qubo = ts.solve_maxcut(to(BIG)), ts.solve_qubo(to(GRAPH) - 0.3)
+    return result.factor.new_tensor(result.upper_bound / 1000), qubo.solution, result.partition.any()
+
+
+def transport(to):
+    cost, points = to(GRAPH[:5, :7]), to(GRAPH[:, :2])
+    extra = {"A_ub": -cost, "b_ub": -cost.mean()}
+    forms = [
+        (cost, {}),
+        (cost.expand(2, 5, 7), {}),
+        ((cost + 1).to_sparse(), {}),
+        (ts.PointClouds(points, points + 1), {}),
+        (cost, extra),
+    ]
+    plans = [ts.solve_transport(form, beta=4, tol=1e-9, **options).plan.to_dense() for form, options in forms]
+    return *plans, *trained(ts.Transport(cost)), *trained(ts.Transport(cost, **extra))
+
+
+def sync(to):
+    matches = to(MATCHES.double())
+    results = [
+        ts.synchronize(matches, SIZES, relaxation=name, probes=400).confidence.values()
+        for name in ("strong", "weak")
+    ]
+    pairs = ts.synchronize({(0, 1): to(MATCHES.indices().T[:1])}, [2, 2]).matches(0, 1)
+    return (
+        *results,
+        pairs,
+        *trained(ts.StrongSync(matches, SIZES), ts.Sampled(9)),
+        *trained(ts.WeakSync(matches, SIZES), ts.Sampled(9)),
+    )
+
+
+def general(to):
+    graph = to(GRAPH)
+    diagonal = torch.diag_embed(torch.eye(14, device=graph.device))
+    problems = (
+        ts.lovasz_theta(graph),
+        ts.SDP(graph, diagonal, graph[0] + 1),
+        ts.LP(graph[0], graph[1:3], graph[1:3].mean(1), sense="<="),
+    )
+    values = [ts.solve(problem) for problem in problems]
+    return *(result.dual.new_tensor(result.objective) for result in values), *trained(
+        ts.min_bisection(graph), ts.Sampled(9)
+    )
+
+
+def layers(to):
+    graph = to(GRAPH)
+    identity = torch.eye(14, device=graph.device)
+    return (
+        *gradient(lambda A: ts.nn.MaxCutLayer(beta=1)(A[None]).correlation, graph),
+        *gradient(
+            lambda A: ts.nn.MaxCutLayer(beta=1, estimator=ts.Sampled(40))(A.to_sparse()).correlation, graph
+        ),
+        *gradient(lambda cost: ts.nn.TransportLayer(beta=3)(cost).plan, graph),
+        *gradient(lambda scores: ts.nn.SyncLayer(beta=1)(scores, [4, 5, 5]).matches, graph),
+        *gradient(
+            lambda C: ts.nn.SDPLayer([identity, graph], beta=1)(C, graph.new_tensor([1, 0.1])).solution,
+            graph.square(),
+        ),
+        ts.expm_action(graph.to_sparse(), graph),
+    )
+
+
+FAMILIES = [maxcut, one_call_maxcut, transport, sync, general, layers]
+
+
+def assert_same(actual, expected, device):
+    assert {tensor.device.type for tensor in actual} == {device}
+    torch.testing.assert_close([tensor.cpu() for tensor in actual], list(expected), rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("takes_device_forms", [False, True])
+def test_no_tensor_lands_on_the_default_device(family, takes_device_forms, request):
+    expected = family(lambda tensor: tensor)
+    if takes_device_forms:
+        request.getfixturevalue("device_forms")
+    with torch.device("meta"):
+        actual = family(lambda tensor: tensor)
+    assert_same(actual, expected, "cpu")
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("family", FAMILIES)
+def test_cuda_agrees_with_the_cpu(family):
+    assert_same(family(torch.Tensor.cuda), family(torch.Tensor.cpu), "cuda")
