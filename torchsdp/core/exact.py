@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._memory import require_memory
-from ..linalg.blocks import Blocks
+from ..linalg.blocks import Blocks, eigh
 from .envelope import zero_with_slope
 from .gibbs import DenseGibbs
 from .problem import Context, Evaluation, Problem
@@ -23,7 +23,7 @@ class _ShiftedExponential(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, flat: Tensor, blocks: Blocks, beta: float) -> tuple[Tensor, Tensor]:
-        spectra = [torch.linalg.eigh(batch) for batch in blocks.split(flat)]
+        spectra = [eigh(batch) for batch in blocks.split(flat)]
         lowest = torch.stack([values.min() for values, _ in spectra]).min()
         exponents = [
             (-beta * (values - lowest)).clamp(min=_LOWEST_EXPONENT[flat.dtype]) for values, _ in spectra

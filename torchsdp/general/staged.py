@@ -67,7 +67,7 @@ class StagedSolve:
         best: tuple[float, Fit, Measures] | None = None
         idle = 0
         while True:
-            goal = max(gap / (2 * _GROWTH), self.tol)
+            goal = max(gap / _GROWTH**2, self.tol)
             fit = self._stage(beta, dual, goal)
             measures = assessor.measure(fit.dual, fit.gibbs)
             # The path λ(β) is nearly linear in 1/β, which predicts both its end and the next stage.
@@ -111,6 +111,9 @@ class StagedSolve:
             )
             return is_priced and measures.feasibility <= min(goal, 1e-2)
 
+        depth = min(
+            100, max(10, 10**7 // (len(dual) + 1))
+        )  # a long memory pays, since each step costs far more
         while True:
             left = self.max_steps - self.steps
             may_switch = self.is_exact and not self._needs_newton
@@ -118,7 +121,7 @@ class StagedSolve:
                 beta=beta,
                 max_steps=min(left, _QUASI_NEWTON_PATIENCE),
                 estimator=self.estimator,
-                rule=Newton(max_products=500) if self._needs_newton else LBFGS(),
+                rule=Newton(max_products=500) if self._needs_newton else LBFGS(depth=depth),
                 time_limit=self.deadline.remaining(0.9),
                 callbacks=[is_done],
                 progress=self.progress,

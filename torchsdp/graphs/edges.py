@@ -15,7 +15,7 @@ from ..kernels import Pattern
 
 BYTES_PER_NODE = 64  # the least that any use of a graph holds: offsets, labels and a few vectors
 MOST_NODES = 3_000_000_000  # row · n + column must fit in an int64
-_MANY_EDGES = 100_000
+_MANY_EDGES = 500_000  # from here, loading compiled code pays
 _SAME_WEIGHT = 1e-5
 _UNEQUAL_DIRECTIONS = (
     "some pairs have different weights in their two directions; each becomes one edge of the mean weight"
@@ -117,31 +117,15 @@ class EdgeList:
         return Graph(adjacency, range(self.num_nodes) if self.nodes is None else self.nodes)
 
     def _by_counting_sort(self, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]:
-        """The edge rule again, on SciPy's conversions, which take linear time and a third of the memory traffic."""
-        from scipy.sparse import csr_array
+        from .compiled import merge_edges
 
-        ends = self.index.numpy().astype(np.int32 if self.num_nodes < 2**31 else np.int64)
-        weight, shape = self.weight.to(dtype).numpy(), (self.num_nodes,) * 2
-        if self.is_matrix and not weight.all():
-            ends, weight = ends[:, weight != 0], weight[weight != 0]
-        given = csr_array((weight, tuple(ends)), shape=shape)
-        given.data[
-            np.repeat(np.arange(self.num_nodes, dtype=ends.dtype), np.diff(given.indptr)) == given.indices
-        ] = 0
-        mirror = given.T.tocsr()
-        marks = (
-            csr_array((np.ones(part.nnz, np.int8), part.indices, part.indptr), shape=shape)
-            for part in (given, mirror)
+        weights = self.weight.to(dtype).contiguous().numpy()
+        ends = (row.contiguous().numpy() for row in self.index)
+        index, values = np.empty(4 * len(weights), np.int64), np.empty(2 * len(weights), weights.dtype)
+        count, differs = merge_edges(
+            *ends, weights, self.num_nodes, self.is_matrix, _SAME_WEIGHT, index, values
         )
-        total, twice = given + mirror, next(marks).multiply(next(marks)).tocoo()
-        if twice.nnz:
-            one, other = (np.asarray(part[twice.row, twice.col]) for part in (given, mirror))
-            if not np.allclose(one, other, rtol=_SAME_WEIGHT, atol=0):
-                warn(_UNEQUAL_DIRECTIONS)
-            remains = one + other != 0
-            total[twice.row[remains], twice.col[remains]] = (one / 2 + other / 2)[remains]
-        index = np.empty((2, total.nnz), np.int64)
-        index[0], index[1] = total.tocoo(copy=False).coords
-        return torch.from_numpy(index), _checks.finite(
-            "the sum of repeated edges", torch.from_numpy(total.data)
-        )
+        if differs:
+            warn(_UNEQUAL_DIRECTIONS)
+        merged = _checks.finite("the sum of repeated edges", torch.from_numpy(values[:count]))
+        return torch.from_numpy(index[: 2 * count].reshape(2, count)), merged

@@ -61,19 +61,15 @@ def _body(table: Table, rows: list[Row], size: int, *, is_matrix: bool = False) 
     if not rows:
         return EdgeList.checked(np.zeros((2, 0), np.int64), np.zeros(0), size, range(1, size + 1))
     first, width = rows[0], min(max(len(rows[0].cells), 2), 3)
-    columns = table.load_plain(first, (np.int64, np.int64, np.float64)[:width])
-    if columns is None:
+    if (plain := table.load_plain(first, width, (0, 1))) is None:
         cells, lines = table.columns(first, width, "an edge")
-        columns = [
-            table.numbers(column, lines, what)
-            for column, what in zip(cells, ("the node", "the node", "the weight"), strict=False)
-        ]
-        table.refuse(
-            first,
-            (columns[0] != columns[0].round()) | (columns[1] != columns[1].round()),
-            "nodes must be whole numbers",
+        names = ("the node", "the node", "the weight")
+        columns = np.stack(
+            [table.numbers(column, lines, what) for column, what in zip(cells, names, strict=False)]
         )
-    index = np.stack(columns[:2])
+        plain = columns[:2], columns[2:]
+        table.refuse(first, (columns[:2] != columns[:2].round()).any(0), "nodes must be whole numbers")
+    index, rest = plain
     base = 0 if index.min() == 0 and index.max() < size and not is_matrix else 1
     if index.min() < base or index.max() >= size + base:
         table.refuse(
@@ -81,7 +77,7 @@ def _body(table: Table, rows: list[Row], size: int, *, is_matrix: bool = False) 
             ((index < base) | (index >= size + base)).any(0),
             f"nodes must lie between {base} and {size + base - 1}",
         )
-    weights = np.ascontiguousarray(columns[2]) if width == 3 else np.ones(index.shape[1])
+    weights = rest[0] if width == 3 else np.ones(index.shape[1])
     table.refuse(first, ~np.isfinite(weights), "the weight is not finite")
     index = index.astype(np.int64, copy=False)
     index -= base

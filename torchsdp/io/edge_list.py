@@ -111,8 +111,10 @@ def _weight_column(
 ) -> int | None:
     names = [plain_name(cell) for cell in header or ()]
     if isinstance(weight, str):
-        if plain_name(weight) not in names:
-            raise table.error(first.line, f"no column is called {weight!r}; the header is {header}")
+        if plain_name(weight) not in names or names.index(plain_name(weight)) in ends:
+            raise table.error(
+                first.line, f"no column of weights is called {weight!r}; the header is {header}"
+            )
         return names.index(plain_name(weight))
     if not weight:
         return None
@@ -152,7 +154,10 @@ def _number_integers(index: np.ndarray) -> tuple[np.ndarray, Sequence[Hashable]]
     is_used[index] = True
     if is_used.all():
         return index, range(low, high + 1)
-    return (np.cumsum(is_used) - 1)[index], (np.flatnonzero(is_used) + low).tolist()
+    numbers = np.cumsum(is_used) - 1
+    for start in range(0, index.shape[1], 2**16):  # in place
+        index[:, start : start + 2**16] = numbers[index[:, start : start + 2**16]]
+    return index, (np.flatnonzero(is_used) + low).tolist()
 
 
 def _number_names(sources: list[str], targets: list[str]) -> tuple[np.ndarray, Sequence[Hashable]]:
@@ -212,14 +217,16 @@ def read_edge_list(table: Table, weight: str | bool = True, has_header: bool | N
     if max(*ends, column or 0) < len(first.cells) and all(
         _INTEGER.fullmatch(cell) for row in sample for at, cell in enumerate(row.cells) if at in ends
     ):
-        columns = table.load_plain(
-            first, [np.int64 if at in ends else np.float64 for at in range(len(first.cells))]
-        )
+        columns = table.load_plain(first, len(first.cells), ends)
     if columns is None:
         index, nodes, weights = _read_slowly(table, header, first, ends, column)
     else:
-        index, nodes = _number_integers(np.stack([columns[end] for end in ends]))
-        weights = np.ones(index.shape[1]) if column is None else np.ascontiguousarray(columns[column])
+        index, nodes = _number_integers(columns[0])
+        weights = (
+            np.ones(index.shape[1])
+            if column is None
+            else columns[1][column - sum(end < column for end in ends)]
+        )
     table.refuse(first, ~np.isfinite(weights), "the weight is not finite")
     declared = re.search(
         r"#[ \t]*Nodes:[ \t]*\d+[ \t]+Edges:[ \t]*(\d{1,18})", table.text[: first.start], re.IGNORECASE
@@ -229,6 +236,4 @@ def read_edge_list(table: Table, weight: str | bool = True, has_header: bool | N
             None,
             f"its comment declares {int(declared[1]):,} edges, but it holds {len(weights):,}; it is truncated",
         )
-    return EdgeList(
-        torch.from_numpy(np.ascontiguousarray(index)), torch.from_numpy(weights), len(nodes), nodes
-    )
+    return EdgeList(torch.from_numpy(index), torch.from_numpy(weights), len(nodes), nodes)

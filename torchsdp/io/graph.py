@@ -117,7 +117,7 @@ def _read_if_counted(table: Table) -> EdgeList | None:
     earlier = [row for row in table.sample if rows and row.line < rows[0].line and not row.is_comment]
     if len(counts) < 2 or len(earlier) > len(rows):
         return None
-    lines = table.text.count("\n", rows[0].start)
+    lines = table.line_count - rows[0].line
     if counts[0] <= lines + 1 or suffix(table.path) == ".graph":
         try:
             if abs(lines - counts[0]) <= max(counts[0] // 2, 10) or suffix(table.path) == ".graph":

@@ -1,11 +1,11 @@
 """Delimited text as people and spreadsheets save it: finds the delimiter, and reads rows and numbers."""
 
 import csv
-import io
 import itertools
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from .files import FileError, PathLike
 
 _SAMPLE_ROWS = 200
+_CHUNK = 2**18  # characters parsed at a time, so that no copy of a long text is made
 _COMMENT_MARKS = ("#", "%", "//")
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d+(?:[.,' ]\d+)*[.]?|[.,]\d+)(?:[eE][+-]?\d+)?|inf(?:inity)?|nan)", re.IGNORECASE | re.ASCII
@@ -66,6 +67,10 @@ class Table:
         self.delimiter = _find_delimiter(text) if delimiter == "" else delimiter
         self.sample = list(itertools.islice(self.rows(), 20 * _SAMPLE_ROWS))
 
+    @cached_property
+    def line_count(self) -> int:
+        return self.text.count("\n") + 1
+
     def error(self, line: int | None, cause: str) -> FileError:
         return FileError(self.path, line, cause)
 
@@ -106,18 +111,33 @@ class Table:
     def data_rows(self, first: Row | None = None) -> Iterator[Row]:
         return (row for row in self.rows(first) if not row.is_comment)
 
-    def load_plain(self, first: Row, kinds: Sequence[type]) -> list[np.ndarray] | None:
-        """The columns from `first` on, at NumPy's speed, or None if any row needs a closer look."""
-        if not (body := self.text[first.start :]).isascii():
+    def load_plain(
+        self, first: Row, width: int, integers: Sequence[int] = ()
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The `integers` columns and the others, one to a row, at NumPy's speed; None if a row needs a closer look."""
+        others, most = [at for at in range(width) if at not in integers], self.line_count - first.line + 1
+        if most * width > 2 * len(self.text):  # ragged, and not worth the memory to find out where
             return None
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error")  # older NumPy only warns when it truncates 1.5 to an integer
-                dtype = np.dtype([(f"c{number}", kind) for number, kind in enumerate(kinds)])
-                table = np.loadtxt(io.BytesIO(body.encode()), dtype, delimiter=self.delimiter, ndmin=1)
-        except (ValueError, Warning):
-            return None
-        return [table[name] for name in dtype.names or ()]
+        dtype = np.dtype([(str(at), np.int64 if at in integers else np.float64) for at in range(width)])
+        wholes, reals = np.empty((len(integers), most), np.int64), np.empty((len(others), most))
+        start, count = first.start, 0
+        while start < len(self.text):
+            end = self.text.find("\n", start + _CHUNK) + 1 or len(self.text)
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter(
+                        "error"
+                    )  # older NumPy only warns when it truncates 1.5 to an integer
+                    warnings.filterwarnings("ignore", ".*no data")
+                    chunk = np.loadtxt(
+                        self.text[start:end].split("\n"), dtype, delimiter=self.delimiter, ndmin=1
+                    )
+            except (ValueError, Warning):
+                return None
+            for at, row in zip((*integers, *others), (*wholes, *reals), strict=True):
+                row[count : count + len(chunk)] = chunk[str(at)]
+            start, count = end, count + len(chunk)
+        return wholes[:, :count], reals[:, :count]
 
     def numbers(self, cells: Sequence[str], lines: Sequence[int], what: str) -> np.ndarray:
         """Cells that share one convention for the decimal mark and for grouping thousands."""

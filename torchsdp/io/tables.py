@@ -25,9 +25,9 @@ def _matrix(table: Table) -> np.ndarray:
         start > 0 and not rows[start - 1].cells[0] and len(rows[start - 1].cells) == len(rows[start].cells)
     )
     first, width = rows[start], len(rows[start].cells)
-    columns = None if has_names else table.load_plain(first, [np.float64] * width)
+    columns = None if has_names else table.load_plain(first, width)
     if columns is not None:
-        matrix = np.stack(columns, axis=1)
+        matrix = np.ascontiguousarray(columns[1].T)
     else:
         cells, lines = table.columns(first, width, "a row")
         cells = cells[has_names:]

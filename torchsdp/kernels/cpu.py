@@ -1,9 +1,12 @@
 """Clenshaw's recurrence on the CPU, fused into one pass over the CSR rows per degree.
 
 Probes are packed into panels of one cache line per row, and each thread takes whole panels through all
-degrees, so threads never wait for each other and the result doesn't depend on their number.
+degrees, so threads never wait for each other. Large panels would crowd each other out of the shared cache,
+so there the threads split the rows of one panel. The result never depends on the number of threads.
 """
 
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +20,7 @@ from .threads import run_parallel, split
 
 LOOKAHEAD = 32  # entries between prefetching a neighbour's row and using it
 _WINDOW = 4096  # rows that are sorted together; more would undo the locality of the user's order
+_SHARED_PANEL_ROWS = 65_536
 _CACHED_PANEL_BYTES = 2**19  # a smaller panel stays in cache, where prefetching only costs
 
 Array = np.ndarray
@@ -30,6 +34,7 @@ class _Layout(NamedTuple):
     offsets: Array
     columns: Array  # padded by LOOKAHEAD
     source: Array  # the original entry behind each new one
+    spare: list[Array]  # work buffers that no call is using
 
 
 def _layout(pattern: Pattern) -> _Layout:
@@ -42,7 +47,7 @@ def _layout(pattern: Pattern) -> _Layout:
         new_offsets = np.concatenate([[0], np.cumsum(lengths[order])])
         source = np.repeat(offsets[order] - new_offsets[:-1], lengths[order]) + np.arange(len(pattern))
         columns = np.pad(position[pattern.columns.numpy()[source]], (0, LOOKAHEAD))
-        pattern.layouts["cpu"] = _Layout(order, position, new_offsets.astype(np.uint64), columns, source)
+        pattern.layouts["cpu"] = _Layout(order, position, new_offsets.astype(np.uint64), columns, source, [])
     return pattern.layouts["cpu"]
 
 
@@ -56,73 +61,108 @@ def padded_csr(pattern: Pattern) -> tuple[Array, Array]:
 
 
 @compiled
-def _step(
-    matrix: Any, current: Array, previous: Array, probes: Array, out: Array, scale: float, weight: float
+def _step_rows(
+    matrix: Any,
+    current: Array,
+    previous: Array,
+    probes: Array,
+    out: Array,
+    scale: float,
+    weight: float,
+    first: int,
+    last: int,
 ) -> None:
-    """out = scale · H current − previous + weight · probes. `out` may be `previous`."""
-    offsets, columns, values, diagonal, term_offsets, term_columns, term_values, term_weights = matrix
+    """Rows of out = scale · H current − previous + weight · probes, less the low-rank part. `out` may be `previous`."""
+    offsets, columns, values, diagonal = matrix[:4]
     width = lanes(current)
     scales, weights = splat(out, scale), splat(out, weight)
     far = current.nbytes > _CACHED_PANEL_BYTES
-    entry = np.uint64(0)
-    for row in range(len(diagonal)):
-        total, end = splat(out, diagonal[row]) * load(current, row * width), offsets[row + 1]
+    entry = offsets[first]
+    for row in range(np.uint64(first), np.uint64(last)):
+        at = np.int64(row) * width
+        total, end = splat(out, diagonal[row]) * load(current, at), offsets[row + np.uint64(1)]
         while entry < end:  # a counted loop would be unrolled, which slows short rows
             if far:
                 prefetch(current, columns[entry + np.uint64(LOOKAHEAD)] * width)
             total = total + splat(out, values[entry]) * load(current, columns[entry] * width)
             entry += np.uint64(1)
-        result = scales * total - load(previous, row * width)
+        result = scales * total - load(previous, at)
         if weight != 0:
-            result = result + weights * load(probes, row * width)
-        store(out, row * width, result)
-    for term in range(len(term_weights)):
+            result = result + weights * load(probes, at)
+        store(out, at, result)
+
+
+@compiled
+def _step(
+    matrix: Any, current: Array, previous: Array, probes: Array, out: Array, scale: float, weight: float
+) -> None:
+    _step_rows(matrix, current, previous, probes, out, scale, weight, 0, len(matrix[3]))
+    offsets, columns, values, weights = matrix[4:]
+    width = lanes(current)
+    for term in range(len(weights)):
         total = splat(out, 0)
-        for entry in range(term_offsets[term], term_offsets[term + 1]):
-            total = total + splat(out, term_values[entry]) * load(current, term_columns[entry] * width)
-        total = total * splat(out, scale * term_weights[term])
-        for entry in range(term_offsets[term], term_offsets[term + 1]):
-            at = term_columns[entry] * width
-            store(out, at, load(out, at) + splat(out, term_values[entry]) * total)
+        for entry in range(offsets[term], offsets[term + 1]):
+            total = total + splat(out, values[entry]) * load(current, columns[entry] * width)
+        total = total * splat(out, scale * weights[term])
+        for entry in range(offsets[term], offsets[term + 1]):
+            at = columns[entry] * width
+            store(out, at, load(out, at) + splat(out, values[entry]) * total)
 
 
 @compiled
-def _pack(block: Array, first: int, order: Array, panel: Array) -> None:
+def _pack(block: Array, column: int, order: Array, panel: Array, first: int, last: int) -> None:
     width, count = lanes(panel), block.shape[1]
-    if first + width <= count:
-        for row in range(len(order)):
-            store(panel, row * width, load(block, order[row] * count + first))
-    else:
-        panel[:] = 0
-        for row in range(len(order)):
-            for lane in range(count - first):
-                panel[row * width + lane] = block[order[row], first + lane]
+    for row in range(first, last):
+        if column + width <= count:
+            store(panel, row * width, load(block, order[row] * count + column))
+        else:
+            store(panel, row * width, splat(panel, 0))
+            for lane in range(count - column):
+                panel[row * width + lane] = block[order[row], column + lane]
 
 
 @compiled
-def _unpack(panel: Array, first: int, position: Array, block: Array) -> None:
+def _unpack(panel: Array, column: int, position: Array, block: Array, first: int, last: int) -> None:
     width, count = lanes(panel), block.shape[1]
-    if first + width <= count:
-        for row in range(len(position)):
-            store(block, row * count + first, load(panel, position[row] * width))
-    else:
-        for row in range(len(position)):
-            for lane in range(count - first):
-                block[row, first + lane] = panel[position[row] * width + lane]
+    for row in range(first, last):
+        if column + width <= count:
+            store(block, row * count + column, load(panel, position[row] * width))
+        else:
+            for lane in range(count - column):
+                block[row, column + lane] = panel[position[row] * width + lane]
 
 
 @compiled
-def _clenshaw(matrix: Any, coefficients: Array, radius: float, work: Array) -> Array:
-    """The series applied to the panel work[0], with work[1] and work[2] as scratch."""
-    probes, current, previous = work[0], work[1], work[2]
-    top = splat(probes, coefficients[-1])
-    for at in range(0, len(probes), lanes(probes)):
-        store(current, at, top * load(probes, at))
-        store(previous, at, splat(probes, 0))
-    for k in range(len(coefficients) - 2, -1, -1):
-        _step(matrix, current, previous, probes, previous, (2 if k else 1) / radius, coefficients[k])
-        current, previous = previous, current
-    return current
+def _start(block: Array, column: int, order: Array, top: float, work: Array, first: int, last: int) -> None:
+    """Pack the probes into work[0], and set Clenshaw's first two terms in work[1] and work[2]."""
+    probes, current, previous, width = work[0], work[1], work[2], lanes(work)
+    _pack(block, column, order, probes, first, last)
+    for at in range(first * width, last * width, width):
+        store(current, at, splat(work, top) * load(probes, at))
+        store(previous, at, splat(work, 0))
+
+
+@compiled
+def _clenshaw(
+    matrix: Any,
+    coefficients: Array,
+    radius: float,
+    order: Array,
+    position: Array,
+    block: Array,
+    result: Array,
+    work: Array,
+    first: int,
+    last: int,
+) -> None:
+    """Take the panels first to last through all degrees."""
+    for column in range(first * lanes(work), last * lanes(work), lanes(work)):
+        _start(block, column, order, coefficients[-1], work, 0, len(order))
+        probes, current, previous = work[0], work[1], work[2]
+        for k in range(len(coefficients) - 2, -1, -1):
+            _step(matrix, current, previous, probes, previous, (2 if k else 1) / radius, coefficients[k])
+            current, previous = previous, current
+        _unpack(current, column, position, result, 0, len(order))
 
 
 @compiled
@@ -180,21 +220,55 @@ def _plan(matrix: SparseMatrix, series: Series, probes: Array) -> tuple[int, lis
     return width, split(panels, panels * series.degree * (len(matrix.pattern) + len(probes)))
 
 
+@contextlib.contextmanager
+def _scratch(layout: _Layout, panels: int, dtype: np.dtype) -> Iterator[Array]:
+    """Work panels, kept with the layout between calls: touching fresh pages costs as much as several steps."""
+    size = panels * len(layout.order) * LINE_BYTES
+    try:
+        raw = layout.spare.pop()
+    except IndexError:
+        raw = None
+    raw = aligned_zeros(size, np.uint8) if raw is None or len(raw) < size else raw
+    yield raw[:size].view(dtype).reshape(panels, -1)
+    layout.spare.append(raw)
+
+
 def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor:
     layout, block = _layout(matrix.pattern), probes.detach().contiguous().numpy()
     arrays, coefficients = _arrays(matrix, layout, series.centre), np.array(series.coefficients, float)
     width, shares = _plan(matrix, series, block)
     result = np.empty_like(block)
-
-    def take(panels: range) -> None:
-        work = aligned_zeros(3 * len(block) * width, block.dtype).reshape(3, -1)
-        for panel in panels:
-            _pack(block, panel * width, layout.order, work[0])
-            _unpack(
-                _clenshaw(arrays, coefficients, series.radius, work), panel * width, layout.position, result
+    if len(block) < _SHARED_PANEL_ROWS or matrix.low_rank is not None:
+        with _scratch(layout, 3 * len(shares), block.dtype) as work:
+            owners = {share.start: work[3 * at : 3 * at + 3] for at, share in enumerate(shares)}
+            common = arrays, coefficients, series.radius, layout.order, layout.position, block, result
+            run_parallel(
+                lambda share: _clenshaw(*common, owners[share.start], share.start, share.stop), shares
             )
+        return torch.from_numpy(result)
 
-    run_parallel(take, shares)
+    runs = split(len(block), len(block))
+
+    def by_rows(function: Callable[..., None], *arguments: Any) -> None:
+        run_parallel(lambda rows: function(*arguments, rows.start, rows.stop), runs)
+
+    with _scratch(layout, 3, block.dtype) as work:
+        for column in range(0, block.shape[1], width):
+            by_rows(_start, block, column, layout.order, coefficients[-1], work)
+            packed, current, previous = work
+            for k in range(series.degree - 1, -1, -1):
+                by_rows(
+                    _step_rows,
+                    arrays,
+                    current,
+                    previous,
+                    packed,
+                    previous,
+                    series.step_scale(k),
+                    coefficients[k],
+                )
+                current, previous = previous, current
+            by_rows(_unpack, current, column, layout.position, result)
     return torch.from_numpy(result)
 
 
@@ -212,8 +286,8 @@ def series_gradient(
         by_row = np.zeros(len(block), block.dtype)
         by_entry = np.zeros(len(layout.source) if with_values else 0, block.dtype)
         for panel in panels:
-            _pack(block, panel * width, layout.order, work[0])
-            _pack(weights, panel * width, layout.order, work[1])
+            _pack(block, panel * width, layout.order, work[0], 0, len(block))
+            _pack(weights, panel * width, layout.order, work[1], 0, len(block))
             _adjoint(arrays, coefficients, series.radius, work, by_row, by_entry)
         return by_row, by_entry
 

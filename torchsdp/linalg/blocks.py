@@ -8,6 +8,23 @@ import torch
 from torch import Tensor
 
 from ..kernels import Pattern
+from ..kernels.threads import run_parallel, split
+
+_LARGEST_SERIAL_EIGH = 300
+
+
+def eigh(batch: Tensor) -> tuple[Tensor, Tensor]:
+    """Outside autograd. On a CPU torch takes a batch one matrix at a time, and small ones leave threads idle."""
+    batch, (count, size, _) = batch.detach(), batch.shape
+    shares = (
+        split(count, count * size**3) if batch.is_cpu and size <= _LARGEST_SERIAL_EIGH else [range(count)]
+    )
+    parts = run_parallel(lambda share: torch.linalg.eigh(batch[share.start : share.stop]), shares)
+    return (
+        parts[0]
+        if len(parts) == 1
+        else (torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts]))
+    )
 
 
 class Blocks:
@@ -84,7 +101,7 @@ class Blocks:
 
     def map_spectrum(self, flat: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         """The matrix function of each symmetric block. `function` takes (blocks, size) eigenvalues."""
-        spectra = (torch.linalg.eigh(batch) for batch in self.split(flat))
+        spectra = (eigh(batch) for batch in self.split(flat))
         return self.join((vectors * function(values)[:, None, :]) @ vectors.mT for values, vectors in spectra)
 
     def gather(self, block: Tensor) -> list[Tensor]:

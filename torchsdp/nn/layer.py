@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -103,7 +104,7 @@ class SolverLayer(torch.nn.Module):
     ) -> tuple[Tensor, Evaluation]:
         """The optimal dual and its evaluation, both differentiable in the parameters.
 
-        `dtype` is that of the user's input. `scale` is the size of the cost; annealing starts at β = 1/scale.
+        `dtype` is that of the user's input. `scale` is the size of the cost; annealing starts at a β of a few times 1/scale.
         """
         is_exact = isinstance(estimator, Exact)
         tol = self.tol
@@ -134,8 +135,9 @@ class SolverLayer(torch.nn.Module):
             fit = trainer.fit(problem, init=last, warn=False)
         if fit is None or fit.status not in (Status.CONVERGED, Status.INTERRUPTED):
             factor = 4 if trainer.rule.needs_curvature else 2
+            stages = round(math.log(max(self.beta * scale / factor, 1), factor))
             schedule = Annealing(
-                start=1 / max(scale, 1e-30),
+                start=self.beta / factor**stages,
                 factor=factor,
                 steps=max(1, min(20, self.max_steps // 20)),
                 tol=0.3,
