@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: run test lint
+.PHONY: run test lint gpu
 
 run: $(READY)
 	$(BIN)/python scripts/maxcut_er.py --n 1000 --device cuda
@@ -14,6 +14,12 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+gpu: $(READY)
+	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"
+	$(BIN)/python -m pytest -q -m cuda
+	$(BIN)/python -m pip install -q -c constraints.txt -e ".[bench]"
+	for name in kernel maxcut layer transport sync; do $(BIN)/python scripts/bench/$$name.py --device cuda || exit; done
 
 $(READY): setup.cfg constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -87,6 +87,9 @@ def bifurcation_cut(graph: ts.Graph, sweeps: int) -> float:
         problem.pattern.csr(problem.values),
         0.5 / (problem.values.square().sum() / problem.size).sqrt().item(),
     )
+    coupling = min(
+        coupling, 2 * problem.size / problem.values.abs().sum().item()
+    )  # beyond, all spins swing together
     x, y = (torch.rand(2, problem.size, 32, generator=torch.Generator().manual_seed(0)) - 0.5) / 5
     for step in range(sweeps):
         torch.addmm(y, csr, x.sign(), alpha=-coupling, out=y).add_(x, alpha=step / sweeps - 1)

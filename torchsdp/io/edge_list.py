@@ -1,6 +1,5 @@
 """Edge lists with any node names: SNAP, KONECT, networkx, CSV and TSV."""
 
-import collections
 import re
 from collections.abc import Hashable, Sequence
 
@@ -8,13 +7,13 @@ import numpy as np
 import torch
 
 from ..graphs.edges import EdgeList
-from .table import Row, Table, is_number
+from .table import Row, Table, is_number, usual_width
 
 _SOURCE = re.compile(r"(source|src|from|start|tail|origin)(node)?(id|name)?|u|i")
 _TARGET = re.compile(r"(target|dst|dest|destination|to|end)(node)?(id|name)?|v|j")
 _NUMBERED = re.compile(r"([a-z]{2,}?)(1|a)(id)?\|\1(2|b)(id)?")
 _NODE_WORDS = re.compile(r"node|vertex|id|name|user|protein|gene|item|author|character|person")
-WEIGHT_NAMES = re.compile(
+_WEIGHT_NAMES = re.compile(
     r"(edge)?(weights?|w|wt|value|cost|strength|capacity|score|count|distance|length|rating|sign)"
 )
 _NOT_WEIGHTS = re.compile(r".*(time|date|year|stamp|type|label|class|id|index|key|ts)")
@@ -28,7 +27,7 @@ def plain_name(cell: str) -> str:
     return re.sub(r"\(.*\)|\[.*\]|[^a-z0-9]", "", cell.lower())
 
 
-def _named_ends(cells: Sequence[str]) -> tuple[int, int] | None:
+def named_ends(cells: Sequence[str]) -> tuple[int, int] | None:
     names = [plain_name(cell) for cell in cells]
     source, target = (
         next((at for at, name in enumerate(names) if pattern.fullmatch(name)), None)
@@ -48,7 +47,7 @@ def _find_start(table: Table, has_header: bool | None) -> tuple[list[str] | None
     if not rows:
         raise table.error(None, "the file holds no edges")
     later = rows[len(rows) // 2 :]
-    width = collections.Counter(len(row.cells) for row in later).most_common(1)[0][0]
+    width = usual_width(later)
     has_numbers = [
         all(len(row.cells) > at and is_number(row.cells[at]) for row in later) for at in range(width)
     ]
@@ -71,13 +70,13 @@ def _find_start(table: Table, has_header: bool | None) -> tuple[list[str] | None
             for row in table.sample
             if row.line < rows[0].line
         ]
-        header = remarks[-1] if remarks and len(remarks[-1]) == width and _named_ends(remarks[-1]) else None
+        header = remarks[-1] if remarks and len(remarks[-1]) == width and named_ends(remarks[-1]) else None
     return header, rows[0]
 
 
 def _is_header(row: Row, others: list[Row], has_numbers: list[bool]) -> bool:
     """Names such as "u v" or "node1 node2" head a table, unless the other rows name their nodes that way too."""
-    ends = _named_ends(row.cells)
+    ends = named_ends(row.cells)
     if ends is None or any(map(is_number, row.cells)):
         return False
     name = row.cells[ends[0]]
@@ -94,7 +93,10 @@ def _is_title(row: Row, width: int, has_numbers: list[bool]) -> bool:
     ):
         return False
     if len(row.cells) != width:
-        return len(row.cells) == 1 or len(row.cells) > width or any(has_numbers[:2])
+        is_weighted_edge = len(row.cells) == 3 and is_number(row.cells[2])
+        return (
+            len(row.cells) == 1 or (len(row.cells) > width and not is_weighted_edge) or any(has_numbers[:2])
+        )
     return any(has_numbers) and not any(is_number(cell) for cell in row.cells)
 
 
@@ -133,7 +135,7 @@ def _weight_column(
         if at < len(first.cells) and is_number(first.cells[at]) and not _NOT_WEIGHTS.fullmatch(names[at])
     ]
     named = [at for at in others if "weight" in names[at]] or [
-        at for at in others if WEIGHT_NAMES.fullmatch(names[at])
+        at for at in others if _WEIGHT_NAMES.fullmatch(names[at])
     ]
     if len(candidates := named or numeric) > 1:
         raise table.error(
@@ -208,14 +210,16 @@ def _read_slowly(
 
 def read_edge_list(table: Table, weight: str | bool = True, has_header: bool | None = None) -> EdgeList:
     header, first = _find_start(table, has_header)
-    ends = (header and _named_ends(header)) or (
+    ends = (header and named_ends(header)) or (
         (1, 2) if header and not header[0] and len(header) > 2 else (0, 1)
     )
     column = _weight_column(table, header, first, ends, weight)
     sample = [row for row in table.sample if row.line >= first.line and not row.is_comment]
     columns = None
-    if max(*ends, column or 0) < len(first.cells) and all(
-        _INTEGER.fullmatch(cell) for row in sample for at, cell in enumerate(row.cells) if at in ends
+    if (
+        not first.is_comment
+        and max(*ends, column or 0) < len(first.cells)
+        and all(_INTEGER.fullmatch(cell) for row in sample for at, cell in enumerate(row.cells) if at in ends)
     ):
         columns = table.load_plain(first, len(first.cells), ends)
     if columns is None:

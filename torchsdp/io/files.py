@@ -7,16 +7,20 @@ import gzip
 import io
 import lzma
 import os
+import re
 import secrets
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 from .._memory import total_memory
+from ..core.status import warn
 
 PathLike = str | os.PathLike[str]
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 _DECOMPRESSORS = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+_LOOKALIKES = str.maketrans("\u00a0\u2212０１２３４５６７８９．", " -0123456789.", "\ufeff")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -93,8 +97,9 @@ def _detect_encoding(data: bytes) -> str:
 
 def decode(path: PathLike, data: bytes, encoding: str | None = None) -> str:
     """Text with "\\n" line ends and no byte-order mark."""
+    guess = encoding or _detect_encoding(data)
     try:
-        text = data.decode(encoding or _detect_encoding(data))
+        text = data.decode(guess)
     except UnicodeDecodeError as error:
         raise FileError(
             path, None, f"it is not valid {error.encoding} at byte {error.start}; it may be truncated"
@@ -106,7 +111,11 @@ def decode(path: PathLike, data: bytes, encoding: str | None = None) -> str:
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text.isascii():
-        text = text.replace("\ufeff", "").replace("\u00a0", " ").replace("\u2212", "-")
+        text = unicodedata.normalize("NFC", text).translate(_LOOKALIKES)
+        if encoding is None and guess in ("cp1252", "latin-1") and re.search(r"[^\x00-\x7f]{3}", text):
+            warn(
+                f"{os.fspath(path)} is not Unicode and was read as Windows-1252; if names look wrong, give its encoding"
+            )
     if not text or text.isspace():
         raise FileError(path, None, "the file is empty")
     return text

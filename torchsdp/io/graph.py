@@ -9,10 +9,10 @@ from .. import _checks
 from ..graphs.convert import as_graph
 from ..graphs.edges import EdgeList, Graph
 from . import arrays, counted, markup
-from .edge_list import read_edge_list
+from .edge_list import named_ends, read_edge_list
 from .files import FileError, PathLike, blamed_on, decode, read_bytes, suffix
 from .formats import GRAPH_FORMATS
-from .table import Table
+from .table import Row, Table, is_number
 
 _COUNTED = {
     "gset": counted.read_gset,
@@ -115,7 +115,7 @@ def _read_if_counted(table: Table) -> EdgeList | None:
     rows = counted.numeric_rows(table)
     counts = counted.leading_counts(rows[0]) if rows else []
     earlier = [row for row in table.sample if rows and row.line < rows[0].line and not row.is_comment]
-    if len(counts) < 2 or len(earlier) > len(rows):
+    if len(counts) < 2 or len(earlier) > len(rows) or any(named_ends(row.cells) for row in earlier):
         return None
     lines = table.line_count - rows[0].line
     if counts[0] <= lines + 1 or suffix(table.path) == ".graph":
@@ -127,7 +127,7 @@ def _read_if_counted(table: Table) -> EdgeList | None:
             if suffix(table.path) == ".graph" and (len(widths) > 1 or widths - {2, 3} or lines <= counts[0]):
                 raise
     if len(counts) == 2 and (
-        len(rows[1].cells) == 3
+        len(rows[1].cells) == 3 and (len(rows[0].cells) == 2 or is_number(rows[1].cells[2]))
         if len(rows) > 1
         else suffix(table.path) not in _EDGE_LIST_SUFFIXES and counts[1] == 0
     ):
@@ -139,7 +139,7 @@ def _read_if_counted(table: Table) -> EdgeList | None:
     return _read_if_count_fits(table, rows, counts, lines)
 
 
-def _read_if_count_fits(table: Table, rows: list, counts: list[int], lines: int) -> EdgeList | None:
+def _read_if_count_fits(table: Table, rows: list[Row], counts: list[int], lines: int) -> EdgeList | None:
     """Here the first row has an edge's shape, so only its values can tell."""
     size, declared = counts[0], counts[-1]
     if not all(cell.isdecimal() and int(cell[:30]) <= size for row in rows[1:] for cell in row.cells[:2]):

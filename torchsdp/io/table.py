@@ -1,5 +1,6 @@
 """Delimited text as people and spreadsheets save it: finds the delimiter, and reads rows and numbers."""
 
+import collections
 import csv
 import itertools
 import re
@@ -14,7 +15,9 @@ from .files import FileError, PathLike
 
 _SAMPLE_ROWS = 200
 _CHUNK = 2**18  # characters parsed at a time, so that no copy of a long text is made
-_COMMENT_MARKS = ("#", "%", "//")
+_COMMENT = re.compile(
+    r"\s*(?:#(?!N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)|%|//)"
+)  # not a spreadsheet's error
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d+(?:[.,' ]\d+)*[.]?|[.,]\d+)(?:[eE][+-]?\d+)?|inf(?:inity)?|nan)", re.IGNORECASE | re.ASCII
 )
@@ -36,6 +39,12 @@ class Row(NamedTuple):
     is_comment: bool
 
 
+def usual_width(rows: Sequence[Row]) -> int:
+    """The commonest number of cells, and the larger in a tie."""
+    counts = collections.Counter(len(row.cells) for row in rows)
+    return max(counts, key=lambda width: (counts[width], width))
+
+
 def numbered_lines(text: str, start: int = 0, line: int = 1) -> Iterator[tuple[int, int, str]]:
     """The number, offset and content of each line, without splitting the whole text."""
     while start < len(text):
@@ -50,15 +59,16 @@ def _find_delimiter(text: str) -> str | None:
     lines = [line for *_, line in itertools.islice(numbered_lines(text), 20 * _SAMPLE_ROWS) if line.strip()]
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):
         return declared[1]
-    lines = [line for line in lines if not line.lstrip().startswith(_COMMENT_MARKS)] or lines
-    lines = [re.sub(r'"[^"]*"|\{.*\}', "0", line) for line in lines[len(lines) // 2 :][-_SAMPLE_ROWS:]]
+    lines = [line for line in lines if not _COMMENT.match(line)] or lines
+    lines = re.sub(r'"[^"]{0,1000}"|\{.*\}', "0", "\n".join(lines)).split("\n")
+    lines = lines[len(lines) // 2 :][-_SAMPLE_ROWS:]
     words = [line.split() for line in lines]
     has_gaps = any("\t\t" in line.strip() for line in lines) or sum(
         line[0] == "\t" for line in lines
     ) * 2 > len(lines)
     if not has_gaps and all(len(tokens) > 1 and all(map(is_number, tokens)) for tokens in words):
         return None
-    return next((mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) > len(lines)), None)
+    return next((mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) >= len(lines)), None)
 
 
 class Table:
@@ -81,7 +91,7 @@ class Table:
                 if '"' in content or "{" in content
                 else content.split()
             )
-            return cells[: cells.index("#", 1)] if "#" in cells[1:] else cells
+            return cells[: cells.index("#", 1)] if "#" in cells[1:] else cells if any(cells) else []
         try:
             cells = (
                 next(csv.reader([content], delimiter=self.delimiter, skipinitialspace=True))
@@ -100,7 +110,7 @@ class Table:
         lines = numbered_lines(self.text, *((first.start, first.line) if first else ()))
         opening = self.delimiter and re.compile(rf'(?:^|{re.escape(self.delimiter)}) *"(?:[^"]|"")*\Z')
         for line, start, content in lines:
-            is_comment = content.lstrip().startswith(_COMMENT_MARKS)
+            is_comment = _COMMENT.match(content) is not None
             while opening and not is_comment and content.count('"') % 2 and opening.search(content):
                 if (more := next(lines, None)) is None or len(content) > 2**16:
                     raise self.error(line, "a quotation mark is never closed; the file may be truncated")

@@ -8,7 +8,7 @@ import numpy as np
 from . import arrays
 from .edge_list import plain_name
 from .files import FileError, PathLike, decode, read_bytes, read_text
-from .table import Row, Table, is_number
+from .table import Row, Table, is_number, usual_width
 
 
 def _matrix(table: Table) -> np.ndarray:
@@ -16,15 +16,18 @@ def _matrix(table: Table) -> np.ndarray:
     rows = [row for row in table.sample if not row.is_comment]
     if not rows:
         raise table.error(None, "the file holds no numbers")
-    has_names = any(not is_number(row.cells[0]) for row in rows[len(rows) // 2 :]) and len(rows[-1].cells) > 1
-    start = next((at for at, row in enumerate(rows) if _is_data(row, has_names, len(rows[-1].cells))), None)
+    later = rows[len(rows) // 2 :]
+    width = usual_width(later)
+    has_names = width > 1 and not any(is_number(row.cells[0]) for row in later)
+    has_names = has_names and not any(is_number(row.cells[0]) and len(row.cells) == width for row in rows)
+    start = next((at for at, row in enumerate(rows) if _is_data(row, width)), None)
     if start is None:
         raise table.error(rows[-1].line, "no row of numbers was found")
     # pandas and spreadsheets leave the corner empty above row names, which may be numbers.
     has_names = has_names or (
-        start > 0 and not rows[start - 1].cells[0] and len(rows[start - 1].cells) == len(rows[start].cells)
+        start > 0 and not rows[start - 1].cells[0] and len(rows[start - 1].cells) == width
     )
-    first, width = rows[start], len(rows[start].cells)
+    first = rows[start]
     columns = None if has_names else table.load_plain(first, width)
     if columns is not None:
         matrix = np.ascontiguousarray(columns[1].T)
@@ -40,15 +43,14 @@ def _matrix(table: Table) -> np.ndarray:
     return matrix
 
 
-def _is_data(row: Row, has_names: bool, width: int) -> bool:
-    values = row.cells[has_names:]
-    if not row.cells[0] or not any(map(is_number, values)):
-        return False
-    return (
-        is_number(row.cells[0])
-        and (len(row.cells) == width or all(map(is_number, values)))
-        or (has_names and len(row.cells) == width)
+def _is_data(row: Row, width: int) -> bool:
+    """A damaged row counts as data, so that it is reported and not skipped as a title."""
+    if is_number(row.cells[0]):
+        return len(row.cells) == width or all(map(is_number, row.cells))
+    is_numbering = not row.cells[0] and row.cells[1:] in (
+        [str(at + base) for at in range(width - 1)] for base in (0, 1)
     )
+    return len(row.cells) == width and any(map(is_number, row.cells)) and not is_numbering
 
 
 def _read(path: PathLike, encoding: str | None) -> np.ndarray | Table:
@@ -104,6 +106,7 @@ def _match_columns(header: list[str] | None, width: int) -> list[int]:
     ]
     if len(images) != 2 or len(keypoints) != 2:
         return list(range(min(width, 5)))
+    images, keypoints = (sorted(places, key=names.__getitem__) for places in (images, keypoints))
     scores = [at for at, name in enumerate(names) if re.search("score|weight|confidence", name)]
     return [images[0], keypoints[0], images[1], keypoints[1], *scores[:1]]
 
@@ -136,7 +139,12 @@ def read_matches(path: PathLike, encoding: str | None = None) -> MatchTable:
         )
         return values.astype(np.int64)
 
-    if all(map(is_number, (*columns[0], *columns[2]))):
+    table.refuse(
+        first,
+        np.array([not (one and other) for one, other in zip(columns[0], columns[2], strict=True)]),
+        "an image is missing",
+    )
+    if sum(map(is_number, (*columns[0], *columns[2]))) > len(lines):  # mostly numbers, so the rest is damage
         names, ends = np.unique(
             np.stack([whole(columns[0], "the image"), whole(columns[2], "the image")]), return_inverse=True
         )

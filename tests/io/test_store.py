@@ -1,0 +1,143 @@
+import dataclasses
+import os
+import signal
+from pathlib import Path
+
+import networkx
+import pytest
+import torch
+
+import torchsdp as ts
+from tests.helpers import run_python
+from torchsdp.io import store
+
+RELEASED = Path(__file__).with_name("version1")
+RING = ts.MaxCut(networkx.lollipop_graph(5, 4))
+COST = (torch.arange(42.0).view(6, 7) * 17 % 11).double()
+MATCHES = ts.sync_instance(5, 3, corruption=0.3)[:2]
+RUNS = {
+    "paper": (RING, {"estimator": ts.Sampled(8), "tol": 1e-9, "seed": 3}),
+    "anderson": (
+        RING,
+        {
+            "rule": ts.Anderson(depth=3),
+            "estimator": ts.Sampled(16, fixed=True),
+            "schedule": ts.Annealing(start=5, steps=4),
+        },
+    ),
+    "newton": (RING, {"rule": ts.Newton(), "schedule": ts.Annealing(start=1, steps=3)}),
+    "lbfgs": (ts.lovasz_theta(networkx.lollipop_graph(4, 3)), {"rule": ts.LBFGS(depth=4)}),
+    "transport": (ts.Transport(COST * 20), {"rule": ts.Scaling()}),
+    "strong": (ts.StrongSync(*MATCHES), {"estimator": ts.Sampled(8)}),
+}
+RESULTS = {
+    "maxcut": lambda: ts.solve_maxcut(networkx.Graph([("a", (1, 2)), ("a", 3)])),
+    "qubo": lambda: ts.solve_qubo(COST[:, :6] - 5),
+    "transport": lambda: ts.solve_transport(COST.to_sparse(), beta=1),
+    "clouds": lambda: ts.solve_transport(ts.PointClouds(COST, COST + 1), beta=0.01),
+    "sync": lambda: ts.synchronize({(0, 1): [[0, 1]]}, [2, 2]),
+    "sdp": lambda: ts.solve(ts.lovasz_theta(networkx.cycle_graph(5))),
+    "diagonal": lambda: ts.solve(ts.SDP(1 - torch.eye(2), torch.eye(2).diag_embed(), [1, 1])),
+}
+
+
+def trainer(name, steps, **more):
+    return ts.Trainer(beta=20, max_steps=steps, **RUNS[name][1], **more)
+
+
+def plain(value):
+    if hasattr(value, "to_dense"):
+        return value.to_dense().dtype, value.to_dense().tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    return tuple(map(plain, value)) if isinstance(value, tuple) else value
+
+
+@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("pause", [1, 6, 11])
+def test_a_resumed_run_equals_an_unbroken_one(name, pause, tmp_path):
+    problem, path = RUNS[name][0], tmp_path / "run.safetensors"
+    whole = trainer(name, 12).fit(problem, warn=False)
+    first = trainer(name, pause, callbacks=[ts.Checkpoint(path)]).fit(problem, warn=False)
+    for state in (ts.load_checkpoint(path), first.state):
+        resumed = trainer(name, 12).fit(problem, resume=state, warn=False)
+        assert (
+            torch.equal(resumed.dual, whole.dual) and resumed.history.feasibility == whole.history.feasibility
+        )
+        torch.testing.assert_close(resumed.gibbs.to_dense(), whole.gibbs.to_dense())
+
+
+def test_a_checkpoint_of_another_problem_or_other_settings_is_refused(tmp_path):
+    ts.save_checkpoint(trainer("newton", 2).fit(RING), tmp_path / "run")
+    state = ts.load_checkpoint(tmp_path / "run")
+    with pytest.raises(ValueError, match="another problem"):
+        trainer("newton", 4).fit(ts.MaxCut(networkx.lollipop_graph(4, 5)), resume=state)
+    with pytest.raises(ValueError, match="rule=Newton"):
+        ts.Trainer(beta=20).fit(RING, resume=state)
+    assert ts.Trainer(beta=20, max_steps=1).fit(RING, init=state).steps == 1
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_results_come_back_whole(name, tmp_path):
+    result = RESULTS[name]()
+    ts.save_result([result], tmp_path / "result")
+    (loaded,) = ts.load_result(tmp_path / "result")
+    assert type(loaded) is type(result) and loaded.status is result.status
+    for field in dataclasses.fields(result):
+        assert plain(getattr(loaded, field.name)) == plain(getattr(result, field.name)), field.name
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_checkpoints_of_format_1_still_resume(name):
+    state = ts.load_checkpoint(RELEASED / f"run-{name}.safetensors")
+    fit = trainer(name, 8).fit(RUNS[name][0], resume=state, warn=False)
+    assert fit.steps > 6 and fit.history.feasibility[:6] == state.history.feasibility
+
+
+def test_results_of_format_1_still_open():
+    results = dict(zip(RESULTS, ts.load_result(RELEASED / "results.safetensors"), strict=True))
+    assert results["maxcut"].cut == 2 and results["maxcut"].nodes == ["a", (1, 2), 3]
+    assert results["qubo"].energy == RESULTS["qubo"]().energy
+    assert [float(results[name].plan.to_dense().sum()) for name in ("transport", "clouds")] == pytest.approx(
+        [1, 1]
+    )
+    assert results["sync"].matches(0, 1).tolist() == [[0, 1]]
+    assert [float(results[name].solution.to_dense().sum()) for name in ("sdp", "diagonal")] == pytest.approx(
+        [5**0.5, 0], abs=1e-3
+    )
+
+
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path, monkeypatch):
+    path = tmp_path / "file"
+    ts.save_result(RESULTS["maxcut"](), path)
+    whole = path.read_bytes()
+    with pytest.raises(ValueError, match="not a torchsdp checkpoint"):
+        ts.load_checkpoint(path)
+    for content, cause in ((whole[:-9], "not a whole"), (whole[:-1] + bytes([whole[-1] ^ 1]), "checksum")):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=cause):
+            ts.load_result(path)
+    torch.save({"a": 1}, path)
+    with pytest.raises(ValueError, match="not a whole"):
+        ts.load_result(path)
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "VERSION", 99)
+        ts.save_result(RESULTS["maxcut"](), path)
+    with pytest.raises(ValueError, match="upgrade"):
+        ts.load_result(path)
+
+
+def test_a_kill_or_a_full_disk_during_a_write_leaves_the_previous_file(tmp_path, monkeypatch):
+    path = tmp_path / "result"
+    ts.save_result(RESULTS["maxcut"](), path)
+
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="result"):
+        ts.save_result(RESULTS["sync"](), path)
+    assert list(tmp_path.iterdir()) == [path]
+    code = f"import os; from torchsdp.io import store; os.fsync = lambda _: os.kill(os.getpid(), 9); store.write({str(path)!r}, 'result', {{}})"
+    assert run_python("-c", code, check=False).returncode == -signal.SIGKILL
+    assert ts.load_result(path).cut == 2

@@ -1,0 +1,118 @@
+"""The manual's code, the public surface, the direction of imports, and the built wheel."""
+
+import ast
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import torchsdp as ts
+from tests.helpers import ROOT, run_python
+from torchsdp.cli.main import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FAMILIES = {"maxcut", "transport", "permsync", "general"}
+LEVELS = [
+    {"_checks", "_memory"},
+    {"kernels"},
+    {"linalg"},
+    {"core"},
+    {"graphs"},
+    FAMILIES,
+    {"routes", "nn", "io"},
+    {"plot"},
+    {"cli"},
+    {"__main__"},
+]
+
+
+def code_blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code_blocks(page, "python")], ids=lambda page: page.name
+)
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in code_blocks(page, "python"):
+        exec(block, namespace)
+    assert "ts" in namespace
+
+
+def test_the_manuals_commands_run(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    lines = [
+        line
+        for page in PAGES
+        for block in code_blocks(page, "sh")
+        for line in block.splitlines()
+        if line.startswith("torchsdp ")
+    ]
+    assert len(lines) >= 4 and {main(shlex.split(line, comments=True)[1:]) for line in lines} == {0}
+
+
+def test_the_manuals_links_lead_somewhere():
+    targets = [
+        page.parent / target
+        for page in PAGES
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    ]
+    assert targets and [target for target in targets if not target.exists()] == []
+
+
+def test_every_public_name_loads_and_is_in_the_reference():
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    for owner in (ts, ts.nn):
+        assert [
+            name
+            for name in owner.__all__
+            if not (getattr(owner, name) and re.search(rf"`(nn\.)?{name}\b", reference))
+        ] == []
+
+
+def test_importing_loads_nothing_slow():
+    code = "import sys, torchsdp as ts; ts.Trainer, ts.solve_maxcut, ts.solve, ts.read_graph; print(*sys.modules)"
+    assert not {"numba", "triton", "matplotlib", "torch_geometric", "networkx", "scipy"} & set(
+        run_python("-c", code).stdout.split()
+    )
+
+
+def test_imports_point_one_way():
+    level = {name: number for number, names in enumerate(LEVELS) for name in names}
+    for path in (ROOT / "torchsdp").rglob("*.py"):
+        parts = path.relative_to(ROOT / "torchsdp").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and parts != ("__init__",):
+                used = {node.module.split(".")[0]} if node.module else {alias.name for alias in node.names}
+                assert all(level[name] < level[parts[0]] for name in used - {"__version__"}), path
+
+
+def test_a_wheel_runs_from_a_folder_where_nothing_can_be_cached(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "torchsdp", source / "torchsdp", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("setup.cfg", "setup.py", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    run_python(
+        "-m", "pip", "install", "--quiet", "--no-deps", "--no-compile", "--target", site, source, cwd=tmp_path
+    )
+    assert (site / "torchsdp/py.typed").exists()
+    for marker in list(site.rglob("__init__.py")):  # a file in the cache's place stops even root
+        marker.with_name("__pycache__").touch()
+    environment = os.environ | {"PYTHONPATH": str(site), "HOME": os.devnull, "XDG_CACHE_HOME": os.devnull}
+    code = "import torchsdp, runpy; assert 'site' in torchsdp.__file__; runpy.run_path('site/bin/torchsdp', run_name='__main__')"
+    result = subprocess.run(
+        [sys.executable, "-c", code, "maxcut", ROOT / "data/karate.txt"],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0 and re.search(r"cut +61\n", result.stdout), result.stderr
