@@ -1,21 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+TOOLS := .venv/.tools
 
 .PHONY: run test lint gpu
 
 run: $(READY)
 	$(BIN)/python scripts/maxcut_er.py --n 1000 --device cuda
 
-test: $(READY)
+test: $(TOOLS)
 	$(BIN)/python -m pytest -q -n 2
 
-lint: $(READY)
+lint: $(TOOLS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-gpu: $(READY)
+gpu: $(TOOLS)
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"
 	$(BIN)/python -m pytest -q -m cuda
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[bench]"
@@ -23,5 +24,9 @@ gpu: $(READY)
 
 $(READY): setup.cfg constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q -c constraints.txt -e .
+	touch $@
+
+$(TOOLS): $(READY)
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[test,lint]"
 	touch $@

@@ -17,16 +17,13 @@ def maxcut_figure(path: Path, device: str) -> None:
     for panel, (beta, factor) in zip(axes, [(10, 25), (10, 100), (20, 25), (20, 100)], strict=True):
         curves = {}
         for n in (200, 400, 600, 800, 1000):
-            trainer = ts.Trainer(
-                beta=beta, max_steps=20 * beta, estimator=ts.Sampled(math.ceil(factor * math.log(n)))
-            )
+            trainer = ts.Trainer(beta=beta, max_steps=20 * beta, estimator=ts.Sampled(math.ceil(factor * math.log(n))))
             errors = curves[f"n = {n}"] = trainer.fit(
                 ts.MaxCut(ts.erdos_renyi(n, 3 / n, device=device))
             ).history.feasibility
             passes = next((step for step, error in enumerate(errors, 1) if error < 0.25), None)
-            print(
-                f"Max-Cut  β = {beta}  S = {factor} ln n  n = {n:<4}  settles at {sum(errors[-50:]) / 50:.3f}, passes 0.25 at step {passes}"
-            )
+            setting = f"Max-Cut  β = {beta}  S = {factor} ln n  n = {n:<4}"
+            print(f"{setting}  settles at {sum(errors[-50:]) / 50:.3f}, passes 0.25 at step {passes}")
         plot.draw_curves(panel, curves, f"β = {beta}, S = {factor} ln n", level=PAPER_LEVELS[factor])
     plot.save(figure, path)
 
@@ -34,12 +31,8 @@ def maxcut_figure(path: Path, device: str) -> None:
 def main() -> int:
     parser = running.Parser(description=__doc__)
     parser.add_argument("--folder", type=Path, default=Path("docs/figures"), help="default: %(default)s")
-    parser.add_argument(
-        "--mnist", metavar="FILE", help="an IDX file of MNIST images, for the transport figure"
-    )
-    parser.add_argument(
-        "--full", action="store_true", help="the paper's 20 pairs and 50,000 steps for transport"
-    )
+    parser.add_argument("--mnist", metavar="FILE", help="an IDX file of MNIST images, for the transport figure")
+    parser.add_argument("--full", action="store_true", help="the paper's 20 pairs and 50,000 steps for transport")
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)

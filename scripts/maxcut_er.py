@@ -20,9 +20,7 @@ def main() -> int:
         help="default: %(default)s; torchrun mistakes --n for its own, so use --nodes there",
     )
     parser.add_argument("--p", type=float, help="edge probability (default: 3/n)")
-    parser.add_argument(
-        "--checkpoint", metavar="FILE", help="save the run here, and resume from it if it exists"
-    )
+    parser.add_argument("--checkpoint", metavar="FILE", help="save the run here, and resume from it if it exists")
     paper_maxcut.add_options(parser)
     options = parser.parse_args()
     running.check_outputs(options.checkpoint, plot=options.plot)

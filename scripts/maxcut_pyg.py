@@ -20,9 +20,7 @@ def load(name: str, root: str) -> Any:
             return datasets.Planetoid(root, PLANETOID[name.lower()])
         return datasets.TUDataset(root, name)
     except Exception as error:  # a failed download raises whatever its transport does
-        raise ValueError(
-            f"dataset {name!r} is not under {root} and could not be downloaded ({error})"
-        ) from error
+        raise ValueError(f"dataset {name!r} is not under {root} and could not be downloaded ({error})") from error
 
 
 def main() -> int:
@@ -47,12 +45,8 @@ def main() -> int:
     if running.is_first_rank():
         reports = [fields for _, fields in runs]
         total = paper_maxcut.combined(reports) | {"dataset": options.dataset}
-        heading = {
-            "dataset": options.dataset + (f", summed over {len(runs)} graphs" if len(runs) > 1 else "")
-        }
-        print(
-            output.as_json(total) if options.json else output.as_text(heading | paper_maxcut.summary(total))
-        )
+        heading = {"dataset": options.dataset + (f", summed over {len(runs)} graphs" if len(runs) > 1 else "")}
+        print(output.as_json(total) if options.json else output.as_text(heading | paper_maxcut.summary(total)))
         if options.plot:
             curves = {f"graph {number}": fit.history.feasibility for number, (fit, _) in enumerate(runs)}
             plot.save(plot.curves_figure(curves, f"{options.dataset}, β = {options.beta:g}"), options.plot)

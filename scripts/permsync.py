@@ -28,9 +28,7 @@ def experiment(
 ) -> dict[str, Any]:
     if relaxation == "strong":
         images, keypoints, probes = size, 10, math.ceil(factor * 10 * math.log(size))
-        instance = ts.sync_instance(
-            size, 10, registry=max(10, math.ceil(size / 2)), corruption=0.15, seed=options.seed
-        )
+        instance = ts.sync_instance(size, 10, registry=max(10, math.ceil(size / 2)), corruption=0.15, seed=options.seed)
         problem = ts.StrongSync(instance.matches, instance.sizes, device=device)
     else:
         images, keypoints, probes = 100, size, math.ceil(factor * math.log(100 * size))
@@ -73,9 +71,7 @@ def figure_of(runs: list[dict[str, Any]], relaxations: list[str]) -> Any:
         mine = [run for run in runs if run["relaxation"] == relaxation]
         for panel, factor in zip(row, (8, 32), strict=False):
             curves = {
-                "N = {images}, K = {keypoints}".format(**run): run["history"]
-                for run in mine
-                if run["factor"] == factor
+                "N = {images}, K = {keypoints}".format(**run): run["history"] for run in mine if run["factor"] == factor
             }
             title = f"{relaxation}, S = {factor} " + ("K ln N" if relaxation == "strong" else "ln n")
             plot.draw_curves(panel, curves, title, level=PAPER_LEVELS[relaxation, factor])
@@ -86,9 +82,7 @@ def figure_of(runs: list[dict[str, Any]], relaxations: list[str]) -> Any:
 def main() -> None:
     parser = running.Parser(description=__doc__)
     parser.add_argument("--relaxation", choices=(*SIZES, "both"), default="both")
-    parser.add_argument(
-        "--sizes", type=int, nargs="+", help="N for strong and K for weak (default: the paper's five)"
-    )
+    parser.add_argument("--sizes", type=int, nargs="+", help="N for strong and K for weak (default: the paper's five)")
     parser.add_argument("--steps", type=int, default=40, help="default: %(default)s")
     running.add_common_options(parser)
     options = parser.parse_args()
@@ -104,10 +98,10 @@ def main() -> None:
             for size in options.sizes or SIZES[relaxation]:
                 runs.append(run := experiment(relaxation, size, factor, options, device, distributed))
                 if running.is_first_rank() and not options.json:
-                    line = "{relaxation:<6}  N = {images:<3}  K = {keypoints:<2}  S = {probes:<4}  error {feasibility:.3f}"
-                    print(
-                        (line + "  precision {precision:.3f}  recall {recall:.3f}").format(**run), flush=True
+                    line = (
+                        "{relaxation:<6}  N = {images:<3}  K = {keypoints:<2}  S = {probes:<4}  error {feasibility:.3f}"
                     )
+                    print((line + "  precision {precision:.3f}  recall {recall:.3f}").format(**run), flush=True)
     if running.is_first_rank() and options.json:
         reports = [{name: value for name, value in run.items() if name != "pictured"} for run in runs]
         print(output.as_json({"device": str(device), "experiments": reports}))

@@ -41,9 +41,7 @@ class EdgeClassifier(torch.nn.Module):
         super().__init__()
 
         def perceptron(inputs: int, outputs: int) -> torch.nn.Module:
-            return torch.nn.Sequential(
-                torch.nn.Linear(inputs, WIDTH), torch.nn.ReLU(), torch.nn.Linear(WIDTH, outputs)
-            )
+            return torch.nn.Sequential(torch.nn.Linear(inputs, WIDTH), torch.nn.ReLU(), torch.nn.Linear(WIDTH, outputs))
 
         self.embed = torch.nn.Linear(1, WIDTH)
         self.convolutions = torch.nn.ModuleList(
@@ -98,10 +96,7 @@ def main() -> None:
     running.check_outputs(plot=options.plot)
     device, seeds = running.pick_device(options.device), range(options.seed, options.seed + options.seeds)
 
-    curves = {
-        name: [train(with_layer, seed, options, device) for seed in seeds]
-        for name, with_layer in MODELS.items()
-    }
+    curves = {name: [train(with_layer, seed, options, device) for seed in seeds] for name, with_layer in MODELS.items()}
     finals = {name: [curve[-1] for curve in runs] for name, runs in curves.items()}
     lines = {
         name: f"held-out accuracy {statistics.mean(values):.3f} (from {min(values):.3f} to {max(values):.3f})"

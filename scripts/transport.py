@@ -23,16 +23,12 @@ ROUNDING = 1e-13  # a run that gets here has nothing more to show
 
 def errors(problem: ts.Transport, beta: float, steps: int) -> dict[str, np.ndarray]:
     """For each method, the dual objective's error and the ℓ1 marginal error at every step."""
-    best = ts.Trainer(beta=beta, rule=ts.Anderson(depth=20), tol=1e-12, max_steps=3000).fit(
-        problem, warn=False
-    )
+    best = ts.Trainer(beta=beta, rule=ts.Anderson(depth=20), tol=1e-12, max_steps=3000).fit(problem, warn=False)
     curves = {}
     for name, rule in METHODS.items():
         marginal: list[float] = []
         record = [lambda progress, marginal=marginal: marginal.append(float(progress.gradient.abs().sum()))]
-        fit = ts.Trainer(beta=beta, rule=rule, max_steps=steps, tol=ROUNDING, callbacks=record).fit(
-            problem, warn=False
-        )
+        fit = ts.Trainer(beta=beta, rule=rule, max_steps=steps, tol=ROUNDING, callbacks=record).fit(problem, warn=False)
         if fit.status is ts.Status.INTERRUPTED:
             raise KeyboardInterrupt
         both = np.array([np.subtract(fit.history.objective, best.objective), marginal]).clip(ROUNDING)
@@ -58,13 +54,9 @@ def figure_of(results: dict[tuple[str, int, float], dict[str, np.ndarray]], data
         for colour, (side, beta) in enumerate(SWEEPS[sweep]):
             for (name, curves), style in zip(results[dataset, side, beta].items(), "-:", strict=True):
                 label = f"{name}, " + (f"β = {beta:g}" if sweep == "beta" else f"n = {side**2}")
-                panel.loglog(
-                    np.arange(1, curves.shape[1] + 1), curves[row], style, color=f"C{colour}", label=label
-                )
+                panel.loglog(np.arange(1, curves.shape[1] + 1), curves[row], style, color=f"C{colour}", label=label)
         title = f"{dataset}, " + ("n = 784" if sweep == "beta" else "β = 10")
-        panel.set(
-            title=title, xlabel="step", ylabel=("objective error", "marginal error")[row], ylim=(1e-8, 5)
-        )
+        panel.set(title=title, xlabel="step", ylabel=("objective error", "marginal error")[row], ylim=(1e-8, 5))
         panel.legend(fontsize="x-small", loc="lower left")
         panel.grid(alpha=0.3)
     return figure
@@ -73,9 +65,7 @@ def figure_of(results: dict[tuple[str, int, float], dict[str, np.ndarray]], data
 def main() -> None:
     parser = running.Parser(description=__doc__)
     parser.add_argument("--mnist", metavar="FILE", help="for example t10k-images-idx3-ubyte, gzipped or not")
-    parser.add_argument(
-        "--full", action="store_true", help="the paper's 20 pairs and 50,000 steps; it takes hours"
-    )
+    parser.add_argument("--full", action="store_true", help="the paper's 20 pairs and 50,000 steps; it takes hours")
     parser.add_argument("--pairs", type=int, help="default: 2")
     parser.add_argument("--steps", type=int, help="default: 1,000")
     running.add_common_options(parser)
@@ -100,8 +90,7 @@ def main() -> None:
     for dataset, side, beta in settings:
         results[dataset, side, beta] = curves = experiment(sources[dataset], side, beta, options, device)
         last = {
-            name: {"objective_error": curve[0, -1], "marginal_error": curve[1, -1]}
-            for name, curve in curves.items()
+            name: {"objective_error": curve[0, -1], "marginal_error": curve[1, -1]} for name, curve in curves.items()
         }
         rows.append({"dataset": dataset, "n": side**2, "beta": beta, **last})
         if not options.json:
@@ -112,9 +101,7 @@ def main() -> None:
             print(f"{dataset:<9}  n = {side**2}  β = {beta:<2g}   {figures}", flush=True)
     if options.json:
         print(
-            output.as_json(
-                {"device": str(device), "pairs": options.pairs, "steps": options.steps, "experiments": rows}
-            )
+            output.as_json({"device": str(device), "pairs": options.pairs, "steps": options.steps, "experiments": rows})
         )
     if options.plot:
         plot.save(figure_of(results, list(sources)), options.plot)

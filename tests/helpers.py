@@ -61,9 +61,7 @@ def expected_rows(folder):
 def run_python(*arguments, env=None, check=True, cwd=ROOT, timeout=300):
     environment = os.environ | {"PYTHONPATH": str(ROOT)} | (env or {})
     command = [sys.executable, *map(str, arguments)]
-    result = subprocess.run(
-        command, capture_output=True, text=True, cwd=cwd, env=environment, timeout=timeout
-    )
+    result = subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=environment, timeout=timeout)
     assert not check or result.returncode == 0, result.stderr
     return result
 

@@ -57,8 +57,7 @@ def transport(to):
 def sync(to):
     matches = to(MATCHES.double())
     results = [
-        ts.synchronize(matches, SIZES, relaxation=name, probes=400).confidence.values()
-        for name in ("strong", "weak")
+        ts.synchronize(matches, SIZES, relaxation=name, probes=400).confidence.values() for name in ("strong", "weak")
     ]
     pairs = ts.synchronize({(0, 1): to(MATCHES.indices().T[:1])}, [2, 2]).matches(0, 1)
     return (
@@ -88,9 +87,7 @@ def layers(to):
     identity = torch.eye(14, device=graph.device)
     return (
         *gradient(lambda A: ts.nn.MaxCutLayer(beta=1)(A[None]).correlation, graph),
-        *gradient(
-            lambda A: ts.nn.MaxCutLayer(beta=1, estimator=ts.Sampled(40))(A.to_sparse()).correlation, graph
-        ),
+        *gradient(lambda A: ts.nn.MaxCutLayer(beta=1, estimator=ts.Sampled(40))(A.to_sparse()).correlation, graph),
         *gradient(lambda cost: ts.nn.TransportLayer(beta=3)(cost).plan, graph),
         *gradient(lambda scores: ts.nn.SyncLayer(beta=1)(scores, [4, 5, 5]).matches, graph),
         *gradient(

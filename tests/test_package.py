@@ -34,9 +34,7 @@ def code_blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if code_blocks(page, "python")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page, "python")], ids=lambda page: page.name)
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "data", tmp_path / "data")
     monkeypatch.chdir(tmp_path)
@@ -72,9 +70,7 @@ def test_every_public_name_loads_and_is_in_the_reference():
     reference = (ROOT / "docs/reference.md").read_text("utf-8")
     for owner in (ts, ts.nn):
         assert [
-            name
-            for name in owner.__all__
-            if not (getattr(owner, name) and re.search(rf"`(nn\.)?{name}\b", reference))
+            name for name in owner.__all__ if not (getattr(owner, name) and re.search(rf"`(nn\.)?{name}\b", reference))
         ] == []
 
 
@@ -101,13 +97,24 @@ def test_a_wheel_runs_from_a_folder_where_nothing_can_be_cached(tmp_path):
     for name in ("setup.cfg", "setup.py", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     run_python(
-        "-m", "pip", "install", "--quiet", "--no-deps", "--no-compile", "--target", site, source, cwd=tmp_path
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--no-deps",
+        "--no-build-isolation",
+        "--no-compile",
+        "--target",
+        site,
+        source,
+        cwd=tmp_path,
     )
     assert (site / "torchsdp/py.typed").exists()
     for marker in list(site.rglob("__init__.py")):  # a file in the cache's place stops even root
         marker.with_name("__pycache__").touch()
     environment = os.environ | {"PYTHONPATH": str(site), "HOME": os.devnull, "XDG_CACHE_HOME": os.devnull}
-    code = "import torchsdp, runpy; assert 'site' in torchsdp.__file__; runpy.run_path('site/bin/torchsdp', run_name='__main__')"
+    code = "import torchsdp, runpy; assert 'site' in torchsdp.__file__;"
+    code += "runpy.run_path('site/bin/torchsdp', run_name='__main__')"
     result = subprocess.run(
         [sys.executable, "-c", code, "maxcut", ROOT / "data/karate.txt"],
         cwd=tmp_path,

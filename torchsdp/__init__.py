@@ -29,13 +29,12 @@ if TYPE_CHECKING:
     from .core.status import ConvergenceWarning as ConvergenceWarning
     from .core.status import Status as Status
     from .core.trainer import Trainer as Trainer
-    from .general.linear import LP as LP
-    from .general.problem import SDP as SDP
     from .general.constraints import RankOne as RankOne
     from .general.library import lovasz_theta as lovasz_theta
     from .general.library import min_bisection as min_bisection
+    from .general.linear import LP as LP
+    from .general.problem import SDP as SDP
     from .general.result import SolveResult as SolveResult
-    from .routes import solve as solve
     from .graphs.convert import as_graph as as_graph
     from .graphs.edges import Graph as Graph
     from .graphs.generators import erdos_renyi as erdos_renyi
@@ -61,6 +60,7 @@ if TYPE_CHECKING:
     from .permsync.solve import synchronize as synchronize
     from .permsync.strong import StrongSync as StrongSync
     from .permsync.weak import WeakSync as WeakSync
+    from .routes import solve as solve
     from .transport.clouds import PointClouds as PointClouds
     from .transport.problem import Transport as Transport
     from .transport.result import TransportResult as TransportResult

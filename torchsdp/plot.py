@@ -70,9 +70,7 @@ def _draw_graph(axes: Any, graph: Graph, sides: np.ndarray) -> None:
     points = np.array([layout[node] for node in range(graph.num_nodes)]).reshape(-1, 2)
     is_cut = sides[edges[:, 0]] != sides[edges[:, 1]]
     for chosen, colour, name in ((is_cut, _GREY, "cut"), (~is_cut, "#d62728", "not cut")):
-        axes.add_collection(
-            LineCollection(points[edges[chosen]], colors=colour, linewidths=0.7, alpha=0.7, label=name)
-        )
+        axes.add_collection(LineCollection(points[edges[chosen]], colors=colour, linewidths=0.7, alpha=0.7, label=name))
     axes.scatter(
         *points.T,
         c=np.where(sides, _ORANGE, _BLUE),
@@ -104,13 +102,11 @@ def cut_figure(graph: Graph, result: Any) -> Any:
     return figure
 
 
-def _binned(rows: Tensor, columns: Tensor, values: Tensor, shape: Sequence[int]) -> np.ndarray:
+def _binned(index: Tensor, values: Tensor, shape: Sequence[int]) -> np.ndarray:
     """The sums of a matrix's entries over at most _PIXELS² cells."""
     steps = [-(-size // _PIXELS) for size in shape]
     image = np.zeros([-(-size // step) for size, step in zip(shape, steps, strict=True)])
-    np.add.at(
-        image, (rows.cpu().numpy() // steps[0], columns.cpu().numpy() // steps[1]), values.cpu().numpy()
-    )
+    np.add.at(image, tuple(index.cpu().numpy() // np.array(steps)[:, None]), values.cpu().numpy())
     return image
 
 
@@ -133,9 +129,7 @@ def plan_figure(result: Any) -> Any:
     figure, (axes,) = panels(1, 1, (6, 5))
     plan, title = result.plan, f"cost {result.cost:.6g}, lower bound {result.lower_bound:.6g}"
     if isinstance(plan, TiledPlan):
-        x, y = (
-            np.pad(points.cpu().numpy(), ((0, 0), (0, 1)))[:, :2] for points in (plan.cost.x, plan.cost.y)
-        )
+        x, y = (np.pad(points.cpu().numpy(), ((0, 0), (0, 1)))[:, :2] for points in (plan.cost.x, plan.cost.y))
         moved = plan.apply(np.column_stack([y, np.ones(len(y))])).cpu().numpy()
         stride = 1 + len(x) // 300
         goals = moved[:, :2] / np.maximum(moved[:, 2:], 1e-300)
@@ -151,7 +145,7 @@ def plan_figure(result: Any) -> Any:
         return figure
     entries = plan.to_sparse()
     figure.colorbar(
-        _draw_matrix(axes, _binned(*entries.indices(), entries.values(), plan.shape), plan.shape, title),
+        _draw_matrix(axes, _binned(entries.indices(), entries.values(), plan.shape), plan.shape, title),
         label="mass",
     )
     axes.set(xlabel="column", ylabel="row")
@@ -162,8 +156,8 @@ def draw_matches(before: Any, after: Any, matches: Tensor, labels: Tensor) -> No
     """Keypoints are sorted by recovered label, so that consistent matches form blocks on the diagonal."""
     labels, matches = labels.cpu(), matches.cpu().coalesce()
     place, shape = torch.argsort(torch.argsort(labels, stable=True)), (len(labels), len(labels))
-    rows, columns = place[torch.cat([matches.indices(), matches.indices().flip(0)], dim=1)]
-    given = _binned(rows, columns, matches.values().repeat(2), shape)
+    index = place[torch.cat([matches.indices(), matches.indices().flip(0)], dim=1)]
+    given = _binned(index, matches.values().repeat(2), shape)
     ordered = labels.sort().values[:: -(-len(labels) // _PIXELS)].numpy()
     _draw_matrix(before, np.sqrt(given), shape, "input matches")
     _draw_matrix(

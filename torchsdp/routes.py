@@ -20,6 +20,7 @@ from .linalg.certificate import EPSILON
 from .maxcut.solve import Options, solve_graph
 
 
+@torch.inference_mode(False)  # Newton's method uses autograd inside
 @torch.no_grad()
 def solve(
     problem: SDP,
@@ -84,19 +85,11 @@ def _fixed_diagonal(program: Program) -> Tensor | None:
     if len(constraints.index[0]) + len(constraints.rank_ones.values) != cost.size:
         return None
     (owners, rows, columns), values = constraints.expanded()
-    if (
-        (rows != columns).any()
-        or not len(rows) == len(rows.unique()) == len(owners.unique())
-        or not values.all()
-    ):
+    if (rows != columns).any() or not len(rows) == len(rows.unique()) == len(owners.unique()) or not values.all():
         return None
     diagonal = torch.empty_like(values).index_copy_(0, rows, program.b[owners] / values)
     trace, is_bound = program.scale()
-    return (
-        diagonal
-        if (diagonal > 0).all() and not is_bound and (trace / diagonal.sum() - 1).abs() < 1e-9
-        else None
-    )
+    return diagonal if (diagonal > 0).all() and not is_bound and (trace / diagonal.sum() - 1).abs() < 1e-9 else None
 
 
 def _through_maxcut(program: Program, diagonal: Tensor, options: Options, deadline: Deadline) -> SolveResult:
@@ -117,9 +110,7 @@ def _through_maxcut(program: Program, diagonal: Tensor, options: Options, deadli
         options = dataclasses.replace(options, tol=0.7 * result.gap * tol / gap)
 
     (owners, rows, _), values = program.constraints.expanded()
-    own_weight = torch.zeros_like(diagonal).index_add_(
-        0, cost.index[0], weights * (cost.index[0] == cost.index[1])
-    )
+    own_weight = torch.zeros_like(diagonal).index_add_(0, cost.index[0], weights * (cost.index[0] == cost.index[1]))
     dual = torch.empty_like(diagonal).index_copy_(
         0, owners, sign * ((result.dual + own_weight) / diagonal)[rows] / values
     )

@@ -34,9 +34,7 @@ def race(*functions: Callable[[], Any], rounds: int = 3, repeats: int = 1) -> li
     for _ in range(rounds):
         for position, function in enumerate(functions):
             time.sleep(0.15)  # lets the other library's threads stop spinning
-            best[position] = min(
-                best[position], *(timed(function) for _ in range(repeats)), key=lambda run: run[0]
-            )
+            best[position] = min(best[position], *(timed(function) for _ in range(repeats)), key=lambda run: run[0])
     return best
 
 
@@ -89,9 +87,7 @@ def main(description: str, sections: Sequence[Section], *options: tuple[str, str
     by_name = {section.__name__: section for section in sections}
     parser = running.Parser(description=description)
     parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(by_name)}")
-    parser.add_argument(
-        "--device", default="cpu", help="for torchsdp; peers and memory figures stay on the CPU"
-    )
+    parser.add_argument("--device", default="cpu", help="for torchsdp; peers and memory figures stay on the CPU")
     for flag, text in options:
         parser.add_argument(flag, help=text)
     arguments = parser.parse_args()

@@ -62,17 +62,11 @@ def compare(n: int, probes: int, device: torch.device, memory_rate: float) -> No
     )
     slow = error = reference_error = None
     if n <= 100_000:
-        slow, reference = common.timed(
-            lambda: scipy.sparse.linalg.expm_multiply(T * H, Z.cpu().double().numpy())
-        )
+        slow, reference = common.timed(lambda: scipy.sparse.linalg.expm_multiply(T * H, Z.cpu().double().numpy()))
         exact = ts.expm_action(H, Z.cpu().double(), t=T, tol=1e-15)
-        error = float(
-            (result.values.cpu().double() * math.exp(result.log_scale) - exact).norm() / exact.norm()
-        )
+        error = float((result.values.cpu().double() * math.exp(result.log_scale) - exact).norm() / exact.norm())
         reference_error = float((torch.from_numpy(reference) - exact).norm() / exact.norm())
-    traffic = series.degree * (
-        4 * probes * (4 * n + len(pattern)) + -(-probes // 16) * (8 * len(pattern) + 12 * n)
-    )
+    traffic = series.degree * (4 * probes * (4 * n + len(pattern)) + -(-probes // 16) * (8 * len(pattern) + 12 * n))
     share = f"{traffic / fused / memory_rate:.0%}"
     common.row(
         f"{n:,} × {probes}",
@@ -127,9 +121,7 @@ def step(options: Namespace) -> None:
         spent.clear()
         with mock.patch.object(kernels, "apply_series", clocked):
             seconds, _ = common.timed(
-                functools.partial(
-                    ts.Trainer(beta=10, max_steps=steps, estimator=ts.Sampled(probes)).fit, problem
-                )
+                functools.partial(ts.Trainer(beta=10, max_steps=steps, estimator=ts.Sampled(probes)).fit, problem)
             )
         common.row(n, probes, 1e3 * seconds / len(spent), f"{sum(spent) / seconds:.0%}")
 

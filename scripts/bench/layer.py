@@ -18,6 +18,10 @@ def there_and_back(
     return forward, common.timed((output * direction).sum().backward)[0], output.detach().cpu()
 
 
+def ours(layer: ts.nn.MaxCutLayer, device: torch.device, A: torch.Tensor) -> torch.Tensor:
+    return layer(A.to(device)).correlation
+
+
 def peer(options: Namespace) -> None:
     import cvxpy
     from cvxpylayers.torch import CvxpyLayer
@@ -31,14 +35,10 @@ def peer(options: Namespace) -> None:
     )
     layers = {"cvxpylayers, SCS at 1e-4": lambda A: theirs(A, solver_args={"eps": 1e-4})[0]}
     for beta in (4, 16, 64):
-        layers[f"ours, β = {beta}"] = lambda A, layer=ts.nn.MaxCutLayer(beta, tol=1e-4): (
-            layer(A.to(options.device)).correlation
-        )  # noqa: B008
+        layers[f"ours, β = {beta}"] = partial(ours, ts.nn.MaxCutLayer(beta, tol=1e-4), options.device)
     runs = common.race(*(partial(there_and_back, layer, A) for layer in layers.values()), rounds=2)
     slow, (*_, reference) = runs[0]
-    common.header(
-        "layer", "forward, s", "backward, s", "ratio", "cut value differs by", "X differs by (Frobenius)"
-    )
+    common.header("layer", "forward, s", "backward, s", "ratio", "cut value differs by", "X differs by (Frobenius)")
     for name, (total, (forward, backward, solution)) in zip(layers, runs, strict=True):
         value = float((A * (1 - solution)).sum() / (A * (1 - reference)).sum())
         common.row(

@@ -30,12 +30,8 @@ def gset(*names: str) -> Iterator[tuple[str, ts.Graph, float, float]]:
 def mixing_trace(executable: str, path: Path, *options: str) -> list[tuple[float, float]]:
     """Its own clock, which leaves out reading and writing, and its value after each sweep."""
     with tempfile.TemporaryDirectory() as folder:  # it writes beside its input
-        output = subprocess.check_output(
-            [executable, "-s", "maxcut", *options, shutil.copy(path, folder)], text=True
-        )
-    return [
-        (float(seconds), -float(value)) for seconds, value in re.findall(r"time (\S+)\s+fval (\S+)", output)
-    ]
+        output = subprocess.check_output([executable, "-s", "maxcut", *options, shutil.copy(path, folder)], text=True)
+    return [(float(seconds), -float(value)) for seconds, value in re.findall(r"time (\S+)\s+fval (\S+)", output)]
 
 
 def bound(options: Namespace) -> None:
@@ -87,9 +83,7 @@ def bifurcation_cut(graph: ts.Graph, sweeps: int) -> float:
         problem.pattern.csr(problem.values),
         0.5 / (problem.values.square().sum() / problem.size).sqrt().item(),
     )
-    coupling = min(
-        coupling, 2 * problem.size / problem.values.abs().sum().item()
-    )  # beyond, all spins swing together
+    coupling = min(coupling, 2 * problem.size / problem.values.abs().sum().item())  # beyond, all spins swing together
     x, y = (torch.rand(2, problem.size, 32, generator=torch.Generator().manual_seed(0)) - 0.5) / 5
     for step in range(sweeps):
         torch.addmm(y, csr, x.sign(), alpha=-coupling, out=y).add_(x, alpha=step / sweeps - 1)
@@ -105,9 +99,7 @@ def cuts(options: Namespace) -> None:
     shares = []
     for name, graph, _, best in gset():
         ((seconds, result),) = common.race(partial(ts.solve_maxcut, graph, device=options.device), rounds=2)
-        short, long = (
-            dwave_cut(graph, SimulatedAnnealingSampler(), num_sweeps=sweeps)[0] for sweeps in (10, 1010)
-        )
+        short, long = (dwave_cut(graph, SimulatedAnnealingSampler(), num_sweeps=sweeps)[0] for sweeps in (10, 1010))
         sweeps = max(100, int(1000 * seconds / (long - short)))  # its set-up is not charged
         taken, annealed = dwave_cut(graph, SimulatedAnnealingSampler(), num_sweeps=sweeps)
         is_small = graph.num_nodes <= 3000  # the tabu search holds a dense matrix
@@ -165,9 +157,7 @@ def stages(options: Namespace) -> None:
         }
         for label, trainer in trainers.items():
             seconds, fit = common.timed(partial(trainer.fit, problem))
-            common.row(
-                name, label, seconds, 1 - fit.rounded.relaxation_value / problem.upper_bound(fit.dual).value
-            )
+            common.row(name, label, seconds, 1 - fit.rounded.relaxation_value / problem.upper_bound(fit.dual).value)
 
 
 def solve_random(n: int) -> tuple[float, float, float]:

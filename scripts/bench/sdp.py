@@ -42,11 +42,7 @@ def scs(problem: ts.SDP, limit: float) -> tuple[float, float] | None:
     slack = cvxpy.reshape(A @ y, (size, size), order="C") - problem.cost.to_dense().numpy()
     dual = cvxpy.Problem(cvxpy.Minimize(problem.program.b.numpy() @ y), [slack >> 0])
     value = dual.solve(solver="SCS", eps=TOL, time_limit_secs=limit)
-    return (
-        (dual.solver_stats.solve_time + dual.solver_stats.setup_time, value)
-        if dual.status == "optimal"
-        else None
-    )
+    return (dual.solver_stats.solve_time + dual.solver_stats.setup_time, value) if dual.status == "optimal" else None
 
 
 def csdp(problem: ts.SDP, limit: float) -> tuple[float, float] | None:
@@ -81,11 +77,7 @@ def compare(name: str, problem: ts.SDP, optimum: float, limit: float) -> None:
     common.row(
         name,
         problem.size,
-        *(
-            cell
-            for run in best
-            for cell in ((run[0], abs(run[1] / optimum - 1)) if run else (f"> {limit:g}", None))
-        ),
+        *(cell for run in best for cell in ((run[0], abs(run[1] / optimum - 1)) if run else (f"> {limit:g}", None))),
     )
 
 

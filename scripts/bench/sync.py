@@ -24,9 +24,7 @@ def spectral(Q: torch.Tensor, images: int, keypoints: int, device: torch.device)
     matrix = scipy.sparse.csr_array((Q.values().numpy(), tuple(Q.indices().numpy())), Q.shape)
     start = np.random.default_rng(0).standard_normal((len(Q), keypoints)).astype(np.float32)
     # A block method, since the leading eigenvalue is repeated about once per registry point.
-    vectors = scipy.sparse.linalg.lobpcg(matrix, start, tol=1e-2, maxiter=60)[1].reshape(
-        images, keypoints, -1
-    )
+    vectors = scipy.sparse.linalg.lobpcg(matrix, start, tol=1e-2, maxiter=60)[1].reshape(images, keypoints, -1)
     root = vectors[np.square(vectors).sum((1, 2)).argmax()]
     return torch.from_numpy(
         np.concatenate([linear_sum_assignment(block @ root.T, maximize=True)[1] for block in vectors])

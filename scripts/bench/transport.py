@@ -24,9 +24,7 @@ def pot_run(mu: np.ndarray, nu: np.ndarray, cost: np.ndarray, beta: float, metho
     """POT with the loosest of its own thresholds that gives an ℓ1 error of TOL, or None if none does."""
     import ot
 
-    for threshold in (
-        (4e-7, 2.5e-7, 1.6e-7, 1e-7, 6e-8, 3e-8, 1e-8) if method == "sinkhorn" else (1e-7, 1e-8, 1e-14)
-    ):
+    for threshold in (4e-7, 2.5e-7, 1.6e-7, 1e-7, 6e-8, 3e-8, 1e-8) if method == "sinkhorn" else (1e-7, 1e-8, 1e-14):
         steps = 100 if method == "sinkhorn_epsilon_scaling" else 100_000
         run = partial(
             ot.sinkhorn,
@@ -58,9 +56,7 @@ def mnist(options: Namespace) -> None:
         run = pot_run(*pairs[0], cost, 10, method)
         common.row(method, 1e3 * common.timed(run)[0] if run else "does not converge")
 
-    common.header(
-        "β", "ours, ms", "steps", "POT's sinkhorn, ms", "ratio of totals", "ratio by pair", "ot.emd, ms"
-    )
+    common.header("β", "ours, ms", "steps", "POT's sinkhorn, ms", "ratio of totals", "ratio by pair", "ot.emd, ms")
     exact = statistics.mean(common.race(partial(ot.emd, *pair, cost))[0][0] for pair in pairs)
     for beta in (10, 20, 50):
         solve = partial(ts.solve_transport, cost, beta=beta, tol=TOL, device=options.device)

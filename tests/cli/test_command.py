@@ -75,9 +75,7 @@ def test_each_command_prints_saves_and_plots(run, tmp_path, name):
 def test_help_and_version_do_not_import_torch():
     for flag in (["--help"], ["--version"], ["maxcut", "--help"]):
         result = run_python("-X", "importtime", "-m", "torchsdp", *flag)
-        assert (
-            "torchsdp" in result.stdout and " torch\n" not in result.stderr and "numpy" not in result.stderr
-        )
+        assert "torchsdp" in result.stdout and " torch\n" not in result.stderr and "numpy" not in result.stderr
 
 
 @pytest.mark.parametrize(

@@ -14,9 +14,7 @@ WEIGHTS = torch.linspace(0.5, 2, 9).double()
 @pytest.mark.parametrize("is_bounded", [False, True])
 def test_the_step_minimizes_the_papers_model(norm, is_bounded):
     gradient = torch.randn(9).double()
-    room = torch.tensor([0, 0.1, 0.5, 1, math.inf, 0.02, 3, math.inf, 0.3]).double() + (
-        0 if is_bounded else math.inf
-    )
+    room = torch.tensor([0, 0.1, 0.5, 1, math.inf, 0.02, 3, math.inf, 0.3]).double() + (0 if is_bounded else math.inf)
     step = norm.steepest_within(gradient, room) if is_bounded else norm.steepest(gradient)
     rivals = torch.minimum(step + torch.randn(20_000, 9) * torch.logspace(-3, 0, 20_000)[:, None], room)
     assert (step <= room + 1e-15).all()

@@ -11,10 +11,12 @@ torch.distributed.init_process_group("gloo", init_method="file://" + sys.argv[1]
 graph = ts.erdos_renyi(80, 0.05, dtype=torch.float64)
 """
 AGREEMENT = """
-matches = ts.sync_instance(6, 4, corruption=0.2)[:2]
-for problem in (ts.MaxCut(graph), ts.StrongSync(*matches, dtype=torch.float64), ts.WeakSync(*matches, dtype=torch.float64), ts.min_bisection(graph)):
+matches = ts.sync_instance(6, 4, corruption=0.2).matches.double(), [4] * 6
+for problem in (ts.MaxCut(graph), ts.StrongSync(*matches), ts.WeakSync(*matches), ts.min_bisection(graph)):
     for probes, tol in ((37, None), (37, 1e-9), (1, None))[: 3 if isinstance(problem, ts.MaxCut) else 2]:
-        one, two = (ts.Trainer(beta=2, max_steps=8, tol=tol, estimator=ts.Sampled(probes, distributed=shared)).fit(problem, warn=False) for shared in (False, True))
+        estimators = ts.Sampled(probes), ts.Sampled(probes, distributed=True)
+        trainers = (ts.Trainer(beta=2, max_steps=8, tol=tol, estimator=each) for each in estimators)
+        one, two = (trainer.fit(problem, warn=False) for trainer in trainers)
         torch.testing.assert_close(two.dual, one.dual, rtol=1e-9, atol=1e-9)
         if rank == 0:  # needs no other rank
             torch.testing.assert_close(two.gibbs.to_dense(), one.gibbs.to_dense(), rtol=1e-9, atol=1e-9)
@@ -35,9 +37,7 @@ def run_two_ranks(code, folder):
     }
     commands = ([sys.executable, "-c", PRELUDE + code, folder / "store", str(rank)] for rank in (0, 1))
     processes = [
-        subprocess.Popen(
-            command, cwd=ROOT, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE
-        )
+        subprocess.Popen(command, cwd=ROOT, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
         for command in commands
     ]
     try:

@@ -28,14 +28,10 @@ def test_the_default_rule_is_the_papers_step():
 @pytest.mark.parametrize("n", [200, 600, 1000])
 @pytest.mark.parametrize(("beta", "factor", "level", "passes"), [(10, 25, 0.10, 30), (20, 100, 0.055, 60)])
 def test_error_levels_match_the_papers_figure(n, beta, factor, level, passes):
-    trainer = ts.Trainer(
-        beta=beta, max_steps=20 * beta, estimator=ts.Sampled(math.ceil(factor * math.log(n)))
-    )
+    trainer = ts.Trainer(beta=beta, max_steps=20 * beta, estimator=ts.Sampled(math.ceil(factor * math.log(n))))
     errors = trainer.fit(ts.MaxCut(ts.erdos_renyi(n, 3 / n))).history.feasibility
     assert sum(errors[-50:]) / 50 == pytest.approx(level, rel=0.15)
-    assert next(step for step, error in enumerate(errors, 1) if error < 0.25) == pytest.approx(
-        passes, rel=0.25
-    )
+    assert next(step for step, error in enumerate(errors, 1) if error < 0.25) == pytest.approx(passes, rel=0.25)
 
 
 @pytest.mark.parametrize("rule", [ts.Scaling(), ts.Anderson(), ts.Newton(), ts.LBFGS()])
@@ -44,9 +40,7 @@ def test_every_rule_reaches_a_general_diagonal_target(rule, schedule):
     b = torch.linspace(1, 3, 25).double()
     fit = ts.Trainer(beta=6, rule=rule, schedule=schedule, tol=1e-9, max_steps=2000).fit(ts.MaxCut(A, b=b))
     assert fit.converged and fit.beta == 6
-    assert fit.history.beta == sorted(fit.history.beta) and len(set(fit.history.beta)) >= (
-        4 if schedule else 1
-    )
+    assert fit.history.beta == sorted(fit.history.beta) and len(set(fit.history.beta)) >= (4 if schedule else 1)
     torch.testing.assert_close(dense_gibbs(A - fit.dual.diag(), 6).diagonal(), b / b.sum(), atol=1e-8, rtol=0)
     assert not fit.gibbs.diagonal().requires_grad
 
@@ -92,9 +86,7 @@ def test_ctrl_c_keeps_the_run_so_far():
     with pytest.warns(ts.ConvergenceWarning, match="interrupted"):
         fit = ts.Trainer(beta=2, callbacks=[interrupt]).fit(PROBLEM)
     assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
-    assert fit.status == "interrupted" and torch.equal(
-        fit.dual, ts.Trainer(beta=2, max_steps=3).fit(PROBLEM).dual
-    )
+    assert fit.status == "interrupted" and torch.equal(fit.dual, ts.Trainer(beta=2, max_steps=3).fit(PROBLEM).dual)
 
 
 def test_a_warm_start_carries_on():
@@ -107,11 +99,7 @@ def test_a_warm_start_carries_on():
 
 def test_a_seed_repeats_a_run_whatever_the_chunks_and_leaves_the_global_generator_alone():
     def dual(seed, memory=None):
-        return (
-            ts.Trainer(beta=2, max_steps=8, estimator=ts.Sampled(50, memory=memory), seed=seed)
-            .fit(PROBLEM)
-            .dual
-        )
+        return ts.Trainer(beta=2, max_steps=8, estimator=ts.Sampled(50, memory=memory), seed=seed).fit(PROBLEM).dual
 
     before = torch.get_rng_state()
     assert torch.equal(dual(1), dual(1)) and not torch.equal(dual(1), dual(2))

@@ -63,9 +63,7 @@ def test_mixed_constraints_match_cvxpy(seed, maximize):
         1 - 2 * maximize,
     )
     X, y = result.solution.to_dense(), result.dual
-    assert result.converged and (result.objective, result.bound) == pytest.approx(
-        (optimum, optimum), rel=1e-4
-    )
+    assert result.converged and (result.objective, result.bound) == pytest.approx((optimum, optimum), rel=1e-4)
     assert sign * result.bound <= sign * optimum + 1e-7
     assert result.objective == pytest.approx(float((C * X).sum())) and X.trace() == pytest.approx(2)
     assert ((dense * X).sum((1, 2)) - b)[:2].abs().max() <= 1e-4 * b.norm()
@@ -118,9 +116,9 @@ def test_the_papers_step_descends_with_inequalities_and_any_valid_norm():
     for norm in (None, Euclidean()):
         problem = ts.SDP(C, A, b, sense=SENSES, trace=2, norm=norm)
         exact = ts.Trainer(beta=2, max_steps=300).fit(problem)
-        assert (
-            np.diff(exact.history.objective) <= 1e-14
-        ).all() and exact.feasibility < exact.history.feasibility[0] / 2
+        assert (np.diff(exact.history.objective) <= 1e-14).all() and exact.feasibility < exact.history.feasibility[
+            0
+        ] / 2
         assert (exact.dual[2:] <= 0).all()
         sampled = ts.Trainer(beta=2, max_steps=300, estimator=ts.Sampled(2000)).fit(problem)
         assert (sampled.gibbs.to_dense() - exact.gibbs.to_dense()).abs().max() < 0.05
@@ -129,9 +127,9 @@ def test_the_papers_step_descends_with_inequalities_and_any_valid_norm():
 def test_a_matrix_free_cost_and_sampled_gradients():
     C, A, b, dense = instance(2)
     optimum = reference(C, dense, b)
-    assert ts.solve(
-        ts.SDP(ts.MatrixFree(C.matmul, 7), A, b, sense=SENSES, trace=2)
-    ).objective == pytest.approx(optimum, rel=1e-4)
+    assert ts.solve(ts.SDP(ts.MatrixFree(C.matmul, 7), A, b, sense=SENSES, trace=2)).objective == pytest.approx(
+        optimum, rel=1e-4
+    )
     sampled = ts.solve(ts.SDP(C, A, b, sense=SENSES, trace=2), estimator=ts.Sampled(64), tol=1e-2)
     assert (
         sampled.method == "sampled"
@@ -154,11 +152,7 @@ def test_a_trace_bound_is_reported_only_when_it_presses():
         [torch.tensor([[0, 0.5], [0.5, 0]])],
     )  # the optimum 4 has trace 2.5
     loose = ts.solve(ts.SDP(C, A, [1], trace_bound=100))
-    assert (
-        loose.converged
-        and (loose.objective, loose.trace) == pytest.approx((4, 2.5), rel=1e-2)
-        and loose.bound <= 4
-    )
+    assert loose.converged and (loose.objective, loose.trace) == pytest.approx((4, 2.5), rel=1e-2) and loose.bound <= 4
     for bound, cost in ((2.2, C), (1, C), (10, -C)):  # too tight, no feasible point within, and unbounded
         with pytest.warns(ts.ConvergenceWarning, match="trace_bound"):
             assert ts.solve(ts.SDP(cost, A, [1], trace_bound=bound)).status == "trace_bound"
@@ -170,10 +164,7 @@ def test_infeasibility_comes_with_a_certificate(b):
     with pytest.warns(ts.ConvergenceWarning, match="infeasible"):
         result = ts.solve(ts.SDP(torch.eye(2).double(), A, b))
     assert result.status == "infeasible" and not result.converged
-    assert (
-        b @ result.certificate
-        > max(b[0], 0) * torch.linalg.eigvalsh(torch.tensordot(result.certificate, A, 1))[-1]
-    )
+    assert b @ result.certificate > max(b[0], 0) * torch.linalg.eigvalsh(torch.tensordot(result.certificate, A, 1))[-1]
 
 
 def test_no_constraints_no_cost_and_an_optimum_of_zero():
@@ -207,9 +198,7 @@ def test_diagonal_constraints_take_the_max_cut_route(maximize):
 
 
 def test_the_ready_made_problems():
-    assert ts.solve(ts.lovasz_theta(networkx.cycle_graph(5))).objective == pytest.approx(
-        math.sqrt(5), rel=1e-4
-    )
+    assert ts.solve(ts.lovasz_theta(networkx.cycle_graph(5))).objective == pytest.approx(math.sqrt(5), rel=1e-4)
     assert ts.solve(ts.lovasz_theta(networkx.empty_graph(4))).objective == pytest.approx(4, rel=1e-4)
     assert ts.solve(ts.min_bisection(networkx.complete_graph(6))).objective == pytest.approx(9, rel=1e-4)
     for n in (9, 10):
@@ -225,9 +214,7 @@ def test_linear_programs_match_highs(seed):
     c, A = random.standard_normal(30), random.standard_normal((6, 30))
     b = A @ random.dirichlet(np.ones(30))
     optimum = scipy.optimize.linprog(c, A[3:], b[3:], np.vstack([A[:3], np.ones(30)]), [*b[:3], 1]).fun
-    result = ts.solve(
-        ts.LP(c, scipy.sparse.csr_array(A) if seed % 2 else A, b, sense=["=="] * 3 + ["<="] * 3)
-    )
+    result = ts.solve(ts.LP(c, scipy.sparse.csr_array(A) if seed % 2 else A, b, sense=["=="] * 3 + ["<="] * 3))
     assert result.bound <= optimum + 1e-9 and result.objective == pytest.approx(optimum, rel=1e-4) == float(
         c @ result.solution.numpy()
     )
@@ -285,9 +272,7 @@ def test_sdplib(shared, name):
         float(expected_rows(shared / "sdplib")[name][0]),
         ts.solve(ts.read_sdpa(shared / f"sdplib/{name}.dat-s")),
     )
-    assert result.converged and (result.objective, result.bound) == pytest.approx(
-        (optimum, optimum), rel=1e-4
-    )
+    assert result.converged and (result.objective, result.bound) == pytest.approx((optimum, optimum), rel=1e-4)
     assert result.bound >= optimum - 2e-6 * abs(optimum)  # the table has six or seven digits
 
 

@@ -66,9 +66,7 @@ def test_the_edge_rule_matches_its_definition_on_both_routes(entries, threshold)
 def test_a_triangle_one_way_both_ways_and_with_a_loop():
     triangle = torch.tensor([[0, 1, 2], [1, 2, 0]])
     looped = torch.cat([triangle, torch.tensor([[1], [1]])], dim=1), torch.tensor([1.0, 1, 1, 5])
-    results = [
-        ts.solve_maxcut(graph) for graph in (triangle, torch.cat([triangle, triangle.flip(0)], dim=1), looped)
-    ]
+    results = [ts.solve_maxcut(graph) for graph in (triangle, torch.cat([triangle, triangle.flip(0)], dim=1), looped)]
     assert {(result.cut, result.upper_bound) for result in results} == {(2, results[0].upper_bound)}
     assert results[0].upper_bound == pytest.approx(2.25, rel=1e-4)
 

@@ -18,9 +18,7 @@ from tests.helpers import expected_rows, random_adjacency
 
 
 def listed(A, line, base=1):
-    return "".join(
-        line.format(i + base, j + base, float(A[i, j])) + "\n" for i, j in A.triu().nonzero().tolist()
-    )
+    return "".join(line.format(i + base, j + base, float(A[i, j])) + "\n" for i, j in A.triu().nonzero().tolist())
 
 
 def buffered(write, content):
@@ -38,9 +36,7 @@ WRITERS = {
     "g.txt": lambda A: f"{len(A)} {(A != 0).sum() // 2}\n" + listed(A, "{} {} {}"),
     "g.mtx": lambda A: buffered(scipy.io.mmwrite, scipy.sparse.coo_array(A.numpy())).decode(),
     "dense.mtx": lambda A: buffered(scipy.io.mmwrite, A.numpy()).decode(),
-    "g.col": lambda A: (
-        f"c a comment\np edge {len(A)} {(A != 0).sum() // 2}\nn 1 5\n" + listed(A, "e {} {} {}")
-    ),
+    "g.col": lambda A: f"c a comment\np edge {len(A)} {(A != 0).sum() // 2}\nn 1 5\n" + listed(A, "e {} {} {}"),
     "g.graph": metis,
     "metis.txt": metis,
     "g.edges": lambda A: "# a comment\n" + listed(A, "{}\t{}\t{}", 0),
@@ -68,9 +64,7 @@ SAVERS = {
 
 
 def connected(n, seed):
-    return random_adjacency(n, 0.3, signed=True, seed=seed) + (
-        torch.ones(n - 1).diag(1) + torch.ones(n - 1).diag(-1)
-    )
+    return random_adjacency(n, 0.3, signed=True, seed=seed) + (torch.ones(n - 1).diag(1) + torch.ones(n - 1).diag(-1))
 
 
 def content_of(name, A, saver="plain"):
@@ -116,16 +110,10 @@ def test_damaged_files_give_a_graph_or_one_line_that_names_the_file(read, name):
     assert refused > 10
 
 
-@pytest.mark.parametrize(
-    "name", ["g.txt", "g.mtx", "dense.mtx", "g.col", "g.graph", "g.graphml", "g.gml", "g.npz"]
-)
+@pytest.mark.parametrize("name", ["g.txt", "g.mtx", "dense.mtx", "g.col", "g.graph", "g.graphml", "g.gml", "g.npz"])
 @pytest.mark.parametrize("is_compressed", [False, True])
 def test_truncated_files_are_refused(read, name, is_compressed):
-    whole = (
-        gzip.compress(content_of(name, connected(12, 0)))
-        if is_compressed
-        else content_of(name, connected(12, 0))
-    )
+    whole = gzip.compress(content_of(name, connected(12, 0))) if is_compressed else content_of(name, connected(12, 0))
     for share in (0.3, 0.7, 0.85):
         with pytest.raises(ValueError, match="truncated"):
             read(whole[: int(share * len(whole))], name)
@@ -157,6 +145,8 @@ def test_the_public_files(shared):
         ('source,target,weight\n"Doe, J.",New York,"2,5"\n', ["Doe, J.", "New York"], 2.5),
         ('source,target\n"two\nlines",b\n', ["two\nlines", "b"], 1),
         ("Zo\u00eb,a\nZoe\u0308,b\n", ["Zoë", "a", "b"], 2),
+        ("Exported in 2024\n1 2 5\n2 3 5\n", [1, 2, 3], 10),
+        ("Map of streets\n1 2 5\n2 3 5\n", [1, 2, 3], 10),
         ("1 2 friend\n2 3 foe\n", [1, 2, 3], 2),
         ("a b\nb c\nc a\n", ["a", "b", "c"], 3),
         ("u v\nv w\n", ["u", "v", "w"], 2),
@@ -177,7 +167,8 @@ def test_the_public_files(shared):
         ("P EDGE 3 2\nE 1 2\nC remark\nE 2 3\n", [1, 2, 3], 2),
         ("%%MATRIXMARKET MATRIX COORDINATE PATTERN SYMMETRIC\n3 3 1\n2 1\n", [1, 2, 3], 1),
         (
-            'Creator "x"\nGRAPH [ NODE [ ID 1 LABEL "é" ] NODE [ ID 2 LABEL "b" ] EDGE [ SOURCE 1 TARGET 2 VALUE 3 ] edge [ source 2 target 1 ] ]',
+            'Creator "x"\nGRAPH [ NODE [ ID 1 LABEL "é" ] NODE [ ID 2 LABEL "b" ] '
+            "EDGE [ SOURCE 1 TARGET 2 VALUE 3 ] edge [ source 2 target 1 ] ]",
             ["é", "b"],
             4,
         ),

@@ -61,9 +61,7 @@ def test_a_resumed_run_equals_an_unbroken_one(name, pause, tmp_path):
     first = trainer(name, pause, callbacks=[ts.Checkpoint(path)]).fit(problem, warn=False)
     for state in (ts.load_checkpoint(path), first.state):
         resumed = trainer(name, 12).fit(problem, resume=state, warn=False)
-        assert (
-            torch.equal(resumed.dual, whole.dual) and resumed.history.feasibility == whole.history.feasibility
-        )
+        assert torch.equal(resumed.dual, whole.dual) and resumed.history.feasibility == whole.history.feasibility
         torch.testing.assert_close(resumed.gibbs.to_dense(), whole.gibbs.to_dense())
 
 
@@ -98,9 +96,7 @@ def test_results_of_format_1_still_open():
     results = dict(zip(RESULTS, ts.load_result(RELEASED / "results.safetensors"), strict=True))
     assert results["maxcut"].cut == 2 and results["maxcut"].nodes == ["a", (1, 2), 3]
     assert results["qubo"].energy == RESULTS["qubo"]().energy
-    assert [float(results[name].plan.to_dense().sum()) for name in ("transport", "clouds")] == pytest.approx(
-        [1, 1]
-    )
+    assert [float(results[name].plan.to_dense().sum()) for name in ("transport", "clouds")] == pytest.approx([1, 1])
     assert results["sync"].matches(0, 1).tolist() == [[0, 1]]
     assert [float(results[name].solution.to_dense().sum()) for name in ("sdp", "diagonal")] == pytest.approx(
         [5**0.5, 0], abs=1e-3
@@ -138,6 +134,7 @@ def test_a_kill_or_a_full_disk_during_a_write_leaves_the_previous_file(tmp_path,
     with pytest.raises(OSError, match="result"):
         ts.save_result(RESULTS["sync"](), path)
     assert list(tmp_path.iterdir()) == [path]
-    code = f"import os; from torchsdp.io import store; os.fsync = lambda _: os.kill(os.getpid(), 9); store.write({str(path)!r}, 'result', {{}})"
+    code = "import os; from torchsdp.io import store; os.fsync = lambda _: os.kill(os.getpid(), 9);"
+    code += f"store.write({str(path)!r}, 'result', {{}})"
     assert run_python("-c", code, check=False).returncode == -signal.SIGKILL
     assert ts.load_result(path).cut == 2

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import random_adjacency, run_python
-from torchsdp.kernels import LowRank, Pattern, Series, SparseMatrix, cpu, portable, threads as pool
+from torchsdp.kernels import LowRank, Pattern, Series, SparseMatrix, cpu, portable
+from torchsdp.kernels import threads as pool
 from torchsdp.kernels.products import pair_products, sparse_product
 
 SERIES = Series((0.5, -0.3, 0.0, 0.2, 0.1), 0.3, 9.0)
@@ -19,9 +20,7 @@ def sparse(dense):
 
 def dense_series(dense, series, probes):
     values, vectors = torch.linalg.eigh(dense.double())
-    image = np.polynomial.chebyshev.chebval(
-        ((values - series.centre) / series.radius).numpy(), series.coefficients
-    )
+    image = np.polynomial.chebyshev.chebval(((values - series.centre) / series.radius).numpy(), series.coefficients)
     return vectors @ (torch.from_numpy(image)[:, None] * (vectors.T @ probes.double()))
 
 
@@ -64,9 +63,7 @@ def test_the_adjoint_matches_autograd_through_a_dense_recurrence(backend, terms)
     while len(chain) < terms:
         chain.append(2 * scaled @ chain[-1] - chain[-2])
     (sum(c * term for c, term in zip(series.coefficients, chain, strict=True)) * cotangent).sum().backward()
-    by_row, by_entry = backend.series_gradient(
-        SparseMatrix(*sparse(dense), diagonal), series, probes, cotangent, True
-    )
+    by_row, by_entry = backend.series_gradient(SparseMatrix(*sparse(dense), diagonal), series, probes, cotangent, True)
     torch.testing.assert_close(by_row, whole.grad.diagonal())
     torch.testing.assert_close(by_entry, whole.grad[dense != 0])
 

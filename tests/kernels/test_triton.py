@@ -12,20 +12,22 @@ import torch
 from torchsdp.kernels import LowRank, Pattern, Series, SparseMatrix, cuda, device, portable
 
 torch.manual_seed(0)
+steps = cuda.triton_step, portable.torch_step
 series = Series((0.3, -0.7, 0.0, 0.2), 0.1, 17.3)
-for dtype, n, width, wide in ((torch.float32, 300, 70, 2**31), (torch.float64, 300, 5, 0), (torch.float64, 1, 1, 2**31)):
+cases = (torch.float32, 300, 70, 2**31), (torch.float64, 300, 5, 0), (torch.float64, 1, 1, 2**31)
+for dtype, n, width, wide in cases:
     cuda._WIDE_FROM = wide
     dense = torch.randn(n, n, dtype=dtype) * (torch.rand(n, n) < 0.005)
     dense[0, : n - 5], dense[n // 2, : n // 2] = 0.3, -0.2  # two hubs
     dense = (dense + dense.T).fill_diagonal_(0).to_sparse().coalesce()
-    probes, cotangent, vectors = torch.randn(n, width, dtype=dtype), torch.randn(n, width, dtype=dtype), torch.rand(2, n, dtype=dtype).to_sparse()
+    (probes, cotangent), vectors = torch.randn(2, n, width, dtype=dtype), torch.rand(2, n, dtype=dtype).to_sparse()
     parts = Pattern.of(dense), dense.values(), torch.randn(n, dtype=dtype)
     close = {"rtol": 0, "atol": 2000 * torch.finfo(dtype).eps}
-    matrix = SparseMatrix(*parts, LowRank(Pattern.of(vectors), vectors.values(), torch.tensor([0.1, -0.1], dtype=dtype)))
-    torch.testing.assert_close(portable.apply_series(matrix, series, probes, cuda.triton_step), portable.apply_series(matrix, series, probes), **close)
+    matrix = SparseMatrix(*parts, LowRank(Pattern.of(vectors), vectors.values(), probes.new_tensor([0.1, -0.1])))
+    torch.testing.assert_close(*(portable.apply_series(matrix, series, probes, step) for step in steps), **close)
     if width == 5:
         arguments = SparseMatrix(*parts), series, probes, cotangent, True
-        torch.testing.assert_close(portable.series_gradient(*arguments, cuda.triton_step), portable.series_gradient(*arguments), **close)
+        torch.testing.assert_close(*(portable.series_gradient(*arguments, step) for step in steps), **close)
         assert len(cuda._tasks(parts[0])[0].rows) == 5
 device._check(torch.device("cpu"), torch.float64)
 print("agrees")
@@ -50,9 +52,7 @@ def test_the_kernel_compiles(architecture, real, index, wide, update, tmp_path, 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     kinds = [f"*{index}"] * 6 + [f"*{real}"] * 6 + ["i32", "i32", "i64", "i32"] + ["constexpr"] * 4
     constants = {"ROWS": 16, "LANES": 64, "WIDE": wide, "UPDATE": update}
-    source = triton.compiler.ASTSource(
-        step_kernel, dict(zip(step_kernel.arg_names, kinds, strict=True)), constants
-    )
+    source = triton.compiler.ASTSource(step_kernel, dict(zip(step_kernel.arg_names, kinds, strict=True)), constants)
     compiled = triton.compile(source, target=GPUTarget("cuda", architecture, 32))
     assert compiled.asm["cubin"].startswith(b"\x7fELF")
     assert f"sm_{architecture}" in compiled.asm["ptx"]
@@ -85,9 +85,7 @@ def test_a_faulty_kernel_warns_once_and_falls_back(pretend_triton, step, cause):
 
 def test_a_sound_kernel_is_checked_once_and_then_used(pretend_triton):
     sizes = []
-    pretend_triton(
-        lambda matrix, centre: sizes.append(len(matrix.diagonal)) or portable.torch_step(matrix, centre)
-    )
+    pretend_triton(lambda matrix, centre: sizes.append(len(matrix.diagonal)) or portable.torch_step(matrix, centre))
     for _ in range(2):
         ts.expm_action(random_adjacency(12).to_sparse(), torch.randn(12, 3).double())
     assert sizes == [300, 12, 12]

@@ -29,9 +29,7 @@ def test_the_bound_is_valid_and_tight(probability, slack):
 @pytest.mark.parametrize("degree", [1, 5, 50_000])
 def test_no_estimate_and_no_cap_on_the_degree_makes_it_invalid(probability, error, degree):
     assert (
-        certificate.Certifier(Blocks.single(300, H.device))
-        .bound(OPERATOR, 1e-6, LOWEST + error, degree)
-        .value
+        certificate.Certifier(Blocks.single(300, H.device)).bound(OPERATOR, 1e-6, LOWEST + error, degree).value
         <= LOWEST
     )
 
@@ -40,7 +38,6 @@ def test_the_growth_test_fails_as_rarely_as_it_says():
     """One eigenvalue far below the others makes the χ² quantile the only safety margin."""
     operator = as_operator(torch.tensor([-1.0, 0.1, 0.5, 1.0]).double().diag().to_sparse())
     bounds = [
-        certificate.growth_bound(operator, torch.randn(4, 16).double(), (-2, 0, 1), 1e-3, 0.2, 8)
-        for _ in range(500)
+        certificate.growth_bound(operator, torch.randn(4, 16).double(), (-2, 0, 1), 1e-3, 0.2, 8) for _ in range(500)
     ]
     assert 0.14 < sum(bound > -1 for bound in bounds) / 500 < 0.26

@@ -43,9 +43,7 @@ def test_the_degree_follows_the_tolerance():
     H, Z = random_adjacency(50, 0.1), torch.randn(50, 4).double()
     exact, degrees = torch.matrix_exp(-5 * H), []
     for tol in (1e-2, 1e-6, 1e-10):
-        assert (
-            ts.expm_action(H.to_sparse(), Z, t=-5, tol=tol) - exact @ Z
-        ).norm() <= 2 * tol * exact.norm() * Z.norm()
+        assert (ts.expm_action(H.to_sparse(), Z, t=-5, tol=tol) - exact @ Z).norm() <= 2 * tol * exact.norm() * Z.norm()
         degrees.append(Exponential(as_operator(H), -5, tol).series.degree)
     assert degrees[0] < degrees[1] < degrees[2]
 

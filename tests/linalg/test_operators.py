@@ -15,9 +15,7 @@ OPERATORS = {
     "dense": (DenseOperator(A), A),
     "sparse": (as_operator(SPARSE), A),
     "low rank": (
-        SparseOperator(
-            Pattern.of(SPARSE), SPARSE.values(), A[0], LowRank(Pattern.of(U), U.values(), WEIGHTS)
-        ),
+        SparseOperator(Pattern.of(SPARSE), SPARSE.values(), A[0], LowRank(Pattern.of(U), U.values(), WEIGHTS)),
         A + A[0].diag() + (U.to_dense().T * WEIGHTS) @ U.to_dense(),
     ),
     "sum": (as_operator(SPARSE) + MatrixFree(A.matmul, 12, norm_bound=float(A.norm())), 2 * A),

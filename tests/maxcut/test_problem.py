@@ -51,9 +51,7 @@ def test_rounding_is_feasible_and_obeys_the_papers_lemma(estimator, spread, step
 def test_value_and_bound_close_in_on_the_relaxation():
     A = random_adjacency(15, signed=True)
     problem, optimum = ts.MaxCut(A), maxcut_relaxation(A)
-    fit = ts.Trainer(beta=2000, rule=ts.Newton(), schedule=ts.Annealing(start=1, tol=0.05), tol=1e-8).fit(
-        problem
-    )
+    fit = ts.Trainer(beta=2000, rule=ts.Newton(), schedule=ts.Annealing(start=1, tol=0.05), tol=1e-8).fit(problem)
     assert (
         optimum - 0.01
         < fit.rounded.relaxation_value

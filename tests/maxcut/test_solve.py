@@ -126,9 +126,10 @@ def test_batches_and_lists_give_one_result_per_graph():
     matrices = [random_adjacency(n, seed=n) for n in (5, 1, 9)]
     graphs = [Data(edge_index=A.nonzero().T, edge_weight=A[A != 0], num_nodes=len(A)) for A in matrices]
     for several in (Batch.from_data_list(graphs), graphs, matrices):
-        assert [result.cut for result in ts.solve_maxcut(several)] == pytest.approx(
-            [best_cut(A) for A in matrices]
-        )
+        assert [result.cut for result in ts.solve_maxcut(several)] == pytest.approx([best_cut(A) for A in matrices])
+    late = Batch.from_data_list([Data(edge_index=torch.tensor([[0], [1]]), num_nodes=2)] * 2)
+    late.edge_weight = torch.tensor([3.0, 4.0])
+    assert [result.cut for result in ts.solve_maxcut(late)] == [3, 4]
     shuffled = Data(
         edge_index=torch.tensor([[0, 1], [3, 2]]),
         edge_weight=torch.tensor([1.0, 2.0]),

@@ -30,9 +30,7 @@ def test_one_edge_has_a_closed_form():
     output = ts.nn.MaxCutLayer(beta=2.0)(torch.tensor([[0], [1]]), torch.tensor([0.7]).double())
     x = math.tanh(1.4)
     entropy = (1 + x) * math.log(1 + x) + (1 - x) * math.log(1 - x)
-    assert (output.correlation.item(), output.value.item()) == pytest.approx(
-        (-x, 0.7 * (1 + x) / 2 - entropy / 8)
-    )
+    assert (output.correlation.item(), output.value.item()) == pytest.approx((-x, 0.7 * (1 + x) / 2 - entropy / 8))
 
 
 def test_the_value_nears_the_relaxation_from_below():
@@ -88,9 +86,7 @@ def test_a_batch_equals_its_graphs_one_at_a_time(estimator):
     results = []
     for group in ([batch], graphs):
         weights = [graph.edge_weight.requires_grad_() for graph in group]
-        value, correlation = (
-            torch.cat(parts) for parts in zip(*(layer(graph)[:2] for graph in group), strict=True)
-        )
+        value, correlation = (torch.cat(parts) for parts in zip(*(layer(graph)[:2] for graph in group), strict=True))
         gradients = torch.autograd.grad(value.square().sum() + correlation.pow(3).sum(), weights)
         results.append((value, correlation, torch.cat(gradients)))
     torch.testing.assert_close(*results, atol=1e-7, rtol=1e-7)
@@ -113,9 +109,9 @@ def test_repeated_edges_and_loops_get_their_gradients():
     weights = torch.tensor([1.0, 2.0, 5.0], requires_grad=True)
     output = ts.nn.MaxCutLayer(beta=4.0)(torch.tensor([[0, 0, 1], [1, 1, 1]]), weights)
     output.value.backward()
-    assert output.correlation.tolist() == pytest.approx(
-        [-1, -1, 1]
-    ) and weights.grad.tolist() == pytest.approx([1, 1, 0])
+    assert output.correlation.tolist() == pytest.approx([-1, -1, 1]) and weights.grad.tolist() == pytest.approx(
+        [1, 1, 0]
+    )
 
 
 @pytest.mark.parametrize("beta", [1.0, 10.0])
@@ -144,9 +140,7 @@ def test_backward_memory_does_not_depend_on_the_steps(layer):
             if (node := nodes.pop()) is not None and node not in seen:
                 seen.add(node)
                 nodes += [following for following, _ in node.next_functions]
-        return len(seen), sum(
-            tensor.numel() for node in seen for tensor in getattr(node, "saved_tensors", ())
-        )
+        return len(seen), sum(tensor.numel() for node in seen for tensor in getattr(node, "saved_tensors", ()))
 
     assert saved(10) == saved(1000)
 
@@ -199,9 +193,7 @@ def test_a_model_under_torch_compile(layer):
 
 def test_a_warm_start_saves_steps_and_changes_nothing(layer, monkeypatch):
     fits, fit = [], ts.Trainer.fit
-    monkeypatch.setattr(
-        ts.Trainer, "fit", lambda *args, **options: fits.append(fit(*args, **options)) or fits[-1]
-    )
+    monkeypatch.setattr(ts.Trainer, "fit", lambda *args, **options: fits.append(fit(*args, **options)) or fits[-1])
     warm = ts.nn.MaxCutLayer(beta=2.0, estimator=layer.estimator, warm_start=True)
     warm(EDGES, WEIGHTS)
     torch.testing.assert_close(warm(EDGES, WEIGHTS * 1.001)[:2], layer(EDGES, WEIGHTS * 1.001)[:2])

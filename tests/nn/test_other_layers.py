@@ -37,9 +37,7 @@ def test_transport_gradcheck(shapes):
 def test_transport_gradcheck_on_a_sparse_cost():
     index = (1 - torch.eye(3)).nonzero().T
     assert gradcheck(
-        lambda values: ts.nn.TransportLayer(beta=3)(
-            torch.sparse_coo_tensor(index, values, (3, 3))
-        ).plan.to_dense(),
+        lambda values: ts.nn.TransportLayer(beta=3)(torch.sparse_coo_tensor(index, values, (3, 3))).plan.to_dense(),
         leaves(torch.rand(6)),
     )
 
@@ -70,9 +68,7 @@ def test_the_gradient_at_an_empty_column_is_the_one_sided_derivative():
         return output.value + (output.plan * weights).sum()
 
     (t,) = leaves(torch.tensor(0.0))
-    assert torch.autograd.grad(loss(t), t)[0] == pytest.approx(
-        (loss(t + 1e-6) - loss(t)).item() / 1e-6, rel=1e-4
-    )
+    assert torch.autograd.grad(loss(t), t)[0] == pytest.approx((loss(t + 1e-6) - loss(t)).item() / 1e-6, rel=1e-4)
 
 
 @pytest.mark.parametrize("estimator", [None, ts.Sampled(24)])
@@ -80,9 +76,7 @@ def test_sync_gradcheck(estimator):
     layer = ts.nn.SyncLayer(beta=1.5, estimator=estimator)
 
     def run(first, second):
-        output = layer(
-            {(0, 1): ([[0, 0], [1, 1]], first), (1, 3): ([[0, 0], [1, 2], [1, 1]], second)}, [2, 2, 0, 3]
-        )
+        output = layer({(0, 1): ([[0, 0], [1, 1]], first), (1, 3): ([[0, 0], [1, 2], [1, 1]], second)}, [2, 2, 0, 3])
         return output.value, *output.matches.values()
 
     assert gradcheck(run, leaves(torch.rand(2), torch.rand(3)))
@@ -90,9 +84,7 @@ def test_sync_gradcheck(estimator):
 
 
 def test_soft_matches_are_consistent_and_repair_a_wrong_pair():
-    matches = {pair: [[0, 0], [1, 1]] for pair in itertools.combinations(range(6), 2)} | {
-        (0, 1): [[0, 1], [1, 0]]
-    }
+    matches = {pair: [[0, 0], [1, 1]] for pair in itertools.combinations(range(6), 2)} | {(0, 1): [[0, 1], [1, 0]]}
     X = ts.nn.SyncLayer(beta=3)(matches, [2] * 6, pairs=torch.ones(12, 12).nonzero().T).matches.view(12, 12)
     torch.testing.assert_close(X[:2, :2], torch.eye(2))
     assert torch.linalg.eigvalsh(X)[0] > -1e-5 and X[0, 2] > 0.9 and X[0, 3] < 0.1

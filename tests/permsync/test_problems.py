@@ -34,10 +34,7 @@ def test_the_weak_step_is_the_papers():
     g, h = X.diagonal() - 0.1, torch.stack([X[part][:, part].sum() / len(part) for part in PARTS]) - 0.1
     lam, mu = (-each.abs().sum() * each.sign() / 1.4 for each in (g, h))
     blocks = torch.block_diag(
-        *(
-            value * torch.ones(len(part), len(part)).double() / len(part)
-            for value, part in zip(mu, PARTS, strict=True)
-        )
+        *(value * torch.ones(len(part), len(part)).double() / len(part) for value, part in zip(mu, PARTS, strict=True))
     )
     fit = ts.Trainer(beta=0.7, max_steps=1).fit(ts.WeakSync(Q, SIZES))
     torch.testing.assert_close(fit.dual, torch.cat([lam, mu]))
@@ -51,12 +48,8 @@ def test_small_instances_agree_with_cvxpy(kind, rule, beta):
     blocks = [X[part[0].item() : part[-1].item() + 1, part[0].item() : part[-1].item() + 1] for part in PARTS]
     strong = [block == np.eye(block.shape[0]) / 10 for block in blocks]
     weak = [cvxpy.diag(X) == 0.1] + [cvxpy.sum(block) / block.shape[0] == 0.1 for block in blocks]
-    optimum = cvxpy_optimum(
-        cvxpy.Minimize(-cvxpy.trace(Q.numpy() @ X)), strong if kind is ts.StrongSync else weak
-    )
-    fit = ts.Trainer(beta=beta, rule=rule, schedule=ts.Annealing(start=1), tol=1e-7, max_steps=2000).fit(
-        kind(Q, SIZES)
-    )
+    optimum = cvxpy_optimum(cvxpy.Minimize(-cvxpy.trace(Q.numpy() @ X)), strong if kind is ts.StrongSync else weak)
+    fit = ts.Trainer(beta=beta, rule=rule, schedule=ts.Annealing(start=1), tol=1e-7, max_steps=2000).fit(kind(Q, SIZES))
     assert optimum - 1e-5 <= -(Q * fit.gibbs.to_dense()).sum() <= optimum + math.log(10) / beta
 
 
@@ -66,13 +59,9 @@ def test_strong_rounding_is_feasible_and_obeys_the_papers_lemma(estimator):
     X, rounded = fit.gibbs.to_dense(), fit.rounded.to_dense()
     assert torch.linalg.eigvalsh(rounded)[0] >= -1e-14
     for part in PARTS:
-        torch.testing.assert_close(
-            rounded[part][:, part], torch.eye(len(part)).double() / 10, atol=1e-14, rtol=0
-        )
+        torch.testing.assert_close(rounded[part][:, part], torch.eye(len(part)).double() / 10, atol=1e-14, rtol=0)
     for test in (Q, -Q, (X - rounded).sign(), X - rounded):
-        size = max(
-            sum(torch.linalg.matrix_norm(test[rows][:, columns], 2) for columns in PARTS) for rows in PARTS
-        )
+        size = max(sum(torch.linalg.matrix_norm(test[rows][:, columns], 2) for columns in PARTS) for rows in PARTS)
         assert (test * (X - rounded)).sum() <= (2 * 4 + 1) * fit.feasibility * size
 
 

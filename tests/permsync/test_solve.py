@@ -31,9 +31,10 @@ def test_recovery_is_exact_in_the_papers_settings(size, seed):
 def test_the_smallest_cases(relaxation):
     assert ts.synchronize(torch.eye(3), [3], relaxation=relaxation).labels.tolist() == [0, 1, 2]
     assert ts.synchronize({}, [2, 0, 1], relaxation=relaxation).labels.tolist() == [0, 1, 2]
-    assert ts.synchronize({(0, 1): [[0, 2], [2, 1]]}, [3, 4], relaxation=relaxation).matches(
-        0, 1
-    ).tolist() == [[0, 2], [2, 1]]
+    assert ts.synchronize({(0, 1): [[0, 2], [2, 1]]}, [3, 4], relaxation=relaxation).matches(0, 1).tolist() == [
+        [0, 2],
+        [2, 1],
+    ]
     swapped = ts.synchronize(
         {(0, 1): SAME, (1, 2): SAME, (0, 2): [[0, 1], [1, 0], [2, 2]]}, [3, 3, 3], relaxation=relaxation
     )
@@ -48,7 +49,7 @@ def test_the_default_beta_serves_sparse_view_graphs(images, neighbours, corrupti
 
 
 def test_short_tracks_survive_beside_long_ones():
-    matches = {pair: SAME for pair in itertools.combinations(range(60), 2)}
+    matches = dict.fromkeys(itertools.combinations(range(60), 2), SAME)
     matches[0, 1] = [*SAME, [3, 3]]
     result = ts.synchronize(matches, [5, 4] + [3] * 58)
     assert result.matches(0, 1).tolist() == matches[0, 1] and result.registry_size == 5
@@ -141,7 +142,6 @@ def test_cmu_house_in_any_order(shared, frames, seed):
 def test_where_cmu_house_falls_short_the_input_favours_the_wrong_labels(shared):
     matches, truth, labels = cmu_house(shared, np.s_[1::3], 0)
     ours, true = (
-        sum(int((each[i][a] == each[j][b]).sum()) for (i, j), (a, b) in matches.items())
-        for each in (labels, truth)
+        sum(int((each[i][a] == each[j][b]).sum()) for (i, j), (a, b) in matches.items()) for each in (labels, truth)
     )
     assert ours > true and min(pair_scores(labels.flatten(), truth.flatten())) >= 0.96

@@ -21,9 +21,7 @@ def test_the_step_is_the_papers_with_centring_and_the_best_iterate():
     for _ in range(31):
         plan = (4 * (phi[:, None] + psi - COST)).flatten().softmax(0).view_as(COST)
         rows, columns = plan.sum(1) - MU, plan.sum(0) - NU
-        visited.append(
-            (math.hypot(rows.abs().sum(), columns.abs().sum()) / math.sqrt(2), torch.cat([phi, psi]), plan)
-        )
+        visited.append((math.hypot(rows.abs().sum(), columns.abs().sum()) / math.sqrt(2), torch.cat([phi, psi]), plan))
         phi, psi = phi - rows.abs().sum() * rows.sign() / 8, psi - columns.abs().sum() * columns.sign() / 8
         phi, psi = phi - phi.mean(), psi - psi.mean()
     fit = ts.Trainer(beta=4, max_steps=30).fit(ts.Transport(COST, MU, NU))
@@ -49,9 +47,7 @@ def test_scaling_is_sinkhorns_method():
 @pytest.mark.parametrize("beta", [1, 20])
 def test_the_papers_objective_gradient_and_cost_bounds_hold(beta):
     plan, steps = (
-        torch.from_numpy(
-            ot.sinkhorn(MU.numpy(), NU.numpy(), COST.numpy(), 1 / beta, stopThr=1e-14, numItermax=10**5)
-        ),
+        torch.from_numpy(ot.sinkhorn(MU.numpy(), NU.numpy(), COST.numpy(), 1 / beta, stopThr=1e-14, numItermax=10**5)),
         2000,
     )
     best = -float((plan * (COST + plan.log() / beta)).sum())
@@ -60,9 +56,9 @@ def test_the_papers_objective_gradient_and_cost_bounds_hold(beta):
     radius = 2 * largest + (math.log(1 / min(MU.min(), NU.min())) + 1) / beta
     assert (excess >= -1e-12).all() and (excess <= 32 * radius**2 * beta / np.arange(1, steps + 1)).all()
     assert fit.feasibility <= 16 * radius * beta / (steps - 1)
-    assert (fit.rounded * COST).sum() <= ot.emd2(MU, NU, COST) + 128 * largest * radius * beta / (
-        steps - 1
-    ) + math.log(16 * 12) / beta
+    assert (fit.rounded * COST).sum() <= ot.emd2(MU, NU, COST) + 128 * largest * radius * beta / (steps - 1) + math.log(
+        16 * 12
+    ) / beta
 
 
 @pytest.mark.parametrize("rule", [ts.PaperStep(), ts.Scaling()])
@@ -88,11 +84,9 @@ def test_mnist_levels_match_the_paper(shared):
     digits = torch.tensor(read_idx_images(shared / "mnist/t10k-first500-images-idx3-ubyte"))
     problem = ts.Transport(images.pixel_cost(28), *(images.digit_marginal(digit, 28) for digit in digits[:2]))
     paper, sinkhorn = (
-        ts.Trainer(beta=10, max_steps=1000, rule=rule).fit(problem).gibbs
-        for rule in (ts.PaperStep(), ts.Scaling())
+        ts.Trainer(beta=10, max_steps=1000, rule=rule).fit(problem).gibbs for rule in (ts.PaperStep(), ts.Scaling())
     )
     paper, sinkhorn = (
-        (torch.cat([plan.row_sums, plan.column_sums]) - problem.target).abs().sum()
-        for plan in (paper, sinkhorn)
+        (torch.cat([plan.row_sums, plan.column_sums]) - problem.target).abs().sum() for plan in (paper, sinkhorn)
     )
     assert 3e-3 < paper < 5e-2 and sinkhorn < 1e-6

@@ -19,9 +19,7 @@ def instance(m, n, seed=0):
 
 def highs(cost, mu, nu, A_eq=(), b_eq=(), A_ub=None, b_ub=None):
     m, n = cost.shape
-    rows = np.vstack(
-        [np.kron(np.eye(m), np.ones(n)), np.kron(np.ones(m), np.eye(n)), np.reshape(A_eq, (-1, m * n))]
-    )
+    rows = np.vstack([np.kron(np.eye(m), np.ones(n)), np.kron(np.ones(m), np.eye(n)), np.reshape(A_eq, (-1, m * n))])
     bounds = [(0, None if allowed else 0) for allowed in np.isfinite(cost).ravel()]
     upper = None if A_ub is None else np.reshape(A_ub, (-1, m * n))
     return scipy.optimize.linprog(
@@ -89,14 +87,8 @@ def test_a_huge_beta():
 
 
 def test_point_masses_in_float32():
-    result = ts.solve_transport(
-        torch.rand(4, 4), torch.tensor([0.0, 1, 0, 0]), torch.tensor([1.0, 0, 0, 0]), beta=10
-    )
-    assert (
-        result.plan.dtype == torch.float32
-        and result.plan.nonzero().tolist() == [[1, 0]]
-        and result.plan[1, 0] == 1
-    )
+    result = ts.solve_transport(torch.rand(4, 4), torch.tensor([0.0, 1, 0, 0]), torch.tensor([1.0, 0, 0, 0]), beta=10)
+    assert result.plan.dtype == torch.float32 and result.plan.nonzero().tolist() == [[1, 0]] and result.plan[1, 0] == 1
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -111,9 +103,7 @@ def test_masses():
     cost, mu, nu = instance(3, 4)
     assert ts.solve_transport(cost, mu, nu * (1 + 1e-7), beta=5).converged
     five, one = (ts.solve_transport(cost, mass * mu, mass * nu, beta=5) for mass in (5, 1))
-    assert (five.plan.sum(), five.cost, five.lower_bound) == pytest.approx(
-        (5, 5 * one.cost, 5 * one.lower_bound)
-    )
+    assert (five.plan.sum(), five.cost, five.lower_bound) == pytest.approx((5, 5 * one.cost, 5 * one.lower_bound))
     with pytest.raises(ValueError, match=r"mass 1 .* mass 2"):
         ts.solve_transport(cost, mu, 2 * nu, beta=5)
 
@@ -128,9 +118,7 @@ def test_a_batch_broadcasts_and_equals_its_members(kind):
     for member in range(3):
         alone = ts.solve_transport(cost[member], mu, nu[member], beta=20, tol=1e-10)
         torch.testing.assert_close(result.plan.to_dense()[member], alone.plan)
-        assert (result.cost[member], result.lower_bound[member]) == pytest.approx(
-            (alone.cost, alone.lower_bound)
-        )
+        assert (result.cost[member], result.lower_bound[member]) == pytest.approx((alone.cost, alone.lower_bound))
 
 
 def test_three_steps_at_a_large_beta_say_so_and_still_bracket():
@@ -159,10 +147,7 @@ def test_a_support_that_forces_zeros_or_cannot_carry_the_mass():
         ts.solve_transport(triangular, beta=1).plan.to_dense(), torch.eye(4).double() / 4, atol=1e-9, rtol=0
     )
     with pytest.warns(ts.ConvergenceWarning, match="infeasible"):
-        assert (
-            ts.solve_transport(torch.eye(2).to_sparse(), [0.5, 0.5], [0.4, 0.6], beta=1).status
-            == "infeasible"
-        )
+        assert ts.solve_transport(torch.eye(2).to_sparse(), [0.5, 0.5], [0.4, 0.6], beta=1).status == "infeasible"
 
 
 @pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cityblock"])
@@ -181,32 +166,30 @@ def test_point_clouds_match_their_dense_cost(metric):
 @pytest.mark.parametrize("seed", range(6))
 def test_extra_constraints_match_highs(seed):
     cost, mu, nu = instance(8, 11, seed)
-    A = (
-        np.random.default_rng(seed).standard_normal((5, 8, 11))
-        * np.array([1, 100, 1, 0.01, 1])[:, None, None]
-    )
+    A = np.random.default_rng(seed).standard_normal((5, 8, 11)) * np.array([1, 100, 1, 0.01, 1])[:, None, None]
     b = (A * np.outer(mu, nu)).sum((1, 2)) + np.array([0, 0, 0, 0, 10])
     extra = {"A_eq": A[:2], "b_eq": b[:2], "A_ub": A[2:], "b_ub": b[2:]}
     optimum = highs(cost, mu, nu, **extra)
     if seed % 2:
         cost, extra["A_eq"] = torch.from_numpy(cost).to_sparse(), scipy.sparse.csr_array(A[:2].reshape(2, -1))
     result = ts.solve_transport(cost, mu, nu, accuracy=1e-4, tol=1e-8, **extra)
-    assert (
-        result.converged
-        and result.lower_bound <= optimum + 1e-9
-        and result.cost == pytest.approx(optimum, abs=1e-4)
-    )
+    assert result.converged and result.lower_bound <= optimum + 1e-9 and result.cost == pytest.approx(optimum, abs=1e-4)
     excess = (A * result.plan.to_dense().numpy()).sum((1, 2)) - b
     np.testing.assert_allclose(result.residuals, [*excess[:2], *excess[2:].clip(0)], atol=1e-10)
     assert result.residuals.abs().max() < 1e-5 and result.multipliers[-1] == 0
+
+
+def test_extra_constraints_under_inference_mode():
+    with torch.inference_mode():
+        cost = torch.rand(4, 5).double()
+        assert ts.solve_transport(cost, beta=5, A_eq=cost.square(), b_eq=cost.square().mean()).converged
 
 
 def test_the_papers_rule_handles_extra_constraints():
     cost, mu, nu = instance(4, 5)
     options = {"beta": 3, "tol": 1e-6, "A_ub": -cost, "b_ub": -(cost * np.outer(mu, nu)).sum()}
     paper, auto = (
-        ts.solve_transport(cost, mu, nu, method=method, max_steps=10**5, **options)
-        for method in ("paper", "auto")
+        ts.solve_transport(cost, mu, nu, method=method, max_steps=10**5, **options) for method in ("paper", "auto")
     )
     assert auto.multipliers < 0
     torch.testing.assert_close(paper.plan, auto.plan, atol=1e-4, rtol=0)

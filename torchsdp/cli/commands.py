@@ -98,13 +98,9 @@ def _transport(options: Namespace, common: dict[str, Any], device: torch.device)
         plan, mass = result.plan, next((float(each.sum()) for each in (mu, nu) if each is not None), 1.0)
         for part, tile in plan.tiles() if isinstance(plan, TiledPlan) else [(slice(0, None), plan)]:
             row, column = (tile > _SMALLEST_LISTED_MASS * mass).nonzero().T
-            yield from zip(
-                (row + part.start).tolist(), column.tolist(), tile[row, column].tolist(), strict=True
-            )
+            yield from zip((row + part.start).tolist(), column.tolist(), tile[row, column].tolist(), strict=True)
 
-    return Report(
-        result, summary, ("row", "column", "mass"), rows, lambda: plot.plan_figure(result), fields_of(result)
-    )
+    return Report(result, summary, ("row", "column", "mass"), rows, lambda: plot.plan_figure(result), fields_of(result))
 
 
 def _sync(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
@@ -126,12 +122,9 @@ def _sync(options: Namespace, common: dict[str, Any], device: torch.device) -> R
                 list(range(base, len(given) + base)),
             )  # some have no match
             ends, sizes = places[ends], np.bincount(places, sizes, len(given))
-        if (
-            len(given) != len(images)
-            or not ((given >= sizes) & (given == given.round()) & (given < 2**31)).all()
-        ):
+        if len(given) != len(images) or not ((given >= sizes) & (given == given.round()) & (given < 2**31)).all():
             raise ValueError(
-                f"{options.sizes}: needs a whole number for each of {len(images)} images, above its largest matched keypoint"
+                f"{options.sizes}: needs {len(images)} whole numbers, each above its image's largest keypoint"
             )
         sizes = given.astype(np.int64)
     with blamed_on(options.file):
@@ -159,9 +152,7 @@ def _sync(options: Namespace, common: dict[str, Any], device: torch.device) -> R
 
     def rows() -> Iterator[Sequence[Any]]:
         places = (
-            (image, keypoint)
-            for image, count in zip(images, result.sizes, strict=True)
-            for keypoint in range(count)
+            (image, keypoint) for image, count in zip(images, result.sizes, strict=True) for keypoint in range(count)
         )
         return ((*place, label) for place, label in zip(places, labels.tolist(), strict=True))
 
@@ -177,16 +168,12 @@ def _sync(options: Namespace, common: dict[str, Any], device: torch.device) -> R
 
 
 def _solve(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
-    problem = read_sdpa(
-        options.file, trace_bound=options.trace_bound, encoding=options.encoding, device=device
-    )
+    problem = read_sdpa(options.file, trace_bound=options.trace_bound, encoding=options.encoding, device=device)
     with blamed_on(options.file):
         try:
             result = solve(problem, tol=options.tol, seed=options.seed, **common)
         except ValueError as error:
-            raise ValueError(
-                str(error).replace("trace= if you know it, or trace_bound=", "--trace-bound")
-            ) from error
+            raise ValueError(str(error).replace("trace= if you know it, or trace_bound=", "--trace-bound")) from error
     summary = {
         "problem": f"maximize over {problem.size:,} rows with {len(result.dual):,} constraints ({result.method} route)",
         "objective": result.objective,

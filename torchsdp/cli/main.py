@@ -7,15 +7,11 @@ from .. import __version__
 from ..io.formats import GRAPH_FORMATS
 from .running import Parser, add_common_options, guarded
 
-_EXIT_CODES = (
-    "exit codes: 0 converged, 2 bad input, 3 not converged (the result is still given), 130 interrupted"
-)
+_EXIT_CODES = "exit codes: 0 converged, 2 bad input, 3 not converged (the result is still given), 130 interrupted"
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = Parser(
-        prog="torchsdp", description="Entropic semidefinite and linear programming.", epilog=_EXIT_CODES
-    )
+    parser = Parser(prog="torchsdp", description="Entropic semidefinite and linear programming.", epilog=_EXIT_CODES)
     parser.add_argument("--version", action="version", version=f"torchsdp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -24,57 +20,37 @@ def _parser() -> argparse.ArgumentParser:
 
     maxcut = command("maxcut", "a near-best cut of a graph, and a certified bound on the best")
     maxcut.add_argument("file", help="a graph file, compressed or not")
-    maxcut.add_argument(
-        "--format", type=str.lower, choices=GRAPH_FORMATS, help="default: told from the content"
-    )
+    maxcut.add_argument("--format", type=str.lower, choices=GRAPH_FORMATS, help="default: told from the content")
     maxcut.add_argument("--weight", metavar="NAME", help="the column or attribute that holds the weights")
     maxcut.add_argument("--unweighted", action="store_true", help="give every listed edge weight 1")
     maxcut.add_argument(
         "--header", action=argparse.BooleanOptionalAction, help="whether an edge list names its columns"
     )
-    maxcut.add_argument(
-        "--tol", type=float, default=1e-4, help="relative gap to certify (default: %(default)g)"
-    )
+    maxcut.add_argument("--tol", type=float, default=1e-4, help="relative gap to certify (default: %(default)g)")
     maxcut.add_argument("--search-sweeps", type=int, metavar="N", help="length of the annealing; 0 skips it")
 
     transport = command("transport", "an optimal transport plan, and a lower bound on its cost")
     transport.add_argument("cost", nargs="?", help="a table of costs (CSV, text or .npy); inf forbids a pair")
-    transport.add_argument(
-        "--points", nargs=2, metavar=("X", "Y"), help="two tables of points, in place of costs"
-    )
-    transport.add_argument(
-        "--metric", choices=("sqeuclidean", "euclidean", "cityblock"), default="sqeuclidean"
-    )
+    transport.add_argument("--points", nargs=2, metavar=("X", "Y"), help="two tables of points, in place of costs")
+    transport.add_argument("--metric", choices=("sqeuclidean", "euclidean", "cityblock"), default="sqeuclidean")
     transport.add_argument("--mu", metavar="FILE", help="the rows' masses (default: uniform)")
     transport.add_argument("--nu", metavar="FILE", help="the columns' masses (default: uniform)")
     goal = transport.add_mutually_exclusive_group()
     goal.add_argument("--beta", type=float, help="inverse of the regularization")
-    goal.add_argument(
-        "--accuracy", type=float, help="additive error of the cost (default: 1e-3 of the costs' range)"
-    )
-    transport.add_argument(
-        "--tol", type=float, default=1e-6, help="marginal error at --beta (default: %(default)g)"
-    )
+    goal.add_argument("--accuracy", type=float, help="additive error of the cost (default: 1e-3 of the costs' range)")
+    transport.add_argument("--tol", type=float, default=1e-6, help="marginal error at --beta (default: %(default)g)")
     transport.add_argument("--method", choices=("auto", "sinkhorn", "paper"), default="auto")
 
     sync = command("sync", "cycle-consistent labels from pairwise keypoint matches")
-    sync.add_argument(
-        "file", help="a table with the columns: image, keypoint, image, keypoint and optionally score"
-    )
-    sync.add_argument(
-        "--sizes", metavar="FILE", help="keypoints per image (default: the largest one matched, plus 1)"
-    )
+    sync.add_argument("file", help="a table with the columns: image, keypoint, image, keypoint and optionally score")
+    sync.add_argument("--sizes", metavar="FILE", help="keypoints per image (default: the largest one matched, plus 1)")
     sync.add_argument("--relaxation", choices=("strong", "weak"), default="strong")
     sync.add_argument("--beta", type=float, help="default: from the number of matches per keypoint")
 
     solve = command("solve", "a semidefinite program in SDPA's sparse format")
     solve.add_argument("file", help="a .dat-s file, compressed or not")
-    solve.add_argument(
-        "--tol", type=float, default=1e-4, help="relative gap and residual (default: %(default)g)"
-    )
-    solve.add_argument(
-        "--trace-bound", type=float, metavar="T", help="needed unless the constraints fix the trace"
-    )
+    solve.add_argument("--tol", type=float, default=1e-4, help="relative gap and residual (default: %(default)g)")
+    solve.add_argument("--trace-bound", type=float, metavar="T", help="needed unless the constraints fix the trace")
 
     for each in (maxcut, transport, sync, solve):
         add_common_options(each)
@@ -83,9 +59,7 @@ def _parser() -> argparse.ArgumentParser:
             metavar="FILE",
             help="a table if it ends in .csv, JSON if .json, else the whole result for load_result",
         )
-        each.add_argument(
-            "--time-limit", type=float, metavar="SECONDS", help="give the best result found by then"
-        )
+        each.add_argument("--time-limit", type=float, metavar="SECONDS", help="give the best result found by then")
         each.add_argument("--encoding", help="of the input files (default: told from the content)")
     return parser
 

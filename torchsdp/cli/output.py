@@ -9,8 +9,6 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from torch import Tensor
-
 from ..io.files import write_atomically
 
 _MOST_MATRIX_ENTRIES = 100_000  # a larger matrix is null in JSON; --out keeps it whole
@@ -57,9 +55,7 @@ def as_text(lines: Mapping[str, Any]) -> str:
 
 
 def kind_of_proof(failure_probability: float) -> str:
-    return (
-        f"fails with probability at most {failure_probability:g}" if failure_probability else "deterministic"
-    )
+    return f"fails with probability at most {failure_probability:g}" if failure_probability else "deterministic"
 
 
 def _as_text_cell(cell: Any) -> Any:

@@ -21,9 +21,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--beta", type=float, default=10.0, help="default: %(default)g")
     parser.add_argument("--probes", type=int, help="default: ceil(25 ln n)")
     parser.add_argument("--steps", type=int, default=200, help="default: %(default)s")
-    parser.add_argument(
-        "--check-gradient", action="store_true", help="compare autograd with the trace estimator"
-    )
+    parser.add_argument("--check-gradient", action="store_true", help="compare autograd with the trace estimator")
     add_common_options(parser)
 
 

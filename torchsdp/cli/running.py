@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import io
 import os
 import sys
 import warnings
@@ -21,9 +22,7 @@ class Parser(argparse.ArgumentParser):
 
 def add_common_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
-    parser.add_argument(
-        "--device", default="cpu", help="cpu or cuda; without a GPU, cuda falls back to the CPU"
-    )
+    parser.add_argument("--device", default="cpu", help="cpu or cuda; without a GPU, cuda falls back to the CPU")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--plot", metavar="FILE", help="draw the result (.png, .pdf or .svg)")
 
@@ -44,6 +43,8 @@ def shows_progress() -> bool:
 def guarded(main: Callable[[], int | None], program: str | None = None) -> int:
     """Run `main`. Bad input and each warning become one line on stderr."""
     program = program or Path(sys.argv[0]).name
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a console's code page may lack β
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: note(f"{program}: warning: {message}")  # type: ignore[assignment]
         try:
@@ -54,11 +55,7 @@ def guarded(main: Callable[[], int | None], program: str | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 0
         except (ValueError, OSError, MemoryError) as error:
-            cause = (
-                f"{error.filename}: {error.strerror}"
-                if isinstance(error, OSError) and error.filename
-                else error
-            )
+            cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
             print(f"{program}: error: {' '.join(str(cause).split()) or 'out of memory'}", file=sys.stderr)
             return BAD_INPUT
         except KeyboardInterrupt:

@@ -25,16 +25,12 @@ class _ShiftedExponential(torch.autograd.Function):
     def forward(ctx: Any, flat: Tensor, blocks: Blocks, beta: float) -> tuple[Tensor, Tensor]:
         spectra = [eigh(batch) for batch in blocks.split(flat)]
         lowest = torch.stack([values.min() for values, _ in spectra]).min()
-        exponents = [
-            (-beta * (values - lowest)).clamp(min=_LOWEST_EXPONENT[flat.dtype]) for values, _ in spectra
-        ]
+        exponents = [(-beta * (values - lowest)).clamp(min=_LOWEST_EXPONENT[flat.dtype]) for values, _ in spectra]
         vectors = [vectors for _, vectors in spectra]
         ctx.blocks, ctx.beta, ctx.exponents, ctx.vectors, ctx.slopes = blocks, beta, exponents, vectors, None
         ctx.mark_non_differentiable(lowest)
         pairs = zip(exponents, vectors, strict=True)
-        return blocks.join(
-            (basis * exponent.exp()[:, None, :]) @ basis.mT for exponent, basis in pairs
-        ), lowest
+        return blocks.join((basis * exponent.exp()[:, None, :]) @ basis.mT for exponent, basis in pairs), lowest
 
     @staticmethod
     @once_differentiable
@@ -42,9 +38,7 @@ class _ShiftedExponential(torch.autograd.Function):
         if ctx.slopes is None:  # iterative solvers call backward many times
             ctx.slopes = [-ctx.beta * _divided_differences(exponent) for exponent in ctx.exponents]
         parts = zip(ctx.blocks.split(gradient.contiguous()), ctx.vectors, ctx.slopes, strict=True)
-        flat = ctx.blocks.join(
-            basis @ (slopes * (basis.mT @ part @ basis)) @ basis.mT for part, basis, slopes in parts
-        )
+        flat = ctx.blocks.join(basis @ (slopes * (basis.mT @ part @ basis)) @ basis.mT for part, basis, slopes in parts)
         return flat, None, None
 
 

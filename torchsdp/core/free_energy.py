@@ -34,9 +34,7 @@ def choose_estimator(problem: Problem, estimator: Estimator | None, *, fixed: bo
     return Sampled(math.ceil(25 * math.log(problem.blocks.size)), fixed=fixed)
 
 
-def evaluate(
-    problem: Problem, dual: Tensor, beta: float, estimator: Estimator, context: Context
-) -> Evaluation:
+def evaluate(problem: Problem, dual: Tensor, beta: float, estimator: Estimator, context: Context) -> Evaluation:
     if problem.has_closed_form:
         return problem.closed_form(dual, beta, context)
     return estimator.evaluate(problem, dual, beta, context)
@@ -51,6 +49,4 @@ def free_energy(
     """
     estimator = choose_estimator(problem, Exact() if estimator is None else estimator)
     context = Context(seed=_checks.integer("seed", seed, minimum=0))
-    return evaluate(
-        problem, problem.as_dual(dual), _checks.positive("beta", beta), estimator, context
-    ).free_energy
+    return evaluate(problem, problem.as_dual(dual), _checks.positive("beta", beta), estimator, context).free_energy

@@ -54,9 +54,7 @@ class Gibbs(ABC):
         return self._apply(block[:, None])[:, 0] if block.ndim == 1 else self._apply(block)
 
     def to_dense(self) -> Tensor:
-        require_memory(
-            3 * self.size**2 * self.dtype.itemsize, f"a dense X of {self.size:,} rows", self.device
-        )
+        require_memory(3 * self.size**2 * self.dtype.itemsize, f"a dense X of {self.size:,} rows", self.device)
         return self._apply(torch.eye(self.size, dtype=self.dtype, device=self.device))
 
     def block_entries(self, blocks: Blocks) -> Tensor:
@@ -82,9 +80,7 @@ Piece = tuple[Tensor, Tensor | float]
 class FactorGibbs(Gibbs):
     """X = Σ weight · W Wᵀ over pieces (W, weight), which may be computed anew each time they are read."""
 
-    def __init__(
-        self, pieces: Callable[[], Iterable[Piece]], like: Tensor | Operator, shape: Sequence[int]
-    ) -> None:
+    def __init__(self, pieces: Callable[[], Iterable[Piece]], like: Tensor | Operator, shape: Sequence[int]) -> None:
         (self.size, self.columns), self.device, self.dtype = shape, like.device, like.dtype
         self._pieces = pieces
 
@@ -131,9 +127,7 @@ class DenseGibbs(Gibbs):
     @property
     def factor(self) -> Tensor:
         """The symmetric square root F, with X = F Fᵀ."""
-        return self.blocks.to_dense(
-            self.blocks.map_spectrum(self.flat, lambda values: values.clamp(min=0).sqrt())
-        )
+        return self.blocks.to_dense(self.blocks.map_spectrum(self.flat, lambda values: values.clamp(min=0).sqrt()))
 
     def diagonal(self) -> Tensor:
         return self.flat[self.blocks.diagonal_position]

@@ -55,14 +55,10 @@ def check_gradient(
             estimator = Sampled(probes, tol=epsilon)
             with torch.no_grad():
                 estimate = estimator.evaluate(problem, dual, beta, Context(seed)).values
-            autograd, sampling_error, amplification = _through_recurrence(
-                problem, dual, beta, estimator, seed
-            )
+            autograd, sampling_error, amplification = _through_recurrence(problem, dual, beta, estimator, seed)
     distance = float(problem.norm.dual(autograd - estimate).max())
     rounding = 100 * epsilon * amplification * max(float(problem.norm.dual(estimate).max()), 1.0)
-    return GradientCheck(
-        autograd, estimate, distance, sampling_error + rounding, distance <= sampling_error + rounding
-    )
+    return GradientCheck(autograd, estimate, distance, sampling_error + rounding, distance <= sampling_error + rounding)
 
 
 def _through_recurrence(
@@ -95,9 +91,7 @@ def _through_recurrence(
     spread = torch.stack(differences) / trace
     spread = (spread - spread.mean(0)) * (len(groups) / (len(groups) - 1)) ** 0.5
     signs = rademacher(seed, 1, torch.arange(_RESAMPLES, device=dual.device), range(len(groups)), dual.dtype)
-    error = float(
-        torch.stack([problem.norm.dual(sample) for sample in signs @ spread]).square().mean().sqrt()
-    )
+    error = float(torch.stack([problem.norm.dual(sample) for sample in signs @ spread]).square().mean().sqrt())
     return autograd, error * float(stdtrit(len(groups) - 1, 1 - _FALSE_ALARMS / 2)), exponential.series.degree
 
 

@@ -50,9 +50,7 @@ class MaxNorm(Norm):
         return math.sqrt(len(groups)) * torch.linalg.vector_norm(largest, dim=0)
 
     def dual(self, gradient: Tensor) -> Tensor:
-        totals = [
-            torch.linalg.vector_norm(group, 1, dim=-1) for group in self._groups(self._unweighted(gradient))
-        ]
+        totals = [torch.linalg.vector_norm(group, 1, dim=-1) for group in self._groups(self._unweighted(gradient))]
         if len(totals) == 1:
             return totals[0]
         return torch.linalg.vector_norm(torch.stack(totals), dim=0) / math.sqrt(len(totals))

@@ -112,11 +112,7 @@ class Problem:
 
     def identity(self) -> Iterable[Tensor]:
         """The tensors that tell this problem from any other. Checkpoints hold their digest."""
-        return [
-            value
-            for name, value in sorted(vars(self).items())
-            if isinstance(value, Tensor) and name[0] != "_"
-        ]
+        return [value for name, value in sorted(vars(self).items()) if isinstance(value, Tensor) and name[0] != "_"]
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(type(self).__name__.encode())

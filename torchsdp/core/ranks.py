@@ -20,9 +20,7 @@ def is_first() -> bool:
 def add_up(tensor: Tensor) -> Tensor:
     """The sum over ranks. It raises if another rank has died."""
     if tensor.requires_grad:
-        raise ValueError(
-            "a distributed estimate is not differentiable; use distributed=False or torch.no_grad()"
-        )
+        raise ValueError("a distributed estimate is not differentiable; use distributed=False or torch.no_grad()")
     dist.all_reduce(tensor)
     return tensor
 

@@ -43,9 +43,7 @@ class Sampled:
         if not isinstance(self.probes, Tensor):
             _checks.integer("probes", self.probes)
         elif self.probes.ndim != 2 or not _checks.finite("probes", self.probes).any():
-            raise ValueError(
-                f"probes must be a count or a nonzero (n, S) tensor, not {tuple(self.probes.shape)}"
-            )
+            raise ValueError(f"probes must be a count or a nonzero (n, S) tensor, not {tuple(self.probes.shape)}")
         _checks.positive("tol", self.tol)
         if self.memory is not None:
             _checks.positive("memory", self.memory)
@@ -99,9 +97,7 @@ class Sampled:
             for row, part in enumerate((piece[:, :cut], piece[:, cut:] if cut else piece)):
                 if part.shape[1]:
                     gibbs = FactorGibbs.of(part, weight)
-                    sums[row] = sums[row] + torch.cat(
-                        [problem.constraint_values(gibbs), gibbs.diagonal().sum()[None]]
-                    )
+                    sums[row] = sums[row] + torch.cat([problem.constraint_values(gibbs), gibbs.diagonal().sum()[None]])
             held = (piece, weight) if chunk == everything else None
         if self.distributed:
             sums = list(ranks.add_up(torch.stack(sums))) if half else [sums[0], ranks.add_up(sums[1])]

@@ -61,9 +61,7 @@ class Trainer:
         if not isinstance(self.callbacks, Sequence) or not all(map(callable, self.callbacks)):
             raise ValueError("callbacks must be a list of functions")
 
-    def fit(
-        self, problem: Problem, *, init: Any = None, resume: TrainerState | None = None, warn: bool = True
-    ) -> Fit:
+    def fit(self, problem: Problem, *, init: Any = None, resume: TrainerState | None = None, warn: bool = True) -> Fit:
         """Run from λ = 0, from `init` (a dual point or an earlier fit), or on from the state `resume`.
 
         `max_steps` counts a resumed run's earlier steps. `warn=False` silences the ConvergenceWarning.
@@ -99,9 +97,7 @@ class _Run:
             raise ValueError(f"{type(self.rule).__name__} needs Exact() or Sampled(probes, fixed=True)")
         self.keeps_best = problem.keeps_best_iterate or self.rule.takes_trial_steps
         self.state = self._fresh_state(init) if resume is None else self._resumed_state(resume, init)
-        self.context = Context(
-            int(trainer.seed), 0, is_noisy and trainer.tol is not None, self.state.problem_memory
-        )
+        self.context = Context(int(trainer.seed), 0, is_noisy and trainer.tol is not None, self.state.problem_memory)
         self.state.is_distributed = isinstance(self.estimator, Sampled) and self.estimator.distributed
         self.best: Iterate | None = None
 
@@ -124,21 +120,15 @@ class _Run:
         if init is None:
             dual = torch.zeros_like(problem.target)
         else:
-            dual = problem.project(
-                problem.as_dual(init.dual if isinstance(init, Fit | TrainerState) else init)
-            )
+            dual = problem.project(problem.as_dual(init.dual if isinstance(init, Fit | TrainerState) else init))
         beta = min(trainer.schedule.start, trainer.beta) if trainer.schedule else trainer.beta
         loop = {"stage_steps": 0, "noisy_steps": 0}
         dual = dual.detach().clone()
-        return TrainerState(
-            0, float(beta), dual, problem.fingerprint, settings=self._settings(), loop_memory=loop
-        )
+        return TrainerState(0, float(beta), dual, problem.fingerprint, settings=self._settings(), loop_memory=loop)
 
     def _resumed_state(self, saved: TrainerState, init: Any) -> TrainerState:
         if init is not None or not isinstance(saved, TrainerState):
-            raise ValueError(
-                "resume takes fit.state or load_checkpoint(path), and cannot be combined with init"
-            )
+            raise ValueError("resume takes fit.state or load_checkpoint(path), and cannot be combined with init")
         if saved.fingerprint() != self.problem.fingerprint() or saved.dual.shape != self.problem.target.shape:
             raise ValueError("this checkpoint was written for another problem")
         settings = self._settings()
@@ -151,9 +141,7 @@ class _Run:
         state, device = copy.deepcopy(dataclasses.replace(saved, fingerprint=str)), self.problem.target.device
         state.dual, state.fingerprint = state.dual.to(device), self.problem.fingerprint
         for memory in (state.loop_memory, state.rule_memory, state.problem_memory):
-            memory.update(
-                {name: value.to(device) for name, value in memory.items() if isinstance(value, Tensor)}
-            )
+            memory.update({name: value.to(device) for name, value in memory.items() if isinstance(value, Tensor)})
         return state
 
     def finish(self, deadline: Deadline) -> Fit:
@@ -161,9 +149,7 @@ class _Run:
         earlier = state.history.seconds[-1] if len(state.history) else 0.0
         point = self._evaluate(state.dual, state.beta)
         if not math.isfinite(point.feasibility):
-            raise ValueError(
-                "the problem's values are not finite at the starting point; rescale it or use float64"
-            )
+            raise ValueError("the problem's values are not finite at the starting point; rescale it or use float64")
         self._note_best(point)
         status = Status.CONVERGED if state.step and self._has_converged(point) else None
         with progress_bar(trainer.progress, "ascent", trainer.max_steps - state.step) as advance:
@@ -172,9 +158,7 @@ class _Run:
                 if dual is None:
                     status = Status.STALLED
                     break
-                trial = (
-                    self._evaluate(dual, beta, state.step + 1) if math.isfinite(dual.sum().item()) else None
-                )
+                trial = self._evaluate(dual, beta, state.step + 1) if math.isfinite(dual.sum().item()) else None
                 objective = _total(trial.objective) if trial else math.nan
                 if trial is None or not math.isfinite(trial.feasibility + objective):
                     status = Status.DIVERGED
@@ -185,9 +169,7 @@ class _Run:
                 status = self._verdict(point, self._stop_request(point, objective, deadline))
         return self._result(point, status or Status.MAX_STEPS)
 
-    def _evaluate(
-        self, dual: Tensor, beta: float, step: int | None = None, with_graph: bool = True
-    ) -> Iterate:
+    def _evaluate(self, dual: Tensor, beta: float, step: int | None = None, with_graph: bool = True) -> Iterate:
         self.context.step = self.state.step if step is None else step
         with_graph = with_graph and self.rule.needs_curvature and not self.problem.has_own_hessian
         with torch.enable_grad() if with_graph else contextlib.nullcontext():
@@ -196,9 +178,7 @@ class _Run:
             gradient = evaluation.values - self.problem.target
         objective = evaluation.free_energy - inner(self.problem.target, dual)
         error = self.problem.feasibility(self.problem.residual(dual, gradient))
-        return Iterate(
-            dual, beta, evaluation, gradient, objective, (error.max() if error.ndim else error).item()
-        )
+        return Iterate(dual, beta, evaluation, gradient, objective, (error.max() if error.ndim else error).item())
 
     def _next(self, point: Iterate) -> tuple[Tensor | None, float]:
         state, schedule, beta = self.state, self.trainer.schedule, point.beta
@@ -270,9 +250,7 @@ class _Run:
 
     def _result(self, last: Iterate, status: Status) -> Fit:
         state, point = self.state, last
-        self.context = dataclasses.replace(
-            self.context, memory=dict(state.problem_memory)
-        )  # the state is final
+        self.context = dataclasses.replace(self.context, memory=dict(state.problem_memory))  # the state is final
         if self.keeps_best:
             point = self.best or self._evaluate(state.loop_memory["best_dual"], state.beta)
         if status in (Status.STALLED, Status.MAX_STEPS) and self._has_converged(point):

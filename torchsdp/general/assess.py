@@ -42,14 +42,10 @@ class Assessor:
         problem, sizes, trace = self.problem, self.problem.program.constraints.scales, self.problem.trace
         gradient = problem.constraint_values(gibbs) - problem.target if gradient is None else gradient
         violation = (
-            gradient
-            if problem.inequality is None
-            else torch.where(problem.inequality, gradient.clamp(min=0), gradient)
+            gradient if problem.inequality is None else torch.where(problem.inequality, gradient.clamp(min=0), gradient)
         )
         share = float(gibbs.diagonal()[: problem.size].sum())
-        reference = float((problem.target / sizes).norm()) or max(
-            share, 1e-6
-        )  # with b = 0, the trace sets the scale
+        reference = float((problem.target / sizes).norm()) or max(share, 1e-6)  # with b = 0, the trace sets the scale
         reference = max(reference, 0 if problem.has_slack else 1 / math.sqrt(problem.size))
         feasibility = float((violation / sizes).norm()) / reference
         if problem.target.any():  # scaling alone would hide the violation of a row whose large entries cancel
@@ -79,12 +75,8 @@ class Assessor:
         problem = self.problem
         proof = self._certifier.bound(problem.hamiltonian(dual), max(slack / problem.trace, 1e-300), **limits)
         sizes = float(dual.abs() @ (problem.target.abs() + problem.program.constraints.frobenius))
-        margin = 16 * EPSILON * (sizes + self._cost_norm * math.sqrt(problem.size)) + _TRACE_ERROR * abs(
-            proof.value
-        )
-        return problem.trace * (
-            float(dual @ problem.target) + proof.value - margin
-        ), proof.failure_probability
+        margin = 16 * EPSILON * (sizes + self._cost_norm * math.sqrt(problem.size)) + _TRACE_ERROR * abs(proof.value)
+        return problem.trace * (float(dual @ problem.target) + proof.value - margin), proof.failure_probability
 
     @property
     def ceiling(self) -> float:

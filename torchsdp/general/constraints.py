@@ -35,19 +35,13 @@ def rank_one_terms(name: str, terms: Iterable[RankOne], size: int, device: torch
     for row, term in enumerate(terms):
         vector = _checks.as_float(f"a rank-one vector of {name}", term.vector, torch.float64, device).detach()
         if vector.shape != (size,):
-            raise ValueError(
-                f"a rank-one vector of {name} must have shape ({size},), not {tuple(vector.shape)}"
-            )
+            raise ValueError(f"a rank-one vector of {name} must have shape ({size},), not {tuple(vector.shape)}")
         (index,), entries = _checks.nonzero_entries(vector)
         rows.append(torch.full_like(index, row))
         columns.append(index)
         values.append(entries)
-    weights = _checks.as_float(
-        "a rank-one weight", [float(term.weight) for term in terms], torch.float64, device
-    )
-    return LowRank(
-        Pattern(torch.cat(rows), torch.cat(columns), (len(terms), size)), torch.cat(values), weights
-    )
+    weights = _checks.as_float("a rank-one weight", [float(term.weight) for term in terms], torch.float64, device)
+    return LowRank(Pattern(torch.cat(rows), torch.cat(columns), (len(terms), size)), torch.cat(values), weights)
 
 
 def expand(terms: LowRank) -> tuple[Tensor, Tensor]:
@@ -109,11 +103,7 @@ class Constraints:
         )
 
     def _by_constraint(self, entries: Tensor, terms: Tensor) -> Tensor:
-        return (
-            entries.new_zeros(len(self))
-            .index_add_(0, self.index[0], entries)
-            .index_add_(0, self.owners, terms)
-        )
+        return entries.new_zeros(len(self)).index_add_(0, self.index[0], entries).index_add_(0, self.owners, terms)
 
     @cached_property
     def frobenius(self) -> Tensor:
@@ -133,9 +123,7 @@ class Constraints:
         pattern, slots = Pattern.merge(
             owners, torch.cat([self.index[1], terms.pattern.columns]), (len(self), self.size)
         )
-        return pattern, sizes.new_zeros(len(pattern)).index_add_(
-            0, slots, torch.cat([self.values.abs(), reach])
-        )
+        return pattern, sizes.new_zeros(len(pattern)).index_add_(0, slots, torch.cat([self.values.abs(), reach]))
 
     @cached_property
     def scales(self) -> Tensor:
@@ -179,9 +167,9 @@ class Constraints:
         )
         weights, residual = np.zeros(len(self)), identity
         for _ in range(4):  # iterative refinement
-            weights += lsqr(
-                matrix, residual, atol=1e-14, btol=1e-14, conlim=0, iter_lim=min(4 * len(self) + 10, 5000)
-            )[0]
+            weights += lsqr(matrix, residual, atol=1e-14, btol=1e-14, conlim=0, iter_lim=min(4 * len(self) + 10, 5000))[
+                0
+            ]
             residual = identity - matrix @ weights
             if np.abs(residual).max() < _IDENTITY_ERROR:
                 return torch.from_numpy(weights).to(self.values.device) / self.frobenius
@@ -196,23 +184,17 @@ def _stack(matrices: dict[int, Any], count: int, size: int, device: torch.device
     for number, matrix in matrices.items():
         tensor = _checks.as_float(f"A[{number}]", matrix, torch.float64, device).detach()
         if tensor.shape != (size, size):
-            raise ValueError(
-                f"A[{number}] must have shape ({size}, {size}), as C has, not {tuple(tensor.shape)}"
-            )
+            raise ValueError(f"A[{number}] must have shape ({size}, {size}), as C has, not {tuple(tensor.shape)}")
         index, entries = _checks.nonzero_entries(tensor)
         indices.append(torch.cat([torch.full_like(index[:1], number), index]))
         values.append(entries)
-    return _checks.sparse_coo(
-        torch.cat(indices, dim=1), torch.cat(values), (count, size, size), coalesced=True
-    )
+    return _checks.sparse_coo(torch.cat(indices, dim=1), torch.cat(values), (count, size, size), coalesced=True)
 
 
 def read_senses(sense: Any, count: int, device: torch.device) -> Tensor:
     senses = [sense] * count if isinstance(sense, str) else list(sense)
     if len(senses) != count:
-        raise ValueError(
-            f"sense must be one string or one for each of {count} constraints, not {len(senses)}"
-        )
+        raise ValueError(f"sense must be one string or one for each of {count} constraints, not {len(senses)}")
     for each in set(senses):
         _checks.one_of("sense", each, SENSES)
     return torch.tensor([SENSES.index(each) for each in senses], dtype=torch.long, device=device)

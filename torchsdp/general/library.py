@@ -39,6 +39,4 @@ def min_bisection(
     )
     balance, senses = rank_one_terms("A", [RankOne(ones)], size, nodes.device), nodes.new_zeros(size + 1)
     constraints = Constraints(size, nodes.expand(3, -1), ones.double(), balance, nodes[-1:] + 1, senses)
-    return SDP.of(
-        Program(Cost.read(laplacian, None), constraints, torch.cat([ones, ones[:1] * (size % 2)]).double())
-    )
+    return SDP.of(Program(Cost.read(laplacian, None), constraints, torch.cat([ones, ones[:1] * (size % 2)]).double()))

@@ -115,9 +115,7 @@ class SDP(Problem):
         values = values.index_add(0, layout.slots, layout.coefficients * dual[layout.owners], alpha=-1)
         terms = None
         if len(layout.terms.weights):
-            weights = torch.cat(
-                [dual.new_ones(len(cost.rank_ones.weights)), -dual[self.program.constraints.owners]]
-            )
+            weights = torch.cat([dual.new_ones(len(cost.rank_ones.weights)), -dual[self.program.constraints.owners]])
             terms = LowRank(layout.terms.pattern, layout.terms.values, layout.terms.weights * weights)
         operator = SparseOperator(layout.pattern, values, None, terms)
         return operator if cost.operator is None else operator + self._padded(cost.operator, operator.size)
@@ -151,7 +149,9 @@ class SDP(Problem):
         return self.program.identity()
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(size={self.size}, constraints={len(self.signs)}, maximize={self.program.maximize})"
+        return (
+            f"{type(self).__name__}(size={self.size}, constraints={len(self.signs)}, maximize={self.program.maximize})"
+        )
 
 
 class _Layout:
@@ -177,7 +177,5 @@ class _Layout:
             torch.cat([first.pattern.columns, second.pattern.columns]),
             (len(first.weights) + len(second.weights), size),
         )
-        weights = torch.cat(
-            [problem.cost_sign * first.weights, problem.signs[constraints.owners] * second.weights]
-        )
+        weights = torch.cat([problem.cost_sign * first.weights, problem.signs[constraints.owners] * second.weights])
         self.terms = LowRank(pattern, torch.cat([first.values, second.values]).to(dtype), weights.to(dtype))

@@ -40,9 +40,7 @@ class Cost:
         if isinstance(C, RankOne):
             vector = _checks.as_float("C's vector", C.vector, device=device)
             empty = torch.zeros(2, 0, dtype=torch.long, device=vector.device)
-            return cls(
-                empty, empty[0].to(vector.dtype), rank_one_terms("C", [C], vector.numel(), vector.device)
-            )
+            return cls(empty, empty[0].to(vector.dtype), rank_one_terms("C", [C], vector.numel(), vector.device))
         matrix = _checks.as_float("C", C, device=device)
         if matrix.ndim != 2:
             raise ValueError(f"C must be a square matrix, not of shape {tuple(matrix.shape)}")
@@ -64,7 +62,7 @@ class Program:
     def __post_init__(self) -> None:
         if self.b.shape != (len(self.constraints),):
             raise ValueError(
-                f"b must have one entry for each of {len(self.constraints)} constraints, not shape {tuple(self.b.shape)}"
+                f"b must have one entry for each of {len(self.constraints)} constraints, not {tuple(self.b.shape)}"
             )
         if self.trace is not None and self.trace_bound is not None:
             raise ValueError("give trace or trace_bound, not both")
@@ -80,9 +78,7 @@ class Program:
             return self.b.new_tensor(self.trace), False
         if (weights := self.constraints.trace_weights) is not None:
             implied = weights @ self.b
-            if implied <= 1e-12 * (
-                weights.abs() @ self.b.abs()
-            ):  # X = 0 or nothing is feasible, so any bound holds
+            if implied <= 1e-12 * (weights.abs() @ self.b.abs()):  # X = 0 or nothing is feasible, so any bound holds
                 return self.b.new_tensor(self.trace_bound or 1.0), True
             if self.trace_bound is None or implied <= self.trace_bound * (1 + 1e-9):
                 return implied, False
@@ -110,9 +106,7 @@ class Program:
             tensors += [terms.pattern.index, terms.values, terms.weights]
         if cost.operator is not None:
             ramp = torch.linspace(1, 2, cost.size, dtype=cost.operator.dtype, device=cost.operator.device)
-            tensors.append(
-                cost.operator.matvec(ramp).bfloat16()
-            )  # coarse, since rounding differs between machines
+            tensors.append(cost.operator.matvec(ramp).bfloat16())  # coarse, since rounding differs between machines
         settings = self.b.new_tensor([self.maximize, self.trace or 0, self.trace_bound or 0])
         return [tensor.double() if tensor.is_floating_point() else tensor for tensor in (*tensors, settings)]
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -48,15 +49,13 @@ class StagedSolve:
             estimator = Exact() if problem.blocks.largest <= LARGEST_EXACT else Sampled(_PROBES)
         self.is_exact = isinstance(estimator, Exact)
         self.estimator = (
-            estimator
-            if isinstance(estimator, Exact)
-            else dataclasses.replace(estimator, fixed=True, tol=1e-9)
+            estimator if isinstance(estimator, Exact) else dataclasses.replace(estimator, fixed=True, tol=1e-9)
         )
         self.assessor = Assessor(problem, seed)
         self.steps, self.bound, self.failure_probability = 0, -math.inf, 0.0
         self.best_dual = torch.zeros_like(problem.target)
         self.certificate: Tensor | None = None
-        self._needs_newton, self._zero_cost = False, None
+        self._needs_newton = False
 
     def run(self) -> SolveResult:
         assessor = self.assessor
@@ -79,15 +78,13 @@ class StagedSolve:
             idle = 0 if best is None or error < 0.9 * best[0] or fit.status is Status.STOPPED else idle + 1
             best = (error, fit, measures) if best is None or error <= best[0] else best
             if self.certificate is not None:
-                return self._result(fit, measures, self._infeasibility_status())
+                return self._result(fit, measures, self._infeasibility_status(self.certificate))
             if error <= self.tol:
                 presses = self.problem.has_slack and 1 - measures.trace / self.problem.trace < 0.1 / max(
                     self.problem.size, 10
                 )
                 return self._result(fit, measures, Status.TRACE_BOUND if presses else Status.CONVERGED)
-            status = self.deadline.expired(0.9) or (
-                Status.MAX_STEPS if self.steps >= self.max_steps else None
-            )
+            status = self.deadline.expired(0.9) or (Status.MAX_STEPS if self.steps >= self.max_steps else None)
             if status is None and (idle >= 3 or beta * spread > _HIGHEST_RANGE[self.is_exact]):
                 status = Status.STALLED
             if status is not None:
@@ -106,14 +103,10 @@ class StagedSolve:
             if progress.feasibility > progress.state.loop_memory["best_feasibility"]:
                 return False  # the fit would not return this point
             measures = assessor.measure(progress.dual, progress.gibbs, progress.gradient)
-            is_priced = (
-                assessor.ceiling == 0 or abs(measures.violation_cost) <= goal * assessor.scale(measures) / 8
-            )
+            is_priced = assessor.ceiling == 0 or abs(measures.violation_cost) <= goal * assessor.scale(measures) / 8
             return is_priced and measures.feasibility <= min(goal, 1e-2)
 
-        depth = min(
-            100, max(10, 10**7 // (len(dual) + 1))
-        )  # a long memory pays, since each step costs far more
+        depth = min(100, max(10, 10**7 // (len(dual) + 1)))  # a long memory pays, since each step costs far more
         while True:
             left = self.max_steps - self.steps
             may_switch = self.is_exact and not self._needs_newton
@@ -128,11 +121,7 @@ class StagedSolve:
                 seed=self.seed,
             ).fit(self.problem, init=dual, warn=False)
             self.steps += fit.steps
-            if (
-                not may_switch
-                or fit.status not in (Status.MAX_STEPS, Status.STALLED)
-                or self.steps >= self.max_steps
-            ):
+            if not may_switch or fit.status not in (Status.MAX_STEPS, Status.STALLED) or self.steps >= self.max_steps:
                 return fit
             self._needs_newton, dual = True, fit.state.dual
 
@@ -142,29 +131,27 @@ class StagedSolve:
         if bound > self.bound:
             self.bound, self.failure_probability, self.best_dual = bound, probability, dual
 
+    @cached_property
+    def _zero_cost(self) -> Assessor:
+        return Assessor(SDP.of(self.problem.program.without_cost(), torch.float64), self.seed + 1)
+
     def _proves_infeasibility(self, dual: Tensor) -> bool:
         """Farkas's lemma: with a zero cost, a positive lower bound leaves no room for any X."""
-        if self._zero_cost is None:
-            self._zero_cost = Assessor(
-                SDP.of(self.problem.program.without_cost(), torch.float64), self.seed + 1
-            )
         direction = dual / dual.abs().max().clamp(min=1e-300)
-        rounding = (
-            1e-9 * self.problem.trace * float(direction.abs() @ self.problem.target.abs())
-        )  # b's own error
+        rounding = 1e-9 * self.problem.trace * float(direction.abs() @ self.problem.target.abs())  # b's own error
         bound, probability = self._zero_cost.bound(direction, 1e4 * rounding)
         if bound > rounding:
             self.certificate, self.failure_probability = direction, probability
         return self.certificate is not None
 
-    def _infeasibility_status(self) -> Status:
+    def _infeasibility_status(self, certificate: Tensor) -> Status:
         """Under a trace bound, only a certificate with y·A ⪯ 0 rules out larger traces too."""
         problem, program = self.problem, self.problem.program
         weights = program.constraints.trace_weights
         if not problem.has_slack or (weights is not None and weights @ program.b <= problem.trace):
             return Status.INFEASIBLE
         free = SDP.of(dataclasses.replace(program.without_cost(), trace=1.0, trace_bound=None), torch.float64)
-        operator = free.hamiltonian(self.certificate)
+        operator = free.hamiltonian(certificate)
         return (
             Status.INFEASIBLE
             if Certifier(free.blocks, self.seed + 2).bound(operator, 1e-9).value >= 0

@@ -22,20 +22,14 @@ def is_pyg_data(value: Any) -> bool:
 
 def _is_single_graph(value: Any) -> bool:
     is_matrix = _checks.is_scipy_sparse(value) or (isinstance(value, Tensor | np.ndarray) and value.ndim == 2)
-    return (
-        is_matrix
-        or isinstance(value, Graph)
-        or is_pyg_data(value)
-        or _is_instance(value, "networkx", "Graph")
-    )
+    return is_matrix or isinstance(value, Graph) or is_pyg_data(value) or _is_instance(value, "networkx", "Graph")
 
 
 def members(value: Any) -> Iterable[Any] | None:
     """The graphs of a Batch, a dataset, a list or a stack of matrices. None for anything else."""
-    if _is_instance(value, "torch_geometric", "Batch") and hasattr(value, "_slice_dict"):
-        return value.to_data_list()
     if is_pyg_data(value) and getattr(value, "batch", None) is not None:
-        return [value.subgraph(value.batch == graph) for graph in range(int(value.batch.max()) + 1)]
+        # Not to_data_list, which would silently drop weights that were set after batching.
+        return _from_pyg(value, None).split(value.batch, getattr(value, "num_graphs", 0))
     if _is_instance(value, "torch", "Dataset"):
         return (value[position] for position in range(len(value)))
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 3:
@@ -75,7 +69,7 @@ def _from_pyg(data: Any, weight: Any) -> EdgeList:
             return _from_matrix(_checks.as_tensor("adj", data.adj_t if "adj_t" in data else data.adj))
         return EdgeList.checked(np.zeros((2, 0), np.int64), None, data.num_nodes)
     for name in ("edge_weight", "weight", "edge_attr"):
-        candidate = getattr(data, name, None)
+        candidate: Any = getattr(data, name, None)
         is_scalar = isinstance(candidate, Tensor) and candidate.shape[1:] in ((), (1,))
         if weight is None and (name == "edge_weight" or (is_scalar and len(candidate) == data.num_edges)):
             # Integer edge attributes are categories, such as bond types, and not weights.
@@ -117,6 +111,8 @@ def _is_edge_index(tensor: Tensor, has_list_options: bool) -> bool:
 def as_edge_list(graph: Any, edge_weight: Any = None, num_nodes: int | None = None) -> EdgeList:
     if isinstance(graph, str) or hasattr(graph, "__fspath__"):
         raise ValueError(f"{str(graph)!r} looks like a path; read it with read_graph first")
+    if isinstance(graph, EdgeList):
+        return graph
     if _is_edge_pair(graph):
         return EdgeList.checked(graph[0], graph[1], num_nodes)
     if is_pyg_data(graph):
@@ -127,9 +123,7 @@ def as_edge_list(graph: Any, edge_weight: Any = None, num_nodes: int | None = No
         edges = _from_networkx(graph)
     elif (several := members(graph)) is not None:
         if len(several := list(several)) != 1:
-            raise ValueError(
-                f"expected one graph, not {len(several)}; index them, or pass them all to solve_maxcut"
-            )
+            raise ValueError(f"expected one graph, not {len(several)}; index them, or pass them all to solve_maxcut")
         return as_edge_list(several[0], edge_weight, num_nodes)
     else:
         tensor = _checks.as_tensor("the graph", graph)
@@ -157,12 +151,7 @@ def as_graph(
     Self-loops and zero weights are dropped, and isolated nodes stay.
     """
     dtype, device = dtype and _checks.check_dtype(dtype), _checks.resolve_device(device)
-    if (
-        isinstance(graph, Graph)
-        and edge_weight is None
-        and num_nodes is None
-        and _obeys_edge_rule(graph.adjacency)
-    ):
+    if isinstance(graph, Graph) and edge_weight is None and num_nodes is None and _obeys_edge_rule(graph.adjacency):
         result = graph
     else:
         result = as_edge_list(graph, edge_weight, num_nodes).to_graph(dtype)
@@ -175,15 +164,9 @@ def _obeys_edge_rule(adjacency: Tensor) -> bool:
     """Anyone can build a `Graph` and bounds rest on its symmetry, so it is checked, in linear time."""
     from scipy.sparse import coo_array
 
-    if not (
-        adjacency.is_sparse and adjacency.is_coalesced() and adjacency.dtype in (torch.float32, torch.float64)
-    ):
+    if not (adjacency.is_sparse and adjacency.is_coalesced() and adjacency.dtype in (torch.float32, torch.float64)):
         return False
     (rows, columns), values = adjacency.indices().cpu().numpy(), adjacency.values().detach().cpu().numpy()
     mirror = coo_array((values, (columns, rows)), shape=adjacency.shape).tocsr()
     is_symmetric = np.array_equal(mirror.indices, columns) and np.array_equal(mirror.data, values)
-    return (
-        is_symmetric
-        and adjacency.shape[0] == adjacency.shape[1]
-        and bool((rows != columns).all() and values.all())
-    )
+    return is_symmetric and adjacency.shape[0] == adjacency.shape[1] and bool((rows != columns).all() and values.all())

@@ -86,6 +86,26 @@ class EdgeList:
             )
         return cls(index, weight.flatten(), num_nodes, nodes)
 
+    def checked_batch(self, batch: Any) -> Tensor:
+        """The graph of each node, in any order."""
+        batch = _checks.indices("batch", _checks.as_tensor("batch", batch, self.index.device), 2**31)
+        if batch.shape != (self.num_nodes,):
+            raise ValueError(f"batch must name a graph for each of {self.num_nodes} nodes, not {tuple(batch.shape)}")
+        if (batch[self.index[0]] != batch[self.index[1]]).any():
+            raise ValueError("an edge joins two nodes that batch puts in different graphs")
+        return batch
+
+    def split(self, batch: Any, count: int) -> list["EdgeList"]:
+        """At least `count` graphs, each with its nodes in their order."""
+        batch = self.checked_batch(batch)
+        sizes, owners = torch.bincount(batch, minlength=count), batch[self.index[0]]
+        places = batch.argsort(stable=True).argsort() - (sizes.cumsum(0) - sizes)[batch]
+        groups = owners.argsort(stable=True).split(torch.bincount(owners, minlength=len(sizes)).tolist())
+        return [
+            EdgeList(places[self.index[:, group]], self.weight[group], size, is_matrix=self.is_matrix)
+            for group, size in zip(groups, sizes.tolist(), strict=True)
+        ]
+
     def symmetric(self, dtype: torch.dtype | None = None) -> tuple[Pattern, Tensor]:
         """Both triangles of the adjacency by the edge rule, differentiable in the weights. Zeros stay."""
         index, weight, size = self.index, self.weight.to(dtype or self.weight.dtype), self.num_nodes
@@ -98,9 +118,8 @@ class EdgeList:
         for direction in (slots[: len(weight)], slots[len(weight) :]):
             sums.append(weight.new_zeros(len(pattern)).index_add(0, direction, weight))
             present.append(given.new_zeros(len(pattern)).index_fill_(0, direction[given], True))
-        if not torch.allclose(
-            *(part.detach()[present[0] & present[1]] for part in sums), rtol=_SAME_WEIGHT, atol=0
-        ):
+        one, other = (part.detach()[present[0] & present[1]] for part in sums)
+        if not torch.allclose(one, other, rtol=_SAME_WEIGHT, atol=0):
             warn(_UNEQUAL_DIRECTIONS)
         values = torch.where(present[0] == present[1], sums[0] / 2 + sums[1] / 2, sums[0] + sums[1])
         return pattern, _checks.finite("the sum of repeated edges", values)
@@ -122,9 +141,7 @@ class EdgeList:
         weights = self.weight.to(dtype).contiguous().numpy()
         ends = (row.contiguous().numpy() for row in self.index)
         index, values = np.empty(4 * len(weights), np.int64), np.empty(2 * len(weights), weights.dtype)
-        count, differs = merge_edges(
-            *ends, weights, self.num_nodes, self.is_matrix, _SAME_WEIGHT, index, values
-        )
+        count, differs = merge_edges(*ends, weights, self.num_nodes, self.is_matrix, _SAME_WEIGHT, index, values)
         if differs:
             warn(_UNEQUAL_DIRECTIONS)
         merged = _checks.finite("the sum of repeated edges", torch.from_numpy(values[:count]))

@@ -24,7 +24,5 @@ def erdos_renyi(
     chosen = random.choice(pairs, random.binomial(pairs, p), replace=False, shuffle=False)
     # Pair k joins node k mod n to the node 1 + k div n places further round a circle.
     first, distance = chosen % n, chosen // n + 1
-    index = torch.from_numpy(np.stack([first, (first + distance) % n])).to(
-        _checks.resolve_device(device) or "cpu"
-    )
+    index = torch.from_numpy(np.stack([first, (first + distance) % n])).to(_checks.resolve_device(device) or "cpu")
     return EdgeList.checked(index, None, n).to_graph(dtype and _checks.check_dtype(dtype))

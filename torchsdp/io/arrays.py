@@ -24,10 +24,7 @@ def load(path: PathLike, data: bytes, wanted: tuple[str, ...] = ()) -> dict[str,
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             require_memory(4 * sum(member.file_size for member in archive.infolist()), "its content")
         with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-            return {
-                name: np.asarray(arrays[name])
-                for name in [name for name in arrays if name in wanted] or arrays
-            }
+            return {name: np.asarray(arrays[name]) for name in [name for name in arrays if name in wanted] or arrays}
     except Exception as error:  # zipfile, zlib and NumPy's header parser each have their own
         raise FileError(path, None, f"the NumPy file is truncated, damaged or pickled ({error})") from error
 
@@ -38,9 +35,7 @@ def _sparse(arrays: dict[str, np.ndarray], prefix: str) -> Any:
     shape = tuple(int(size) for size in arrays[f"{prefix}shape"])
     check_node_count(max(shape))
     if prefix:
-        matrix = sparse.csr_array(
-            tuple(arrays[prefix + name] for name in ("data", "indices", "indptr")), shape
-        )
+        matrix = sparse.csr_array(tuple(arrays[prefix + name] for name in ("data", "indices", "indptr")), shape)
     else:
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)  # type: ignore[arg-type]
@@ -69,10 +64,8 @@ def read_graph_arrays(path: PathLike, data: bytes) -> EdgeList:
         except (KeyError, TypeError, NotImplementedError) as error:
             raise ValueError(f"its sparse matrix is incomplete ({error})") from error
         if len(arrays) != 1:
-            raise ValueError(
-                f"expected a sparse matrix, an edge_index or a single array, not {sorted(arrays)}"
-            )
-        return as_edge_list(*arrays.values())
+            raise ValueError(f"expected a sparse matrix, an edge_index or a single array, not {sorted(arrays)}")
+        return as_edge_list(next(iter(arrays.values())))
 
 
 def read_idx_images(path: PathLike) -> np.ndarray:
@@ -82,7 +75,5 @@ def read_idx_images(path: PathLike) -> np.ndarray:
         raise FileError(path, None, "this is not an IDX file of images, such as t10k-images-idx3-ubyte")
     count, height, width = np.frombuffer(data, ">u4", 3, 4).tolist()
     if len(data) - 16 < count * height * width:
-        raise FileError(
-            path, None, f"it declares {count:,} images of {height}×{width} pixels but is truncated"
-        )
+        raise FileError(path, None, f"it declares {count:,} images of {height}×{width} pixels but is truncated")
     return np.frombuffer(data, np.uint8, count * height * width, 16).reshape(count, height, width)

@@ -15,17 +15,13 @@ def save_checkpoint(fit: Fit | Progress, path: PathLike) -> None:
     """Write the state of a run, atomically. `trainer.fit(problem, resume=load_checkpoint(path))` goes on from it."""
     state = fit.state
     content = {name: getattr(state, name) for name in _FIELDS}
-    store.write(
-        path, "checkpoint", {**content, "fingerprint": state.fingerprint(), "history": vars(state.history)}
-    )
+    store.write(path, "checkpoint", {**content, "fingerprint": state.fingerprint(), "history": vars(state.history)})
 
 
 def load_checkpoint(path: PathLike) -> TrainerState:
     content = store.read(path, "checkpoint")
     fields = {name: content[name] for name in _FIELDS}
-    return TrainerState(
-        fingerprint=lambda: content["fingerprint"], history=History(**content["history"]), **fields
-    )
+    return TrainerState(fingerprint=lambda: content["fingerprint"], history=History(**content["history"]), **fields)
 
 
 @dataclass(frozen=True)

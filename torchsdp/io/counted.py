@@ -14,37 +14,23 @@ from .table import Row, Table, is_number, numbered_lines
 DIMACS_PROBLEM = re.compile(
     r"^[ \t]*p[ \t]+[a-z]+[ \t]+(\d+)[ \t]+(\d+)[ \t]*$", re.IGNORECASE | re.MULTILINE | re.ASCII
 )
-MATRIX_MARKET_BANNER = re.compile(
-    r"^[ \t]*%+[ \t]*MatrixMarket[ \t]+matrix(.*)$", re.IGNORECASE | re.MULTILINE
-)
+MATRIX_MARKET_BANNER = re.compile(r"^[ \t]*%+[ \t]*MatrixMarket[ \t]+matrix(.*)$", re.IGNORECASE | re.MULTILINE)
 
 
 def leading_counts(row: Row) -> list[int]:
     """The whole numbers of a row that holds nothing else, except perhaps a remark after them."""
     count = next(
-        (
-            at
-            for at, cell in enumerate(row.cells)
-            if not (cell.isascii() and cell.isdigit() and len(cell) < 30)
-        ),
+        (at for at, cell in enumerate(row.cells) if not (cell.isascii() and cell.isdigit() and len(cell) < 30)),
         len(row.cells),
     )
-    return (
-        []
-        if count < len(row.cells) and is_number(row.cells[count])
-        else [int(cell) for cell in row.cells[:count]]
-    )
+    return [] if count < len(row.cells) and is_number(row.cells[count]) else [int(cell) for cell in row.cells[:count]]
 
 
 def numeric_rows(table: Table) -> list[Row]:
     """The sample's rows from the first that starts with two numbers. Those before it are titles."""
     rows = [row for row in table.sample if not row.is_comment]
     return next(
-        (
-            rows[at:]
-            for at, row in enumerate(rows)
-            if len(row.cells) > 1 and all(map(is_number, row.cells[:2]))
-        ),
+        (rows[at:] for at, row in enumerate(rows) if len(row.cells) > 1 and all(map(is_number, row.cells[:2]))),
         [],
     )
 
@@ -64,9 +50,7 @@ def _body(table: Table, rows: list[Row], size: int, *, is_matrix: bool = False) 
     if (plain := table.load_plain(first, width, (0, 1))) is None:
         cells, lines = table.columns(first, width, "an edge")
         names = ("the node", "the node", "the weight")
-        columns = np.stack(
-            [table.numbers(column, lines, what) for column, what in zip(cells, names, strict=False)]
-        )
+        columns = np.stack([table.numbers(column, lines, what) for column, what in zip(cells, names, strict=False)])
         plain = columns[:2], columns[2:]
         table.refuse(first, (columns[:2] != columns[:2].round()).any(0), "nodes must be whole numbers")
     index, rest = plain
@@ -81,17 +65,13 @@ def _body(table: Table, rows: list[Row], size: int, *, is_matrix: bool = False) 
     table.refuse(first, ~np.isfinite(weights), "the weight is not finite")
     index = index.astype(np.int64, copy=False)
     index -= base
-    return EdgeList(
-        torch.from_numpy(index), torch.from_numpy(weights), size, range(base, size + base), is_matrix
-    )
+    return EdgeList(torch.from_numpy(index), torch.from_numpy(weights), size, range(base, size + base), is_matrix)
 
 
 def _check_count(path: PathLike, line: int, declared: int, found: int) -> None:
     if found != declared:
         hint = "; it is truncated" if found < declared else ""
-        raise FileError(
-            path, line, f"the header declares {declared:,} edges, but the file holds {found:,}{hint}"
-        )
+        raise FileError(path, line, f"the header declares {declared:,} edges, but the file holds {found:,}{hint}")
 
 
 def read_gset(table: Table) -> EdgeList:
@@ -99,9 +79,7 @@ def read_gset(table: Table) -> EdgeList:
     rows = numeric_rows(table)
     counts = leading_counts(rows[0]) if rows else []
     if len(counts) != 2 and not (len(counts) == 3 and counts[0] == counts[1]):
-        raise table.error(
-            rows[0].line if rows else None, "expected a header with the numbers of nodes and edges"
-        )
+        raise table.error(rows[0].line if rows else None, "expected a header with the numbers of nodes and edges")
     _check_size(table.path, rows[0].line, counts[0])
     edges = _body(table, rows[1:], counts[0])
     _check_count(table.path, rows[0].line, counts[-1], len(edges.weight))
@@ -114,9 +92,7 @@ def read_matrix_market(table: Table) -> EdgeList:
     words = re.findall(r"[a-z-]+", banner[1].lower()) if banner else ["coordinate", "", "general"]
     counts = leading_counts(rows[0]) if rows else []
     if len(words) < 3 or len(counts) != (2 if words[0] == "array" else 3):
-        raise table.error(
-            rows[0].line if rows else None, "the Matrix Market banner or size line is incomplete"
-        )
+        raise table.error(rows[0].line if rows else None, "the Matrix Market banner or size line is incomplete")
     if words[1] == "complex" or counts[0] != counts[1]:
         raise table.error(
             rows[0].line, f"a graph needs a real square matrix, not a {words[1]} {counts[0]}×{counts[1]} one"
@@ -129,9 +105,7 @@ def read_matrix_market(table: Table) -> EdgeList:
     if words[1] in ("real", "integer") and len(rows) > 1 and len(rows[1].cells) < 3:
         raise table.error(rows[1].line, "the entry has no value; the file may be truncated")
     if words[2] == "skew-symmetric":
-        raise table.error(
-            rows[0].line, "a skew-symmetric matrix has mean weight zero on every pair, and so no edges"
-        )
+        raise table.error(rows[0].line, "a skew-symmetric matrix has mean weight zero on every pair, and so no edges")
     return edges
 
 
@@ -139,9 +113,7 @@ def _dense_matrix_market(table: Table, rows: list[Row], words: list[str], size: 
     from scipy.io import mmread
 
     entries = list(table.data_rows(rows[0]))[1:]
-    values = table.numbers(
-        [" ".join(row.cells) for row in entries], [row.line for row in entries], "the entry"
-    )
+    values = table.numbers([" ".join(row.cells) for row in entries], [row.line for row in entries], "the entry")
     _check_count(
         table.path,
         rows[0].line,
@@ -153,9 +125,7 @@ def _dense_matrix_market(table: Table, rows: list[Row], words: list[str], size: 
     )
     with blamed_on(table.path):
         matrix = mmread(io.BytesIO(clean.encode())) if size else np.zeros((0, 0))
-        return EdgeList.checked(
-            np.stack(matrix.nonzero()), matrix[matrix.nonzero()], size, range(1, size + 1)
-        )
+        return EdgeList.checked(np.stack(matrix.nonzero()), matrix[matrix.nonzero()], size, range(1, size + 1))
 
 
 def read_dimacs(table: Table) -> EdgeList:
@@ -168,12 +138,9 @@ def read_dimacs(table: Table) -> EdgeList:
         int(problem[2][:30]),
     )
     _check_size(table.path, line, size)
-    body = table.text[problem.end() :].replace("\ne ", "\n").replace("\na ", "\n")
-    body = Table(
-        table.path,
-        "\n" * (line - 1) + re.sub(r"(?i)\n[ \t]*(?:[ea](?=[ \t])|c.*|[nvdx][ \t].*)", "\n", body),
-        None,
-    )
+    text = table.text[problem.end() :].replace("\ne ", "\n").replace("\na ", "\n")
+    text = re.sub(r"(?i)\n[ \t]*(?:[ea](?=[ \t])|c.*|[nvdx][ \t].*)", "\n", text)
+    body = Table(table.path, "\n" * (line - 1) + text, None)
     edges = _body(body, [row for row in body.sample if not row.is_comment], size)
     # Published files count an edge once or twice, whether or not they list it both ways.
     if 2 * len(edges.weight) == declared > 0:
@@ -204,9 +171,7 @@ def read_metis(table: Table) -> EdgeList:
     if any(content.strip() for _, content in lines[size:]):  # then blank lines cannot stand for nodes
         lines = [(line, content) for line, content in lines if content.strip()]
         if len(lines) != size:
-            raise table.error(
-                header.line, f"the header declares {size:,} nodes, but {len(lines):,} lines follow"
-            )
+            raise table.error(header.line, f"the header declares {size:,} nodes, but {len(lines):,} lines follow")
     cells, lengths = [], []
     for line, content in lines[:size]:
         tokens = content.split()[skipped:]
@@ -221,11 +186,7 @@ def read_metis(table: Table) -> EdgeList:
     except ValueError:
         values = table.numbers(cells, np.repeat(line_numbers, stride).tolist(), "the value")
     targets, weights = values[::stride] - 1, values[1::stride] if stride == 2 else np.ones(len(sources))
-    if (
-        is_faulty := ~(
-            (targets >= 0) & (targets < size) & (targets == targets.round()) & np.isfinite(weights)
-        )
-    ).any():
+    if (is_faulty := ~((targets >= 0) & (targets < size) & (targets == targets.round()) & np.isfinite(weights))).any():
         raise table.error(
             line_numbers[is_faulty.argmax()],
             f"neighbours must be whole numbers between 1 and {size}, with finite weights",
@@ -234,7 +195,5 @@ def read_metis(table: Table) -> EdgeList:
     if 2 * declared not in (len(sources), len(sources) + loops, len(sources) - loops):
         _check_count(table.path, header.line, declared, len(sources) // 2)
     if not np.array_equal(np.sort(index[0] * size + index[1]), np.sort(index[1] * size + index[0])):
-        raise table.error(
-            header.line, "METIS lists every edge at both of its nodes, but some are listed at only one"
-        )
+        raise table.error(header.line, "METIS lists every edge at both of its nodes, but some are listed at only one")
     return EdgeList.checked(index, weights, size, range(1, size + 1))

@@ -16,7 +16,7 @@ _NODE_WORDS = re.compile(r"node|vertex|id|name|user|protein|gene|item|author|cha
 _WEIGHT_NAMES = re.compile(
     r"(edge)?(weights?|w|wt|value|cost|strength|capacity|score|count|distance|length|rating|sign)"
 )
-_NOT_WEIGHTS = re.compile(r".*(time|date|year|stamp|type|label|class|id|index|key|ts)")
+_NOT_WEIGHTS = re.compile(r".*(time|date|stamp|type|label).*|year|class|ts|(edge|row|link)?(id|index|key)")
 _DICTIONARY_WEIGHT = re.compile(r"""['"]weight['"]\s*:\s*(?:np\.\w+\()?([^,})\s]+)""", re.IGNORECASE)
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _MOST_TITLES = 30
@@ -30,8 +30,7 @@ def plain_name(cell: str) -> str:
 def named_ends(cells: Sequence[str]) -> tuple[int, int] | None:
     names = [plain_name(cell) for cell in cells]
     source, target = (
-        next((at for at, name in enumerate(names) if pattern.fullmatch(name)), None)
-        for pattern in (_SOURCE, _TARGET)
+        next((at for at, name in enumerate(names) if pattern.fullmatch(name)), None) for pattern in (_SOURCE, _TARGET)
     )
     if source is not None and target is not None:
         return source, target
@@ -48,9 +47,7 @@ def _find_start(table: Table, has_header: bool | None) -> tuple[list[str] | None
         raise table.error(None, "the file holds no edges")
     later = rows[len(rows) // 2 :]
     width = usual_width(later)
-    has_numbers = [
-        all(len(row.cells) > at and is_number(row.cells[at]) for row in later) for at in range(width)
-    ]
+    has_numbers = [all(len(row.cells) > at and is_number(row.cells[at]) for row in later) for at in range(width)]
     header = None
     for at, row in enumerate(rows[:_MOST_TITLES] if has_header is not False else ()):
         if _is_header(row, rows[:at] + rows[at + 1 :], has_numbers):
@@ -65,11 +62,7 @@ def _find_start(table: Table, has_header: bool | None) -> tuple[list[str] | None
     if not rows:
         raise table.error(None, "the file holds a header but no edges")
     if header is None:  # SNAP names its columns in the last comment
-        remarks = [
-            [cell for cell in row.cells if plain_name(cell)]
-            for row in table.sample
-            if row.line < rows[0].line
-        ]
+        remarks = [[cell for cell in row.cells if plain_name(cell)] for row in table.sample if row.line < rows[0].line]
         header = remarks[-1] if remarks and len(remarks[-1]) == width and named_ends(remarks[-1]) else None
     return header, rows[0]
 
@@ -88,16 +81,12 @@ def _is_header(row: Row, others: list[Row], has_numbers: list[bool]) -> bool:
 
 
 def _is_title(row: Row, width: int, has_numbers: list[bool]) -> bool:
-    if is_number(row.cells[0]) and (
-        len(row.cells) == 1 or len(row.cells) == width or is_number(row.cells[1])
-    ):
+    if is_number(row.cells[0]) and (len(row.cells) == 1 or len(row.cells) == width or is_number(row.cells[1])):
         return False
     if len(row.cells) != width:
         is_weighted_edge = len(row.cells) == 3 and is_number(row.cells[2])
-        return (
-            len(row.cells) == 1 or (len(row.cells) > width and not is_weighted_edge) or any(has_numbers[:2])
-        )
-    return any(has_numbers) and not any(is_number(cell) for cell in row.cells)
+        return len(row.cells) == 1 or (len(row.cells) > width and not is_weighted_edge) or any(has_numbers[:2])
+    return any(has_numbers) and not any(map(is_number, row.cells[: 2 if all(has_numbers[:2]) else None]))
 
 
 def _is_comment(table: Table, row: Row) -> bool:
@@ -108,20 +97,22 @@ def _is_comment(table: Table, row: Row) -> bool:
     )
 
 
+def _holds_weight(cell: str) -> bool:
+    return is_number(cell) or cell.startswith("{")  # networkx writes a dictionary
+
+
 def _weight_column(
     table: Table, header: list[str] | None, first: Row, ends: tuple[int, int], weight: str | bool
 ) -> int | None:
     names = [plain_name(cell) for cell in header or ()]
     if isinstance(weight, str):
         if plain_name(weight) not in names or names.index(plain_name(weight)) in ends:
-            raise table.error(
-                first.line, f"no column of weights is called {weight!r}; the header is {header}"
-            )
+            raise table.error(first.line, f"no column of weights is called {weight!r}; the header is {header}")
         return names.index(plain_name(weight))
     if not weight:
         return None
     if header is None:
-        is_weight = len(first.cells) > 2 and (is_number(first.cells[2]) or first.cells[2].startswith("{"))
+        is_weight = len(first.cells) > 2 and _holds_weight(first.cells[2])
         is_weight = is_weight or any(
             len(row.cells) > 2 and is_number(row.cells[2])
             for row in table.sample
@@ -132,7 +123,7 @@ def _weight_column(
     numeric = [
         at
         for at in others
-        if at < len(first.cells) and is_number(first.cells[at]) and not _NOT_WEIGHTS.fullmatch(names[at])
+        if at < len(first.cells) and _holds_weight(first.cells[at]) and not _NOT_WEIGHTS.fullmatch(names[at])
     ]
     named = [at for at in others if "weight" in names[at]] or [
         at for at in others if _WEIGHT_NAMES.fullmatch(names[at])
@@ -166,11 +157,7 @@ def _number_names(sources: list[str], targets: list[str]) -> tuple[np.ndarray, S
     """Nodes in order of first appearance, unless all are whole numbers, which a spreadsheet may write as 3.0."""
     positions: dict[str, int] = {}
     index = np.array(
-        [
-            positions.setdefault(name, len(positions))
-            for pair in zip(sources, targets, strict=True)
-            for name in pair
-        ]
+        [positions.setdefault(name, len(positions)) for pair in zip(sources, targets, strict=True) for name in pair]
     )
     index, wholes = index.reshape(-1, 2).T, [re.sub(r"[.,]0+$", "", name) for name in positions]
     if all(map(_INTEGER.fullmatch, wholes)):
@@ -199,9 +186,7 @@ def _read_slowly(
     if column is not None:
         cells = [row.cells[column] if column < len(row.cells) else "" for row in rows]
         cells = [
-            (found[1] if (found := _DICTIONARY_WEIGHT.search(cell)) else "1")
-            if cell[:1] + cell[-1:] == "{}"
-            else cell
+            (found[1] if (found := _DICTIONARY_WEIGHT.search(cell)) else "1") if cell[:1] + cell[-1:] == "{}" else cell
             for cell in cells
         ]
         weights = table.numbers(cells, [row.line for row in rows], "the weight")
@@ -210,9 +195,7 @@ def _read_slowly(
 
 def read_edge_list(table: Table, weight: str | bool = True, has_header: bool | None = None) -> EdgeList:
     header, first = _find_start(table, has_header)
-    ends = (header and named_ends(header)) or (
-        (1, 2) if header and not header[0] and len(header) > 2 else (0, 1)
-    )
+    ends = (header and named_ends(header)) or ((1, 2) if header and not header[0] and len(header) > 2 else (0, 1))
     column = _weight_column(table, header, first, ends, weight)
     sample = [row for row in table.sample if row.line >= first.line and not row.is_comment]
     columns = None
@@ -226,11 +209,7 @@ def read_edge_list(table: Table, weight: str | bool = True, has_header: bool | N
         index, nodes, weights = _read_slowly(table, header, first, ends, column)
     else:
         index, nodes = _number_integers(columns[0])
-        weights = (
-            np.ones(index.shape[1])
-            if column is None
-            else columns[1][column - sum(end < column for end in ends)]
-        )
+        weights = np.ones(index.shape[1]) if column is None else columns[1][column - sum(end < column for end in ends)]
     table.refuse(first, ~np.isfinite(weights), "the weight is not finite")
     declared = re.search(
         r"#[ \t]*Nodes:[ \t]*\d+[ \t]+Edges:[ \t]*(\d{1,18})", table.text[: first.start], re.IGNORECASE

@@ -11,15 +11,20 @@ import re
 import secrets
 import unicodedata
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from .._memory import total_memory
 from ..core.status import warn
 
 PathLike = str | os.PathLike[str]
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
-_DECOMPRESSORS = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+}
 _LOOKALIKES = str.maketrans("\u00a0\u2212０１２３４５６７８９．", " -0123456789.", "\ufeff")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

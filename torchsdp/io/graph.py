@@ -87,9 +87,7 @@ def _format_of(path: PathLike, head: str) -> str | None:
         head,
         re.IGNORECASE,
     ):
-        raise FileError(
-            path, 1, f"this is none of the graph formats that are read: {', '.join(GRAPH_FORMATS)}"
-        )
+        raise FileError(path, 1, f"this is none of the graph formats that are read: {', '.join(GRAPH_FORMATS)}")
     problem = counted.DIMACS_PROBLEM.search(head)
     return (
         "dimacs"
@@ -98,9 +96,7 @@ def _format_of(path: PathLike, head: str) -> str | None:
     )
 
 
-def _read_text(
-    path: PathLike, text: str, format: str | None, weight: str | bool, header: bool | None
-) -> EdgeList:
+def _read_text(path: PathLike, text: str, format: str | None, weight: str | bool, header: bool | None) -> EdgeList:
     if format in ("graphml", "gml"):
         return (markup.read_graphml if format == "graphml" else markup.read_gml)(path, text, weight)
     table = Table(path, text, "\t" if format == "tsv" else None if format in ("dimacs", "metis") else "")

@@ -17,9 +17,7 @@ def _edges(path: PathLike, graph: Any, weight: str | bool) -> EdgeList:
     wanted = [weight.lower()] if isinstance(weight, str) else ["weight", "value"] * weight
     name = next((names[each] for each in wanted if each in names), None)
     if name is None and isinstance(weight, str):
-        raise FileError(
-            path, None, f"no edge has an attribute {weight!r}; there are {sorted(names.values())}"
-        )
+        raise FileError(path, None, f"no edge has an attribute {weight!r}; there are {sorted(names.values())}")
     for data in edges:
         data["weight"] = data.get(name, defaults.get(name, 1.0))
     with blamed_on(path):
@@ -39,13 +37,9 @@ def read_graphml(path: PathLike, text: str, weight: str | bool) -> EdgeList:
     import networkx
 
     start = max(text.find("<"), 0)
-    text = "\n" * text.count("\n", 0, start) + re.sub(
-        r"^<\?xml[^>]*\?>", "", text[start:]
-    )  # it is decoded already
+    text = "\n" * text.count("\n", 0, start) + re.sub(r"^<\?xml[^>]*\?>", "", text[start:])  # it is decoded already
     if "<!ENTITY" in text:
-        raise FileError(
-            path, None, "XML entity definitions are not read, since they can expand without limit"
-        )
+        raise FileError(path, None, "XML entity definitions are not read, since they can expand without limit")
     try:
         graph = networkx.parse_graphml(text, force_multigraph=True, edge_key_type=lambda _: object())
     except Exception as error:  # networkx lets whatever its parser meets escape
@@ -66,14 +60,10 @@ def read_gml(path: PathLike, text: str, weight: str | bool) -> EdgeList:
         flags=re.IGNORECASE,
     )
     try:
-        graph = networkx.parse_gml(
-            "\n" * text.count("\n", 0, start.end()) + "graph [ multigraph 1 " + body, label=None
-        )
+        graph = networkx.parse_gml("\n" * text.count("\n", 0, start.end()) + "graph [ multigraph 1 " + body, label=None)
     except Exception as error:
         raise _parse_failure(path, "GML", error) from error
-    labels = {
-        node: label for node, label in graph.nodes(data="label") if isinstance(label, str | int | float)
-    }
+    labels = {node: label for node, label in graph.nodes(data="label") if isinstance(label, str | int | float)}
     return _edges(
         path,
         networkx.relabel_nodes(graph, labels) if len(set(labels.values())) == len(graph) else graph,

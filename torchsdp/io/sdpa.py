@@ -39,10 +39,9 @@ def _numbered_lines(path: PathLike, text: str) -> Lines:
             yield number, values
 
 
-def _take(
-    path: PathLike, lines: Lines, count: int, what: str, *, whole: bool = True
-) -> tuple[int, list[float]]:
-    number, values = 0, []
+def _take(path: PathLike, lines: Lines, count: int, what: str, *, whole: bool = True) -> tuple[int, list[float]]:
+    number = 0
+    values: list[float] = []
     while len(values) < count:
         if (line := next(lines, None)) is None:
             raise FileError(
@@ -80,9 +79,7 @@ def read_sdpa(
     with blamed_on(path):
         require_memory(_BYTES_PER_ROW * size, f"a matrix of {size:,} rows")
     if 0 in declared or size > MOST_NODES:
-        raise FileError(
-            path, line, f"a block must have at least one row, and all together at most {MOST_NODES:,}"
-        )
+        raise FileError(path, line, f"a block must have at least one row, and all together at most {MOST_NODES:,}")
     b = _take(path, lines, int(count), "the right-hand side", whole=False)[1]
     index, values = _entries(path, lines, int(count), np.array(declared, np.int64))
 
@@ -167,9 +164,7 @@ def write_sdpa(problem: SDP, path: PathLike) -> None:
     sizes = list(program.block_sizes or [-size if problem.has_closed_form else size])
 
     weights = constraints.trace_weights
-    if program.trace is not None and (
-        weights is None or abs(float(weights @ program.b) / program.trace - 1) > 1e-12
-    ):
+    if program.trace is not None and (weights is None or abs(float(weights @ program.b) / program.trace - 1) > 1e-12):
         diagonal = torch.arange(size, device=own_index.device)
         indices.append(torch.stack([torch.full_like(diagonal, len(b)), diagonal, diagonal]))
         values.append(own_values.new_ones(size))

@@ -27,9 +27,7 @@ def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
     if isinstance(value, dict):
         return {"dict": [[_encode(key, tensors), _encode(item, tensors)] for key, item in value.items()]}
     if isinstance(value, tuple | frozenset):
-        return {
-            "tuple" if isinstance(value, tuple) else "frozenset": [_encode(item, tensors) for item in value]
-        }
+        return {"tuple" if isinstance(value, tuple) else "frozenset": [_encode(item, tensors) for item in value]}
     if isinstance(value, list):
         return [_encode(item, tensors) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
@@ -51,11 +49,7 @@ def _decode(value: Any, tensors: dict[str, Tensor]) -> Any:
     content = _decode(content, tensors)
     if kind == "sparse":
         return _checks.as_tensor("a stored matrix", _checks.sparse_coo(*content)).coalesce()
-    return (
-        range(*content)
-        if kind == "range"
-        else {"dict": dict, "tuple": tuple, "frozenset": frozenset}[kind](content)
-    )
+    return range(*content) if kind == "range" else {"dict": dict, "tuple": tuple, "frozenset": frozenset}[kind](content)
 
 
 def _checksum(tensors: dict[str, Tensor]) -> str:
@@ -104,6 +98,4 @@ def read(path: PathLike, kind: str, device: _checks.Device = None) -> dict[str, 
     if metadata.get("sha256") != _checksum(tensors):
         raise FileError(path, None, "its checksum is wrong, so it is damaged")
     description = json.loads(tensors.pop("description").numpy().tobytes())
-    return _decode(
-        description, {name: tensor.to(_checks.resolve_device(device)) for name, tensor in tensors.items()}
-    )
+    return _decode(description, {name: tensor.to(_checks.resolve_device(device)) for name, tensor in tensors.items()})

@@ -15,9 +15,7 @@ from .files import FileError, PathLike
 
 _SAMPLE_ROWS = 200
 _CHUNK = 2**18  # characters parsed at a time, so that no copy of a long text is made
-_COMMENT = re.compile(
-    r"\s*(?:#(?!N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)|%|//)"
-)  # not a spreadsheet's error
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)|%|//)")  # not a spreadsheet's error
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d+(?:[.,' ]\d+)*[.]?|[.,]\d+)(?:[eE][+-]?\d+)?|inf(?:inity)?|nan)", re.IGNORECASE | re.ASCII
 )
@@ -63,9 +61,7 @@ def _find_delimiter(text: str) -> str | None:
     lines = re.sub(r'"[^"]{0,1000}"|\{.*\}', "0", "\n".join(lines)).split("\n")
     lines = lines[len(lines) // 2 :][-_SAMPLE_ROWS:]
     words = [line.split() for line in lines]
-    has_gaps = any("\t\t" in line.strip() for line in lines) or sum(
-        line[0] == "\t" for line in lines
-    ) * 2 > len(lines)
+    has_gaps = any("\t\t" in line.strip() for line in lines) or sum(line[0] == "\t" for line in lines) * 2 > len(lines)
     if not has_gaps and all(len(tokens) > 1 and all(map(is_number, tokens)) for tokens in words):
         return None
     return next((mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) >= len(lines)), None)
@@ -121,9 +117,7 @@ class Table:
     def data_rows(self, first: Row | None = None) -> Iterator[Row]:
         return (row for row in self.rows(first) if not row.is_comment)
 
-    def load_plain(
-        self, first: Row, width: int, integers: Sequence[int] = ()
-    ) -> tuple[np.ndarray, np.ndarray] | None:
+    def load_plain(self, first: Row, width: int, integers: Sequence[int] = ()) -> tuple[np.ndarray, np.ndarray] | None:
         """The `integers` columns and the others, one to a row, at NumPy's speed; None if a row needs a closer look."""
         others, most = [at for at in range(width) if at not in integers], self.line_count - first.line + 1
         if most * width > 2 * len(self.text):  # ragged, and not worth the memory to find out where
@@ -133,15 +127,16 @@ class Table:
         start, count = first.start, 0
         while start < len(self.text):
             end = self.text.find("\n", start + _CHUNK) + 1 or len(self.text)
+            lines = self.text[start:end]
+            if "#" in lines and re.search(
+                r"#[A-Za-z]", lines
+            ):  # perhaps a name or a spreadsheet's error, and no comment
+                return None
             try:
                 with warnings.catch_warnings():
-                    warnings.simplefilter(
-                        "error"
-                    )  # older NumPy only warns when it truncates 1.5 to an integer
+                    warnings.simplefilter("error")  # older NumPy only warns when it truncates 1.5 to an integer
                     warnings.filterwarnings("ignore", ".*no data")
-                    chunk = np.loadtxt(
-                        self.text[start:end].split("\n"), dtype, delimiter=self.delimiter, ndmin=1
-                    )
+                    chunk = np.loadtxt(lines.split("\n"), dtype, delimiter=self.delimiter, ndmin=1)
             except (ValueError, Warning):
                 return None
             for at, row in zip((*integers, *others), (*wholes, *reals), strict=True):
@@ -193,7 +188,7 @@ class Table:
     def line_of(self, first: Row, position: int) -> int:
         return next(itertools.islice(self.data_rows(first), position, None)).line
 
-    def refuse(self, first: Row, is_faulty: np.ndarray, cause: str) -> None:
+    def refuse(self, first: Row, is_faulty: np.ndarray | np.bool_, cause: str) -> None:
         """Raise at the first faulty data row, counted from `first`."""
         if is_faulty.any():
             raise self.error(self.line_of(first, int(is_faulty.argmax())), cause)

@@ -24,9 +24,7 @@ def _matrix(table: Table) -> np.ndarray:
     if start is None:
         raise table.error(rows[-1].line, "no row of numbers was found")
     # pandas and spreadsheets leave the corner empty above row names, which may be numbers.
-    has_names = has_names or (
-        start > 0 and not rows[start - 1].cells[0] and len(rows[start - 1].cells) == width
-    )
+    has_names = has_names or (start > 0 and not rows[start - 1].cells[0] and len(rows[start - 1].cells) == width)
     first = rows[start]
     columns = None if has_names else table.load_plain(first, width)
     if columns is not None:
@@ -75,35 +73,31 @@ def read_vector(path: PathLike, length: int | None, encoding: str | None = None)
     if isinstance(matrix, Table):
         # One number to a line, such as 0,25, looks like two columns. The expected length tells which it is.
         rows = [row for row in matrix.sample if not row.is_comment and is_number(row.cells[0])]
-        is_decimal = all(
-            re.fullmatch(r"\d+(,\d+)?([eE][+-]?\d+)?", ",".join(row.cells)) for row in rows
-        ) and (len(rows) > 1 or length == 1)
-        is_numbered = [row.cells[0] for row in rows] in (
-            [str(at + base) for at in range(len(rows))] for base in (0, 1)
+        is_decimal = all(re.fullmatch(r"\d+(,\d+)?([eE][+-]?\d+)?", ",".join(row.cells)) for row in rows) and (
+            len(rows) > 1 or length == 1
         )
+        is_numbered = [row.cells[0] for row in rows] in ([str(at + base) for at in range(len(rows))] for base in (0, 1))
         matrix = _matrix(Table(path, matrix.text, ";") if is_decimal and not is_numbered else matrix)
     if min(matrix.shape) != 1 or matrix.size != (length or matrix.size):
         raise FileError(
             path,
             None,
-            f"expected one row or column of {length or 'some'} numbers, not a {matrix.shape[0]}×{matrix.shape[1]} table",
+            f"expected one row or column of {length or 'some'} numbers, not shape {matrix.shape}",
         )
     return matrix.ravel()
 
 
 class MatchTable(NamedTuple):
     images: list[Any]  # numbers in rising order, or names in order of first appearance
-    index: np.ndarray  # (image a, keypoint a, image b, keypoint b) per match
+    ends: np.ndarray  # (image a, keypoint a, image b, keypoint b) per match
     scores: np.ndarray
 
 
 def _match_columns(header: list[str] | None, width: int) -> list[int]:
-    """Image a, keypoint a, image b, keypoint b and perhaps the score, in that order unless the header says otherwise."""
+    """Where image a, keypoint a, image b, keypoint b and any score are: in that order, or as the header says."""
     names = [plain_name(cell) for cell in header or ()]
     keypoints = [at for at, name in enumerate(names) if re.search("keypoint|point|kp|feature", name)]
-    images = [
-        at for at, name in enumerate(names) if re.search("image|img|view|frame", name) and at not in keypoints
-    ]
+    images = [at for at, name in enumerate(names) if re.search("image|img|view|frame", name) and at not in keypoints]
     if len(images) != 2 or len(keypoints) != 2:
         return list(range(min(width, 5)))
     images, keypoints = (sorted(places, key=names.__getitem__) for places in (images, keypoints))
@@ -124,9 +118,7 @@ def read_matches(path: PathLike, encoding: str | None = None) -> MatchTable:
             "expected rows of: image, keypoint, image, keypoint and an optional score",
         )
     first, width = rows[start], len(rows[start].cells)
-    order = _match_columns(
-        rows[start - 1].cells if start and len(rows[start - 1].cells) == width else None, width
-    )
+    order = _match_columns(rows[start - 1].cells if start and len(rows[start - 1].cells) == width else None, width)
     cells, lines = table.columns(first, width, "a match")
     columns = [cells[at] for at in order]
 
@@ -158,12 +150,8 @@ def read_matches(path: PathLike, encoding: str | None = None) -> MatchTable:
             ]
         ).T
         images = list(positions)
-    index = np.stack(
-        [ends[0], whole(columns[1], "the keypoint"), ends[1], whole(columns[3], "the keypoint")], axis=1
-    )
+    index = np.stack([ends[0], whole(columns[1], "the keypoint"), ends[1], whole(columns[3], "the keypoint")], axis=1)
     scores = table.numbers(columns[4], lines, "the score") if len(columns) > 4 else np.ones(len(lines))
     table.refuse(first, ~((scores >= 0) & np.isfinite(scores)), "the score must be finite and not negative")
-    table.refuse(
-        first, (ends[0] == ends[1]) & (index[:, 1] != index[:, 3]), "two keypoints of one image are matched"
-    )
+    table.refuse(first, (ends[0] == ends[1]) & (index[:, 1] != index[:, 3]), "two keypoints of one image are matched")
     return MatchTable(images, index, scores)

@@ -44,6 +44,4 @@ def series_gradient(
         from . import cpu
 
         return cpu.series_gradient(matrix, series, probes, cotangent, with_values)
-    return with_best_step(
-        probes, partial(portable.series_gradient, matrix, series, probes, cotangent, with_values)
-    )
+    return with_best_step(probes, partial(portable.series_gradient, matrix, series, probes, cotangent, with_values))

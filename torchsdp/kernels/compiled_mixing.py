@@ -8,9 +8,7 @@ Array = np.ndarray
 
 
 @compiled
-def extrapolate(
-    residual_changes: Array, image_changes: Array, residual: Array, image: Array, ridge: float
-) -> Array:
+def extrapolate(residual_changes: Array, image_changes: Array, residual: Array, image: Array, ridge: float) -> Array:
     """image − γ · image_changes, for the γ that minimizes ‖residual − γ · residual_changes‖."""
     depth, size = residual_changes.shape
     system = np.zeros((depth, depth + 1))  # the normal equations, upper triangle and right-hand side

@@ -93,9 +93,7 @@ def _step_rows(
 
 
 @compiled
-def _step(
-    matrix: Any, current: Array, previous: Array, probes: Array, out: Array, scale: float, weight: float
-) -> None:
+def _step(matrix: Any, current: Array, previous: Array, probes: Array, out: Array, scale: float, weight: float) -> None:
     _step_rows(matrix, current, previous, probes, out, scale, weight, 0, len(matrix[3]))
     offsets, columns, values, weights = matrix[4:]
     width = lanes(current)
@@ -179,9 +177,7 @@ def _accumulate(matrix: Any, left: Array, right: Array, scale: float, by_row: Ar
 
 
 @compiled
-def _adjoint(
-    matrix: Any, coefficients: Array, radius: float, work: Array, by_row: Array, by_entry: Array
-) -> None:
+def _adjoint(matrix: Any, coefficients: Array, radius: float, work: Array, by_row: Array, by_entry: Array) -> None:
     """The recurrence run backwards, for the probes in work[0] and the cotangent in work[1]."""
     degree = len(coefficients) - 1
     probes, current, previous, terms = work[0], work[1], work[2], work[3:]  # terms[k] is Clenshaw's b_{k+1}
@@ -242,9 +238,7 @@ def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor
         with _scratch(layout, 3 * len(shares), block.dtype) as work:
             owners = {share.start: work[3 * at : 3 * at + 3] for at, share in enumerate(shares)}
             common = arrays, coefficients, series.radius, layout.order, layout.position, block, result
-            run_parallel(
-                lambda share: _clenshaw(*common, owners[share.start], share.start, share.stop), shares
-            )
+            run_parallel(lambda share: _clenshaw(*common, owners[share.start], share.start, share.stop), shares)
         return torch.from_numpy(result)
 
     runs = split(len(block), len(block))

@@ -71,9 +71,7 @@ def step_kernel(  # type: ignore[no-untyped-def]
         )
         most, part = tl.max(number, 0), 0
         while part < most:
-            total += tl.load(
-                parts + (first + part)[:, None] * width + lane, (part < number)[:, None] & is_lane, 0.0
-            )
+            total += tl.load(parts + (first + part)[:, None] * width + lane, (part < number)[:, None] & is_lane, 0.0)
             part += 1
         # Triton would pass a Python float as float32, so the scalars arrive as their float64 bits.
         scale = scale_bits.to(tl.int64).to(tl.float64, bitcast=True).to(out.dtype.element_ty)
@@ -95,9 +93,7 @@ def _tasks(pattern: Pattern) -> tuple[_Tasks, _Tasks]:
     """The hubs' segments, and then the rows."""
     if "cuda" not in pattern.layouts:
         starts, lengths = pattern.offsets[:-1], pattern.offsets.diff()
-        limit = max(
-            _SHORTEST_SEGMENT, math.isqrt(int(lengths.max()))
-        )  # balances segment length against their number
+        limit = max(_SHORTEST_SEGMENT, math.isqrt(int(lengths.max())))  # balances segment length against their number
         counts = torch.where(lengths > limit, (lengths + limit - 1) // limit, 0)
         firsts, hub = counts.cumsum(0) - counts, torch.repeat_interleave(counts)
         numbers = torch.arange(len(hub), device=hub.device)
@@ -106,9 +102,7 @@ def _tasks(pattern: Pattern) -> tuple[_Tasks, _Tasks]:
         segments = numbers, starts[hub] + done, (lengths[hub] - done).clamp(max=limit), numbers, numbers
         rows = order, starts[order], (lengths * (counts == 0))[order], firsts[order], counts[order]
         dtype = pattern.compressed[0].dtype
-        pattern.layouts["cuda"] = tuple(
-            _Tasks(*(array.to(dtype) for array in tasks)) for tasks in (segments, rows)
-        )
+        pattern.layouts["cuda"] = tuple(_Tasks(*(array.to(dtype) for array in tasks)) for tasks in (segments, rows))
     return pattern.layouts["cuda"]
 
 
@@ -124,17 +118,13 @@ def triton_step(matrix: SparseMatrix, centre: float) -> Step:
         (matrix.diagonal.detach() - centre).contiguous(),
     )
 
-    def launch(
-        tasks: _Tasks, current: Tensor, *operands: Any, scale: float = 0.0, weight: float = 0.0
-    ) -> None:
+    def launch(tasks: _Tasks, current: Tensor, *operands: Any, scale: float = 0.0, weight: float = 0.0) -> None:
         count, width = len(tasks.rows), current.shape[1]
         lanes = min(triton.next_power_of_2(width), _WIDEST_TILE)
         grid = triton.cdiv(count, _TILE // lanes), triton.cdiv(width, lanes)
         is_wide = (max(len(current), len(segments.rows)) + 1) * (width + lanes) >= _WIDE_FROM
         constants = {"ROWS": _TILE // lanes, "LANES": lanes, "WIDE": is_wide, "UPDATE": tasks is rows}
-        step_kernel[grid](
-            *tasks, *arrays, current, *operands, count, width, _bits(scale), _bits(weight), **constants
-        )
+        step_kernel[grid](*tasks, *arrays, current, *operands, count, width, _bits(scale), _bits(weight), **constants)
 
     def step(current: Tensor, previous: Tensor, probes: Tensor, scale: float, weight: float) -> None:
         parts = current.new_empty(max(len(segments.rows), 1), current.shape[1])

@@ -54,7 +54,5 @@ def with_best_step(like: Tensor, run: Callable[[portable.StepMaker], _Result]) -
             raise
         except Exception as error:
             _trusted[key] = False
-            warnings.warn(
-                f"the Triton kernel failed on {like.device} ({error}); using the portable path", stacklevel=2
-            )
+            warnings.warn(f"the Triton kernel failed on {like.device} ({error}); using the portable path", stacklevel=2)
     return run(portable.torch_step)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numba.extending
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}  # reassociation lets sums vectorize
 
@@ -15,6 +16,11 @@ def cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
         return decorator(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache folder is writable
         return decorator(**_OPTIONS)(function)
+
+
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's, whose callers leave out the definition's first argument."""
+    return numba.extending.intrinsic(definition)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

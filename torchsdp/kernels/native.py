@@ -9,9 +9,9 @@ from typing import Any
 
 import numba
 from numba import types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 
-from .jit import cached
+from .jit import cached, intrinsic
 
 
 def native_task(function: Callable[[Any], None]) -> Callable[[], Any]:

@@ -13,9 +13,7 @@ _ADJOINT_COLUMNS = 32  # the adjoint holds one array per degree, so it takes few
 
 
 class Step(Protocol):
-    def __call__(
-        self, current: Tensor, previous: Tensor, probes: Tensor, scale: float, weight: float
-    ) -> None:
+    def __call__(self, current: Tensor, previous: Tensor, probes: Tensor, scale: float, weight: float) -> None:
         """Overwrite `previous` with scale · (H − centre) current − previous + weight · probes."""
 
 
@@ -57,9 +55,7 @@ def _clenshaw_terms(step: Step, series: Series, probes: Tensor) -> Iterator[Tens
         yield current
 
 
-def apply_series(
-    matrix: SparseMatrix, series: Series, probes: Tensor, make_step: StepMaker = torch_step
-) -> Tensor:
+def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor, make_step: StepMaker = torch_step) -> Tensor:
     step = make_step(matrix, series.centre)
     if matrix.low_rank is not None:
         step = _with_low_rank(step, matrix.low_rank)

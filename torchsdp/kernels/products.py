@@ -41,9 +41,7 @@ class _SparseProduct(torch.autograd.Function):
     def forward(ctx: Any, pattern: Pattern, values: Tensor, block: Tensor) -> Tensor:
         ctx.pattern = pattern
         ctx.save_for_backward(values, block)
-        result = block.new_empty(
-            pattern.shape[0], block.shape[1]
-        )  # with `out`, autocast leaves the product alone
+        result = block.new_empty(pattern.shape[0], block.shape[1])  # with `out`, autocast leaves the product alone
         return torch.addmm(result, pattern.csr(values), block.contiguous(), beta=0, out=result)
 
     @staticmethod

@@ -16,9 +16,7 @@ _LARGEST_SERIAL_EIGH = 300
 def eigh(batch: Tensor) -> tuple[Tensor, Tensor]:
     """Outside autograd. On a CPU torch takes a batch one matrix at a time, and small ones leave threads idle."""
     batch, (count, size, _) = batch.detach(), batch.shape
-    shares = (
-        split(count, count * size**3) if batch.is_cpu and size <= _LARGEST_SERIAL_EIGH else [range(count)]
-    )
+    shares = split(count, count * size**3) if batch.is_cpu and size <= _LARGEST_SERIAL_EIGH else [range(count)]
     parts = run_parallel(lambda share: torch.linalg.eigh(batch[share.start : share.stop]), shares)
     return (
         parts[0]
@@ -38,9 +36,7 @@ class Blocks:
         self._last: tuple[Pattern, Tensor] | None = None
         counts = torch.bincount(labels)[labels]
         order = torch.argsort(counts * (len(labels) and int(labels.max()) + 1) + labels, stable=True)
-        sizes, members = (
-            part.tolist() for part in torch.unique_consecutive(counts[order], return_counts=True)
-        )
+        sizes, members = (part.tolist() for part in torch.unique_consecutive(counts[order], return_counts=True))
         self.members = [part.view(-1, size) for part, size in zip(order.split(members), sizes, strict=True)]
         self._lengths = [size * count for size, count in zip(sizes, members, strict=True)]
         self.length = sum(self._lengths)
@@ -106,10 +102,7 @@ class Blocks:
 
     def gather(self, block: Tensor) -> list[Tensor]:
         """The rows of an (n, k) block, as one (blocks, size, k) batch per block size."""
-        return [
-            block.index_select(0, index.flatten()).view(*index.shape, block.shape[1])
-            for index in self.members
-        ]
+        return [block.index_select(0, index.flatten()).view(*index.shape, block.shape[1]) for index in self.members]
 
     def matmul(self, flat: Tensor, block: Tensor) -> Tensor:
         result = torch.empty_like(block)

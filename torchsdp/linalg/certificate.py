@@ -91,13 +91,8 @@ class Certifier:
         low, high = enclosure[0] - rounding, enclosure[1] + rounding
         if not low < estimate < high:
             return EigenvalueBound(low, 0.0)
-        probes = torch.from_numpy(self._generator.standard_normal((operator.size, _COLUMNS))).to(
-            operator.device
-        )
-        value = (
-            growth_bound(operator, probes, (low, estimate, high), slack, probability, highest_degree)
-            - rounding
-        )
+        probes = torch.from_numpy(self._generator.standard_normal((operator.size, _COLUMNS))).to(operator.device)
+        value = growth_bound(operator, probes, (low, estimate, high), slack, probability, highest_degree) - rounding
         return EigenvalueBound(value, FAILURE_PROBABILITY) if value > low else EigenvalueBound(low, 0.0)
 
 
@@ -120,9 +115,7 @@ def _factorization_bound(operator: Operator, blocks: Blocks, estimate: float, sl
     flat = operator.to_blocks(blocks)
     for widening in (1, 4, 32):
         shift = estimate - widening * slack
-        shifted = blocks.split(
-            flat.index_add(0, blocks.diagonal_position, flat.new_full((blocks.size,), -shift))
-        )
+        shifted = blocks.split(flat.index_add(0, blocks.diagonal_position, flat.new_full((blocks.size,), -shift)))
         if not any(bool(torch.linalg.cholesky_ex(batch).info.any()) for batch in shifted):
             trace = max(float(batch.diagonal(dim1=1, dim2=2).sum(1).max()) for batch in shifted)
             return shift - 2 * (blocks.largest + 4) * EPSILON * (trace + abs(shift))

@@ -15,9 +15,7 @@ class _FusedSeries(torch.autograd.Function):
     """The fused recurrence. Its backward is the recurrence's own adjoint, and stores no intermediate."""
 
     @staticmethod
-    def forward(
-        ctx: Any, pattern: Pattern, series: Series, values: Tensor, diagonal: Tensor, probes: Tensor
-    ) -> Tensor:
+    def forward(ctx: Any, pattern: Pattern, series: Series, values: Tensor, diagonal: Tensor, probes: Tensor) -> Tensor:
         ctx.pattern, ctx.series = pattern, series
         ctx.save_for_backward(values, diagonal, probes)
         return kernels.apply_series(SparseMatrix(pattern, values, diagonal), series, probes)

@@ -37,9 +37,7 @@ def exponential_series(low: float, high: float, t: float, tol: float) -> tuple[S
     centre, radius = (low + high) / 2, (high - low) / 2
     argument = abs(t) * radius
     if argument > _LARGEST_ARGUMENT:
-        raise ValueError(
-            f"|t| times the spectrum's half-width is {argument:.3g}, too large; lower β or rescale"
-        )
+        raise ValueError(f"|t| times the spectrum's half-width is {argument:.3g}, too large; lower β or rescale")
     orders = np.arange(int(math.sqrt(2 * argument * math.log(2 / tol)) + math.log(2 / tol)) + 8)
     sizes = 2 * ive(orders, argument)
     sizes[0] /= 2
@@ -95,9 +93,7 @@ def scaled_expm_action(H: Any, Z: Any, *, t: float = 1.0, tol: float | None = No
     operator = as_operator(H, "H")
     block = _checks.as_float("Z", Z, operator.dtype, None if isinstance(Z, Tensor) else operator.device)
     if block.is_sparse or block.ndim not in (1, 2) or len(block) != operator.size:
-        raise ValueError(
-            f"Z must be a dense vector or matrix of {operator.size} rows, not {tuple(block.shape)}"
-        )
+        raise ValueError(f"Z must be a dense vector or matrix of {operator.size} rows, not {tuple(block.shape)}")
     if block.device.type != operator.device.type:
         raise ValueError(f"H is on {operator.device} but Z is on {block.device}")
     if not math.isfinite(t):

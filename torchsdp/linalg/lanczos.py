@@ -20,9 +20,7 @@ class Lanczos:
     def __init__(self, operator: Operator, start: Tensor | None = None) -> None:
         if start is None:
             generator = torch.Generator(operator.device).manual_seed(0x5EED)
-            start = torch.randn(
-                operator.size, generator=generator, dtype=operator.dtype, device=operator.device
-            )
+            start = torch.randn(operator.size, generator=generator, dtype=operator.dtype, device=operator.device)
         self._operator = operator
         self._vector, self._previous = start / torch.linalg.vector_norm(start), torch.zeros_like(start)
         self._diagonal: list[Tensor] = []
@@ -36,9 +34,7 @@ class Lanczos:
     def advance(self, steps: int) -> RitzValues:
         """Take `steps` more steps, with one transfer to the host at the end."""
         for _ in range(steps):
-            product = self._operator.matvec(self._vector).addcmul(
-                self._previous, self._coupling[-1], value=-1
-            )
+            product = self._operator.matvec(self._vector).addcmul(self._previous, self._coupling[-1], value=-1)
             self._diagonal.append(torch.dot(product, self._vector))
             product.addcmul_(self._vector, self._diagonal[-1], value=-1)
             self._coupling.append(torch.linalg.vector_norm(product))
@@ -48,9 +44,7 @@ class Lanczos:
     def _ritz_values(self) -> RitzValues:
         from scipy.linalg import eigvalsh_tridiagonal
 
-        diagonal, coupling = (
-            torch.stack(self._diagonal + self._coupling[1:]).double().cpu().numpy().reshape(2, -1)
-        )
+        diagonal, coupling = torch.stack(self._diagonal + self._coupling[1:]).double().cpu().numpy().reshape(2, -1)
         if not np.isfinite(diagonal[0] + coupling[0]):
             raise ValueError("the operator's products are not finite; rescale it or use float64")
         # Once the Krylov space is exhausted, what follows is rounding noise or 0/0.

@@ -185,17 +185,13 @@ def symmetric_part(name: str, matrix: Tensor) -> Tensor:
         mirrored = torch.cat([index[:-2], index[-2:].flip(0)])
         both = torch.cat([index, mirrored], dim=1)
         result = _checks.sparse_coo(both, torch.cat([values, values]) / 2, matrix.shape).coalesce()
-        skew = (
-            _checks.sparse_coo(both, torch.cat([values, -values]).detach(), matrix.shape).coalesce().values()
-        )
+        skew = _checks.sparse_coo(both, torch.cat([values, -values]).detach(), matrix.shape).coalesce().values()
     else:
         result, values, skew = (matrix + matrix.mT) / 2, matrix, (matrix - matrix.mT).detach()
     # The absolute floor lets finite differences perturb one entry of a zero matrix.
     floor = 1e-5 if matrix.requires_grad else 0
     if skew.numel() and skew.abs().max() > _ASYMMETRY * values.detach().abs().max() + floor:
-        raise ValueError(
-            f"{name} must be symmetric, but mirrored entries differ by {float(skew.abs().max()):.3g}"
-        )
+        raise ValueError(f"{name} must be symmetric, but mirrored entries differ by {float(skew.abs().max()):.3g}")
     return result
 
 

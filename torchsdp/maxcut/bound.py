@@ -71,8 +71,6 @@ class DualBound:
         connected = self.degrees > 0
         count = int(connected.sum())
         # An isolated node's λ is free. This value cannot be the lowest eigenvalue.
-        operator = SparseOperator(
-            self._pattern, self._values, torch.where(connected, -dual, -dual[connected].min())
-        )
+        operator = SparseOperator(self._pattern, self._values, torch.where(connected, -dual, -dual[connected].min()))
         proof = self.certifier.bound(operator, _LOOSENESS * self.total_degree / count)
         return min(self.trivial, CutBound(self.value(dual, proof.value, count), proof.failure_probability))

@@ -25,9 +25,7 @@ def greedy_colours(offsets: Array, columns: Array) -> Array:
 
 
 @compiled
-def sweep(
-    offsets: Array, columns: Array, values: Array, factor: Array, first: int, last: int, omegas: Array
-) -> None:
+def sweep(offsets: Array, columns: Array, values: Array, factor: Array, first: int, last: int, omegas: Array) -> None:
     """Once per ω, move rows first to last: v ← normalize((1 − ω) v + ω u), u the unit vector along −Σ w v_j."""
     rank, width = factor.shape[1], lanes(factor)
     pull = np.empty(rank, factor.dtype)
@@ -50,9 +48,7 @@ def sweep(
             square = lane_sum(squares)
             if square > real(1e-30):
                 move = -omega / np.sqrt(square)
-                inverse = real(1) / np.sqrt(
-                    keep * keep + omega * omega + real(2) * keep * move * lane_sum(overlaps)
-                )
+                inverse = real(1) / np.sqrt(keep * keep + omega * omega + real(2) * keep * move * lane_sum(overlaps))
                 kept, moved = splat(factor, keep * inverse), splat(factor, move * inverse)
                 for part in range(0, rank, width):
                     at = node * rank + part

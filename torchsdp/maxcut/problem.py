@@ -84,9 +84,7 @@ class MaxCut(DiagonalProblem):
 
     def upper_bound(self, dual: Any, *, seed: int = 0) -> CutBound:
         """A proved bound on every cut, and on the relaxation, from any λ."""
-        bound = DualBound(
-            self.pattern, self.values.detach().double(), _checks.integer("seed", seed, minimum=0)
-        )
+        bound = DualBound(self.pattern, self.values.detach().double(), _checks.integer("seed", seed, minimum=0))
         return bound.from_any_dual(self.as_dual(dual).detach().double())
 
     def __repr__(self) -> str:

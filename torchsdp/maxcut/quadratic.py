@@ -68,9 +68,7 @@ def _minimize(
     if not result.converged:
         warn_short(name, result.status, "a gap of", result.gap, options.tol)
     bound = float(weights.sum()) - 2 * result.upper_bound - 256 * EPSILON * float(weights.abs().sum())
-    shared = {
-        key: getattr(result, key) for key in ("gap", "converged", "status", "failure_probability", "seconds")
-    }
+    shared = {key: getattr(result, key) for key in ("gap", "converged", "status", "failure_probability", "seconds")}
     return result.partition[:size] == result.partition[size], bound, shared
 
 
@@ -112,9 +110,5 @@ def solve_qubo(
     up, bound, shared = _minimize("solve_qubo", index, values / 4, fields, options, time_limit, device)
     bits = up.double()
     energy = float(values @ bits[index].prod(0) + linear @ bits)
-    offset = float(values.sum() / 4 + linear.sum() / 2) - 256 * EPSILON * float(
-        values.abs().sum() + linear.abs().sum()
-    )
-    return QuadraticResult(
-        energy=energy, lower_bound=bound + offset, solution=bits.to(matrix.dtype), **shared
-    )
+    offset = float(values.sum() / 4 + linear.sum() / 2) - 256 * EPSILON * float(values.abs().sum() + linear.abs().sum())
+    return QuadraticResult(energy=energy, lower_bound=bound + offset, solution=bits.to(matrix.dtype), **shared)

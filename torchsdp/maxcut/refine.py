@@ -26,8 +26,8 @@ def renumbered(pattern: Pattern, order: np.ndarray) -> tuple[Pattern, Tensor]:
     matrix = csr_array((matrix.data, position[matrix.indices], matrix.indptr), shape=pattern.shape)
     matrix.sort_indices()
     parts = np.repeat(np.arange(len(order)), np.diff(matrix.indptr)), matrix.indices, matrix.data
-    rows, columns, source = (torch.from_numpy(part).to(pattern.rows.device, torch.long) for part in parts)
-    return Pattern(rows, columns, pattern.shape), source
+    rows, new_columns, source = (torch.from_numpy(part).to(pattern.rows.device, torch.long) for part in parts)
+    return Pattern(rows, new_columns, pattern.shape), source
 
 
 def colour_order(pattern: Pattern) -> tuple[np.ndarray, list[range]]:
@@ -87,14 +87,11 @@ class Refiner:
         weights = np.array(omegas, rows.dtype)
 
         def move(colour: range, omega: np.ndarray, share: range) -> None:
-            sweep(
-                offsets, columns, values, rows, colour.start + share.start, colour.start + share.stop, omega
-            )
+            sweep(offsets, columns, values, rows, colour.start + share.start, colour.start + share.stop, omega)
 
         vectors = rows[0].nbytes // 64
         work = (
-            vectors * (int(offsets[colour.stop] - offsets[colour.start]) + 4 * len(colour))
-            for colour in self._colours
+            vectors * (int(offsets[colour.stop] - offsets[colour.start]) + 4 * len(colour)) for colour in self._colours
         )
         shares = [split(len(colour), amount) for colour, amount in zip(self._colours, work, strict=True)]
         if all(len(share) == 1 for share in shares):
@@ -110,10 +107,8 @@ class Refiner:
             offsets, self._prepared[factor.dtype] = pattern.offsets.tolist(), []
             for colour in self._colours:
                 part = slice(offsets[colour.start], offsets[colour.stop])
-                rows = Pattern(
-                    pattern.rows[part] - colour.start, pattern.columns[part], (len(colour), len(factor))
-                )
-                self._prepared[factor.dtype].append(rows.csr(self._values[part].to(factor.dtype)))
+                own = Pattern(pattern.rows[part] - colour.start, pattern.columns[part], (len(colour), len(factor)))
+                self._prepared[factor.dtype].append(own.csr(self._values[part].to(factor.dtype)))
         for omega in omegas:
             for colour, matrix in zip(self._colours, self._prepared[factor.dtype], strict=True):
                 rows, pull = factor[colour.start : colour.stop], matrix @ factor

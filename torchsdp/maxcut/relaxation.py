@@ -71,9 +71,7 @@ class Relaxation:
             self.measure()
 
     def _normal(self, columns: int, dtype: torch.dtype) -> Tensor:
-        return torch.randn(
-            self.size, columns, generator=self.generator, dtype=dtype, device=self.values.device
-        )
+        return torch.randn(self.size, columns, generator=self.generator, dtype=dtype, device=self.values.device)
 
     def measure(self) -> None:
         self.dual = self._refiner.multipliers(self.factor)

@@ -30,9 +30,7 @@ def cut_values(pattern: Pattern, values: Tensor, sides: Tensor) -> Tensor:
     return total
 
 
-def hyperplane_sides(
-    factor: Tensor, count: int, generator: torch.Generator, spare: Tensor | None = None
-) -> Tensor:
+def hyperplane_sides(factor: Tensor, count: int, generator: torch.Generator, spare: Tensor | None = None) -> Tensor:
     """The signs of `count` Gaussian samples with covariance factor · factorᵀ + diag(spare)."""
 
     def normal(rows: int) -> Tensor:

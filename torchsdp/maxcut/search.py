@@ -35,9 +35,7 @@ def _in_field_units(pattern: Pattern, values: Tensor) -> np.ndarray:
     labels = component_labels(pattern)
     strengths = pattern.row_sums(values.square()).sqrt().cpu().numpy()
     typical = np.bincount(labels, strengths) / np.bincount(labels)
-    return (values.cpu().numpy() / np.maximum(typical, 1e-300)[labels[pattern.rows.cpu().numpy()]]).astype(
-        np.float32
-    )
+    return (values.cpu().numpy() / np.maximum(typical, 1e-300)[labels[pattern.rows.cpu().numpy()]]).astype(np.float32)
 
 
 def improve(

@@ -64,18 +64,14 @@ def solve_maxcut(
     options, several = Options(tol, seed, search_sweeps, ascent_steps, progress), members(graph)
     with Deadline(time_limit) as deadline:
         if several is None:
-            results = [
-                solve_graph(as_graph(graph, edge_weight, num_nodes=num_nodes), options, deadline, device)
-            ]
+            results = [solve_graph(as_graph(graph, edge_weight, num_nodes=num_nodes), options, deadline, device)]
         elif edge_weight is not None or num_nodes is not None:
             raise ValueError("edge_weight and num_nodes go with a single edge_index, not with several graphs")
         else:
             results = _solve_each([as_graph(member) for member in several], options, deadline, device)
     if short := [result for result in results if not result.converged]:
         worst = max(short, key=lambda result: result.gap)
-        what = (
-            "solve_maxcut" if several is None else f"solve_maxcut, on {len(short)} of {len(results)} graphs,"
-        )
+        what = "solve_maxcut" if several is None else f"solve_maxcut, on {len(short)} of {len(results)} graphs,"
         warn_short(what, worst.status, "a gap of", worst.gap, tol)
     return results[0] if several is None else results
 
@@ -131,9 +127,7 @@ def solve_graph(graph: Graph, options: Options, deadline: Deadline, device: _che
 
     def in_user_order(tensor: Tensor) -> Tensor:
         ordered = torch.empty_like(tensor).index_copy_(0, relaxation.order, tensor)
-        return ordered.to(
-            graph.adjacency.device, graph.adjacency.dtype if tensor.is_floating_point() else None
-        )
+        return ordered.to(graph.adjacency.device, graph.adjacency.dtype if tensor.is_floating_point() else None)
 
     return MaxCutResult(
         cut=cut * unit,
@@ -162,11 +156,7 @@ def _find_cut(relaxation: Relaxation, sweeps: int, seed: int, deadline: Deadline
     sides = draw(1 if searches else 4 if deadline.expired() else _HYPERPLANES)  # the search draws its own
     sides = torch.cat([torch.zeros_like(sides[:, :1]), sides], dim=1)
     best = sides[:, cut_values(relaxation.pattern, relaxation.values, sides).argmax()]
-    return (
-        improve(relaxation.pattern, relaxation.values, best, draw, sweeps, seed, deadline)
-        if searches
-        else best
-    )
+    return improve(relaxation.pattern, relaxation.values, best, draw, sweeps, seed, deadline) if searches else best
 
 
 def _empty_cut(graph: Graph) -> MaxCutResult:

@@ -41,9 +41,7 @@ class OptimalityCondition:
         leaf = dual.detach().requires_grad_(not self.build(*parameters).has_own_hessian)
         problem, evaluation = self.at(leaf, *parameters)
         free = 1.0 if problem.inequality is None else ~(problem.inequality & (dual >= 0))
-        point = Iterate(
-            leaf, self.beta, evaluation, evaluation.values - problem.target, evaluation.free_energy, 0.0
-        )
+        point = Iterate(leaf, self.beta, evaluation, evaluation.values - problem.target, evaluation.free_energy, 0.0)
         curvature = problem.curvature(point)
         diagonal = torch.ones_like(dual) if curvature is None else curvature.detach()
         hessian, gauge = problem.hessian(point), problem.gauge()
@@ -55,10 +53,7 @@ class OptimalityCondition:
             size = gradient.abs().max()
             right = gradient * free / size
             if gauge is not None:  # outputs don't depend on the gauge, so this part is rounding error
-                right = (
-                    right
-                    - diagonal * gauge * (inner(gauge, right) / inner(gauge, diagonal * gauge))[..., None]
-                )
+                right = right - diagonal * gauge * (inner(gauge, right) / inner(gauge, diagonal * gauge))[..., None]
             if evaluation.exact:  # the Hessian: symmetric and positive semidefinite
                 # Flat directions get a trace of curvature, so that rounding error along them stays small.
                 damping = 100 * torch.finfo(dual.dtype).eps * self.beta * diagonal
@@ -75,9 +70,7 @@ class OptimalityCondition:
                 )
                 solution = solution / diagonal
         if not residual * float(right.abs().max()) <= _ROUNDING_MARGIN * self.tol:
-            warn_short(
-                f"{self.name}'s backward solve", Status.STALLED, "a relative residual of", residual, self.tol
-            )
+            warn_short(f"{self.name}'s backward solve", Status.STALLED, "a relative residual of", residual, self.tol)
         return solution * size
 
 
@@ -99,9 +92,7 @@ class _Solution(torch.autograd.Function):
             # A gradient scaler detects overflow by seeing it arrive, so it is passed on.
             is_finite = bool(gradient.isfinite().all())
             adjoint = ctx.condition.adjoint(dual, parameters, gradient) if is_finite else gradient
-            leaves = [
-                tensor.requires_grad_() for tensor, want in zip(parameters, wanted, strict=True) if want
-            ]
+            leaves = [tensor.requires_grad_() for tensor, want in zip(parameters, wanted, strict=True) if want]
             problem, evaluation = ctx.condition.at(dual, *parameters)
             residual = evaluation.values - problem.target
             gradients = iter(torch.autograd.grad(residual, leaves, -adjoint, allow_unused=True))

@@ -24,7 +24,8 @@ from ..core.trainer import Trainer
 from .implicit import OptimalityCondition
 
 DEFAULT_PROBES = 128
-_Arguments, _Output = ParamSpec("_Arguments"), TypeVar("_Output")
+_Arguments = ParamSpec("_Arguments")
+_Output = TypeVar("_Output")
 
 
 def solver_call(forward: Callable[_Arguments, _Output]) -> Callable[_Arguments, _Output]:
@@ -104,7 +105,7 @@ class SolverLayer(torch.nn.Module):
     ) -> tuple[Tensor, Evaluation]:
         """The optimal dual and its evaluation, both differentiable in the parameters.
 
-        `dtype` is that of the user's input. `scale` is the size of the cost; annealing starts at a β of a few times 1/scale.
+        `dtype` is that of the user's input. `scale` is the size of the cost, which sets where annealing starts.
         """
         is_exact = isinstance(estimator, Exact)
         tol = self.tol
@@ -119,9 +120,7 @@ class SolverLayer(torch.nn.Module):
         if not fit.converged:
             warn_short(type(self).__name__, fit.status, "feasibility error", fit.feasibility, tol)
         backward_tol = min(max(tol, 10 * torch.finfo(fit.dual.dtype).eps), 1e-3)
-        condition = OptimalityCondition(
-            build, self.beta, estimator, self.seed, backward_tol, type(self).__name__
-        )
+        condition = OptimalityCondition(build, self.beta, estimator, self.seed, backward_tol, type(self).__name__)
         dual = condition.attach(self.final_dual(fit), *parameters)
         return dual, condition.at(dual, *parameters)[1]
 

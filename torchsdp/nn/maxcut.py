@@ -44,7 +44,8 @@ class _Input(NamedTuple):
 
 
 def _read_input(graph: Any, edge_weight: Any, num_nodes: int | None, batch: Any) -> _Input:
-    is_dense = isinstance(graph, Tensor) and graph.layout == torch.strided and graph.is_floating_point()
+    is_dense = isinstance(graph, Tensor) and graph.layout == torch.strided
+    is_dense = is_dense and (graph.is_floating_point() or graph.dtype == torch.bool or graph.ndim == 3)
     if is_dense and graph.ndim == 3:
         count, size, width = graph.shape
         if size != width or edge_weight is not None or batch is not None:
@@ -61,19 +62,10 @@ def _read_input(graph: Any, edge_weight: Any, num_nodes: int | None, batch: Any)
     count = 1
     if is_pyg_data(graph):
         batch, count = graph.batch if batch is None else batch, getattr(graph, "num_graphs", 1)
-    if batch is not None:
-        batch = _checks.as_tensor("batch", batch)
-        num_nodes = len(batch) if num_nodes is None else num_nodes
+    if batch is not None and num_nodes is None:
+        num_nodes = len(batch)
     edges = as_edge_list(graph, edge_weight, num_nodes)
-    if batch is None:
-        batch = edges.index.new_zeros(edges.num_nodes)
-    if batch.shape != (edges.num_nodes,):
-        raise ValueError(
-            f"batch must name a graph for each of {edges.num_nodes} nodes, not have shape {tuple(batch.shape)}"
-        )
-    batch = _checks.indices("batch", batch.to(edges.index.device), 2**31).clone()
-    if (batch[edges.index[0]] != batch[edges.index[1]]).any():
-        raise ValueError("an edge joins two nodes that batch puts in different graphs")
+    batch = edges.index.new_zeros(edges.num_nodes) if batch is None else edges.checked_batch(batch).clone()
     count = max(count, int(batch.max()) + 1 if len(batch) else 0)
     return _Input(edges, batch, count, graph.shape if is_dense and graph.numel() else None)
 
@@ -135,9 +127,7 @@ class MaxCutLayer(SolverLayer):
         is_exact = isinstance(estimator, Exact)
         weights = weights.double() if is_exact else weights
         scale = float(pattern.row_sums(weights.detach().square()).max().sqrt())
-        dual, state = self.solve(
-            lambda values: _Union(pattern, values, graphs), (weights,), estimator, dtype, scale
-        )
+        dual, state = self.solve(lambda values: _Union(pattern, values, graphs), (weights,), estimator, dtype, scale)
 
         diagonal, entries = state.values, state.gibbs.correlations(pairs)
         # With this shift of λ, X = exp(−β(A − diag λ)) has a unit diagonal and the minimum is Σλ.

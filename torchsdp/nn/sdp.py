@@ -47,9 +47,7 @@ class SDPLayer(SolverLayer):
         seed: int = 0,
         warm_start: bool = False,
     ) -> None:
-        super().__init__(
-            beta, estimator=estimator, tol=tol, max_steps=max_steps, seed=seed, warm_start=warm_start
-        )
+        super().__init__(beta, estimator=estimator, tol=tol, max_steps=max_steps, seed=seed, warm_start=warm_start)
         self._given, self._maximize, self._trace, self._trace_bound = (
             (A, sense),
             bool(maximize),
@@ -80,28 +78,23 @@ class SDPLayer(SolverLayer):
         C = _checks.as_float("C", C)
         b = torch.atleast_1d(_checks.as_float("b", b, torch.float64, C.device))
         if C.ndim < 2 or C.shape[-1] != C.shape[-2] or (C.is_sparse and C.ndim > 2):
-            raise ValueError(
-                f"C must be a square matrix or a dense batch of them, not of shape {tuple(C.shape)}"
-            )
+            raise ValueError(f"C must be a square matrix or a dense batch of them, not of shape {tuple(C.shape)}")
         try:
             shape = np.broadcast_shapes(C.shape[:-2], b.shape[:-1])
         except ValueError as error:
-            raise ValueError(
-                f"the batch axes of C {tuple(C.shape)} and b {tuple(b.shape)} don't broadcast"
-            ) from error
+            raise ValueError(f"the batch axes of C {tuple(C.shape)} and b {tuple(b.shape)} don't broadcast") from error
         if not shape:
             return self._solve_one(C, b)
         costs = C.to_dense().expand(*shape, -1, -1).flatten(0, -3)
-        outputs = [
-            self._solve_one(*pair) for pair in zip(costs, b.expand(*shape, -1).flatten(0, -2), strict=True)
-        ]
+        outputs = [self._solve_one(*pair) for pair in zip(costs, b.expand(*shape, -1).flatten(0, -2), strict=True)]
         return SDPOutput(*(torch.stack(parts).unflatten(0, shape) for parts in zip(*outputs, strict=True)))
 
     def _solve_one(self, C: Tensor, b: Tensor) -> SDPOutput:
         size, dtype = len(C), C.dtype
         index = C.indices().clone() if C.is_sparse else torch.ones_like(C, dtype=torch.bool).nonzero().T
         entries = (C.values() if C.is_sparse else C.flatten()).double()
-        pattern, slots = Pattern.merge(*torch.cat([index, index.flip(0)], dim=1), (size, size))
+        rows, columns = torch.cat([index, index.flip(0)], dim=1)
+        pattern, slots = Pattern.merge(rows, columns, (size, size))
         values = entries.new_zeros(len(pattern)).index_add(0, slots, entries.repeat(2) / 2)
 
         constraints, trace = self._constraints_for(size, C.device), self._trace
@@ -124,9 +117,7 @@ class SDPLayer(SolverLayer):
 
         def build(values: Tensor, b: Tensor) -> SDP:
             problem = copy.copy(template)  # shares the layout
-            problem.program = dataclasses.replace(
-                program, cost=dataclasses.replace(program.cost, values=values), b=b
-            )
+            problem.program = dataclasses.replace(program, cost=dataclasses.replace(program.cost, values=values), b=b)
             vars(problem).pop("target", None)
             return problem
 
@@ -139,9 +130,7 @@ class SDPLayer(SolverLayer):
         solution = total * state.gibbs.entries(index)
         objective, solution = torch.dot(entries, solution), solution.to(dtype)
         solution = (
-            _checks.sparse_coo(index, solution, C.shape, coalesced=True)
-            if C.is_sparse
-            else solution.view(C.shape)
+            _checks.sparse_coo(index, solution, C.shape, coalesced=True) if C.is_sparse else solution.view(C.shape)
         )
         return SDPOutput(value.to(dtype), solution, objective.to(dtype))
 

@@ -49,9 +49,7 @@ class TransportLayer(SolverLayer):
         stored, dtype = given.cost, given.dtype
         assert isinstance(stored, StoredCost)
         values = (
-            stored.values.expand(*given.mass.shape, *stored.shape)
-            if isinstance(stored, DenseCost)
-            else stored.values
+            stored.values.expand(*given.mass.shape, *stored.shape) if isinstance(stored, DenseCost) else stored.values
         )
         mu, nu = given.mu.clone(), given.nu + _TRACE
 

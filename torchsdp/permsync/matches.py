@@ -44,9 +44,7 @@ class Matches:
 def _checked_sizes(sizes: Any) -> tuple[int, ...]:
     tensor = _checks.as_tensor("sizes", sizes)
     if tensor.ndim != 1 or tensor.is_floating_point() or (tensor < 0).any() or not tensor.any():
-        raise ValueError(
-            "sizes must list each image's number of keypoints, with at least one keypoint in all"
-        )
+        raise ValueError("sizes must list each image's number of keypoints, with at least one keypoint in all")
     check_node_count(sum(tensor.tolist()))
     return tuple(tensor.tolist())
 
@@ -114,9 +112,7 @@ def _from_mapping(matches: Mapping[Any, Any], sizes: tuple[int, ...], device: _c
 def _from_matrix(matches: Any, sizes: tuple[int, ...], device: _checks.Device, every_entry: bool) -> Matches:
     matrix, size = _checks.as_tensor("the match matrix", matches, device), sum(sizes)
     if matrix.shape != (size, size):
-        raise ValueError(
-            f"the match matrix must be {size}×{size}, as sizes add up to, not {tuple(matrix.shape)}"
-        )
+        raise ValueError(f"the match matrix must be {size}×{size}, as sizes add up to, not {tuple(matrix.shape)}")
     matrix = matrix.to(_checks.working_dtype(matrix))
     if not matrix.is_sparse and (every_entry or matrix.requires_grad):
         index, values = torch.ones_like(matrix, dtype=torch.bool).nonzero().T, matrix.flatten()
@@ -125,9 +121,7 @@ def _from_matrix(matches: Any, sizes: tuple[int, ...], device: _checks.Device, e
     return Matches(EdgeList(index, values, size, is_matrix=True), sizes, None, not matrix.is_sparse)
 
 
-def as_matches(
-    matches: Any, sizes: Any, device: _checks.Device = None, *, for_layer: bool = False
-) -> Matches:
+def as_matches(matches: Any, sizes: Any, device: _checks.Device = None, *, for_layer: bool = False) -> Matches:
     """A layer's scores may be negative, and those within an image are ignored rather than refused."""
     if isinstance(matches, Matches):
         return matches

@@ -34,4 +34,6 @@ class SyncProblem(Problem):
         return self.pattern.index, self.scores, self.images
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(images={len(self.sizes)}, keypoints={self.size}, matches={len(self.pattern) // 2})"
+        return (
+            f"{type(self).__name__}(images={len(self.sizes)}, keypoints={self.size}, matches={len(self.pattern) // 2})"
+        )

@@ -42,9 +42,7 @@ def labels_from_gibbs(problem: SyncProblem, gibbs: Gibbs) -> Tensor:
     rows, columns, scores, images = arrays
     tracks = Tracks(rows, columns, scores, images, links[: int((confidence > _CONFIDENT).sum())])
     starts = [links[:0], *(_links_to_root(gibbs, problem.images == root) for root in roots)]
-    _, labels = max(
-        (tracks.grow(np.concatenate([start, links])) for start in starts), key=lambda outcome: outcome[0]
-    )
+    _, labels = max((tracks.grow(np.concatenate([start, links])) for start in starts), key=lambda outcome: outcome[0])
     _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
     return torch.from_numpy(np.argsort(np.argsort(first))[inverse]).to(problem.images.device)
 

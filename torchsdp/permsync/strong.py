@@ -44,9 +44,7 @@ class StrongSync(SyncProblem):
 
     def hamiltonian(self, dual: Tensor) -> SparseOperator:
         symmetric = Blocks.join((batch + batch.mT) / 2 for batch in self._by_image.split(dual))
-        values = dual.new_empty(len(self._full)).index_copy_(
-            0, self._slots, torch.cat([self.scores, symmetric]).neg_()
-        )
+        values = dual.new_empty(len(self._full)).index_copy_(0, self._slots, torch.cat([self.scores, symmetric]).neg_())
         return SparseOperator(self._full, values, dual.new_full((self.size,), -1))
 
     def constraint_values(self, gibbs: Any) -> Tensor:
@@ -60,9 +58,7 @@ class StrongSync(SyncProblem):
         limits = torch.finfo(self.target.dtype)
 
         def log_ratio(values: Tensor) -> Tensor:
-            floor = (limits.eps * values[:, -1:]).clamp(
-                min=limits.tiny
-            )  # below it, eigenvalues are rounding error
+            floor = (limits.eps * values[:, -1:]).clamp(min=limits.tiny)  # below it, eigenvalues are rounding error
             return -math.log(self.size) - torch.maximum(values, floor).log()
 
         return self._by_image.map_spectrum(point.evaluation.values, log_ratio) / point.beta
@@ -89,6 +85,4 @@ class StrongSync(SyncProblem):
             gibbs.block_entries(blocks), lambda values: (limit / values.clamp(min=limit)).sqrt()
         )
         factor = blocks.matmul(shrink, factor)
-        return FeasiblePoint(
-            factor, DenseGibbs(blocks, self.target - FactorGibbs.of(factor).block_entries(blocks))
-        )
+        return FeasiblePoint(factor, DenseGibbs(blocks, self.target - FactorGibbs.of(factor).block_entries(blocks)))

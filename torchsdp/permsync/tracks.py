@@ -15,16 +15,12 @@ Array = np.ndarray
 class Tracks:
     """Keypoints share a track only with `support`: matches in that share of their image pairs that were compared."""
 
-    def __init__(
-        self, rows: Array, columns: Array, scores: Array, images: Array, confident_links: Array
-    ) -> None:
+    def __init__(self, rows: Array, columns: Array, scores: Array, images: Array, confident_links: Array) -> None:
         from scipy.sparse import csr_array
 
         self.rows, self.columns, self.scores, self.images = rows, columns, scores.astype(float), images
         self.offsets = np.searchsorted(rows, np.arange(len(images) + 1))
-        self.views = csr_array(
-            (np.ones(len(rows), bool), (images[rows], images[columns])), shape=(images[-1] + 1,) * 2
-        )
+        self.views = csr_array((np.ones(len(rows), bool), (images[rows], images[columns])), shape=(images[-1] + 1,) * 2)
         # A first pass on the confident matches alone measures how often a true correspondence gets matched.
         self.support = 0.0
         self._join(confident_links)
@@ -119,9 +115,7 @@ class Tracks:
         members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
         matches = csr_array((self.scores, self.columns, self.offsets), shape=(len(labels),) * 2)
         has_changed = np.zeros(count, bool)
-        for first, second in {
-            tuple(sorted((track, partners[track]))) for track in np.flatnonzero(is_tangled)
-        }:
+        for first, second in {tuple(sorted((track, partners[track]))) for track in np.flatnonzero(is_tangled)}:
             keypoints = np.concatenate([members[first], members[second]])
             if len(keypoints) > 2 and not has_changed[[first, second]].any():
                 signs = np.where(labels[keypoints] == first, 1.0, -1.0)

@@ -24,9 +24,7 @@ class WeakSync(SyncProblem):
     ) -> None:
         super().__init__(matches, sizes, dtype, device)
         _, rows, counts = torch.unique_consecutive(self.images, return_inverse=True, return_counts=True)
-        self._indicators = Pattern(
-            rows, torch.arange(self.size, device=rows.device), (len(counts), self.size)
-        )
+        self._indicators = Pattern(rows, torch.arange(self.size, device=rows.device), (len(counts), self.size))
         self._heights = counts[rows].to(self.scores.dtype).rsqrt()
         self.target = self.scores.new_full((self.size + len(counts),), 1 / self.size)
         self.norm = MaxNorm([self.size, len(counts)])

@@ -27,9 +27,7 @@ class PointClouds(Cost):
         y = _checks.as_float("y", y, device=x.device).detach()
         self.x, self.y = (points[:, None] if points.ndim == 1 else points for points in (x, y))
         if self.x.ndim != 2 or self.x.shape[1:] != self.y.shape[1:] or not (x.numel() and y.numel()):
-            raise ValueError(
-                f"x and y must have shapes (m, d) and (n, d), not {tuple(x.shape)} and {tuple(y.shape)}"
-            )
+            raise ValueError(f"x and y must have shapes (m, d) and (n, d), not {tuple(x.shape)} and {tuple(y.shape)}")
         self.metric, self.shape, self.device = metric, (len(x), len(y)), x.device
         self.dtype = torch.promote_types(x.dtype, y.dtype)
         centre = self.y.double().mean(0)  # expanding the square far from the origin would lose digits
@@ -46,9 +44,7 @@ class PointClouds(Cost):
         buffer = x.new_empty(min(height, len(x)), len(y))
         if self.metric == "sqeuclidean":  # one product of augmented points gives the whole tile
             left = torch.cat([x, x.square().sum(1, keepdim=True), x.new_ones(len(x), 1)], dim=1)
-            right = torch.cat(
-                [-2 * scale * y.T, y.new_full((1, len(y)), scale), (g + scale * y.square().sum(1))[None]]
-            )
+            right = torch.cat([-2 * scale * y.T, y.new_full((1, len(y)), scale), (g + scale * y.square().sum(1))[None]])
         for start in range(0, len(x), height):
             rows, tile = slice(start, start + height), buffer[: len(x) - start]
             if self.metric == "sqeuclidean":
@@ -71,9 +67,7 @@ class PointClouds(Cost):
             torch.add(peaks, sums.log_(), out=log_sums[rows])
         return log_sums, columns
 
-    def round_trip(
-        self, g: Tensor, beta: float, mass: Tensor, context: Context
-    ) -> Callable[[Tensor], Tensor]:
+    def round_trip(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> Callable[[Tensor], Tensor]:
         def product(vector: Tensor) -> Tensor:
             result = torch.zeros_like(vector)
             for rows, tile in self.tiles(g, -beta):
@@ -98,9 +92,7 @@ class PointClouds(Cost):
     @cached_property
     def extent(self) -> tuple[float, float]:
         power = 1 if self.metric == "cityblock" else 2
-        reach = sum(
-            float(torch.linalg.vector_norm(points, power, dim=1).max()) for points in (self._x, self._y)
-        )
+        reach = sum(float(torch.linalg.vector_norm(points, power, dim=1).max()) for points in (self._x, self._y))
         return 0.0, reach**2 if self.metric == "sqeuclidean" else reach
 
     def identity(self) -> Iterable[Tensor]:
@@ -110,9 +102,7 @@ class PointClouds(Cost):
 class TiledPlan:
     """The plan exp(f_i + g_j − β c_ij) + left_i · right_j between point clouds, computed when it is used."""
 
-    def __init__(
-        self, cost: PointClouds, beta: float, f: Tensor, g: Tensor, left: Tensor, right: Tensor
-    ) -> None:
+    def __init__(self, cost: PointClouds, beta: float, f: Tensor, g: Tensor, left: Tensor, right: Tensor) -> None:
         self.cost, self.beta, self.shape, self.dtype = cost, beta, cost.shape, cost.dtype
         self.f, self.g, self.left, self.right = f, g, left, right
 
@@ -123,7 +113,7 @@ class TiledPlan:
         """The plan a few rows at a time, in float64. Each tile is gone when the next one comes."""
         for rows, tile in self.cost.tiles(self.g, -self.beta):
             exponents = tile.add_(self.f[rows, None]).clamp_(min=LOWEST_EXPONENT)
-            weights = torch.nn.functional.threshold_(exponents.exp_(), 1e-200, 0)
+            weights = torch.threshold_(exponents.exp_(), 1e-200, 0)
             yield rows, weights.addr_(self.left[rows], self.right)
 
     def apply(self, V: Any, *, transpose: bool = False) -> Tensor:
@@ -140,7 +130,5 @@ class TiledPlan:
         return result.to(self.dtype)
 
     def to_dense(self) -> Tensor:
-        require_memory(
-            16 * self.shape[0] * self.shape[1], f"a dense plan of shape {self.shape}", self.cost.device
-        )
+        require_memory(16 * self.shape[0] * self.shape[1], f"a dense plan of shape {self.shape}", self.cost.device)
         return torch.cat([tile.to(self.dtype, copy=True) for _, tile in self.tiles()])

@@ -133,9 +133,7 @@ def _balance_share(table: Any) -> None:
             columns[share, column] *= scaling[column]
 
 
-def balance(
-    kernel: Tensor, peaks: Tensor, scaling: Tensor, mass: Tensor, backwards: bool
-) -> tuple[Tensor, Tensor]:
+def balance(kernel: Tensor, peaks: Tensor, scaling: Tensor, mass: Tensor, backwards: bool) -> tuple[Tensor, Tensor]:
     """peaks + log(K v), and v ∘ Kᵀ(mass / K v). All four are contiguous float64 tensors."""
     m, n = kernel.shape
     shares = len(split(m, m * n / 8))

@@ -24,9 +24,9 @@ class ExtraConstraints:
     scales: Tensor
 
     def measure(self, plan: Tensor, power: int = 1) -> Tensor:
-        return sparse_product(
-            self.pattern, self.values**power if power != 1 else self.values, plan.reshape(-1, 1)
-        )[:, 0]
+        return sparse_product(self.pattern, self.values**power if power != 1 else self.values, plan.reshape(-1, 1))[
+            :, 0
+        ]
 
     def penalty(self, multipliers: Tensor, like: Tensor) -> Tensor:
         """Σ_k θ_k A_k, on the entries."""
@@ -61,10 +61,9 @@ def _entries(name: str, A: Any, b: Any, cost: StoredCost) -> tuple[Tensor, Tenso
     return rows, keys, values, right
 
 
-def extra_constraints(
-    cost: StoredCost, mass: Tensor, A_eq: Any, b_eq: Any, A_ub: Any, b_ub: Any
-) -> ExtraConstraints:
-    parts, kinds = [], []
+def extra_constraints(cost: StoredCost, mass: Tensor, A_eq: Any, b_eq: Any, A_ub: Any, b_ub: Any) -> ExtraConstraints:
+    parts = []
+    kinds: list[bool] = []
     for name, A, b in (("eq", A_eq, b_eq), ("ub", A_ub, b_ub)):
         if A is not None or b is not None:
             rows, keys, values, right = _entries(name, A, b, cost)

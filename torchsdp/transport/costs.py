@@ -32,9 +32,7 @@ class Cost(ABC):
         return self.balance(g, beta, g.new_zeros(*g.shape[:-1], self.shape[0]), context)[0]
 
     @abstractmethod
-    def round_trip(
-        self, g: Tensor, beta: float, mass: Tensor, context: Context
-    ) -> Callable[[Tensor], Tensor]:
+    def round_trip(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> Callable[[Tensor], Tensor]:
         """Products with Pᵀ diag(mass) P, for the rows' softmax P."""
 
     @abstractmethod
@@ -87,8 +85,6 @@ class StoredCost(Cost):
     @property
     def extent(self) -> tuple[float, float]:
         if self._extent is None:
-            low, high = (
-                torch.stack(self.values.detach().aminmax()).tolist() if self.values.numel() else (0.0, 0.0)
-            )
+            low, high = torch.stack(self.values.detach().aminmax()).tolist() if self.values.numel() else (0.0, 0.0)
             self._extent = low, high
         return self._extent

@@ -64,9 +64,7 @@ class DenseCost(StoredCost):
         return _compiled_passes() if is_single and kernels.has_cpu_kernel(vector) else None
 
     def _by_rows(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        arrays = [
-            each.detach().contiguous().numpy() if isinstance(each, Tensor) else each for each in arguments
-        ]
+        arrays = [each.detach().contiguous().numpy() if isinstance(each, Tensor) else each for each in arguments]
         shares = split(self.shape[0], self.shape[0] * self.shape[1] / 8)
         return run_parallel(lambda rows: function(*arrays, rows.start, rows.stop), shares)
 
@@ -81,14 +79,12 @@ class DenseCost(StoredCost):
             if compiled := self._compiled(g):
                 kernel = cache["kernel"] if "kernel" in cache else torch.from_numpy(np.empty(self.shape))
                 peaks = g.new_empty(self.shape[0])
-                self._by_rows(
-                    compiled.absorb, self.values, float(beta), anchor, LOWEST_EXPONENT, kernel, peaks
-                )
+                self._by_rows(compiled.absorb, self.values, float(beta), anchor, LOWEST_EXPONENT, kernel, peaks)
             else:
                 kernel = torch.sub(anchor[..., None, :], self.values, alpha=beta, out=cache.get("kernel"))
                 peaks = kernel.amax(-1)
                 kernel.sub_(peaks[..., None]).clamp_(min=LOWEST_EXPONENT).exp_()
-                torch.nn.functional.threshold_(kernel, 2 * math.exp(LOWEST_EXPONENT), 0)
+                torch.threshold_(kernel, 2 * math.exp(LOWEST_EXPONENT), 0)
             cache.update(anchor=anchor, kernel=kernel, peaks=peaks)
         return cache["kernel"], cache["peaks"], drift.exp_()
 
@@ -101,18 +97,14 @@ class DenseCost(StoredCost):
         columns = ((mass / sums)[..., None, :] @ kernel).squeeze(-2)
         return sums.log_().add_(peaks), columns.mul_(scaling)
 
-    def round_trip(
-        self, g: Tensor, beta: float, mass: Tensor, context: Context
-    ) -> Callable[[Tensor], Tensor]:
+    def round_trip(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> Callable[[Tensor], Tensor]:
         kernel, _, scaling = self._absorbed(g, beta, context)
         shares = kernel * scaling[..., None, :]
         shares /= shares.sum(-1, keepdim=True)
-        if (
-            shares.ndim == 2 and 8 * int((matters := shares > _NEGLIGIBLE_SHARE).sum()) < shares.numel()
-        ):  # large β
+        if shares.ndim == 2 and 8 * int((matters := shares > _NEGLIGIBLE_SHARE).sum()) < shares.numel():  # large β
             rows, columns = matters.nonzero().T.contiguous()
             return sparse_round_trip(Pattern(rows, columns, self.shape), shares[rows, columns], mass)
-        torch.nn.functional.threshold_(shares, 1e-100, 0)  # products of smaller ones would be subnormal
+        torch.threshold_(shares, 1e-100, 0)  # products of smaller ones would be subnormal
         return lambda vector: ((vector[..., None, :] @ shares.mT * mass[..., None, :]) @ shares).squeeze(-2)
 
     def plan(self, f: Tensor, g: Tensor, beta: float, context: Context) -> Tensor:
@@ -129,6 +121,4 @@ class DenseCost(StoredCost):
     def column_minima(self, phi: Tensor) -> Tensor:
         if not (compiled := self._compiled(phi)):
             return (self.values - phi[..., None]).amin(-2)
-        return torch.from_numpy(
-            functools.reduce(np.minimum, self._by_rows(compiled.column_minima, self.values, phi))
-        )
+        return torch.from_numpy(functools.reduce(np.minimum, self._by_rows(compiled.column_minima, self.values, phi)))

@@ -19,12 +19,8 @@ def _route(pattern: Pattern, supply: Tensor, demand: Tensor, returnable: Tensor)
     source, sink, columns = m + n, m + n + 1, columns + m
     tails = np.concatenate([rows, columns, np.full(m, source), m + np.arange(n)]).astype(np.int32)
     heads = np.concatenate([columns, rows, np.arange(m), np.full(n, sink)]).astype(np.int32)
-    capacities = torch.cat([torch.full_like(returnable, _UNITS), returnable, supply, demand]).clamp(
-        max=_UNITS
-    )
-    network = csr_array(
-        (capacities.cpu().numpy().astype(np.int32), (tails, heads)), shape=(sink + 1, sink + 1)
-    )
+    capacities = torch.cat([torch.full_like(returnable, _UNITS), returnable, supply, demand]).clamp(max=_UNITS)
+    network = csr_array((capacities.cpu().numpy().astype(np.int32), (tails, heads)), shape=(sink + 1, sink + 1))
     result = csgraph.maximum_flow(network, source, sink)
     return int(result.flow_value), np.asarray(result.flow[rows, columns], float).ravel()
 

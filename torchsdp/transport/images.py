@@ -22,9 +22,6 @@ def synthetic_marginal(side: int, generator: torch.Generator) -> Tensor:
 def digit_marginal(pixels: Tensor, side: int) -> Tensor:
     """A byte image scaled to [0, 1], resized, and with 0.01 added to every pixel."""
     image = (
-        torch.nn.functional.interpolate(
-            pixels[None, None].double() / 255, side, mode="bilinear", antialias=True
-        )
-        + 0.01
+        torch.nn.functional.interpolate(pixels[None, None].double() / 255, side, mode="bilinear", antialias=True) + 0.01
     )
     return image.flatten() / image.sum()

@@ -46,9 +46,7 @@ class Instance:
         if not isinstance(self.cost, StoredCost):
             return False
         tensors = (dual, self.cost.values, self.mu, self.nu)
-        return self.constraints is not None or (
-            torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
-        )
+        return self.constraints is not None or (torch.is_grad_enabled() and any(each.requires_grad for each in tensors))
 
     def lower_bound(self, g: Tensor, theta: Tensor, beta: float) -> tuple[Tensor, Tensor, Tensor]:
         """A bound on the unregularized cost at mass 1, and its potentials, for which φ_i + ψ_j ≤ c_ij − θ·A_ij."""
@@ -89,9 +87,7 @@ def _stored_cost(matrix: Tensor) -> StoredCost:
     if high < math.inf:
         return cost
     if matrix.ndim != 2:
-        raise ValueError(
-            "infinite costs need a single (m, n) matrix here; solve_transport takes batches of them"
-        )
+        raise ValueError("infinite costs need a single (m, n) matrix here; solve_transport takes batches of them")
     allowed = cost.values < math.inf
     rows, columns = matrix.indices()[:, allowed] if matrix.is_sparse else allowed.nonzero().T
     return SparseCost(Pattern(rows, columns, cost.shape), cost.values[allowed])
@@ -100,9 +96,7 @@ def _stored_cost(matrix: Tensor) -> StoredCost:
 def _cost_tensor(cost: Any, device: _checks.Device) -> Tensor:
     matrix = _checks.as_tensor("the cost", cost, device)
     if matrix.ndim < 2 or 0 in matrix.shape:
-        raise ValueError(
-            f"the cost must have shape (..., m, n) with no empty axis, not {tuple(matrix.shape)}"
-        )
+        raise ValueError(f"the cost must have shape (..., m, n) with no empty axis, not {tuple(matrix.shape)}")
     return matrix
 
 
@@ -111,9 +105,7 @@ def _marginal(name: str, value: Any, size: int, device: torch.device) -> Tensor 
         return None
     marginal = _checks.as_float(name, value, device=device)
     if marginal.is_sparse or marginal.ndim == 0 or marginal.shape[-1] != size:
-        raise ValueError(
-            f"{name} must have {size} entries to go with the cost, not shape {tuple(marginal.shape)}"
-        )
+        raise ValueError(f"{name} must have {size} entries to go with the cost, not shape {tuple(marginal.shape)}")
     if (marginal < 0).any():
         raise ValueError(f"{name} must be non-negative, but holds {float(marginal.detach().min()):.3g}")
     if not marginal.any(-1).all():

@@ -39,9 +39,7 @@ class Coupling:
     def _matrix(self) -> Any:
         cost = self.instance.cost_at(self.theta)
         if isinstance(cost, PointClouds):
-            return TiledPlan(
-                cost, self.beta, self.f, self.g, torch.zeros_like(self.f), torch.zeros_like(self.g)
-            )
+            return TiledPlan(cost, self.beta, self.f, self.g, torch.zeros_like(self.f), torch.zeros_like(self.g))
         assert isinstance(cost, StoredCost)
         return self.instance.as_output(cost.plan(self.f, self.g, self.beta, self._own_context()))
 
@@ -74,9 +72,7 @@ class TransportProblem(Problem):
 
     def __init__(self, instance: Instance, marginals: list[Tensor], dtype: torch.dtype) -> None:
         self.instance, extra = instance, instance.constraints
-        self.sizes = [marginal.shape[-1] for marginal in marginals] + [
-            0 if extra is None else len(extra.target)
-        ]
+        self.sizes = [marginal.shape[-1] for marginal in marginals] + [0 if extra is None else len(extra.target)]
         self.target = torch.cat(marginals + ([] if extra is None else [extra.target]), dim=-1).to(dtype)
         self.norm = MaxNorm(self.sizes if len(marginals) > 1 else None)
         if extra is not None:
@@ -136,18 +132,14 @@ class Transport(TransportProblem):
             dtype = instance.dtype
         super().__init__(instance, [instance.mu, instance.nu], dtype)
         # Empty rows and columns are left out, since their potentials would have to reach −∞.
-        self._log_rows, self._log_columns = (
-            safe_log((each > 0).double()) for each in (instance.mu, instance.nu)
-        )
+        self._log_rows, self._log_columns = (safe_log((each > 0).double()) for each in (instance.mu, instance.nu))
 
     def closed_form(self, dual: Tensor, beta: float, context: Context) -> Evaluation:
         phi, psi, theta = dual.double().split(self.sizes, dim=-1)
         f, g = self._log_rows.add(phi, alpha=beta), self._log_columns.add(psi, alpha=beta)
         extra: list[Tensor] = []
         if self.instance.needs_entries(dual):
-            log_sums, rows, columns, extra = self.through_entries(
-                g, theta, beta, lambda sums: (f + sums).softmax(-1)
-            )
+            log_sums, rows, columns, extra = self.through_entries(g, theta, beta, lambda sums: (f + sums).softmax(-1))
         else:
             log_sums = self.instance.cost.log_sums(g, beta, context)
             rows = (f + log_sums).softmax(-1)
@@ -196,18 +188,14 @@ class SemiDual(TransportProblem):
         if (extra := instance.constraints) is not None:
             assert isinstance(instance.cost, StoredCost)
             spread = instance.cost.from_rows(instance.mu) * instance.cost.from_columns(instance.nu)
-            self._curvature = torch.cat(
-                [self._curvature, extra.measure(spread / spread.sum(), 2).clamp(min=1e-8)]
-            )
+            self._curvature = torch.cat([self._curvature, extra.measure(spread / spread.sum(), 2).clamp(min=1e-8)])
         self.has_own_hessian = extra is None
         self._floored = self.target.detach().clamp(min=SMALLEST_MASS)
         self._no_multipliers = self.target[..., :0]
 
     def closed_form(self, dual: Tensor, beta: float, context: Context) -> Evaluation:
         instance, mu = self.instance, self.instance.mu
-        psi, theta = (
-            dual.split(self.sizes) if instance.constraints is not None else (dual, self._no_multipliers)
-        )
+        psi, theta = dual.split(self.sizes) if instance.constraints is not None else (dual, self._no_multipliers)
         g = instance.log_nu.add(psi, alpha=beta)
         if instance.needs_entries(dual):
             log_sums, _, columns, extra = self.through_entries(g, theta, beta, lambda _: mu)

@@ -60,9 +60,7 @@ def round_plan(
     if (mass != 1).any():
         entries *= cost.from_rows(mass.expand_as(mu))
     flat = entries.reshape(*mu.shape[:-1], -1)
-    total = (
-        torch.dot(flat, cost.values.flatten()) if flat.ndim == 1 else (entries * cost.values).sum((-2, -1))
-    )
+    total = torch.dot(flat, cost.values.flatten()) if flat.ndim == 1 else (entries * cost.values).sum((-2, -1))
     return Rounded(instance.as_output(entries), entries, total, error)
 
 

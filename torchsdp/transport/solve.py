@@ -86,7 +86,8 @@ def solve_transport(
         progress,
     )
     extra = (A_eq, b_eq, A_ub, b_ub)
-    with Deadline(time_limit) as deadline, torch.no_grad():
+    # Newton's method uses autograd inside, which inference mode would forbid.
+    with Deadline(time_limit) as deadline, torch.inference_mode(False), torch.no_grad():
         cost, mu, nu, mass, dtype = checked_inputs(cost, mu, nu, device)
         if mass.ndim and (cost.is_sparse or cost.isinf().any() or any(part is not None for part in extra)):
             members = zip(
@@ -135,9 +136,7 @@ def _stack(results: list[TransportResult], shape: torch.Size) -> TransportResult
         values = [getattr(result, name) for result in results]
         return stack(
             [
-                value
-                if isinstance(value, Tensor)
-                else results[0].residuals.new_tensor(value, dtype=torch.float64)
+                value if isinstance(value, Tensor) else results[0].residuals.new_tensor(value, dtype=torch.float64)
                 for value in values
             ]
         )
@@ -150,9 +149,7 @@ def _stack(results: list[TransportResult], shape: torch.Size) -> TransportResult
     tensors: dict[str, Any] = {
         name: gather(name) for name in ("cost", "lower_bound", "plan", "multipliers", "residuals")
     }
-    return dataclasses.replace(
-        worst, potentials=(phi, psi), steps=sum(result.steps for result in results), **tensors
-    )
+    return dataclasses.replace(worst, potentials=(phi, psi), steps=sum(result.steps for result in results), **tensors)
 
 
 def _solve(instance: Instance, options: _Options, deadline: Deadline) -> TransportResult:
@@ -178,11 +175,7 @@ def _solve(instance: Instance, options: _Options, deadline: Deadline) -> Transpo
         gap = float(torch.as_tensor(result.cost - result.lower_bound, device=cost.device).abs().max())
         if gap <= accuracy and search.is_feasible and (result.converged or instance.constraints is None):
             is_interrupted = result.status is Status.INTERRUPTED
-            return (
-                result
-                if is_interrupted
-                else dataclasses.replace(result, converged=True, status=Status.CONVERGED)
-            )
+            return result if is_interrupted else dataclasses.replace(result, converged=True, status=Status.CONVERGED)
         if not result.converged:
             return result
         if beta * max(span, abs(low), abs(high)) >= _LARGEST_RANGE:
@@ -197,9 +190,7 @@ class _Search:
 
     def __init__(self, instance: Instance, options: _Options, deadline: Deadline) -> None:
         self.instance, self.options, self.deadline = instance, options, deadline
-        self.problem: TransportProblem = (
-            Transport(instance) if options.method == "paper" else SemiDual(instance)
-        )
+        self.problem: TransportProblem = Transport(instance) if options.method == "paper" else SemiDual(instance)
         self.steps, self.is_infeasible, self.is_feasible = 0, False, False
 
     def fit(
@@ -216,9 +207,7 @@ class _Search:
             rule, tol = (PaperStep(), tol / 2) if method == "paper" else (Scaling(), tol)
             return self._run(rule, beta, tol, None, init, steps)
         schedule = (
-            None
-            if start is None or 1.5 * start >= beta
-            else Annealing(start=start, factor=4, steps=50, tol=0.02)
+            None if start is None or 1.5 * start >= beta else Annealing(start=start, factor=4, steps=50, tol=0.02)
         )
         newton = Newton(max_products=max(200, min(len(self.problem.target), 1000)))
         if is_constrained:
@@ -228,9 +217,7 @@ class _Search:
         fit = self._run(Anderson(depth=_DEPTH), beta, tol, schedule, init, _SCALING_PATIENCE)
         if fit.status is not Status.MAX_STEPS or self.steps >= self.options.max_steps:
             return fit
-        return self._run(
-            newton, beta, tol, Annealing(start=fit.beta, factor=4, steps=50, tol=0.02), fit.dual, None
-        )
+        return self._run(newton, beta, tol, Annealing(start=fit.beta, factor=4, steps=50, tol=0.02), fit.dual, None)
 
     def _run(
         self,

@@ -34,9 +34,7 @@ class SparseCost(StoredCost):
 
     def _minima(self, axis: int, entries: Tensor) -> Tensor:
         index = self.pattern.columns if axis else self.pattern.rows
-        return entries.new_zeros(self.shape[axis]).scatter_reduce(
-            0, index, entries, "amin", include_self=False
-        )
+        return entries.new_zeros(self.shape[axis]).scatter_reduce(0, index, entries, "amin", include_self=False)
 
     def conditional(self, g: Tensor, beta: float) -> tuple[Tensor, Tensor]:
         exponents = self.from_columns(g) - beta * self.values
@@ -50,9 +48,7 @@ class SparseCost(StoredCost):
         log_sums, shares = self.conditional(g, beta)
         return log_sums, self.pattern.column_sums(shares * self.from_rows(mass))
 
-    def round_trip(
-        self, g: Tensor, beta: float, mass: Tensor, context: Context
-    ) -> Callable[[Tensor], Tensor]:
+    def round_trip(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> Callable[[Tensor], Tensor]:
         return sparse_round_trip(self.pattern, self.conditional(g, beta)[1], mass)
 
     def plan(self, f: Tensor, g: Tensor, beta: float, context: Context) -> Tensor:

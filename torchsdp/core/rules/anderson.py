@@ -55,14 +55,10 @@ class Anderson(Rule):
         torch.sub(image, memory["image"], out=image_changes.select(-2, slot))
         memory.update(count=memory["count"] + 1, image=image, residual=residual, merit=merit)
 
-        return _extrapolate(
-            residual_changes, image_changes, residual, image, min(memory["count"], self.depth)
-        )
+        return _extrapolate(residual_changes, image_changes, residual, image, min(memory["count"], self.depth))
 
 
-def _extrapolate(
-    residual_changes: Tensor, image_changes: Tensor, residual: Tensor, image: Tensor, used: int
-) -> Tensor:
+def _extrapolate(residual_changes: Tensor, image_changes: Tensor, residual: Tensor, image: Tensor, used: int) -> Tensor:
     """image − γ · image_changes, for the γ that minimizes ‖residual − γ · residual_changes‖."""
     limits = torch.finfo(image.dtype)
     ridge = max(1e-10, 100 * limits.eps)

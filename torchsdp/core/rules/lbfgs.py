@@ -44,6 +44,4 @@ class LBFGS(LineSearchRule):
         first = torch.linalg.solve_triangular(overlaps, steps @ gradient, upper=True)
         inner = inverse * (gradient - changes.T @ first)
         second = overlaps.diagonal()[:, None] * first - changes @ inner
-        return -(inner + steps.T @ torch.linalg.solve_triangular(overlaps.T, second, upper=False)).view_as(
-            residual
-        )
+        return -(inner + steps.T @ torch.linalg.solve_triangular(overlaps.T, second, upper=False)).view_as(residual)

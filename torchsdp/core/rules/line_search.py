@@ -36,16 +36,12 @@ class LineSearchRule(Rule):
         residual = problem.residual(dual, gradient)
         direction = None if memory.pop("failed", False) else self.direction(problem, point, residual, memory)
         if direction is not None and problem.inequality is not None:
-            direction = direction.masked_fill(
-                problem.inequality & (dual >= 0) & ((direction > 0) | (gradient < 0)), 0
-            )
+            direction = direction.masked_fill(problem.inequality & (dual >= 0) & ((direction > 0) | (gradient < 0)), 0)
         is_fallback = direction is None or not float((direction * gradient).sum()) < 0
         if direction is None or is_fallback:
             direction = PaperStep().update(problem, point, memory) - dual
         memory.update(base=dual, gradient=gradient, objective=float(point.objective.detach().sum()))
-        memory.update(
-            direction=direction, is_fallback=is_fallback, length=1.0, low=0.0, high=math.inf, trials=0
-        )
+        memory.update(direction=direction, is_fallback=is_fallback, length=1.0, low=0.0, high=math.inf, trials=0)
         return problem.project(dual + direction)
 
     def _accepts(self, point: Iterate, memory: Memory) -> bool:

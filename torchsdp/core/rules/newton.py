@@ -43,9 +43,7 @@ class Newton(LineSearchRule):
             return hessian(vector).addcmul(damping, vector) * free
 
         tol = min(0.1, max(point.feasibility**0.5, 1e-4))
-        step = conjugate_gradients(
-            product, -residual, tol=tol, max_steps=self.max_products, diagonal=diagonal
-        ).solution
+        step = conjugate_gradients(product, -residual, tol=tol, max_steps=self.max_products, diagonal=diagonal).solution
         excess = max(point.beta * float(problem.norm(step).max()) / _LONGEST_STEP, 1.0)
         memory["damping"] *= 4 * min(excess, 10.0) if excess > 1 else 1
         return step / excess
