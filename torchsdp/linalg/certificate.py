@@ -20,6 +20,7 @@ _CHEAP_FACTORIZATION = 2500**3  # Σ size³ over the blocks
 _MOST_DENSE_ENTRIES = 6000**2
 _CUBES_PER_ENTRY = 100  # Cholesky gets through this much of Σ size³ while the kernel handles one entry
 _SMALL_BLOCK = 128  # up to here, all eigenvalues cost less than searching for a shift
+_CHEAPER_THAN_LANCZOS = 500**3
 _COLUMNS = 16
 _HIGHEST_DEGREE = 50_000
 
@@ -74,7 +75,7 @@ class Certifier:
         highest_degree: int = _HIGHEST_DEGREE,
     ) -> EigenvalueBound:
         """A lower bound on λ_min, about `slack` below it if `estimate` is good. It holds for any estimate."""
-        if not self.needs_estimate:
+        if not self.needs_estimate or (estimate is None and self._cubes <= _CHEAPER_THAN_LANCZOS):
             return EigenvalueBound(lowest_eigenvalue(operator, self._blocks), 0.0)
         enclosure = operator.enclosure()
         if estimate is None:
