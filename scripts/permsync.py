@@ -83,7 +83,7 @@ def main() -> None:
     parser = running.Parser(description=__doc__)
     parser.add_argument("--relaxation", choices=(*SIZES, "both"), default="both")
     parser.add_argument("--sizes", type=int, nargs="+", help="N for strong and K for weak (default: the paper's five)")
-    parser.add_argument("--steps", type=int, default=40, help="default: %(default)s")
+    parser.add_argument("--steps", type=int, default=60, help="default: %(default)s")
     running.add_common_options(parser)
     options = parser.parse_args()
     if options.steps < 1 or min(options.sizes or [2]) < 2:

@@ -197,5 +197,6 @@ def solution_figure(result: Any) -> Any:
         )
     )
     right.plot(np.arange(1, len(result.dual) + 1), result.dual.cpu().numpy(), ".", markersize=4)
+    right.axhline(0, color=_GREY, linewidth=0.5)
     right.set(title=f"multipliers, bound {result.bound:.7g}", xlabel="constraint")
     return figure
