@@ -12,6 +12,7 @@ LOWEST, OPERATOR = float(torch.linalg.eigvalsh(H)[0]), as_operator(H.to_sparse()
 
 @pytest.fixture(params=[0.0, 1e-9])
 def probability(request, monkeypatch):
+    monkeypatch.setattr(certificate, "_CHEAPER_THAN_LANCZOS", 0)
     if request.param:
         monkeypatch.setattr(certificate, "_CHEAP_FACTORIZATION", 0)
         monkeypatch.setattr(certificate, "_MOST_DENSE_ENTRIES", 0)
