@@ -86,6 +86,15 @@ def test_a_huge_beta():
     assert ts.solve_transport(cost, mu, nu, beta=1e6).cost == pytest.approx(ot.emd2(mu, nu, cost), abs=1e-5)
 
 
+def test_a_huge_offset_in_the_cost_leaves_the_marginals_exact():
+    cost, mu, nu = instance(30, 40)
+    result = ts.solve_transport(cost + 1e8, mu, nu, beta=100)
+    assert_marginals(result.plan, mu, nu)
+    assert result.lower_bound <= 1e8 + ot.emd2(mu, nu, cost) <= result.cost <= result.lower_bound + 0.05
+    far = ts.PointClouds(torch.rand(30, 2).double(), torch.rand(40, 2).double() + 1e4)
+    assert_marginals(ts.solve_transport(far, mu, nu, beta=10, tol=1e-4).plan, mu, nu, 1e-11)
+
+
 def test_point_masses_in_float32():
     result = ts.solve_transport(torch.rand(4, 4), torch.tensor([0.0, 1, 0, 0]), torch.tensor([1.0, 0, 0, 0]), beta=10)
     assert result.plan.dtype == torch.float32 and result.plan.nonzero().tolist() == [[1, 0]] and result.plan[1, 0] == 1

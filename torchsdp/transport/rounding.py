@@ -12,6 +12,8 @@ from .flow import fill_deficits
 from .instance import Instance
 from .sparse import SparseCost
 
+_EXPONENT_ERROR = 4 * torch.finfo(torch.float64).eps
+
 
 class Rounded(NamedTuple):
     """In the user's mass. `entries` is the plan on a stored cost's entries, in float64."""
@@ -34,18 +36,16 @@ def round_plan(
     log_sums, columns = priced.balance(g, beta, row_mass, context)
     f = safe_log(row_mass) - log_sums.masked_fill(row_mass == 0, 0)
     g = g + torch.where((columns > nu) & (nu > 0), nu / columns, 1).log()
-    mass = instance.mass[..., None]
+    # Large exponents are inexact. Erring low leaves a deficit, which the next step fills; an excess would stay.
+    reach = log_sums.abs() + g.masked_fill(nu == 0, 0).abs().amax(-1, keepdim=True)
+    f, mass = f - _EXPONENT_ERROR * reach, instance.mass[..., None]
 
     if isinstance(cost, PointClouds):
-        rows, columns = (f + cost.log_sums(g, beta, context)).exp(), torch.minimum(columns, nu)
-        left, right = _spread(mu - rows, nu - columns)
-        plan = TiledPlan(cost, beta, f + mass.log(), g, left * mass, right)
-        total, error, columns = mu.new_zeros(()), mu.new_zeros(()), torch.zeros_like(nu)
-        for (part, tile), (_, costs) in zip(plan.tiles(), cost.tiles(), strict=True):
-            total += torch.dot(tile.flatten(), costs.flatten())
-            error += (tile.sum(1) / mass - mu[part]).abs().sum()
-            columns += tile.sum(0)
-        return Rounded(plan, None, total, error + (columns / mass - nu).abs().sum())
+        plan = TiledPlan(cost, beta, f + mass.log(), g, torch.zeros_like(mu), torch.zeros_like(nu))
+        rows, columns, _ = _tiled_sums(plan)
+        plan.left, plan.right = _spread(mass * mu - rows, mass * nu - columns)
+        rows, columns, total = _tiled_sums(plan)
+        return Rounded(plan, None, total, (rows / mass - mu).abs().sum() + (columns / mass - nu).abs().sum())
 
     assert isinstance(cost, StoredCost) and isinstance(priced, StoredCost)
     entries = priced.plan(f, g, beta, context)
@@ -62,6 +62,16 @@ def round_plan(
     flat = entries.reshape(*mu.shape[:-1], -1)
     total = torch.dot(flat, cost.values.flatten()) if flat.ndim == 1 else (entries * cost.values).sum((-2, -1))
     return Rounded(instance.as_output(entries), entries, total, error)
+
+
+def _tiled_sums(plan: TiledPlan) -> tuple[Tensor, Tensor, Tensor]:
+    """The row sums, the column sums and the cost."""
+    rows, columns, total = torch.empty_like(plan.f), torch.zeros_like(plan.g), plan.f.new_zeros(())
+    for (part, tile), (_, costs) in zip(plan.tiles(), plan.cost.tiles(), strict=True):
+        rows[part] = tile.sum(1)
+        columns += tile.sum(0)
+        total += torch.dot(tile.flatten(), costs.flatten())
+    return rows, columns, total
 
 
 def _spread(row_deficit: Tensor, column_deficit: Tensor) -> tuple[Tensor, Tensor]:
