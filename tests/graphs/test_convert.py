@@ -73,7 +73,7 @@ def test_a_triangle_one_way_both_ways_and_with_a_loop():
 
 def test_repeated_edges_add_up_and_both_get_a_gradient():
     index, weights = torch.tensor([[0, 0], [1, 1]]), torch.tensor([1.0, 2.0], requires_grad=True)
-    assert ts.solve_maxcut(index, weights).cut == 3
+    assert (ts.solve_maxcut(index, weights).cut, ts.solve_maxcut(index).cut) == (3, 2)
     ts.free_energy(ts.MaxCut(index, weights), torch.zeros(2), 1).backward()
     assert weights.grad.tolist() == pytest.approx([math.tanh(3)] * 2)
     assert ts.solve_maxcut(networkx.MultiGraph([(0, 1), (1, 0), (0, 1)])).cut == 3
@@ -92,6 +92,13 @@ def test_int32_indices_on_50000_nodes_act_as_int64():
     index = torch.randint(50_000, (2, 60_000))
     narrow, wide = (ts.as_graph(each, num_nodes=50_000).adjacency for each in (index.int(), index))
     assert torch.equal(narrow.indices(), wide.indices()) and torch.equal(narrow.values(), wide.values())
+
+
+@pytest.mark.parametrize("seed", [np.int64(3), np.uint8(3), 2**64 + 3])
+def test_any_integer_is_a_seed(seed):
+    graph = ts.erdos_renyi(200, 0.02, seed=seed)
+    fit = ts.Trainer(beta=5, max_steps=3, estimator=ts.Sampled(8), seed=seed).fit(ts.MaxCut(graph))
+    assert fit.rounded.best_cut(seed=seed).cut <= ts.solve_maxcut(graph, seed=seed).cut
 
 
 def test_dtypes_lose_nothing():

@@ -98,7 +98,7 @@ def _is_edge_index(tensor: Tensor, has_list_options: bool) -> bool:
     if tensor.shape[1] != 2 or has_list_options:
         return True
     (a, b), (c, d) = tensor.tolist()
-    if min(a, b, c, d) < 0 or max(a, b, c, d) <= 1:  # as edges on nodes 0 and 1, mostly the same graph
+    if min(a, b, c, d) < 0 or (max(a, b, c, d) <= 1 and b == c):  # no index is negative; a 0/1 adjacency
         return False
     if b == c and a == d == 0:
         raise ValueError(

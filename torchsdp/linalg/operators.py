@@ -106,10 +106,6 @@ class SparseOperator(Operator):
         lowest, highest = torch.stack([low.min(), high.max()]).tolist()
         return lowest, highest
 
-    def plus_diagonal(self, diagonal: Tensor) -> "SparseOperator":
-        matrix = self.matrix
-        return SparseOperator(matrix.pattern, matrix.values, matrix.diagonal + diagonal, matrix.low_rank)
-
 
 class DenseOperator(Operator):
     def __init__(self, matrix: Tensor) -> None:

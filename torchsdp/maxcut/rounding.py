@@ -68,7 +68,7 @@ class RoundedMaxCut(FeasiblePoint):
 
     def best_cut(self, hyperplanes: int = 64, *, seed: int = 0) -> Cut:
         """The best of Goemans and Williamson's random hyperplane cuts, or the empty cut if that is better."""
-        generator = torch.Generator(self.device).manual_seed(_checks.integer("seed", seed, minimum=0))
+        generator = torch.Generator(self.device).manual_seed(_checks.integer("seed", seed, minimum=0) % 2**63)
         sides = hyperplane_sides(
             self.factor, _checks.integer("hyperplanes", hyperplanes), generator, self.remainder.flat
         )

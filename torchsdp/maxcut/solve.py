@@ -34,7 +34,7 @@ class Options:
 
     def __post_init__(self) -> None:
         _checks.positive("tol", self.tol)
-        _checks.integer("seed", self.seed, minimum=0)
+        object.__setattr__(self, "seed", _checks.integer("seed", self.seed, minimum=0))  # NumPy's would overflow
         _checks.integer("ascent_steps", self.ascent_steps, minimum=0)
         if self.search_sweeps is not None:
             _checks.integer("search_sweeps", self.search_sweeps, minimum=0)
