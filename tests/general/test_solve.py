@@ -158,6 +158,16 @@ def test_a_trace_bound_is_reported_only_when_it_presses():
             assert ts.solve(ts.SDP(cost, A, [1], trace_bound=bound)).status == "trace_bound"
 
 
+@pytest.mark.parametrize("tol", [1e-1, 3e-2, 1e-2])
+@pytest.mark.parametrize("slope", [0.3, 1, 3])
+def test_a_gentle_pressure_on_the_trace_bound_is_reported(tol, slope):
+    """x₀ = 1, and x₁ gains about `tol` within the bound, but without end beyond it."""
+    c, A = [1, -slope * tol / 100], [[1.0, 0]]
+    with pytest.warns(ts.ConvergenceWarning, match="trace_bound"):
+        assert ts.solve(ts.LP(c, A, [1], trace_bound=100), tol=tol).status == "trace_bound"
+    assert ts.solve(ts.LP([1, slope * tol], A, [1], trace_bound=1.2), tol=tol).converged
+
+
 @pytest.mark.parametrize("b", [[1, 1.2], [-1, 0]])
 def test_infeasibility_comes_with_a_certificate(b):
     A, b = torch.tensor([[[1.0, 0], [0, 1]], [[0, 1], [1, 0]]]).double(), torch.tensor(b).double()
@@ -280,7 +290,7 @@ def test_sdplib(shared, name):
 @pytest.mark.parametrize(
     ("name", "statuses"),
     [
-        ("control1", ["max_steps", "stalled"]),
+        ("control1", ["converged"]),
         ("truss1", ["converged"]),
         ("infd1", ["infeasible"]),
         ("infp1", ["trace_bound"]),
@@ -292,7 +302,7 @@ def test_hard_sdplib_problems_get_a_true_status(shared, name, statuses, tol):
         ts.solve(problem)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ts.ConvergenceWarning)
-        result = ts.solve(problem, trace_bound=100, tol=tol, max_steps=1500)
+        result = ts.solve(problem, trace_bound=100, tol=tol)
     assert result.status in statuses
     if name in ("control1", "truss1"):
         optimum = float(expected_rows(shared / "sdplib")[name][0])

@@ -142,6 +142,11 @@ class Constraints:
         pattern, row_sums = self._row_sums
         return self.scales * pattern.column_sums(row_sums / self.scales[pattern.rows]).max().clamp(min=1)
 
+    @property
+    def rank_one_entries(self) -> int:
+        """How many entries the rank-one terms have when written out."""
+        return int(self.rank_ones.pattern.offsets.diff().square().sum())
+
     def expanded(self) -> tuple[Tensor, Tensor]:
         """`index` and `values` with the rank-one terms written out."""
         index, values = expand(self.rank_ones)
@@ -154,7 +159,7 @@ class Constraints:
         from scipy.sparse import csr_array
         from scipy.sparse.linalg import lsqr
 
-        is_small = self.rank_ones.pattern.offsets.diff().square().sum() <= _MOST_EXPANDED_ENTRIES
+        is_small = self.rank_one_entries <= _MOST_EXPANDED_ENTRIES
         index, values = self.expanded() if is_small else (self.index, self.values)
         kept = (self.senses[index[0]] == 0) & (index[1] <= index[2])
         pattern, slots = Pattern.merge(index[1, kept], index[2, kept], (self.size, self.size))
@@ -165,11 +170,9 @@ class Constraints:
         matrix = csr_array(
             (scaled, (slots.cpu().numpy(), index[0, kept].cpu().numpy())), shape=(len(pattern), len(self))
         )
-        weights, residual = np.zeros(len(self)), identity
+        weights, residual, steps = np.zeros(len(self)), identity, min(4 * len(self) + 10, 5000)
         for _ in range(4):  # iterative refinement
-            weights += lsqr(matrix, residual, atol=1e-14, btol=1e-14, conlim=0, iter_lim=min(4 * len(self) + 10, 5000))[
-                0
-            ]
+            weights += lsqr(matrix, residual, atol=1e-14, btol=1e-14, conlim=0, iter_lim=steps)[0]
             residual = identity - matrix @ weights
             if np.abs(residual).max() < _IDENTITY_ERROR:
                 return torch.from_numpy(weights).to(self.values.device) / self.frobenius

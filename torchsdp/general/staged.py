@@ -11,6 +11,7 @@ from ..core.deadline import Deadline
 from ..core.exact import Exact
 from ..core.free_energy import Estimator
 from ..core.gibbs import DenseGibbs, FactorGibbs, Gibbs
+from ..core.rules.base import Rule
 from ..core.rules.lbfgs import LBFGS
 from ..core.rules.newton import Newton
 from ..core.sampled import Sampled
@@ -21,15 +22,17 @@ from ..linalg.blocks import Blocks
 from ..linalg.certificate import Certifier
 from .assess import Assessor, Measures
 from .linear import LP
+from .preconditioned import HessianModel, PreconditionedLBFGS
 from .problem import SDP
 from .result import SolveResult
 
 LARGEST_EXACT = 1500
 _PROBES = 128
 _GROWTH = 4.0
-_QUASI_NEWTON_PATIENCE = 800  # steps in a stage before Newton's method takes over
+_PATIENCE = 800  # steps in a stage before L-BFGS and Newton's method change places
 _HIGHEST_RANGE = {True: 1e14, False: 1e6}  # of β · spectrum: float64's limit if exact, else the degree's
 _CHECK_EVERY = 3
+_TRACE_HEADROOM = 10  # a converged result holds for a trace bound this many times as large
 
 
 class StagedSolve:
@@ -55,7 +58,9 @@ class StagedSolve:
         self.steps, self.bound, self.failure_probability = 0, -math.inf, 0.0
         self.best_dual = torch.zeros_like(problem.target)
         self.certificate: Tensor | None = None
-        self._needs_newton = False
+        self._uses_newton = False
+        self._model = HessianModel.if_affordable(problem) if self.is_exact else None
+        self._delay = 0 if self._model is None else self._model.steps_worth
 
     def run(self) -> SolveResult:
         assessor = self.assessor
@@ -79,11 +84,8 @@ class StagedSolve:
             best = (error, fit, measures) if best is None or error <= best[0] else best
             if self.certificate is not None:
                 return self._result(fit, measures, self._infeasibility_status(self.certificate))
-            if error <= self.tol:
-                presses = self.problem.has_slack and 1 - measures.trace / self.problem.trace < 0.1 / max(
-                    self.problem.size, 10
-                )
-                return self._result(fit, measures, Status.TRACE_BOUND if presses else Status.CONVERGED)
+            if error <= self.tol and (verdict := self._verdict(measures, beta)) is not None:
+                return self._result(fit, measures, verdict)
             status = self.deadline.expired(0.9) or (Status.MAX_STEPS if self.steps >= self.max_steps else None)
             if status is None and (idle >= 3 or beta * spread > _HIGHEST_RANGE[self.is_exact]):
                 status = Status.STALLED
@@ -91,6 +93,20 @@ class StagedSolve:
                 return self._result(*best[1:], status)
             dual = self.problem.project(fit.dual + change / _GROWTH)
             beta, previous, gap = beta * _GROWTH, fit.dual, min(gap, 1.0)
+
+    def _verdict(self, measures: Measures, beta: float) -> Status | None:
+        """For a solved problem: whether its trace bound presses, or None if only a higher β can tell."""
+        problem = self.problem
+        if not problem.has_slack:
+            return Status.CONVERGED
+        unused = 1 - measures.trace / problem.trace
+        if unused < 0.1 / max(problem.size, 10):
+            return Status.TRACE_BOUND
+        # The slack's Gibbs weight limits the multiplier of the trace bound, and so what a larger trace could gain.
+        gain = _TRACE_HEADROOM * problem.trace * math.log(max(1 / unused - 1, 1)) / beta
+        return (
+            Status.CONVERGED if gain <= self.tol * self.assessor.scale(measures) or not self.assessor.ceiling else None
+        )
 
     def _stage(self, beta: float, dual: Tensor, goal: float) -> Fit:
         """Minimize at one β until infeasibility matters less than the gap `goal` that this β can reach."""
@@ -106,24 +122,35 @@ class StagedSolve:
             is_priced = assessor.ceiling == 0 or abs(measures.violation_cost) <= goal * assessor.scale(measures) / 8
             return is_priced and measures.feasibility <= min(goal, 1e-2)
 
-        depth = min(100, max(10, 10**7 // (len(dual) + 1)))  # a long memory pays, since each step costs far more
-        while True:
-            left = self.max_steps - self.steps
-            may_switch = self.is_exact and not self._needs_newton
+        def run(start: Tensor) -> Fit:
             fit = Trainer(
                 beta=beta,
-                max_steps=min(left, _QUASI_NEWTON_PATIENCE),
+                max_steps=min(self.max_steps - self.steps, _PATIENCE),
                 estimator=self.estimator,
-                rule=Newton(max_products=500) if self._needs_newton else LBFGS(depth=depth),
+                rule=self._rule(),
                 time_limit=self.deadline.remaining(0.9),
                 callbacks=[is_done],
                 progress=self.progress,
                 seed=self.seed,
-            ).fit(self.problem, init=dual, warn=False)
+            ).fit(self.problem, init=start, warn=False)
             self.steps += fit.steps
-            if not may_switch or fit.status not in (Status.MAX_STEPS, Status.STALLED) or self.steps >= self.max_steps:
-                return fit
-            self._needs_newton, dual = True, fit.state.dual
+            if 2 * fit.steps > self._delay:  # the next stage will be harder, so waiting would save nothing
+                self._delay = 0
+            return fit
+
+        fit = run(dual)
+        if self.is_exact and fit.status in (Status.MAX_STEPS, Status.STALLED) and self.steps < self.max_steps:
+            self._uses_newton = not self._uses_newton
+            fit = run(fit.state.dual)
+        return fit
+
+    def _rule(self) -> Rule:
+        if self._uses_newton:
+            return Newton(max_products=500)
+        depth = min(100, max(10, 10**7 // (len(self.best_dual) + 1)))  # a long memory pays: a step costs far more
+        if self._model is None:
+            return LBFGS(depth=depth)
+        return PreconditionedLBFGS(depth=depth, model=self._model, delay=self._delay)
 
     def _tighten(self, dual: Tensor, slack: float) -> None:
         limits = {"highest_degree": 200} if self.deadline.expired() else {}

@@ -41,6 +41,7 @@ class Blocks:
         self._lengths = [size * count for size, count in zip(sizes, members, strict=True)]
         self.length = sum(self._lengths)
         self.largest = max(sizes, default=0)
+        self.cubes = sum(size * length for size, length in zip(sizes, self._lengths, strict=True))  # Σ size³
         self.places = torch.empty_like(labels)  # of each index within its block
         self._row_start = torch.empty_like(labels)
         self._row_start[order] = counts[order].cumsum(0) - counts[order]
@@ -80,9 +81,9 @@ class Blocks:
         return self.join(grids), self.join(grid.mT for grid in grids)
 
     def split(self, flat: Tensor) -> list[Tensor]:
-        """One (blocks, size, size) view per block size."""
-        parts = zip(flat.split(self._lengths), self.members, strict=True)
-        return [part.view(*index.shape, index.shape[1]) for part, index in parts]
+        """One (..., blocks, size, size) view per block size."""
+        parts = zip(flat.split(self._lengths, dim=-1), self.members, strict=True)
+        return [part.view(*flat.shape[:-1], *index.shape, index.shape[1]) for part, index in parts]
 
     @staticmethod
     def join(batches: Iterable[Tensor]) -> Tensor:

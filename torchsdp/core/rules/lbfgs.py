@@ -28,6 +28,11 @@ class LBFGS(LineSearchRule):
         memory["overlaps"] = torch.nn.functional.pad(overlaps, (0, 1, 0, 1))
         memory["overlaps"][:, -1] = memory["steps"] @ change
 
+    def _precondition(self, problem: Problem, point: Iterate, columns: Tensor, memory: Memory) -> Tensor:
+        """Apply the first guess at the inverse Hessian, whose scale does not matter."""
+        curvature = problem.curvature(point)
+        return columns if curvature is None else columns / curvature.reshape(-1, 1)
+
     def direction(self, problem: Problem, point: Iterate, residual: Tensor, memory: Memory) -> Tensor | None:
         if "base" in memory:
             step = (point.dual - memory["base"]).flatten()
@@ -37,11 +42,10 @@ class LBFGS(LineSearchRule):
         if "steps" not in memory:
             return None
         steps, changes, gradient = memory["steps"], memory["changes"], residual.reshape(-1, 1)
-        curvature = problem.curvature(point)
-        inverse = torch.ones_like(gradient) if curvature is None else 1 / curvature.reshape(-1, 1)
         overlaps = memory["overlaps"]
-        inverse = inverse * (overlaps[-1, -1] / (changes[-1].square() @ inverse))
         first = torch.linalg.solve_triangular(overlaps, steps @ gradient, upper=True)
-        inner = inverse * (gradient - changes.T @ first)
+        columns = torch.cat([gradient - changes.T @ first, changes[-1:].T], dim=1)
+        inner, last = self._precondition(problem, point, columns, memory).split(1, dim=1)
+        inner = inner * (overlaps[-1, -1] / (changes[-1] @ last))
         second = overlaps.diagonal()[:, None] * first - changes @ inner
         return -(inner + steps.T @ torch.linalg.solve_triangular(overlaps.T, second, upper=False)).view_as(residual)

@@ -1,0 +1,97 @@
+"""L-BFGS that starts from a factored model of the Hessian, where that pays."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.gibbs import DenseGibbs
+from ..core.problem import Iterate, Memory, Problem
+from ..core.rules.lbfgs import LBFGS
+from ..linalg.blocks import eigh
+from .problem import SDP
+from .schur import Schur
+
+_MOST_CONSTRAINTS = 6000
+_MOST_EXPANDED_ENTRIES = 4 * 10**6
+_HIGHEST_CAUTION = 1e6
+# In the units of `Schur.work`: a step's fixed cost, its eigendecompositions, and reading the factor.
+_STEP, _PER_CUBE, _PER_FACTOR_ENTRY = 4e7, 12, 40
+
+
+class HessianModel:
+    """In H's eigenbasis, with eigenvalues z ≥ 0 and Gibbs weights x, the Hessian scales entry (i, j) of λ·A by
+    (x_i − x_j)/(z_j − z_i). Wherever x_i or x_j matters that is close to x_i w_j + w_i x_j, for w = 1/(z + 1/β).
+    This is the product form that `Schur` builds quickly, and its error does not grow with β.
+    """
+
+    def __init__(self, problem: SDP) -> None:
+        index, values = problem.program.constraints.expanded()
+        count, blocks = len(problem.signs), problem.blocks
+        self._problem, self._schur = problem, Schur(index, values * problem.signs[index[0]], count, blocks)
+        step = _STEP + _PER_CUBE * blocks.cubes
+        self.steps_worth = math.ceil((step + self._schur.work + count**3 / 3) / (step + _PER_FACTOR_ENTRY * count**2))
+
+    @classmethod
+    def if_affordable(cls, problem: SDP) -> "HessianModel | None":
+        constraints = problem.program.constraints
+        fits = 0 < len(constraints) <= _MOST_CONSTRAINTS and constraints.rank_one_entries <= _MOST_EXPANDED_ENTRIES
+        return cls(problem) if fits else None
+
+    def factor(self, point: Iterate, is_free: Tensor, damping: float) -> Tensor:
+        """The Cholesky factor. Multipliers that are not free are uncoupled from the rest.
+
+        `damping` adds a barrier's curvature, which keeps high eigenvalues from dropping through the lowest.
+        """
+        problem, blocks = self._problem, self._problem.blocks
+        spectra = [eigh(batch) for batch in blocks.split(problem.hamiltonian(point.dual).to_blocks(blocks))]
+        lowest = torch.stack([values.min() for values, _ in spectra]).min()
+        weights = [1 / (values - lowest + 1 / point.beta) for values, _ in spectra]
+        resolvent = blocks.join((basis * w[:, None]) @ basis.mT for w, (_, basis) in zip(weights, spectra, strict=True))
+        share = damping / resolvent[blocks.diagonal_position].sum()
+        density = 2 * (point.evaluation.gibbs.flat + share * resolvent)
+        model = self._schur(density, resolvent)
+        scales = torch.where(model.diagonal() > 0, model.diagonal(), 1)
+        if problem.gauge() is None:  # shifting H changes nothing, so the best shift is taken out of the model
+            product = blocks.join(x @ w for x, w in zip(blocks.split(density), blocks.split(resolvent), strict=True))
+            overlaps = problem.constraint_values(DenseGibbs(blocks, product))
+            model.addr_(overlaps, overlaps / -product[blocks.diagonal_position].sum())
+        diagonal = model.diagonal().clone()
+        if not is_free.all():
+            model.mul_(is_free).mul_(is_free[:, None])
+        for ridge in (1e-12, 1e-9, 1e-6):  # dependent constraints make the model singular
+            model.diagonal().copy_(diagonal + ridge * scales)
+            factor, failed = torch.linalg.cholesky_ex(model)
+            if not failed:
+                return factor
+        return scales.sqrt().diag()
+
+
+@dataclass(frozen=True, kw_only=True)
+class PreconditionedLBFGS(LBFGS):
+    """The model is first factored after `delay` steps, and anew whenever steps have cost twice as much again."""
+
+    model: HessianModel
+    delay: int
+
+    def direction(self, problem: Problem, point: Iterate, residual: Tensor, memory: Memory) -> Tensor | None:
+        wait, length = memory.get("wait", self.delay), memory.get("length", 1.0)
+        caution = memory.get("caution", 1.0) * (0.25 if length >= 1 else min(1 / length, 4.0))
+        caution = min(max(caution, 1.0), _HIGHEST_CAUTION)  # it rises after shortened steps
+        if wait == 0:
+            memory.clear()  # older pairs describe a curvature that no longer holds
+            damping = caution * min(point.feasibility, 1.0)
+            memory["factor"] = self.model.factor(point, residual == point.gradient, damping)
+            wait = 2 * self.model.steps_worth
+        memory.update(wait=wait - 1, caution=caution)
+        direction = super().direction(problem, point, residual, memory)
+        if direction is None and "factor" in memory:
+            return -self._precondition(problem, point, residual[:, None], memory)[:, 0]
+        return direction
+
+    def _precondition(self, problem: Problem, point: Iterate, columns: Tensor, memory: Memory) -> Tensor:
+        if "factor" not in memory:
+            return super()._precondition(problem, point, columns, memory)
+        half = torch.linalg.solve_triangular(memory["factor"], columns, upper=False)
+        return torch.linalg.solve_triangular(memory["factor"].T, half, upper=True)
