@@ -42,3 +42,10 @@ def test_the_growth_test_fails_as_rarely_as_it_says():
         certificate.growth_bound(operator, torch.randn(4, 16).double(), (-2, 0, 1), 1e-3, 0.2, 8) for _ in range(500)
     ]
     assert 0.14 < sum(bound > -1 for bound in bounds) / 500 < 0.26
+
+
+def test_one_huge_eigenvalue_costs_the_bound_little():
+    """The entries are integers, so the lowest eigenvalue is exactly −3."""
+    matrix = 1e6 * torch.ones(100, 100).double() - 3 * torch.eye(100)
+    bound = certificate.Certifier(Blocks.single(100, H.device)).bound(as_operator(matrix), 1e-9)
+    assert -3 - 4e-6 <= bound.value <= -3

@@ -37,8 +37,7 @@ class Certifier:
         self._blocks = blocks
         self._generator = np.random.default_rng([seed, 0xB0D])  # a stream that nothing else draws from
         self._tries = 0
-        self._cubes = sum(len(index) * index.shape[1] ** 3 for index in blocks.members)
-        self.deterministic = self._cubes <= _CHEAP_FACTORIZATION
+        self.deterministic = blocks.cubes <= _CHEAP_FACTORIZATION
         self.needs_estimate = not (self.deterministic and blocks.largest <= _SMALL_BLOCK)
 
     @classmethod
@@ -64,7 +63,7 @@ class Certifier:
             else operator.size**2
         )
         degree = min(4 * math.sqrt((enclosure[1] - enclosure[0]) / max(slack, 1e-300)), highest_degree)
-        return self._cubes < _CUBES_PER_ENTRY * degree * entries
+        return self._blocks.cubes < _CUBES_PER_ENTRY * degree * entries
 
     @torch.no_grad()
     def bound(
@@ -75,15 +74,17 @@ class Certifier:
         highest_degree: int = _HIGHEST_DEGREE,
     ) -> EigenvalueBound:
         """A lower bound on λ_min, about `slack` below it if `estimate` is good. It holds for any estimate."""
-        if not self.needs_estimate or (estimate is None and self._cubes <= _CHEAPER_THAN_LANCZOS):
-            return EigenvalueBound(lowest_eigenvalue(operator, self._blocks), 0.0)
+        if not self.needs_estimate or (estimate is None and self._blocks.cubes <= _CHEAPER_THAN_LANCZOS):
+            return EigenvalueBound(_dense_bound(operator.to_blocks(self._blocks), self._blocks, slack), 0.0)
         enclosure = operator.enclosure()
         if estimate is None:
             width = enclosure[1] - enclosure[0] if enclosure else 1e4 * slack
             steps = min(math.sqrt(width / max(slack, 1e-300)) + 20, 1000, highest_degree)
             estimate = Lanczos(operator).advance(int(steps)).lowest
         if self.deterministic or self._factoring_is_faster(operator, enclosure, slack, highest_degree):
-            return EigenvalueBound(_factorization_bound(operator, self._blocks, estimate, slack), 0.0)
+            flat = operator.to_blocks(self._blocks)
+            value = _factorization_bound(flat, self._blocks, estimate, slack)
+            return EigenvalueBound(value if value > -math.inf else _dense_bound(flat, self._blocks, slack), 0.0)
         if enclosure is None:
             return EigenvalueBound(-math.inf, 0.0)
         self._tries += 1
@@ -105,22 +106,27 @@ def _rounding(operator: Operator) -> float:
     return (terms + 8) * EPSILON
 
 
-def lowest_eigenvalue(operator: Operator, blocks: Blocks) -> float:
-    """λ_min from a dense eigensolver, less a generous allowance for its backward error."""
-    lowest, highest = torch.stack(blocks.eigenvalues(operator.to_blocks(blocks)).aminmax()).tolist()
-    return lowest - 8 * (blocks.largest + 4) * EPSILON * max(abs(lowest), abs(highest))
+def _dense_bound(flat: Tensor, blocks: Blocks, slack: float) -> float:
+    """λ_min from a dense eigensolver, less a generous allowance for its backward error.
+
+    Where that allowance exceeds `slack`, Cholesky's smaller one may prove more.
+    """
+    lowest, highest = torch.stack(blocks.eigenvalues(flat).aminmax()).tolist()
+    allowance = 8 * (blocks.largest + 4) * EPSILON * max(abs(lowest), abs(highest))
+    if allowance <= slack:
+        return lowest - allowance
+    return max(lowest - allowance, _factorization_bound(flat, blocks, lowest, allowance / 256))
 
 
-def _factorization_bound(operator: Operator, blocks: Blocks, estimate: float, slack: float) -> float:
-    """A shift at which Cholesky succeeds. It then factors a matrix within (n + 1)·ε·trace of the true one."""
-    flat = operator.to_blocks(blocks)
+def _factorization_bound(flat: Tensor, blocks: Blocks, estimate: float, slack: float) -> float:
+    """A shift at which Cholesky succeeds, or −∞. It then factors a matrix within (n + 1)·ε/2·trace of the true one."""
     for widening in (1, 4, 32):
         shift = estimate - widening * slack
         shifted = blocks.split(flat.index_add(0, blocks.diagonal_position, flat.new_full((blocks.size,), -shift)))
         if not any(bool(torch.linalg.cholesky_ex(batch).info.any()) for batch in shifted):
             trace = max(float(batch.diagonal(dim1=1, dim2=2).sum(1).max()) for batch in shifted)
-            return shift - 2 * (blocks.largest + 4) * EPSILON * (trace + abs(shift))
-    return lowest_eigenvalue(operator, blocks)
+            return shift - (blocks.largest + 4) * EPSILON * (trace + abs(shift))
+    return -math.inf
 
 
 def growth_bound(
