@@ -8,16 +8,33 @@ Array = np.ndarray
 
 
 @compiled
-def extrapolate(residual_changes: Array, image_changes: Array, residual: Array, image: Array, ridge: float) -> Array:
-    """image − γ · image_changes, for the γ that minimizes ‖residual − γ · residual_changes‖."""
-    depth, size = residual_changes.shape
-    system = np.zeros((depth, depth + 1))  # the normal equations, upper triangle and right-hand side
+def mix(
+    residual_changes: Array,
+    image_changes: Array,
+    gram: Array,
+    residual: Array,
+    last_residual: Array,
+    image: Array,
+    last_image: Array,
+    count: int,
+    ridge: float,
+) -> Array:
+    """As the rule's own `_mix`, for one problem."""
+    slot, depth, size = count % len(gram), min(count + 1, len(gram)), len(image)
+    for at in range(size):
+        residual_changes[slot, at] = residual[at] - last_residual[at]
+        image_changes[slot, at] = image[at] - last_image[at]
+    system = np.empty((depth, depth + 1))  # the normal equations and their right-hand side
     for row in range(depth):
-        for column in range(row, depth + 1):
-            other, total = residual_changes[column] if column < depth else residual, residual.dtype.type(0)
-            for at in range(size):
-                total += residual_changes[row, at] * other[at]
-            system[row, column] = total
+        overlap = right = residual.dtype.type(0)
+        for at in range(size):
+            overlap += residual_changes[row, at] * residual_changes[slot, at]
+            right += residual_changes[row, at] * residual[at]
+        gram[row, slot] = gram[slot, row] = overlap
+        system[row, depth] = right
+    for row in range(depth):
+        for column in range(row, depth):
+            system[row, column] = gram[row, column]
         system[row, row] = system[row, row] * (1 + ridge) + 1e-300
     for pivot in range(depth):
         for row in range(pivot + 1, depth):

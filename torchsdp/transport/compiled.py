@@ -8,11 +8,16 @@ from torch import Tensor
 
 from ..kernels.jit import compiled
 from ..kernels.native import claim, doubles, native_task
-from ..kernels.simd import lane_sum, lanes, load, splat, store, where_greater
+from ..kernels.simd import aligned_zeros, lane_sum, lanes, load, splat, store, where_greater
 from ..kernels.threads import run_native, split
 
 Array = np.ndarray
 _TAYLOR = tuple(1 / np.cumprod(np.arange(1.0, 13))[::-1])  # exact to rounding on [−ln 2 / 2, ln 2 / 2]
+
+
+def new_kernel(m: int, n: int) -> Tensor:
+    """From NumPy, which asks for huge pages where torch does not."""
+    return torch.from_numpy(aligned_zeros(m * n, np.float64)).view(m, n)
 
 
 @compiled
@@ -83,31 +88,36 @@ def _balance_rows(
     last: int,
     backwards: int,
 ) -> None:
-    """sums = K v, and Kᵀ(mass / sums) over these rows, reading each row of K from memory once."""
+    """sums = K v, and Kᵀ(mass / sums) over these rows, reading each row of K from memory once.
+
+    Rows go in pairs, which share each load of v and of the column sums. A pair is added to the columns
+    while the next is summed, so that arithmetic on cached rows hides the wait for new ones.
+    """
     size, width = len(scaling), lanes(kernel)
     whole = size - size % width
     columns[:] = 0
-    pairs = (last - first + 1) // 2  # two rows share each load of v and of the column sums
-    for pair in range(pairs):
+    pairs = (last - first + 1) // 2
+    held_upper, held_lower, upper_share, lower_share = first, first, 0.0, 0.0
+    for turn in range(pairs + 1):
+        pair = min(turn, pairs - 1)  # the last turn only adds what is held
         upper = first + 2 * (pairs - 1 - pair if backwards else pair)
         lower = min(upper + 1, last - 1)
         one, other = splat(kernel, 0), splat(kernel, 0)
+        upper_shares, lower_shares = splat(kernel, upper_share), splat(kernel, lower_share)
         for at in range(0, whole, width):
             weights = load(scaling, at)
             one = one + weights * load(kernel, upper * size + at)
             other = other + weights * load(kernel, lower * size + at)
+            added = load(columns, at) + upper_shares * load(kernel, held_upper * size + at)
+            store(columns, at, added + lower_shares * load(kernel, held_lower * size + at))
         upper_sum, lower_sum = lane_sum(one), lane_sum(other)
         for at in range(whole, size):
             upper_sum += scaling[at] * kernel[upper, at]
             lower_sum += scaling[at] * kernel[lower, at]
+            columns[at] += upper_share * kernel[held_upper, at] + lower_share * kernel[held_lower, at]
         sums[upper], sums[lower] = upper_sum, lower_sum
         upper_share, lower_share = mass[upper] / upper_sum, mass[lower] / lower_sum if lower > upper else 0.0
-        one, other = splat(kernel, upper_share), splat(kernel, lower_share)
-        for at in range(0, whole, width):
-            added = one * load(kernel, upper * size + at) + other * load(kernel, lower * size + at)
-            store(columns, at, load(columns, at) + added)
-        for at in range(whole, size):
-            columns[at] += upper_share * kernel[upper, at] + lower_share * kernel[lower, at]
+        held_upper, held_lower = upper, lower
 
 
 @native_task

@@ -77,7 +77,7 @@ class DenseCost(StoredCost):
             drift = torch.zeros_like(g)
         if cache.get("anchor") is not (anchor := memory["anchor"]):
             if compiled := self._compiled(g):
-                kernel = cache["kernel"] if "kernel" in cache else torch.from_numpy(np.empty(self.shape))
+                kernel = cache["kernel"] if "kernel" in cache else compiled.new_kernel(*self.shape)
                 peaks = g.new_empty(self.shape[0])
                 self._by_rows(compiled.absorb, self.values, float(beta), anchor, LOWEST_EXPONENT, kernel, peaks)
             else:

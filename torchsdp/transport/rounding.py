@@ -57,7 +57,7 @@ def round_plan(
         entries.addcmul_(left[..., None], right[..., None, :])
     rows, columns = cost.marginals(entries)
     error = (rows - mu).abs().sum(-1) + (columns - nu).abs().sum(-1)
-    if (mass != 1).any():
+    if ((mass - 1).abs() > _EXPONENT_ERROR).any():  # normalized marginals sum to 1 only up to rounding
         entries *= cost.from_rows(mass.expand_as(mu))
     flat = entries.reshape(*mu.shape[:-1], -1)
     total = torch.dot(flat, cost.values.flatten()) if flat.ndim == 1 else (entries * cost.values).sum((-2, -1))

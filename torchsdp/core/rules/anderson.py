@@ -1,7 +1,10 @@
 """Anderson mixing of the scaling rule."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,37 +41,56 @@ class Anderson(Rule):
         if "count" not in memory:
             for name in ("residual_changes", "image_changes"):
                 memory[name] = step.new_zeros(*step.shape[:-1], self.depth, step.shape[-1])
+            memory["gram"] = step.new_zeros(*step.shape[:-1], self.depth, self.depth)  # of the residual changes
             memory.update(count=0, image=image, residual=residual, merit=merit)
             return image
 
-        residual_changes, image_changes = memory["residual_changes"], memory["image_changes"]
-        if (merit > (last := memory["merit"])).any():
-            rounding = 64 * torch.finfo(step.dtype).eps * (last.abs() + 1 / point.beta)
-            worse = merit > (last + rounding if point.evaluation.exact else _TOLERATED_GROWTH * last)
-            image = torch.where(worse[..., None], memory["image"], image)
-            residual = torch.where(worse[..., None], memory["residual"], residual)
-            merit = merit.masked_fill(worse, math.inf)  # the plain step is always accepted
-            for changes in (residual_changes, image_changes):
-                changes.masked_fill_(worse[..., None, None], 0)
-        slot = memory["count"] % self.depth
-        torch.sub(residual, memory["residual"], out=residual_changes.select(-2, slot))
-        torch.sub(image, memory["image"], out=image_changes.select(-2, slot))
-        memory.update(count=memory["count"] + 1, image=image, residual=residual, merit=merit)
+        last = memory["merit"]
+        if not ((merit > last).any() if merit.ndim else merit.item() > last.item()):
+            return self._extrapolate(image, residual, merit, memory)
+        rounding = 64 * torch.finfo(step.dtype).eps * (last.abs() + 1 / point.beta)
+        worse = (merit > (last + rounding if point.evaluation.exact else _TOLERATED_GROWTH * last))[..., None]
+        image, residual = torch.where(worse, memory["image"], image), torch.where(worse, memory["residual"], residual)
+        for name in ("residual_changes", "image_changes", "gram"):
+            memory[name].masked_fill_(worse[..., None], 0)
+        merit = merit.masked_fill(worse[..., 0], math.inf)  # the plain step is always accepted
+        return self._extrapolate(image, residual, merit, memory)
 
-        return _extrapolate(residual_changes, image_changes, residual, image, min(memory["count"], self.depth))
+    def _extrapolate(self, image: Tensor, residual: Tensor, merit: Tensor, memory: Memory) -> Tensor:
+        history, count = (memory["residual_changes"], memory["image_changes"], memory["gram"]), memory["count"]
+        tensors = *history, residual, memory["residual"], image, memory["image"]
+        memory.update(count=count + 1, image=image, residual=residual, merit=merit)
+        ridge = max(1e-10, 100 * torch.finfo(image.dtype).eps)
+        if image.ndim == 1 and len(image) <= _LARGEST_COMPILED and kernels.has_cpu_kernel(image):
+            return torch.from_numpy(_compiled_mix()(*[tensor.numpy() for tensor in tensors], count, ridge))
+        return _mix(*tensors, count, ridge)
 
 
-def _extrapolate(residual_changes: Tensor, image_changes: Tensor, residual: Tensor, image: Tensor, used: int) -> Tensor:
-    """image − γ · image_changes, for the γ that minimizes ‖residual − γ · residual_changes‖."""
-    limits = torch.finfo(image.dtype)
-    ridge = max(1e-10, 100 * limits.eps)
-    if image.ndim == 1 and len(image) <= _LARGEST_COMPILED and kernels.has_cpu_kernel(image):
-        from ...kernels.compiled_mixing import extrapolate
+@functools.cache
+def _compiled_mix() -> Callable[..., Any]:
+    from ...kernels.compiled_mixing import mix
 
-        changes = residual_changes.numpy()[:used], image_changes.numpy()[:used]
-        return torch.from_numpy(extrapolate(*changes, residual.numpy(), image.numpy(), ridge))
-    residual_changes, image_changes = residual_changes[..., :used, :], image_changes[..., :used, :]
-    gram = residual_changes @ residual_changes.mT
-    gram.diagonal(dim1=-2, dim2=-1).mul_(1 + ridge).add_(limits.tiny**0.75)
-    mixture = torch.linalg.solve_ex(gram, residual_changes @ residual[..., None]).result
-    return image - (mixture.mT @ image_changes).squeeze(-2).nan_to_num_(0, 0, 0)
+    return mix
+
+
+def _mix(
+    residual_changes: Tensor,
+    image_changes: Tensor,
+    gram: Tensor,
+    residual: Tensor,
+    last_residual: Tensor,
+    image: Tensor,
+    last_image: Tensor,
+    count: int,
+    ridge: float,
+) -> Tensor:
+    """Record change number `count`. Return image − γ · image_changes, where γ minimizes the residual likewise."""
+    slot, used = count % gram.shape[-1], min(count + 1, gram.shape[-1])
+    change = torch.sub(residual, last_residual, out=residual_changes.select(-2, slot))
+    torch.sub(image, last_image, out=image_changes.select(-2, slot))
+    overlaps, right = (residual_changes[..., :used, :] @ torch.stack([change, residual], dim=-1)).unbind(-1)
+    gram[..., slot, :used] = gram[..., :used, slot] = overlaps
+    system = gram[..., :used, :used].clone()
+    system.diagonal(dim1=-2, dim2=-1).mul_(1 + ridge).add_(torch.finfo(image.dtype).tiny ** 0.75)
+    mixture = torch.linalg.solve_ex(system, right[..., None]).result
+    return image - (mixture.mT @ image_changes[..., :used, :]).squeeze(-2).nan_to_num_(0, 0, 0)
