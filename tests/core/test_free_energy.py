@@ -96,3 +96,14 @@ def test_every_view_of_the_gibbs_state_is_the_dense_one(estimator):
 def test_an_exact_solve_that_cannot_fit_is_refused_with_its_size():
     with pytest.raises(ValueError, match=r"needs about [\d,.]+ GB.*Sampled"):
         ts.free_energy(ts.MaxCut(torch.tensor([[0], [1]]), num_nodes=10**6), torch.zeros(10**6), 1)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_at_a_huge_beta_the_hessian_is_that_of_the_lowest_eigenvalue(dtype):
+    """Nearly all weights underflow, yet second-order perturbation theory needs every gap."""
+    values, vectors = torch.linalg.eigh(A - DUAL.diag())
+    overlaps = vectors[:, 1:] * vectors[:, :1]
+    expected = 2 * (overlaps / (values[1:] - values[0])) @ overlaps.T
+    problem = ts.MaxCut(A.to(dtype))
+    actual = torch.autograd.functional.hessian(lambda dual: ts.free_energy(problem, dual, 500), DUAL.to(dtype))
+    torch.testing.assert_close(actual.double(), expected, rtol=1e-3, atol=1e-4)

@@ -25,12 +25,12 @@ class _ShiftedExponential(torch.autograd.Function):
     def forward(ctx: Any, flat: Tensor, blocks: Blocks, beta: float) -> tuple[Tensor, Tensor]:
         spectra = [eigh(batch) for batch in blocks.split(flat)]
         lowest = torch.stack([values.min() for values, _ in spectra]).min()
-        exponents = [(-beta * (values - lowest)).clamp(min=_LOWEST_EXPONENT[flat.dtype]) for values, _ in spectra]
+        exponents = [-beta * (values - lowest) for values, _ in spectra]
         vectors = [vectors for _, vectors in spectra]
         ctx.blocks, ctx.beta, ctx.exponents, ctx.vectors, ctx.slopes = blocks, beta, exponents, vectors, None
         ctx.mark_non_differentiable(lowest)
         pairs = zip(exponents, vectors, strict=True)
-        return blocks.join((basis * exponent.exp()[:, None, :]) @ basis.mT for exponent, basis in pairs), lowest
+        return blocks.join((basis * _weights(exponent)[:, None, :]) @ basis.mT for exponent, basis in pairs), lowest
 
     @staticmethod
     @once_differentiable
@@ -42,11 +42,18 @@ class _ShiftedExponential(torch.autograd.Function):
         return flat, None, None
 
 
+def _weights(exponents: Tensor) -> Tensor:
+    return exponents.clamp(min=_LOWEST_EXPONENT[exponents.dtype]).exp_()
+
+
 def _divided_differences(exponents: Tensor) -> Tensor:
-    """(e^a − e^b)/(a − b) for all pairs, written so that it is accurate at and near a = b."""
+    """(e^a − e^b)/(a − b) for all pairs, written so that it is accurate at and near a = b.
+
+    The gap must be the true one: a negligible weight still pulls on the others through it.
+    """
     left, right = exponents[:, :, None], exponents[:, None, :]
     gap = (left - right).abs_().clamp_(min=1e-30)
-    return torch.maximum(left.exp(), right.exp()) * -torch.expm1(-gap) / gap
+    return torch.maximum(_weights(left), _weights(right)) * -torch.expm1(-gap) / gap
 
 
 @dataclass(frozen=True)
