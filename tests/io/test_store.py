@@ -92,6 +92,14 @@ def test_checkpoints_of_format_1_still_resume(name):
     assert fit.steps > 6 and fit.history.feasibility[:6] == state.history.feasibility
 
 
+def test_a_loaded_checkpoint_can_be_saved_again_and_a_result_cannot(tmp_path):
+    state = ts.load_checkpoint(RELEASED / "run-paper.safetensors")
+    ts.save_checkpoint(state, tmp_path / "copy")
+    assert torch.equal(ts.load_checkpoint(tmp_path / "copy").dual, state.dual)
+    with pytest.raises(ValueError, match="save_result"):
+        ts.save_checkpoint(RESULTS["maxcut"](), tmp_path / "copy")
+
+
 def test_results_of_format_1_still_open():
     results = dict(zip(RESULTS, ts.load_result(RELEASED / "results.safetensors"), strict=True))
     assert results["maxcut"].cut == 2 and results["maxcut"].nodes == ["a", (1, 2), 3]

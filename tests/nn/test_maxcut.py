@@ -205,3 +205,11 @@ def test_a_warm_start_saves_steps_and_changes_nothing(layer, monkeypatch):
 def test_only_beta_times_the_weights_matters(layer, scale):
     scaled = ts.nn.MaxCutLayer(beta=2 / scale, estimator=layer.estimator)(EDGES, WEIGHTS * scale)
     torch.testing.assert_close((scaled.value / scale, scaled.correlation), layer(EDGES, WEIGHTS)[:2])
+
+
+def test_float32_reaches_its_tolerance_beside_a_heavy_hub():
+    index = torch.stack([torch.zeros(600, dtype=torch.long), torch.arange(1, 601)])
+    weights, layer = torch.randn(600).exp(), ts.nn.MaxCutLayer(beta=4, estimator=ts.Sampled(16))
+    narrow, wide = layer(index, weights), layer(index, weights.double())
+    assert {each.dtype for each in narrow} == {torch.float32}
+    torch.testing.assert_close(narrow.correlation, wide.correlation.float(), atol=1e-4, rtol=0)

@@ -150,3 +150,22 @@ def test_they_behave_as_modules(layer, inputs):
     assert all(tensor.dtype == torch.float32 for tensor in actual)
     assert layer(inputs[0].clone().requires_grad_(), *inputs[1:]).value.requires_grad
     assert twin(inputs[0].clone().requires_grad_(), *inputs[1:]).value.requires_grad
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("beta", [10, 100])
+def test_marginals_over_hundreds_of_decades_are_solved(beta, dtype):
+    cost, mu, nu = leaves(torch.rand(625, 625), *(1000 * torch.rand(2, 625).double()).softmax(1))
+    plan = ts.nn.TransportLayer(beta, max_steps=100)(cost.to(dtype), mu.to(dtype), nu.to(dtype)).plan
+    assert (plan.sum(0) - nu).abs().sum() + (plan.sum(1) - mu).abs().sum() < 1e-6
+    assert all(each.isfinite().all() for each in torch.autograd.grad(plan.square().sum(), (cost, mu, nu)))
+
+
+def test_nearly_parallel_constraints_at_a_high_beta():
+    A, (C, root, direction) = torch.randn(20, 10, 10).double(), torch.randn(3, 10, 10).double()
+    A, X = A[0] + A[0].T + 1e-2 * (A + A.mT), root @ root.T / 10
+    b, layer = (A * X).sum((1, 2)), ts.nn.SDPLayer(A, beta=100, trace=float(X.trace()))
+    torch.testing.assert_close((A * layer(C, b).solution).sum((1, 2)), b)
+    assert gradcheck(
+        lambda step: layer(C + step * direction, b).solution[0], leaves(torch.zeros(())), eps=1e-4, rtol=1e-2
+    )

@@ -85,7 +85,7 @@ class Problem:
         raise ValueError(f"{type(self).__name__} has no scaling step; use PaperStep, LBFGS or Newton")
 
     def curvature(self, point: Iterate) -> Tensor | None:
-        """A positive estimate of the Hessian's diagonal over β, for preconditioning."""
+        """A positive estimate of the Hessian's diagonal over β, for preconditioning. Too low a one stalls Newton."""
         return None
 
     def hessian(self, point: Iterate) -> Callable[[Tensor], Tensor]:

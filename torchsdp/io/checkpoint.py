@@ -11,9 +11,11 @@ from .files import PathLike
 _FIELDS = ("step", "beta", "dual", "settings", "loop_memory", "rule_memory", "problem_memory")
 
 
-def save_checkpoint(fit: Fit | Progress, path: PathLike) -> None:
+def save_checkpoint(fit: Fit | Progress | TrainerState, path: PathLike) -> None:
     """Write the state of a run, atomically. `trainer.fit(problem, resume=load_checkpoint(path))` goes on from it."""
-    state = fit.state
+    state = fit.state if isinstance(fit, Fit | Progress) else fit
+    if not isinstance(state, TrainerState):
+        raise ValueError(f"save_checkpoint takes a Trainer's fit, not {type(fit).__name__}; results need save_result")
     content = {name: getattr(state, name) for name in _FIELDS}
     store.write(path, "checkpoint", {**content, "fingerprint": state.fingerprint(), "history": vars(state.history)})
 

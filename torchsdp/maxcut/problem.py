@@ -38,7 +38,7 @@ class DiagonalProblem(Problem):
         return (self.target.log() - diagonal.log()) / point.beta
 
     def curvature(self, point: Iterate) -> Tensor:
-        return self.target
+        return torch.maximum(self.target, point.evaluation.values.detach())
 
     def gauge(self) -> Tensor:
         return torch.ones_like(self.target)

@@ -21,6 +21,7 @@ from ..core.schedule import Annealing
 from ..core.state import Fit
 from ..core.status import Status, warn_short
 from ..core.trainer import Trainer
+from ..kernels import Pattern
 from .implicit import OptimalityCondition
 
 DEFAULT_PROBES = 128
@@ -87,14 +88,26 @@ class SolverLayer(torch.nn.Module):
     def extra_repr(self) -> str:
         return f"beta={self.beta}" + (f", estimator={self.estimator}" if self.estimator else "")
 
-    def estimator_for(self, size: int, dtype: torch.dtype, probes: int = DEFAULT_PROBES) -> Estimator:
-        """The chosen estimator. Probes are fixed, and the expansion is as accurate as the dtype."""
+    def _estimator_for(self, size: int, dtype: torch.dtype, probes: int = DEFAULT_PROBES) -> Estimator:
+        """The chosen estimator. Probes are fixed, and the expansion is far more accurate than the solve."""
         estimator = self.estimator or (Exact() if size <= LARGEST_DEFAULT_EXACT else Sampled(probes))
         if isinstance(estimator, Exact):
             return estimator
-        return dataclasses.replace(estimator, fixed=True, tol=1e-14 if dtype == torch.float64 else 1e-7)
+        tol = 1e-14 if dtype == torch.float64 else min(max(1e-3 * self._tolerance(estimator, dtype), 1e-14), 1e-7)
+        return dataclasses.replace(estimator, fixed=True, tol=tol)
 
-    def solve(
+    def _tolerance(self, estimator: Estimator, dtype: torch.dtype) -> float:
+        if self.tol is not None:
+            return self.tol
+        return 1e-11 if dtype == torch.float64 else 1e-7 if isinstance(estimator, Exact) else 1e-4
+
+    def _in_working_dtype(self, pattern: Pattern, values: Tensor, estimator: Estimator) -> Tensor:
+        """The cost's values, widened on the exact path, and where βH's rounding error would exceed the tolerance."""
+        error = torch.finfo(values.dtype).eps * self.beta * float(pattern.row_sums(values.detach().abs()).max())
+        suffices = isinstance(estimator, Sampled) and 2 * error <= self._tolerance(estimator, values.dtype)
+        return values if suffices else values.double()
+
+    def _solve(
         self,
         build: Callable[..., Problem],
         parameters: tuple[Tensor, ...],
@@ -107,11 +120,8 @@ class SolverLayer(torch.nn.Module):
 
         `dtype` is that of the user's input. `scale` is the size of the cost, which sets where annealing starts.
         """
-        is_exact = isinstance(estimator, Exact)
-        tol = self.tol
-        if tol is None:
-            tol = 1e-11 if dtype == torch.float64 else 1e-7 if is_exact else 1e-4
-        rule = rule or (Newton(max_products=200) if is_exact else Anderson(depth=20))
+        tol = self._tolerance(estimator, dtype)
+        rule = rule or (Newton(max_products=200) if isinstance(estimator, Exact) else Anderson(depth=20))
         problem = build(*(parameter.detach() for parameter in parameters))
         trainer = Trainer(
             beta=self.beta, max_steps=self.max_steps, estimator=estimator, rule=rule, tol=tol, seed=self.seed
@@ -121,10 +131,10 @@ class SolverLayer(torch.nn.Module):
             warn_short(type(self).__name__, fit.status, "feasibility error", fit.feasibility, tol)
         backward_tol = min(max(tol, 10 * torch.finfo(fit.dual.dtype).eps), 1e-3)
         condition = OptimalityCondition(build, self.beta, estimator, self.seed, backward_tol, type(self).__name__)
-        dual = condition.attach(self.final_dual(fit), *parameters)
+        dual = condition.attach(self._final_dual(fit), *parameters)
         return dual, condition.at(dual, *parameters)[1]
 
-    def final_dual(self, fit: Fit) -> Tensor:
+    def _final_dual(self, fit: Fit) -> Tensor:
         return fit.dual
 
     def _fit(self, trainer: Trainer, problem: Problem, scale: float) -> Fit:
@@ -133,7 +143,7 @@ class SolverLayer(torch.nn.Module):
         if self.warm_start and last is not None and last.shape == problem.target.shape:
             fit = trainer.fit(problem, init=last, warn=False)
         if fit is None or fit.status not in (Status.CONVERGED, Status.INTERRUPTED):
-            factor = 4 if trainer.rule.needs_curvature else 2
+            factor = 4 if isinstance(trainer.estimator, Exact) else 2
             stages = round(math.log(max(self.beta * scale / factor, 1), factor))
             schedule = Annealing(
                 start=self.beta / factor**stages,

@@ -123,17 +123,17 @@ class MaxCutLayer(SolverLayer):
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """Each node's share of its graph's value, the entries at `pairs`, and the embedding if sampled."""
         dtype, size = weights.dtype, graphs.size
-        estimator = self.estimator_for(graphs.largest, dtype)
+        estimator = self._estimator_for(graphs.largest, dtype)
         is_exact = isinstance(estimator, Exact)
-        weights = weights.double() if is_exact else weights
+        weights = self._in_working_dtype(pattern, weights, estimator)
         scale = float(pattern.row_sums(weights.detach().square()).max().sqrt())
-        dual, state = self.solve(lambda values: _Union(pattern, values, graphs), (weights,), estimator, dtype, scale)
+        dual, state = self._solve(lambda values: _Union(pattern, values, graphs), (weights,), estimator, dtype, scale)
 
         diagonal, entries = state.values, state.gibbs.correlations(pairs)
         # With this shift of λ, X = exp(−β(A − diag λ)) has a unit diagonal and the minimum is Σλ.
         minimum = dual - state.free_energy + (math.log(size) - size * diagonal + 1) / self.beta
         by_node = (pattern.row_sums(weights) - minimum).double() / 4
         if not is_exact:
-            return by_node, entries, torch.nn.functional.normalize(state.gibbs.factor, dim=1, eps=1e-30)
+            return by_node, entries, torch.nn.functional.normalize(state.gibbs.factor, dim=1, eps=1e-30).to(dtype)
         slopes = (1 - size * state.gibbs.entries(pattern)) / 4
         return by_node.detach() + pattern.row_sums(zero_with_slope(weights, slopes)), entries, None

@@ -11,12 +11,16 @@ from torch import Tensor
 from .. import _checks
 from ..core.exact import Exact
 from ..core.free_energy import Estimator
+from ..core.rules.base import Rule
 from ..core.rules.lbfgs import LBFGS
 from ..general.constraints import Constraints, RankOne, rank_one_terms
+from ..general.preconditioned import HessianModel, PreconditionedLBFGS
 from ..general.problem import SDP
 from ..general.program import Cost, Program
 from ..kernels import Pattern
 from .layer import SolverLayer, solver_call
+
+_CHEAP_MODEL = 30  # steps; a Newton step takes about as long
 
 
 class SDPOutput(NamedTuple):
@@ -113,7 +117,7 @@ class SDPLayer(SolverLayer):
         ):
             program = dataclasses.replace(program, trace=None)  # it was implied, and must follow b
         template = SDP.of(program, torch.float64)
-        estimator = self.estimator_for(template.blocks.largest, torch.float64)
+        estimator = self._estimator_for(template.blocks.largest, torch.float64)
 
         def build(values: Tensor, b: Tensor) -> SDP:
             problem = copy.copy(template)  # shares the layout
@@ -122,8 +126,10 @@ class SDPLayer(SolverLayer):
             return problem
 
         scale = float(pattern.row_sums(values.detach().square()).max().sqrt())
-        rule = None if isinstance(estimator, Exact) else LBFGS()
-        dual, state = self.solve(build, (values, b.clone()), estimator, dtype, scale, rule)
+        rule: Rule | None = None if isinstance(estimator, Exact) else LBFGS()
+        if rule is None and (model := HessianModel.if_affordable(template)) and model.steps_worth <= _CHEAP_MODEL:
+            rule = PreconditionedLBFGS(model=model, delay=0)
+        dual, state = self._solve(build, (values, b.clone()), estimator, dtype, scale, rule)
         problem = build(values, b)
         total = problem.program.scale()[0]
         value = problem.cost_sign * total * (torch.dot(problem.target, dual) - state.free_energy)

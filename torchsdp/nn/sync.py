@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.exact import Exact
 from ..permsync.matches import as_matches
 from ..permsync.strong import StrongSync
 from .layer import DEFAULT_PROBES, SolverLayer, checked_pairs, solver_call
@@ -30,17 +29,18 @@ class SyncLayer(SolverLayer):
         """`matches` and `sizes` are as for `synchronize`. `pairs`, a (2, k) index, asks for other entries."""
         given = as_matches(matches, sizes, for_layer=True)
         dtype, size = given.edges.weight.dtype, given.edges.num_nodes
-        estimator = self.estimator_for(size, dtype, max(DEFAULT_PROBES, 4 * max(given.sizes)))
-        template = StrongSync(given, sizes, dtype=torch.float64 if isinstance(estimator, Exact) else dtype)
+        estimator = self._estimator_for(size, dtype, max(DEFAULT_PROBES, 4 * max(given.sizes)))
+        template = StrongSync(given, sizes)
+        scores = self._in_working_dtype(template.pattern, template.scores, estimator)
+        template.scores, template.target = scores.detach(), (template.target > 0).to(scores.dtype) / size
 
         def build(scores: Tensor) -> StrongSync:
             problem = copy.copy(template)  # shares the pattern
             problem.scores = scores
             return problem
 
-        scores, template.scores = template.scores, template.scores.detach()
         scale = float(template.pattern.row_sums(template.scores.abs()).max()) / 2
-        dual, state = self.solve(build, (scores,), estimator, dtype, scale)
+        dual, state = self._solve(build, (scores,), estimator, dtype, scale)
         index = given.edges.index if pairs is None else checked_pairs(pairs, size, dual.device)
         entries = (size * state.gibbs.entries(index)).to(dtype)
         value = size * (state.free_energy - torch.dot(template.target, dual) - math.log(size) / self.beta)

@@ -36,7 +36,7 @@ class TransportLayer(SolverLayer):
     ) -> None:
         super().__init__(beta, tol=tol, max_steps=max_steps, warm_start=warm_start)
 
-    def final_dual(self, fit: Fit) -> Tensor:
+    def _final_dual(self, fit: Fit) -> Tensor:
         """The tolerance says nothing about the potentials of nearly empty columns, so one scaling step sets them."""
         return fit.dual + log_ratio(fit.problem.target, fit.gibbs.column_sums) / fit.beta
 
@@ -57,7 +57,7 @@ class TransportLayer(SolverLayer):
             return SemiDual(Instance(stored.with_values(values), mu, nu, given.mass.detach(), dtype))
 
         low, high = stored.extent
-        psi, _ = self.solve(build, (values.clone(), mu, nu), Exact(), dtype, (high - low) / 30)
+        psi, _ = self._solve(build, (values.clone(), mu, nu), Exact(), dtype, (high - low) / 30)
         log_sums, shares = stored.conditional(safe_log(nu) + self.beta * psi, self.beta)
         unit_plan = shares * stored.from_rows(mu)
 

@@ -160,7 +160,7 @@ class Transport(TransportProblem):
         return torch.cat(steps, dim=-1).to(point.dual.dtype)
 
     def curvature(self, point: Iterate) -> Tensor:
-        diagonal = self.target.clamp(min=1e-30)
+        diagonal = torch.maximum(self.target, point.evaluation.values.detach()).clamp(min=1e-30)
         diagonal[..., sum(self.sizes[:-1]) :] = 1
         return diagonal
 
@@ -213,7 +213,8 @@ class SemiDual(TransportProblem):
         return (self._floored / point.evaluation.values.clamp(min=SMALLEST_MASS)).log_().div_(point.beta)
 
     def curvature(self, point: Iterate) -> Tensor:
-        return self._curvature
+        columns, count = point.evaluation.gibbs.column_sums.detach(), self.sizes[0]
+        return torch.maximum(self._curvature, torch.nn.functional.pad(columns, (0, self.target.shape[-1] - count)))
 
     def gauge(self) -> Tensor:
         ones = torch.ones_like(self.target)
