@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..core.deadline import Deadline
 from ..core.exact import Exact
-from ..core.free_energy import Estimator
+from ..core.free_energy import Estimator, evaluate
 from ..core.gibbs import DenseGibbs, FactorGibbs, Gibbs
+from ..core.problem import Context
 from ..core.rules.base import Rule
 from ..core.rules.lbfgs import LBFGS
 from ..core.rules.newton import Newton
@@ -91,8 +92,15 @@ class StagedSolve:
                 status = Status.STALLED
             if status is not None:
                 return self._result(*best[1:], status)
-            dual = self.problem.project(fit.dual + change / _GROWTH)
-            beta, previous, gap = beta * _GROWTH, fit.dual, min(gap, 1.0)
+            beta, dual = beta * _GROWTH, self.problem.project(fit.dual + change / _GROWTH)
+            if self.is_exact and previous is not None and self._objective(dual, beta) > self._objective(fit.dual, beta):
+                dual = fit.dual  # the last change was mostly error along flat directions
+            previous, gap = fit.dual, min(gap, 1.0)
+
+    def _objective(self, dual: Tensor, beta: float) -> float:
+        return float(
+            evaluate(self.problem, dual, beta, self.estimator, Context()).free_energy - dual @ self.problem.target
+        )
 
     def _verdict(self, measures: Measures, beta: float) -> Status | None:
         """For a solved problem: whether its trace bound presses, or None if only a higher β can tell."""
