@@ -6,8 +6,11 @@ import pytest
 import torch
 
 import torchsdp as ts
+from torchsdp.core.problem import Context, Iterate
 from torchsdp.io.arrays import read_idx_images
 from torchsdp.transport import images
+from torchsdp.transport.instance import checked_inputs, make_instance
+from torchsdp.transport.problem import SemiDual
 
 COST, MU, NU = (
     images.pixel_cost(4)[:, :12] / 5,
@@ -90,3 +93,16 @@ def test_mnist_levels_match_the_paper(shared):
         (torch.cat([plan.row_sums, plan.column_sums]) - problem.target).abs().sum() for plan in (paper, sinkhorn)
     )
     assert 3e-3 < paper < 5e-2 and sinkhorn < 1e-6
+
+
+@pytest.mark.parametrize("density", [0.03, 1.0])
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_the_formed_hessian_equals_autograds(is_sparse, density):
+    cost, mu = torch.rand(9, 12).double(), torch.rand(9).double() * (torch.arange(9) > 0)
+    cost = (cost * (cost > 0.2)).to_sparse() if is_sparse else cost
+    A = torch.randn(4, 9, 12).double() * (torch.rand(4, 9, 12) < density)
+    problem = SemiDual(make_instance(*checked_inputs(cost, mu, None, None), (A, torch.zeros(4), None, None)))
+    dual = torch.randn(16).double()
+    expected = torch.autograd.functional.jacobian(lambda dual: problem.closed_form(dual, 3, Context()).values, dual)
+    point = Iterate(dual, 3, problem.closed_form(dual, 3, Context()), dual, dual[0], 0.0)
+    torch.testing.assert_close(problem.hessian(point), expected)

@@ -230,3 +230,14 @@ def test_infeasible_constraints_say_so(shortfall, goal):
 def test_bad_input_is_named(arguments, options, cause):
     with pytest.raises(ValueError, match=cause):
         ts.solve_transport(*arguments, **options)
+
+
+def test_many_extra_equalities_reach_a_tight_accuracy():
+    random = np.random.default_rng(0)
+    cost, mu, nu = instance(25, 25)
+    A = random.standard_normal((80, 625)) * (random.random((80, 625)) < 0.02)
+    b = A @ (0.9 * ot.emd(mu, nu, random.random((25, 25))) + 0.1 * np.outer(mu, nu)).ravel()
+    marginals = np.vstack([np.kron(np.eye(25), np.ones(25)), np.kron(np.ones(25), np.eye(25))])
+    optimum = scipy.optimize.linprog(cost.ravel(), A_eq=np.vstack([marginals, A]), b_eq=np.r_[mu, nu, b]).fun
+    result = ts.solve_transport(cost, mu, nu, accuracy=1e-4, A_eq=A, b_eq=b, max_steps=800)
+    assert result.lower_bound <= optimum and result.cost == pytest.approx(optimum, abs=1e-4)

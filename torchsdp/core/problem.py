@@ -88,8 +88,8 @@ class Problem:
         """A positive estimate of the Hessian's diagonal over β, for preconditioning. Too low a one stalls Newton."""
         return None
 
-    def hessian(self, point: Iterate) -> Callable[[Tensor], Tensor]:
-        """Products with the transposed Jacobian of Tr[A X], which is ∇²f when gradients are exact."""
+    def hessian(self, point: Iterate) -> Callable[[Tensor], Tensor] | Tensor:
+        """The transposed Jacobian of Tr[A X], or products with it. It is ∇²f when gradients are exact."""
         values = point.evaluation.values
         return lambda vector: torch.autograd.grad(values, point.dual, vector, retain_graph=True)[0]
 

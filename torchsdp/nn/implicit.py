@@ -47,7 +47,7 @@ class OptimalityCondition:
         hessian, gauge = problem.hessian(point), problem.gauge()
 
         def product(vector: Tensor) -> Tensor:
-            return hessian(vector) * free
+            return (hessian @ vector if isinstance(hessian, Tensor) else hessian(vector)) * free
 
         with torch.no_grad():
             size = gradient.abs().max()

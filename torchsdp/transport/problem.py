@@ -12,6 +12,7 @@ from ..core.norms import MaxNorm
 from ..core.problem import Context, Evaluation, Iterate, Problem, inner
 from .clouds import PointClouds, TiledPlan
 from .costs import StoredCost, safe_log
+from .hessian import covariance, is_worth_forming
 from .instance import Instance, checked_inputs, make_instance
 from .rounding import Rounded, round_plan
 
@@ -185,11 +186,12 @@ class SemiDual(TransportProblem):
     def __init__(self, instance: Instance) -> None:
         super().__init__(instance, [instance.nu], torch.float64)
         self._curvature = instance.nu.detach().clamp(min=SMALLEST_MASS)
+        self.has_own_hessian = True
         if (extra := instance.constraints) is not None:
             assert isinstance(instance.cost, StoredCost)
+            self.has_own_hessian = is_worth_forming(instance.cost, extra)
             spread = instance.cost.from_rows(instance.mu) * instance.cost.from_columns(instance.nu)
             self._curvature = torch.cat([self._curvature, extra.measure(spread / spread.sum(), 2).clamp(min=1e-8)])
-        self.has_own_hessian = extra is None
         self._floored = self.target.detach().clamp(min=SMALLEST_MASS)
         self._no_multipliers = self.target[..., :0]
 
@@ -221,10 +223,15 @@ class SemiDual(TransportProblem):
         ones[..., self.sizes[0] :] = 0
         return ones
 
-    def hessian(self, point: Iterate) -> Callable[[Tensor], Tensor]:
-        """β (diag(column sums) − Pᵀ diag(μ) P), for the rows' softmax P."""
+    def hessian(self, point: Iterate) -> Callable[[Tensor], Tensor] | Tensor:
+        """β (diag(column sums) − Pᵀ diag(μ) P), for the rows' softmax P, and its extension to θ."""
         if not self.has_own_hessian:
             return super().hessian(point)
-        plan = point.evaluation.gibbs
+        plan, extra = point.evaluation.gibbs, self.instance.constraints
+        if extra is not None:
+            cost = self.instance.cost_at(plan.theta)
+            assert isinstance(cost, StoredCost)
+            entries = cost.conditional(plan.g, plan.beta)[1].mul_(cost.from_rows(self.instance.mu))
+            return covariance(cost, extra, entries, self.instance.mu).mul_(point.beta)
         spread = self.instance.cost.round_trip(plan.g, plan.beta, self.instance.mu, plan.context)
         return lambda vector: point.beta * (plan.column_sums * vector - spread(vector))
