@@ -42,12 +42,7 @@ def main() -> int:
     sys.stdout.flush()
     transport = (["--mnist", options.mnist] if options.mnist else []) + (["--full"] if options.full else [])
     for name, extra in (("permsync", []), ("transport", transport)):
-        command = [
-            sys.executable,
-            Path(__file__).with_name(f"{name}.py"),
-            "--plot",
-            options.folder / f"{name}.png",
-        ]
+        command = [sys.executable, Path(__file__).with_name(f"{name}.py"), "--plot", options.folder / f"{name}.png"]
         if code := subprocess.call([*command, "--device", device, *extra]):
             return code
     return 0

@@ -26,10 +26,7 @@ def load(name: str, root: str) -> Any:
 def main() -> int:
     parser = running.Parser(description=__doc__)
     parser.add_argument(
-        "--dataset",
-        "--name",
-        default="KarateClub",
-        help="KarateClub (default), Cora, CiteSeer, PubMed or a TUDataset",
+        "--dataset", "--name", default="KarateClub", help="KarateClub (default), Cora, CiteSeer, PubMed or a TUDataset"
     )
     parser.add_argument("--root", default="datasets", help="where the dataset is, or is downloaded to")
     paper_maxcut.add_options(parser)

@@ -15,12 +15,7 @@ from torchsdp.cli import output, running
 from torchsdp.permsync.recovery import labels_from_gibbs, pair_scores
 
 SIZES = {"strong": (20, 40, 60, 80, 100), "weak": (10, 20, 30, 40, 50)}
-PAPER_LEVELS = {
-    ("strong", 8): 0.21,
-    ("strong", 32): 0.105,
-    ("weak", 8): 0.16,
-    ("weak", 32): 0.08,
-}  # mid-range
+PAPER_LEVELS = {("strong", 8): 0.21, ("strong", 32): 0.105, ("weak", 8): 0.16, ("weak", 32): 0.08}  # mid-range
 
 
 def experiment(
@@ -49,13 +44,7 @@ def experiment(
     # The paper plots √2 times the dual norm for the weak problem.
     errors = [error * (1 if relaxation == "strong" else math.sqrt(2)) for error in fit.history.feasibility]
     precision, recall = pair_scores(labels, instance.labels)
-    report = {
-        "relaxation": relaxation,
-        "images": images,
-        "keypoints": keypoints,
-        "probes": probes,
-        "factor": factor,
-    }
+    report = {"relaxation": relaxation, "images": images, "keypoints": keypoints, "probes": probes, "factor": factor}
     report |= {
         "feasibility": sum(errors[-10:]) / len(errors[-10:]),
         "precision": precision,

@@ -91,8 +91,7 @@ def layers(to):
         *gradient(lambda cost: ts.nn.TransportLayer(beta=3)(cost).plan, graph),
         *gradient(lambda scores: ts.nn.SyncLayer(beta=1)(scores, [4, 5, 5]).matches, graph),
         *gradient(
-            lambda C: ts.nn.SDPLayer([identity, graph], beta=1)(C, graph.new_tensor([1, 0.1])).solution,
-            graph.square(),
+            lambda C: ts.nn.SDPLayer([identity, graph], beta=1)(C, graph.new_tensor([1, 0.1])).solution, graph.square()
         ),
         ts.expm_action(graph.to_sparse(), graph),
     )

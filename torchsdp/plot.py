@@ -145,8 +145,7 @@ def plan_figure(result: Any) -> Any:
         return figure
     entries = plan.to_sparse()
     figure.colorbar(
-        _draw_matrix(axes, _binned(entries.indices(), entries.values(), plan.shape), plan.shape, title),
-        label="mass",
+        _draw_matrix(axes, _binned(entries.indices(), entries.values(), plan.shape), plan.shape, title), label="mass"
     )
     axes.set(xlabel="column", ylabel="row")
     return figure
@@ -161,12 +160,7 @@ def draw_matches(before: Any, after: Any, matches: Tensor, labels: Tensor) -> No
     ordered = labels.sort().values[:: -(-len(labels) // _PIXELS)].numpy()
     _draw_matrix(before, np.sqrt(given), shape, "input matches")
     _draw_matrix(
-        after,
-        ordered[:, None] == ordered,
-        shape,
-        f"recovered: {int(labels.max()) + 1} points",
-        vmin=0,
-        vmax=1,
+        after, ordered[:, None] == ordered, shape, f"recovered: {int(labels.max()) + 1} points", vmin=0, vmax=1
     )
     for axes in (before, after):
         axes.set_xlabel("keypoints, sorted by recovered label")
@@ -187,13 +181,7 @@ def solution_figure(result: Any) -> Any:
     reach = float(np.quantile(np.abs(image), 0.999)) or 1.0
     figure.colorbar(
         _draw_matrix(
-            left,
-            image,
-            (size, size),
-            f"X, objective {result.objective:.7g}",
-            "RdBu_r",
-            vmin=-reach,
-            vmax=reach,
+            left, image, (size, size), f"X, objective {result.objective:.7g}", "RdBu_r", vmin=-reach, vmax=reach
         )
     )
     right.plot(np.arange(1, len(result.dual) + 1), result.dual.cpu().numpy(), ".", markersize=4)

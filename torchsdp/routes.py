@@ -100,10 +100,7 @@ def _through_maxcut(program: Program, diagonal: Tensor, options: Options, deadli
     total, size = float(weights.sum()), float(weights.abs().sum())
     for _ in range(4):  # the cut's relative gap is not the objective's, so it may have to be tightened
         result = solve_graph(graph, options, deadline, None)
-        objective, bound = (
-            total - 4 * result.relaxation_value,
-            total - 4 * result.upper_bound - 256 * EPSILON * size,
-        )
+        objective, bound = (total - 4 * result.relaxation_value, total - 4 * result.upper_bound - 256 * EPSILON * size)
         gap = (objective - bound) / max(abs(objective), 1e-3 * size) if size else 0.0
         if gap <= tol or not result.converged or result.gap == 0:
             break

@@ -113,10 +113,7 @@ def step(options: Namespace) -> None:
 
     common.header("n", "probes", "step, ms", "in the kernel")
     for n, steps in ((1000, 200), (10_000, 200), (100_000, 20)):
-        problem, probes = (
-            ts.MaxCut(ts.erdos_renyi(n, 3 / n, device=options.device)),
-            math.ceil(25 * math.log(n)),
-        )
+        problem, probes = (ts.MaxCut(ts.erdos_renyi(n, 3 / n, device=options.device)), math.ceil(25 * math.log(n)))
         ts.Trainer(beta=10, max_steps=1, estimator=ts.Sampled(probes)).fit(problem)
         spent.clear()
         with mock.patch.object(kernels, "apply_series", clocked):
@@ -128,13 +125,7 @@ def step(options: Namespace) -> None:
 
 def ranks(options: Namespace) -> None:
     def step_seconds(count: int) -> tuple[float, float]:
-        launch = [
-            sys.executable,
-            "-m",
-            "torch.distributed.run",
-            f"--nproc-per-node={count}",
-            "--master-addr=127.0.0.1",
-        ]
+        launch = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={count}", "--master-addr=127.0.0.1"]
         script = [
             Path(__file__).parents[1] / "maxcut_er.py",
             "--nodes=100000",

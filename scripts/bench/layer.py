@@ -52,14 +52,10 @@ def peer(options: Namespace) -> None:
 
 
 def large_graph(device: torch.device) -> tuple[float, float]:
-    layer, edges = (
-        ts.nn.MaxCutLayer(beta=4.0),
-        ts.erdos_renyi(100_000, 3e-5, device=device).adjacency.indices(),
-    )
+    layer, edges = (ts.nn.MaxCutLayer(beta=4.0), ts.erdos_renyi(100_000, 3e-5, device=device).adjacency.indices())
     edges = edges[:, edges[0] < edges[1]]
     return there_and_back(
-        lambda weights: layer(edges, weights, num_nodes=100_000).correlation,
-        torch.ones(edges.shape[1], device=device),
+        lambda weights: layer(edges, weights, num_nodes=100_000).correlation, torch.ones(edges.shape[1], device=device)
     )[:2]
 
 

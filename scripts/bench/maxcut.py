@@ -115,16 +115,7 @@ def cuts(options: Namespace) -> None:
 
 def stages(options: Namespace) -> None:
     common.header(
-        "graph",
-        "start",
-        "ascent, ms",
-        "refine, ms",
-        "sweeps",
-        "bound, ms",
-        "gap",
-        "hyperplanes",
-        "search, ms",
-        "cut",
+        "graph", "start", "ascent, ms", "refine, ms", "sweeps", "bound, ms", "gap", "hyperplanes", "search, ms", "cut"
     )
     for name, graph, _, best in gset("G14", "G55", "G70", "G81"):
         for start, steps in (("random", 0), ("2 steps", 2), ("20 steps", 20)):

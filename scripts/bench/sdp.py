@@ -67,11 +67,7 @@ def compare(name: str, problem: ts.SDP, optimum: float, limit: float) -> None:
     while len(turns) < (3 if not turns or all(run and run[0] < 3 for run in turns[0]) else 1):
         ((seconds, result),) = common.race(partial(ts.solve, problem, tol=TOL, time_limit=limit), rounds=1)
         turns.append(
-            (
-                (seconds, result.objective) if result.converged else None,
-                scs(problem, limit),
-                csdp(problem, limit),
-            )
+            ((seconds, result.objective) if result.converged else None, scs(problem, limit), csdp(problem, limit))
         )
     best = [min(filter(None, runs), default=None) for runs in zip(*turns, strict=True)]
     common.row(

@@ -53,11 +53,7 @@ METHODS: dict[str, Callable[..., torch.Tensor]] = {
 
 
 def measure(
-    method: str,
-    shape: tuple[int, int],
-    neighbours: int | None,
-    levels: tuple[float, ...],
-    device: torch.device,
+    method: str, shape: tuple[int, int], neighbours: int | None, levels: tuple[float, ...], device: torch.device
 ) -> list[str]:
     METHODS[method](ts.sync_instance(60, 10, corruption=0.3).matches, 60, 10, device)  # loads compiled code
     cells = []
@@ -69,11 +65,7 @@ def measure(
 
 
 def table(
-    options: Namespace,
-    shape: tuple[int, int],
-    neighbours: int | None,
-    levels: tuple[float, ...],
-    methods: list[str],
+    options: Namespace, shape: tuple[int, int], neighbours: int | None, levels: tuple[float, ...], methods: list[str]
 ) -> None:
     common.header("precision / recall, time", *(f"{level:.0%} corrupted" for level in levels), "peak, GB")
     for method in methods:

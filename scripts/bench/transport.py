@@ -27,15 +27,7 @@ def pot_run(mu: np.ndarray, nu: np.ndarray, cost: np.ndarray, beta: float, metho
     for threshold in (4e-7, 2.5e-7, 1.6e-7, 1e-7, 6e-8, 3e-8, 1e-8) if method == "sinkhorn" else (1e-7, 1e-8, 1e-14):
         steps = 100 if method == "sinkhorn_epsilon_scaling" else 100_000
         run = partial(
-            ot.sinkhorn,
-            mu,
-            nu,
-            cost,
-            1 / beta,
-            method=method,
-            stopThr=threshold,
-            numItermax=steps,
-            warn=False,
+            ot.sinkhorn, mu, nu, cost, 1 / beta, method=method, stopThr=threshold, numItermax=steps, warn=False
         )
         if marginal_error(run(), mu, nu) <= TOL:
             return run

@@ -15,24 +15,11 @@ DATA = ROOT / "data"
 COMMANDS = {
     "maxcut": (["maxcut", DATA / "karate.txt"], "cut", 61),
     "transport": (
-        [
-            "transport",
-            DATA / "cost.csv",
-            "--mu",
-            DATA / "supply.csv",
-            "--nu",
-            DATA / "demand.csv",
-            "--accuracy",
-            1e-4,
-        ],
+        ["transport", DATA / "cost.csv", "--mu", DATA / "supply.csv", "--nu", DATA / "demand.csv", "--accuracy", 1e-4],
         "cost",
         6.9242,
     ),
-    "clouds": (
-        ["transport", "--points", DATA / "cost.csv", DATA / "cost.csv", "--accuracy", 1e-4],
-        "cost",
-        0,
-    ),
+    "clouds": (["transport", "--points", DATA / "cost.csv", DATA / "cost.csv", "--accuracy", 1e-4], "cost", 0),
     "sync": (["sync", DATA / "matches.csv"], "registry_size", 6),
     "solve": (["solve", DATA / "petersen_theta.dat-s"], "objective", 4),
 }
@@ -49,16 +36,7 @@ def run(capsys, tmp_path, monkeypatch):
 def test_each_command_prints_saves_and_plots(run, tmp_path, name):
     arguments, field, value = COMMANDS[name]
     code, output, errors = run(
-        *arguments,
-        "--json",
-        "--out",
-        "result.safetensors",
-        "--plot",
-        "plot.png",
-        "--seed",
-        1,
-        "--time-limit",
-        100,
+        *arguments, "--json", "--out", "result.safetensors", "--plot", "plot.png", "--seed", 1, "--time-limit", 100
     )
     assert (code, errors) == (0, "")
     assert (
@@ -88,10 +66,7 @@ def test_help_and_version_do_not_import_torch():
         (["maxcut", DATA / "karate.txt", "--tol", -1], "tol must be"),
         (["maxcut", DATA / "karate.txt", "--device", "gpu"], "unknown device"),
         (["transport"], "either"),
-        (
-            ["transport", DATA / "cost.csv", "--mu", DATA / "demand.csv"],
-            "demand.csv: expected one row or column of 12",
-        ),
+        (["transport", DATA / "cost.csv", "--mu", DATA / "demand.csv"], "demand.csv: expected one row or column of 12"),
         (["solve", "bad.txt"], "bad.txt:1"),
     ],
 )

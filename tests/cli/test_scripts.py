@@ -44,10 +44,7 @@ def test_torchrun_and_a_resumed_run_give_the_plain_runs_result(tmp_path):
         "127.0.0.1",
     ]
     assert json.loads(run_python(*launch, "scripts/maxcut_er.py", *options, "--steps", 5).stdout)["steps"] == 5
-    resumed, plain = (
-        script("maxcut_er", *options, "--steps", 10),
-        script("maxcut_er", "--n", 200, "--steps", 10),
-    )
+    resumed, plain = (script("maxcut_er", *options, "--steps", 10), script("maxcut_er", "--n", 200, "--steps", 10))
     assert resumed["history"]["feasibility"] == pytest.approx(plain["history"]["feasibility"], rel=1e-3)
 
 

@@ -75,8 +75,7 @@ def test_probes_are_independent_signs_and_any_slice_of_them_repeats():
 
 
 @pytest.mark.parametrize(
-    "estimator",
-    [ts.Exact(), ts.Sampled(torch.eye(30), tol=1e-12), ts.Sampled(torch.eye(30), tol=1e-12, memory=7000)],
+    "estimator", [ts.Exact(), ts.Sampled(torch.eye(30), tol=1e-12), ts.Sampled(torch.eye(30), tol=1e-12, memory=7000)]
 )
 def test_every_view_of_the_gibbs_state_is_the_dense_one(estimator):
     gibbs = ts.Trainer(beta=2, max_steps=0, estimator=estimator).fit(ts.MaxCut(A), init=DUAL).gibbs

@@ -23,10 +23,7 @@ def test_the_step_minimizes_the_papers_model(norm, is_bounded):
 
 
 def test_the_block_step_is_the_nuclear_norm_times_the_matrix_sign():
-    blocks, parts = (
-        Blocks(torch.tensor([0, 0, 1, 1, 1])),
-        [random_adjacency(size, 1.0) - 0.1 for size in (2, 3)],
-    )
+    blocks, parts = (Blocks(torch.tensor([0, 0, 1, 1, 1])), [random_adjacency(size, 1.0) - 0.1 for size in (2, 3)])
     nuclear = sum(torch.linalg.matrix_norm(part, "nuc") for part in parts)
     signs = torch.block_diag(*(torch.linalg.svd(part).U @ torch.linalg.svd(part).Vh for part in parts))
     norm, flat = BlockSpectralNorm(blocks), blocks.join(parts)

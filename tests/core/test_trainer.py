@@ -92,8 +92,7 @@ def test_ctrl_c_keeps_the_run_so_far():
 def test_a_warm_start_carries_on():
     trainer = ts.Trainer(beta=2, max_steps=10)
     torch.testing.assert_close(
-        trainer.fit(PROBLEM, init=trainer.fit(PROBLEM)).dual,
-        ts.Trainer(beta=2, max_steps=20).fit(PROBLEM).dual,
+        trainer.fit(PROBLEM, init=trainer.fit(PROBLEM)).dual, ts.Trainer(beta=2, max_steps=20).fit(PROBLEM).dual
     )
 
 

@@ -30,13 +30,7 @@ def instance(seed, n=7):
         torch.eye(n).double(),
     ]
     b = torch.stack([(matrix * X).sum() * 2 / X.trace() for matrix in dense]) + torch.tensor([0, 0, 0, 0, 50])
-    A = [
-        dense[0].to_sparse(),
-        dense[1].numpy(),
-        ts.RankOne(u),
-        ts.RankOne(v, weight=-2),
-        scipy.sparse.eye_array(n),
-    ]
+    A = [dense[0].to_sparse(), dense[1].numpy(), ts.RankOne(u), ts.RankOne(v, weight=-2), scipy.sparse.eye_array(n)]
     return random_adjacency(n, 1.0, signed=True, seed=seed + 2), A, b, torch.stack(dense)
 
 
@@ -48,8 +42,7 @@ def reference(C, dense, b, maximize=False):
         for value, sense in zip(values, SENSES, strict=True)
     ]
     return cvxpy_optimum(
-        (cvxpy.Maximize if maximize else cvxpy.Minimize)(cvxpy.trace(C.numpy() @ X)),
-        [*rows, cvxpy.trace(X) == 2],
+        (cvxpy.Maximize if maximize else cvxpy.Minimize)(cvxpy.trace(C.numpy() @ X)), [*rows, cvxpy.trace(X) == 2]
     )
 
 
@@ -289,12 +282,7 @@ def test_sdplib(shared, name):
 @pytest.mark.parametrize("tol", [1e-2, 1e-4])
 @pytest.mark.parametrize(
     ("name", "statuses"),
-    [
-        ("control1", ["converged"]),
-        ("truss1", ["converged"]),
-        ("infd1", ["infeasible"]),
-        ("infp1", ["trace_bound"]),
-    ],
+    [("control1", ["converged"]), ("truss1", ["converged"]), ("infd1", ["infeasible"]), ("infp1", ["trace_bound"])],
 )
 def test_hard_sdplib_problems_get_a_true_status(shared, name, statuses, tol):
     problem = ts.read_sdpa(shared / f"sdplib/{name}.dat-s")

@@ -209,11 +209,7 @@ def test_faults_are_named(read, content, cause):
 
 def test_options_settle_what_the_content_cannot(read):
     assert [read("3 2\n1 2\n1 3\n", format=name).num_edges for name in ("gset", "edgelist")] == [2, 3]
-    assert [read("source,target,x,y\na,b,3,2\n", weight=name).total_weight for name in ("X", "y", False)] == [
-        3,
-        2,
-        1,
-    ]
+    assert [read("source,target,x,y\na,b,3,2\n", weight=name).total_weight for name in ("X", "y", False)] == [3, 2, 1]
     assert [read("who,whom\na,b\n", header=has).num_edges for has in (True, False)] == [1, 2]
     assert read("Иван,Ольга\n".encode("cp1251"), encoding="cp1251").nodes == ["Иван", "Ольга"]
 

@@ -52,11 +52,7 @@ def test_both_backends_match_a_dense_polynomial(n, columns, density, rank, dtype
 @pytest.mark.parametrize("terms", [2, 3, 5])
 def test_the_adjoint_matches_autograd_through_a_dense_recurrence(backend, terms):
     dense, series = random_adjacency(20, 0.3), Series(SERIES.coefficients[:terms], 0.3, 9.0)
-    diagonal, probes, cotangent = (
-        torch.randn(20).double(),
-        torch.randn(20, 37).double(),
-        torch.randn(20, 37).double(),
-    )
+    diagonal, probes, cotangent = (torch.randn(20).double(), torch.randn(20, 37).double(), torch.randn(20, 37).double())
     whole = (dense + diagonal.diag()).requires_grad_()
     scaled = (whole - series.centre * torch.eye(20).double()) / series.radius
     chain = [probes, scaled @ probes]
@@ -74,10 +70,7 @@ def test_the_thread_count_is_honoured_and_changes_no_bit(threads, monkeypatch, h
         monkeypatch.setattr(pool, "_openmp_entry", lambda: None)
     index = torch.randint(10_000, (2, 15_000))
     pattern, _ = Pattern.merge(*torch.cat([index, index.flip(0)], dim=1), (10_000, 10_000))
-    matrix, probes = (
-        SparseMatrix(pattern, torch.ones(len(pattern)), torch.randn(10_000)),
-        torch.randn(10_000, 70),
-    )
+    matrix, probes = (SparseMatrix(pattern, torch.ones(len(pattern)), torch.randn(10_000)), torch.randn(10_000, 70))
     results = []
     for count in (1, 3):
         threads(count)

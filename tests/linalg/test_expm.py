@@ -81,10 +81,7 @@ def test_an_interval_that_is_too_small_is_noticed_and_widened(ends):
 
 @pytest.mark.parametrize("layout", [torch.Tensor.to_sparse, torch.clone])
 def test_gradients_reach_the_matrix_and_the_block(layout):
-    H, Z = (
-        (random_adjacency(5, 1.0) + torch.eye(5)).requires_grad_(),
-        torch.randn(5, 2).double().requires_grad_(),
-    )
+    H, Z = ((random_adjacency(5, 1.0) + torch.eye(5)).requires_grad_(), torch.randn(5, 2).double().requires_grad_())
     assert torch.autograd.gradcheck(lambda H, Z: ts.expm_action(layout(H + H.T), Z, t=-0.7), (H, Z))
 
 

@@ -38,13 +38,7 @@ def test_rounding_is_feasible_and_obeys_the_papers_lemma(estimator, spread, step
     torch.testing.assert_close(rounded.diagonal(), b / b.sum(), atol=1e-15, rtol=0)
     assert torch.linalg.eigvalsh(rounded)[0] >= -1e-15
     assert fit.rounded.objective == pytest.approx(float((A * rounded).sum()))
-    for test in (
-        A,
-        -A,
-        (X - rounded).sign(),
-        (X - rounded).sign() * (A != 0),
-        (X - rounded).diagonal().sign().diag(),
-    ):
+    for test in (A, -A, (X - rounded).sign(), (X - rounded).sign() * (A != 0), (X - rounded).diagonal().sign().diag()):
         assert (test * (X - rounded)).sum() <= 3 * spread * fit.feasibility * test.abs().sum(1).max()
 
 

@@ -113,11 +113,7 @@ def test_an_impossible_tolerance_ends_with_a_status():
 def test_the_search_improves_on_hyperplanes_and_a_seed_repeats_it(threads):
     threads(2)
     graph, state = ts.erdos_renyi(1000, 0.006), torch.get_rng_state()
-    first, second, plain = (
-        ts.solve_maxcut(graph),
-        ts.solve_maxcut(graph),
-        ts.solve_maxcut(graph, search_sweeps=0),
-    )
+    first, second, plain = (ts.solve_maxcut(graph), ts.solve_maxcut(graph), ts.solve_maxcut(graph, search_sweeps=0))
     assert torch.equal(first.partition, second.partition) and torch.equal(torch.get_rng_state(), state)
     assert first.cut > 1.01 * plain.cut
 
@@ -147,14 +143,10 @@ def test_the_device_form_of_refinement_certifies_too(device_forms):
 
 
 @pytest.mark.parametrize(
-    ("name", "tol"),
-    [(name, 1e-4) for name in GSET] + [(name, 1e-6) for name in ("G1", "G14", "G22", "G55", "G70")],
+    ("name", "tol"), [(name, 1e-4) for name in GSET] + [(name, 1e-6) for name in ("G1", "G14", "G22", "G55", "G70")]
 )
 def test_gset(shared, name, tol):
-    graph, (*_, low, high, best) = (
-        ts.read_graph(shared / f"gset/{name}.txt"),
-        expected_rows(shared / "gset")[name],
-    )
+    graph, (*_, low, high, best) = (ts.read_graph(shared / f"gset/{name}.txt"), expected_rows(shared / "gset")[name])
     result = ts.solve_maxcut(graph, tol=tol)
     assert result.converged and result.gap <= tol
     assert result.relaxation_value <= float(high) and result.upper_bound >= float(low)

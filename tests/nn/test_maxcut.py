@@ -54,10 +54,7 @@ def test_gradcheck(layer, graph, weight):
 
 
 def test_gradcheck_of_pairs_embeddings_and_dense_batches():
-    pairs, sampled = (
-        torch.tensor([[0, 3, 2], [2, 3, 1]]),
-        ts.nn.MaxCutLayer(beta=1.0, estimator=ts.Sampled(6)),
-    )
+    pairs, sampled = (torch.tensor([[0, 3, 2], [2, 3, 1]]), ts.nn.MaxCutLayer(beta=1.0, estimator=ts.Sampled(6)))
     assert gradcheck(
         lambda w: sampled(torch.tensor([[0, 1, 2], [1, 2, 3]]), w, pairs=pairs),
         torch.randn(3).double().requires_grad_(),

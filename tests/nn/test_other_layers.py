@@ -16,11 +16,7 @@ def leaves(*tensors):
 
 
 def test_the_transport_plan_and_value_match_pot():
-    cost, mu, nu = (
-        torch.rand(4, 6).double(),
-        torch.rand(4).double().softmax(0),
-        torch.rand(6).double().softmax(0),
-    )
+    cost, mu, nu = (torch.rand(4, 6).double(), torch.rand(4).double().softmax(0), torch.rand(6).double().softmax(0))
     plan = ot.sinkhorn(mu, nu, cost, 0.1, stopThr=1e-14)
     expected = plan, (plan * (cost + (plan / mu.outer(nu)).log() / 10)).sum(), (plan * cost).sum()
     torch.testing.assert_close(

@@ -42,12 +42,7 @@ def _maxcut(options: Namespace, common: dict[str, Any], device: torch.device) ->
         options.file, format=options.format, weight=weight, header=options.header, encoding=options.encoding
     )
     result = solve_maxcut(
-        graph,
-        tol=options.tol,
-        seed=options.seed,
-        search_sweeps=options.search_sweeps,
-        device=device,
-        **common,
+        graph, tol=options.tol, seed=options.seed, search_sweeps=options.search_sweeps, device=device, **common
     )
     summary = {
         "graph": f"{graph.num_nodes:,} nodes, {graph.num_edges:,} edges, total weight {graph.total_weight:.10g}",
@@ -117,10 +112,7 @@ def _sync(options: Namespace, common: dict[str, Any], device: torch.device) -> R
             and images[0] >= base
             and images[-1] < len(given) + base
         ):
-            places, images = (
-                np.array(images) - base,
-                list(range(base, len(given) + base)),
-            )  # some have no match
+            places, images = (np.array(images) - base, list(range(base, len(given) + base)))  # some have no match
             ends, sizes = places[ends], np.bincount(places, sizes, len(given))
         if len(given) != len(images) or not ((given >= sizes) & (given == given.round()) & (given < 2**31)).all():
             raise ValueError(
@@ -132,13 +124,7 @@ def _sync(options: Namespace, common: dict[str, Any], device: torch.device) -> R
         entries = torch.from_numpy(((np.cumsum(sizes) - sizes)[ends] + keypoints).T)
         matrix = _checks.sparse_coo(entries, torch.from_numpy(scores), (size, size)).coalesce()
         result = synchronize(
-            matrix,
-            sizes,
-            relaxation=options.relaxation,
-            beta=options.beta,
-            seed=options.seed,
-            device=device,
-            **common,
+            matrix, sizes, relaxation=options.relaxation, beta=options.beta, seed=options.seed, device=device, **common
         )
     labels, confidence = result.labels.cpu(), result.confidence.cpu()
     summary = {
@@ -158,12 +144,7 @@ def _sync(options: Namespace, common: dict[str, Any], device: torch.device) -> R
 
     fields = fields_of(dataclasses.replace(result, confidence=by_row)) | {"images": images}
     return Report(
-        result,
-        summary,
-        ("image", "keypoint", "label"),
-        rows,
-        lambda: plot.matches_figure(matrix, labels),
-        fields,
+        result, summary, ("image", "keypoint", "label"), rows, lambda: plot.matches_figure(matrix, labels), fields
     )
 
 

@@ -104,11 +104,7 @@ class _Run:
     def _settings(self) -> dict[str, Any]:
         """What decides the course of a run, as plain values."""
         settings: dict[str, Any] = {"beta": float(self.trainer.beta), "seed": int(self.trainer.seed)}
-        for role, part in (
-            ("rule", self.rule),
-            ("estimator", self.estimator),
-            ("schedule", self.trainer.schedule),
-        ):
+        for role, part in (("rule", self.rule), ("estimator", self.estimator), ("schedule", self.trainer.schedule)):
             settings[role] = type(part).__name__
             for name, value in getattr(part, "__dict__", {}).items():
                 if name not in ("memory", "distributed") and isinstance(value, int | float | None):

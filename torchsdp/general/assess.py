@@ -50,8 +50,7 @@ class Assessor:
         feasibility = float((violation / sizes).norm()) / reference
         if problem.target.any():  # scaling alone would hide the violation of a row whose large entries cancel
             feasibility = max(
-                feasibility,
-                float(violation.norm()) / max(float(problem.target.norm()), reference * float(sizes.min())),
+                feasibility, float(violation.norm()) / max(float(problem.target.norm()), reference * float(sizes.min()))
             )
         objective = float(gibbs.trace_with(self._cost))
         return Measures(trace * objective, trace * float(dual @ gradient), feasibility, trace * share)
@@ -59,8 +58,7 @@ class Assessor:
     def scale(self, measures: Measures) -> float:
         """What errors in the objective are relative to."""
         return max(
-            abs(measures.objective),
-            _SCALE_FLOOR * self._typical * max(measures.trace, 1e-6 * self.problem.trace),
+            abs(measures.objective), _SCALE_FLOOR * self._typical * max(measures.trace, 1e-6 * self.problem.trace)
         )
 
     def gap(self, measures: Measures, bound: float) -> float:

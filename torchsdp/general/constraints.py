@@ -79,10 +79,7 @@ class Constraints:
         if isinstance(A, list | tuple):
             terms = {number: matrix for number, matrix in enumerate(A) if isinstance(matrix, RankOne)}
             stack = _stack(
-                {number: matrix for number, matrix in enumerate(A) if number not in terms},
-                len(A),
-                size,
-                device,
+                {number: matrix for number, matrix in enumerate(A) if number not in terms}, len(A), size, device
             )
         else:
             stack = _checks.as_float("A", A, torch.float64, device).detach()
@@ -94,12 +91,7 @@ class Constraints:
         owners = torch.tensor(list(terms), dtype=torch.long, device=device)
         rank_ones = rank_one_terms("A", terms.values(), size, device)
         return cls(
-            size,
-            index[:, values != 0],
-            values[values != 0],
-            rank_ones,
-            owners,
-            read_senses(sense, len(stack), device),
+            size, index[:, values != 0], values[values != 0], rank_ones, owners, read_senses(sense, len(stack), device)
         )
 
     def _by_constraint(self, entries: Tensor, terms: Tensor) -> Tensor:

@@ -52,8 +52,7 @@ class LP(SDP):
             trace = 1.0
         cost = Cost(torch.arange(len(c), device=c.device).expand(2, -1), c, none)
         self._assemble(
-            Program(cost, constraints, right_hand_side(b, c.device), bool(maximize), trace, trace_bound, norm),
-            dtype,
+            Program(cost, constraints, right_hand_side(b, c.device), bool(maximize), trace, trace_bound, norm), dtype
         )
 
     @cached_property

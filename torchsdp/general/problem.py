@@ -47,13 +47,7 @@ class SDP(Problem):
         cost = Cost.read(C, device)
         constraints = Constraints.read(A, sense, cost.size, cost.values.device)
         program = Program(
-            cost,
-            constraints,
-            right_hand_side(b, cost.values.device),
-            bool(maximize),
-            trace,
-            trace_bound,
-            norm,
+            cost, constraints, right_hand_side(b, cost.values.device), bool(maximize), trace, trace_bound, norm
         )
         program.scale()  # fails now rather than at the first solve
         self._assemble(program, dtype)

@@ -30,8 +30,7 @@ def numeric_rows(table: Table) -> list[Row]:
     """The sample's rows from the first that starts with two numbers. Those before it are titles."""
     rows = [row for row in table.sample if not row.is_comment]
     return next(
-        (rows[at:] for at, row in enumerate(rows) if len(row.cells) > 1 and all(map(is_number, row.cells[:2]))),
-        [],
+        (rows[at:] for at, row in enumerate(rows) if len(row.cells) > 1 and all(map(is_number, row.cells[:2]))), []
     )
 
 
@@ -115,10 +114,7 @@ def _dense_matrix_market(table: Table, rows: list[Row], words: list[str], size: 
     entries = list(table.data_rows(rows[0]))[1:]
     values = table.numbers([" ".join(row.cells) for row in entries], [row.line for row in entries], "the entry")
     _check_count(
-        table.path,
-        rows[0].line,
-        size * size if words[2] == "general" else size * (size + 1) // 2,
-        len(values),
+        table.path, rows[0].line, size * size if words[2] == "general" else size * (size + 1) // 2, len(values)
     )
     clean = "\n".join(
         [f"%%MatrixMarket matrix array real {words[2]}", f"{size} {size}", *map(repr, values.tolist()), ""]
@@ -132,11 +128,7 @@ def read_dimacs(table: Table) -> EdgeList:
     """`p edge n m`, then `e i j [w]` or `a i j w`. Comments and node lines are skipped."""
     if not (problem := DIMACS_PROBLEM.search(table.text)):
         raise table.error(None, "no DIMACS problem line, such as 'p edge 5 7', was found")
-    line, size, declared = (
-        table.text.count("\n", 0, problem.start()) + 1,
-        int(problem[1][:30]),
-        int(problem[2][:30]),
-    )
+    line, size, declared = (table.text.count("\n", 0, problem.start()) + 1, int(problem[1][:30]), int(problem[2][:30]))
     _check_size(table.path, line, size)
     text = table.text[problem.end() :].replace("\ne ", "\n").replace("\na ", "\n")
     text = re.sub(r"(?i)\n[ \t]*(?:[ea](?=[ \t])|c.*|[nvdx][ \t].*)", "\n", text)

@@ -177,8 +177,7 @@ def _read_slowly(
     for row in rows:
         if len(row.cells) <= max(ends) or not all(row.cells[end] for end in ends):
             raise table.error(
-                row.line,
-                "an edge needs two nodes" + ("; the file may be truncated" if row is rows[-1] else ""),
+                row.line, "an edge needs two nodes" + ("; the file may be truncated" if row is rows[-1] else "")
             )
         if len(row.cells) > widest:
             raise table.error(row.line, f"this row has {len(row.cells)} values where the first has {widest}")
@@ -216,7 +215,6 @@ def read_edge_list(table: Table, weight: str | bool = True, has_header: bool | N
     )
     if declared and len(weights) < int(declared[1]):
         raise table.error(
-            None,
-            f"its comment declares {int(declared[1]):,} edges, but it holds {len(weights):,}; it is truncated",
+            None, f"its comment declares {int(declared[1]):,} edges, but it holds {len(weights):,}; it is truncated"
         )
     return EdgeList(torch.from_numpy(index), torch.from_numpy(weights), len(nodes), nodes)

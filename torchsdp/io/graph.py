@@ -143,8 +143,7 @@ def _read_if_count_fits(table: Table, rows: list[Row], counts: list[int], lines:
     advice = "give the format as gset or edgelist"
     if declared > max(lines, size + 1):
         raise table.error(
-            rows[0].line,
-            f"this is either the header of a truncated file of {declared:,} edges, or an edge; {advice}",
+            rows[0].line, f"this is either the header of a truncated file of {declared:,} edges, or an edge; {advice}"
         )
     edges = None
     if lines // 2 - _BEYOND_COINCIDENCE <= declared <= lines and declared:

@@ -27,9 +27,7 @@ def _edges(path: PathLike, graph: Any, weight: str | bool) -> EdgeList:
 def _parse_failure(path: PathLike, kind: str, error: Exception) -> FileError:
     line = re.search(r"line (\d+)|at \((\d+), \d+\)", str(error))
     return FileError(
-        path,
-        int(line[1] or line[2]) if line else None,
-        f"the {kind} is truncated or malformed ({str(error)[:200]})",
+        path, int(line[1] or line[2]) if line else None, f"the {kind} is truncated or malformed ({str(error)[:200]})"
     )
 
 
@@ -65,7 +63,5 @@ def read_gml(path: PathLike, text: str, weight: str | bool) -> EdgeList:
         raise _parse_failure(path, "GML", error) from error
     labels = {node: label for node, label in graph.nodes(data="label") if isinstance(label, str | int | float)}
     return _edges(
-        path,
-        networkx.relabel_nodes(graph, labels) if len(set(labels.values())) == len(graph) else graph,
-        weight,
+        path, networkx.relabel_nodes(graph, labels) if len(set(labels.values())) == len(graph) else graph, weight
     )

@@ -62,11 +62,7 @@ def _content(result: Any) -> dict[str, Any]:
         )
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     lazy = {name: parts for name, value in fields.items() if (parts := _taken_apart(value))}
-    return {
-        "kind": kind,
-        "fields": {name: value for name, value in fields.items() if name not in lazy},
-        "lazy": lazy,
-    }
+    return {"kind": kind, "fields": {name: value for name, value in fields.items() if name not in lazy}, "lazy": lazy}
 
 
 def load_result(path: PathLike, *, device: _checks.Device = None) -> Any:

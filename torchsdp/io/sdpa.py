@@ -45,9 +45,7 @@ def _take(path: PathLike, lines: Lines, count: int, what: str, *, whole: bool = 
     while len(values) < count:
         if (line := next(lines, None)) is None:
             raise FileError(
-                path,
-                number or None,
-                f"the file ends before {what}; it is truncated or not in SDPA's sparse format",
+                path, number or None, f"the file ends before {what}; it is truncated or not in SDPA's sparse format"
             )
         number = line[0]
         values += line[1]
@@ -59,11 +57,7 @@ def _take(path: PathLike, lines: Lines, count: int, what: str, *, whole: bool = 
 
 
 def read_sdpa(
-    path: PathLike,
-    *,
-    trace_bound: float | None = None,
-    encoding: str | None = None,
-    device: _checks.Device = None,
+    path: PathLike, *, trace_bound: float | None = None, encoding: str | None = None, device: _checks.Device = None
 ) -> SDP:
     """The maximization of a .dat-s file, in float64, with its blocks along one diagonal.
 
@@ -104,9 +98,7 @@ def _entries(path: PathLike, lines: Lines, count: int, declared: np.ndarray) -> 
     for number, values in lines:
         if len(values) != 5:
             raise FileError(
-                path,
-                number,
-                f"an entry needs 5 numbers (matrix, block, row, column, value), not {len(values)}",
+                path, number, f"an entry needs 5 numbers (matrix, block, row, column, value), not {len(values)}"
             )
         numbers.append(number)
         rows.append(values)

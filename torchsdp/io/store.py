@@ -68,8 +68,7 @@ def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     # A tensor, since the header has a size limit and node names have none.
     tensors["description"] = torch.from_numpy(np.frombuffer(description, np.uint8).copy())
     write_atomically(
-        path,
-        save(tensors, {"format": f"torchsdp-{kind}", "version": str(VERSION), "sha256": _checksum(tensors)}),
+        path, save(tensors, {"format": f"torchsdp-{kind}", "version": str(VERSION), "sha256": _checksum(tensors)})
     )
 
 
@@ -85,9 +84,7 @@ def read(path: PathLike, kind: str, device: _checks.Device = None) -> dict[str, 
         raise FileError(path, None, f"this is not a whole torchsdp {kind} ({error})") from error
     if metadata.get("format") != f"torchsdp-{kind}":
         raise FileError(
-            path,
-            None,
-            f"this is not a torchsdp {kind}, but {metadata.get('format', 'another safetensors file')}",
+            path, None, f"this is not a torchsdp {kind}, but {metadata.get('format', 'another safetensors file')}"
         )
     if metadata.get("version") != str(VERSION):
         raise FileError(

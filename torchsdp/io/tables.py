@@ -80,9 +80,7 @@ def read_vector(path: PathLike, length: int | None, encoding: str | None = None)
         matrix = _matrix(Table(path, matrix.text, ";") if is_decimal and not is_numbered else matrix)
     if min(matrix.shape) != 1 or matrix.size != (length or matrix.size):
         raise FileError(
-            path,
-            None,
-            f"expected one row or column of {length or 'some'} numbers, not shape {matrix.shape}",
+            path, None, f"expected one row or column of {length or 'some'} numbers, not shape {matrix.shape}"
         )
     return matrix.ravel()
 
@@ -109,13 +107,11 @@ def read_matches(path: PathLike, encoding: str | None = None) -> MatchTable:
     table = Table(path, read_text(path, encoding))
     rows = [row for row in table.sample if not row.is_comment]
     start = next(
-        (at for at, row in enumerate(rows) if len(row.cells) >= 4 and sum(map(is_number, row.cells)) >= 2),
-        None,
+        (at for at, row in enumerate(rows) if len(row.cells) >= 4 and sum(map(is_number, row.cells)) >= 2), None
     )
     if start is None:
         raise table.error(
-            rows[-1].line if rows else None,
-            "expected rows of: image, keypoint, image, keypoint and an optional score",
+            rows[-1].line if rows else None, "expected rows of: image, keypoint, image, keypoint and an optional score"
         )
     first, width = rows[start], len(rows[start].cells)
     order = _match_columns(rows[start - 1].cells if start and len(rows[start - 1].cells) == width else None, width)

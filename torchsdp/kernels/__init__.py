@@ -8,15 +8,7 @@ from . import portable
 from .device import with_best_step
 from .matrix import LowRank, Pattern, Series, SparseMatrix
 
-__all__ = [
-    "LowRank",
-    "Pattern",
-    "Series",
-    "SparseMatrix",
-    "apply_series",
-    "has_cpu_kernel",
-    "series_gradient",
-]
+__all__ = ["LowRank", "Pattern", "Series", "SparseMatrix", "apply_series", "has_cpu_kernel", "series_gradient"]
 
 
 def has_cpu_kernel(tensor: Tensor) -> bool:

@@ -251,16 +251,7 @@ def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor
             by_rows(_start, block, column, layout.order, coefficients[-1], work)
             packed, current, previous = work
             for k in range(series.degree - 1, -1, -1):
-                by_rows(
-                    _step_rows,
-                    arrays,
-                    current,
-                    previous,
-                    packed,
-                    previous,
-                    series.step_scale(k),
-                    coefficients[k],
-                )
+                by_rows(_step_rows, arrays, current, previous, packed, previous, series.step_scale(k), coefficients[k])
                 current, previous = previous, current
             by_rows(_unpack, current, column, layout.position, result)
     return torch.from_numpy(result)

@@ -45,8 +45,7 @@ class Certifier:
         """For operators on this pattern. Its components can be factored one by one."""
         size = pattern.shape[0]
         return cls(
-            Blocks.single(size, pattern.rows.device) if size <= _SMALL_BLOCK else Blocks.components(pattern),
-            seed,
+            Blocks.single(size, pattern.rows.device) if size <= _SMALL_BLOCK else Blocks.components(pattern), seed
         )
 
     def _factoring_is_faster(
@@ -67,11 +66,7 @@ class Certifier:
 
     @torch.no_grad()
     def bound(
-        self,
-        operator: Operator,
-        slack: float,
-        estimate: float | None = None,
-        highest_degree: int = _HIGHEST_DEGREE,
+        self, operator: Operator, slack: float, estimate: float | None = None, highest_degree: int = _HIGHEST_DEGREE
     ) -> EigenvalueBound:
         """A lower bound on λ_min, about `slack` below it if `estimate` is good. It holds for any estimate."""
         if not self.needs_estimate or (estimate is None and self._blocks.cubes <= _CHEAPER_THAN_LANCZOS):

@@ -38,10 +38,7 @@ def unrolled_series(operator: Operator, series: Series, probes: Tensor) -> Tenso
     current, previous = series.coefficients[-1] * probes, torch.zeros_like(probes)
     for k in range(series.degree - 1, -1, -1):
         shifted = operator.matmul(current) - series.centre * current
-        current, previous = (
-            series.step_scale(k) * shifted - previous + series.coefficients[k] * probes,
-            current,
-        )
+        current, previous = (series.step_scale(k) * shifted - previous + series.coefficients[k] * probes, current)
     return current
 
 

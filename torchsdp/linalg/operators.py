@@ -51,11 +51,7 @@ class SparseOperator(Operator):
     """Sparse plus diagonal plus sparse rank-one terms: the form that runs on the fused kernels."""
 
     def __init__(
-        self,
-        pattern: Pattern,
-        values: Tensor,
-        diagonal: Tensor | None = None,
-        low_rank: LowRank | None = None,
+        self, pattern: Pattern, values: Tensor, diagonal: Tensor | None = None, low_rank: LowRank | None = None
     ) -> None:
         self.size, self.dtype, self.device = pattern.shape[0], values.dtype, values.device
         diagonal = values.new_zeros(self.size) if diagonal is None else diagonal

@@ -12,13 +12,7 @@ _CACHED_SPIN_BYTES = 2**20
 
 @compiled
 def anneal(
-    offsets: Array,
-    columns: Array,
-    values: Array,
-    spins: Array,
-    temperatures: Array,
-    logs: Array,
-    state: Array,
+    offsets: Array, columns: Array, values: Array, spins: Array, temperatures: Array, logs: Array, state: Array
 ) -> None:
     """One Metropolis sweep per temperature over (n, 16) spins, one replica to a lane.
 

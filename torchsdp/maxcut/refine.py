@@ -65,10 +65,7 @@ class Refiner:
         from ..kernels.cpu import padded_csr
         from .compiled_sweeps import multipliers
 
-        arrays, result = (
-            (*padded_csr(self._pattern), self._weights.numpy(), factor.numpy()),
-            np.empty(len(factor)),
-        )
+        arrays, result = ((*padded_csr(self._pattern), self._weights.numpy(), factor.numpy()), np.empty(len(factor)))
         shares = split(len(factor), len(self._pattern))
         run_parallel(lambda share: multipliers(*arrays, share.start, share.stop, result), shares)
         return torch.from_numpy(result)
@@ -79,11 +76,7 @@ class Refiner:
 
         if factor.dtype not in self._prepared:
             self._prepared[factor.dtype] = self._values.to(factor.dtype).numpy()
-        (offsets, columns), values, rows = (
-            padded_csr(self._pattern),
-            self._prepared[factor.dtype],
-            factor.numpy(),
-        )
+        (offsets, columns), values, rows = (padded_csr(self._pattern), self._prepared[factor.dtype], factor.numpy())
         weights = np.array(omegas, rows.dtype)
 
         def move(colour: range, omega: np.ndarray, share: range) -> None:

@@ -111,10 +111,7 @@ class Relaxation:
         cooling = 3 + length // 12
         distances = np.minimum(0.5, 4 / np.arange(age + 1, age + length - cooling + 1))
         omegas = (2 - np.concatenate([distances, np.geomspace(distances[-1], 1, cooling + 1)[1:]])).tolist()
-        batch = max(
-            1,
-            _WORK_BETWEEN_CHECKS * RANK_STEP // (self.factor.shape[1] * (len(self.pattern) + 4 * self.size)),
-        )
+        batch = max(1, _WORK_BETWEEN_CHECKS * RANK_STEP // (self.factor.shape[1] * (len(self.pattern) + 4 * self.size)))
         for first in range(0, length, batch):
             if stop := self._deadline.expired(time_share):
                 return stop

@@ -73,12 +73,7 @@ def improve(
         while done < sweeps and not deadline.expired(0.9):
             stop = min(done + batch, sweeps)
             anneal(
-                *graph,
-                scaled,
-                spins,
-                _temperatures(np.arange(done, stop) / sweeps, lowest),
-                logs,
-                states[share.start],
+                *graph, scaled, spins, _temperatures(np.arange(done, stop) / sweeps, lowest), logs, states[share.start]
             )
             done = max(stop, int(sweeps * (time.perf_counter() - began) / allowed)) if allowed else stop
         anneal(*graph, scaled, spins, np.zeros(2), logs, states[share.start])

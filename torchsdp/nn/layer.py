@@ -35,11 +35,7 @@ def solver_call(forward: Callable[_Arguments, _Output]) -> Callable[_Arguments, 
     @functools.wraps(forward)
     def guarded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Output:
         records = torch.is_grad_enabled()
-        with (
-            torch.inference_mode(False),
-            torch.set_grad_enabled(records),
-            torch.autocast("cpu", enabled=False),
-        ):
+        with torch.inference_mode(False), torch.set_grad_enabled(records), torch.autocast("cpu", enabled=False):
             if not torch.is_autocast_enabled("cuda"):
                 return forward(*args, **kwargs)
             with torch.autocast("cuda", enabled=False):
@@ -79,10 +75,7 @@ class SolverLayer(torch.nn.Module):
             warm_start,
         )
         self.tol = None if tol is None else _checks.positive("tol", tol, or_zero=True)
-        self.max_steps, self.seed = (
-            _checks.integer("max_steps", max_steps),
-            _checks.integer("seed", seed, minimum=0),
-        )
+        self.max_steps, self.seed = (_checks.integer("max_steps", max_steps), _checks.integer("seed", seed, minimum=0))
         self._last_duals: dict[str, Tensor] = {}  # only a starting point, so no part of the state_dict
 
     def extra_repr(self) -> str:
@@ -146,10 +139,7 @@ class SolverLayer(torch.nn.Module):
             factor = 4 if isinstance(trainer.estimator, Exact) else 2
             stages = round(math.log(max(self.beta * scale / factor, 1), factor))
             schedule = Annealing(
-                start=self.beta / factor**stages,
-                factor=factor,
-                steps=max(1, min(20, self.max_steps // 20)),
-                tol=0.3,
+                start=self.beta / factor**stages, factor=factor, steps=max(1, min(20, self.max_steps // 20)), tol=0.3
             )
             fit = dataclasses.replace(trainer, schedule=schedule).fit(problem, warn=False)
         if fit.status is Status.INTERRUPTED:  # a training loop must stop, not carry on with half a solve

@@ -52,12 +52,7 @@ class SDPLayer(SolverLayer):
         warm_start: bool = False,
     ) -> None:
         super().__init__(beta, estimator=estimator, tol=tol, max_steps=max_steps, seed=seed, warm_start=warm_start)
-        self._given, self._maximize, self._trace, self._trace_bound = (
-            (A, sense),
-            bool(maximize),
-            trace,
-            trace_bound,
-        )
+        self._given, self._maximize, self._trace, self._trace_bound = ((A, sense), bool(maximize), trace, trace_bound)
         self._constraints: dict[tuple[int, torch.device], Constraints] = {}
         if isinstance(A, Tensor) or len(A):  # so that a mistake shows where it was made
             first = A[0].vector if isinstance(A[0], RankOne) else A[0]

@@ -18,11 +18,7 @@ def join_tracks(
     match graph and the view graph.
     """
     count, image_count = len(images), len(compared[0]) - 1
-    track, following, length = (
-        np.arange(count),
-        np.arange(count),
-        np.ones(count, np.int64),
-    )  # tracks are rings
+    track, following, length = (np.arange(count), np.arange(count), np.ones(count, np.int64))  # tracks are rings
     present = {images[0]: True}  # keyed by track and image
     for node in range(count):
         present[node * image_count + images[node]] = True

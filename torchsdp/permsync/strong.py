@@ -31,10 +31,7 @@ class StrongSync(SyncProblem):
         super().__init__(matches, sizes, dtype, device)
         self._by_image = blocks = Blocks(self.images)
         require_memory(
-            _BYTES_PER_BLOCK_ENTRY * blocks.length,
-            "the strong relaxation",
-            self.scores.device,
-            "use the weak one",
+            _BYTES_PER_BLOCK_ENTRY * blocks.length, "the strong relaxation", self.scores.device, "use the weak one"
         )
         self.target, self.norm = blocks.identity(self.scores) / self.size, BlockSpectralNorm(blocks)
         # The dual's blocks are entries of H's own pattern, so they run on the fused kernel with the matches.

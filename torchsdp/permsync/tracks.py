@@ -86,10 +86,7 @@ class Tracks:
 
         entries = slice(self.offsets[first], self.offsets[last])
         candidates, choice = np.unique(self.labels[self.columns[entries]], return_inverse=True)
-        cells, shape = (
-            (self.rows[entries] - first) * len(candidates) + choice,
-            (last - first, len(candidates)),
-        )
+        cells, shape = ((self.rows[entries] - first) * len(candidates) + choice, (last - first, len(candidates)))
         votes = np.bincount(cells, self.scores[entries], shape[0] * shape[1]).reshape(shape)
         counts = np.bincount(cells, minlength=votes.size).reshape(shape)
         chances = np.searchsorted(seen, candidates, "right") - np.searchsorted(seen, candidates)

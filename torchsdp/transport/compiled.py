@@ -54,14 +54,7 @@ def column_minima(costs: Array, phi: Array, first: int, last: int) -> Array:
 
 @compiled
 def absorb(
-    costs: Array,
-    beta: float,
-    anchor: Array,
-    lowest: float,
-    kernel: Array,
-    peaks: Array,
-    first: int,
-    last: int,
+    costs: Array, beta: float, anchor: Array, lowest: float, kernel: Array, peaks: Array, first: int, last: int
 ) -> None:
     """kernel = exp(anchor − β c − peaks), zero below e^lowest. libm's exp would keep the loop scalar."""
     for row in range(first, last):
@@ -79,14 +72,7 @@ def absorb(
 
 @compiled
 def _balance_rows(
-    kernel: Array,
-    scaling: Array,
-    mass: Array,
-    sums: Array,
-    columns: Array,
-    first: int,
-    last: int,
-    backwards: int,
+    kernel: Array, scaling: Array, mass: Array, sums: Array, columns: Array, first: int, last: int, backwards: int
 ) -> None:
     """sums = K v, and Kᵀ(mass / sums) over these rows, reading each row of K from memory once.
 

@@ -78,12 +78,7 @@ def solve_transport(
         for name, value in (("beta", beta), ("accuracy", accuracy))
     )
     options = _Options(
-        beta,
-        accuracy,
-        _checks.positive("tol", tol),
-        method,
-        _checks.integer("max_steps", max_steps),
-        progress,
+        beta, accuracy, _checks.positive("tol", tol), method, _checks.integer("max_steps", max_steps), progress
     )
     extra = (A_eq, b_eq, A_ub, b_ub)
     # Newton's method uses autograd inside, which inference mode would forbid.
@@ -91,26 +86,17 @@ def solve_transport(
         cost, mu, nu, mass, dtype = checked_inputs(cost, mu, nu, device)
         if mass.ndim and (cost.is_sparse or cost.isinf().any() or any(part is not None for part in extra)):
             members = zip(
-                _batch_members(cost, mass.shape),
-                mu.flatten(0, -2),
-                nu.flatten(0, -2),
-                mass.flatten(),
-                strict=True,
+                _batch_members(cost, mass.shape), mu.flatten(0, -2), nu.flatten(0, -2), mass.flatten(), strict=True
             )
             result = _stack(
-                [_solve(make_instance(*member, dtype, extra), options, deadline) for member in members],
-                mass.shape,
+                [_solve(make_instance(*member, dtype, extra), options, deadline) for member in members], mass.shape
             )
         else:
             result = _solve(make_instance(cost, mu, nu, mass, dtype, extra), options, deadline)
     if beta is None and result.status not in (Status.CONVERGED, Status.INFEASIBLE) and accuracy is not None:
         gap = float(torch.as_tensor(result.cost - result.lower_bound, device=mu.device).max())
         warn_short(
-            "solve_transport",
-            result.status,
-            f"marginal error {result.marginal_error:.3g} and a gap of",
-            gap,
-            accuracy,
+            "solve_transport", result.status, f"marginal error {result.marginal_error:.3g} and a gap of", gap, accuracy
         )
     elif not result.converged:
         warn_short("solve_transport", result.status, "marginal error", result.marginal_error, tol)
@@ -142,8 +128,7 @@ def _stack(results: list[TransportResult], shape: torch.Size) -> TransportResult
         )
 
     worst = max(
-        results,
-        key=lambda result: (result.status is Status.INFEASIBLE, not result.converged, result.marginal_error),
+        results, key=lambda result: (result.status is Status.INFEASIBLE, not result.converged, result.marginal_error)
     )
     phi, psi = (stack([result.potentials[side] for result in results]) for side in (0, 1))
     tensors: dict[str, Any] = {
@@ -194,12 +179,7 @@ class _Search:
         self.steps, self.is_infeasible, self.is_feasible = 0, False, False
 
     def fit(
-        self,
-        beta: float,
-        tol: float,
-        start: float | None,
-        init: Tensor | None = None,
-        steps: int | None = None,
+        self, beta: float, tol: float, start: float | None, init: Tensor | None = None, steps: int | None = None
     ) -> Fit:
         method, is_constrained = self.options.method, self.instance.constraints is not None
         if method != "auto":
@@ -220,13 +200,7 @@ class _Search:
         return self._run(newton, beta, tol, Annealing(start=fit.beta, factor=4, steps=50, tol=0.02), fit.dual, None)
 
     def _run(
-        self,
-        rule: Rule,
-        beta: float,
-        tol: float,
-        schedule: Annealing | None,
-        init: Tensor | None,
-        steps: int | None,
+        self, rule: Rule, beta: float, tol: float, schedule: Annealing | None, init: Tensor | None, steps: int | None
     ) -> Fit:
         left = self.options.max_steps - self.steps
         fit = Trainer(
