@@ -224,3 +224,52 @@ def test_a_long_file_reports_the_right_line(read):
     assert read(f"60000 59999\n{edges}").total_weight == 59_999
     with pytest.raises(ValueError, match=":60001: "):
         read(f"60000 60000\n{edges}1 70000 1\n")
+
+
+def gml(weight, extra=""):
+    return f"graph [ node [ id 1 {extra} ] node [ id 2 ] edge [ source 1 target 2 weight {weight} ] ]"
+
+
+def graphml(weight, kind="double"):
+    return (
+        '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">'
+        f'<key id="w" for="edge" attr.name="weight" attr.type="{kind}"><default>7</default></key>'
+        '<key id="a" for="node" attr.name="age" attr.type="int"/><graph edgedefault="undirected">'
+        '<node id="1"><data key="a">NA</data></node><node id="2"/>'
+        f'<edge source="1" target="2"><data key="w">{weight}</data></edge></graph></graphml>'
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "weight"),
+    [
+        (gml("1e-05"), 1e-5),
+        (gml("-2E+3"), -2000),
+        (gml("1.5e2"), 150),
+        (gml('"0.5"'), 0.5),
+        (gml(2, 'x NaN y -Inf label "1e5 Zoë" nan 3'), 2),
+        (graphml(" 2.5 "), 2.5),
+        (graphml("2.5", "string"), 2.5),
+        (graphml(""), 7),
+        ("%%MatrixMarket matrix coordinate pattern symmetric\n%2 2 1\n2 1\n", 1),
+        ("%%MatrixMarket matrix coordinate integer general\n% 2 2 2\n1 1 5\n2 1 3\n", 3),
+        ("%%MatrixMarket matrix coordinate integer general\n% 2 2 1\n2 2 1\n2 1 3\n", 3),
+        (bz2.compress(b"1 2 4\n", compresslevel=1), 4),
+    ],
+)
+def test_files_as_other_programs_write_them(read, content, weight):
+    graph = read(content)
+    assert (graph.num_nodes, graph.num_edges, graph.total_weight) == (2, 1, weight)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (gml("NaN"), "NaN"),
+        (graphml("heavy"), "'heavy' of edge 1–2"),
+        ('<?xml version="1.0"?>\n<gexf></gexf>', "none of the graph formats"),
+    ],
+)
+def test_their_faults_are_named_too(read, content, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(content)

@@ -89,6 +89,8 @@ def read_matrix_market(table: Table) -> EdgeList:
     """SciPy's coordinate reader would take "1,5" for 1 without a word, so it reads only the dense form."""
     banner, rows = MATRIX_MARKET_BANNER.search(table.text, 0, 2**16), numeric_rows(table)
     words = re.findall(r"[a-z-]+", banner[1].lower()) if banner else ["coordinate", "", "general"]
+    if rows and (commented := _commented_size(table, rows[0])):
+        rows = [commented, *rows]
     counts = leading_counts(rows[0]) if rows else []
     if len(words) < 3 or len(counts) != (2 if words[0] == "array" else 3):
         raise table.error(rows[0].line if rows else None, "the Matrix Market banner or size line is incomplete")
@@ -106,6 +108,16 @@ def read_matrix_market(table: Table) -> EdgeList:
     if words[2] == "skew-symmetric":
         raise table.error(rows[0].line, "a skew-symmetric matrix has mean weight zero on every pair, and so no edges")
     return edges
+
+
+def _commented_size(table: Table, first: Row) -> Row | None:
+    """Some collections turn the size line into a comment, so that the file is an edge list too."""
+    above = [row for row in table.sample if row.line < first.line][-1:]
+    size = re.fullmatch(r"%+ ?(\d+) \1 (\d+)", " ".join(above[0].cells)) if above else None
+    counts = leading_counts(first)
+    if size is None or (len(counts) == 3 and counts[0] == counts[1] >= int(size[1])):
+        return None
+    return above[0]._replace(cells=[size[1], size[1], size[2]])
 
 
 def _dense_matrix_market(table: Table, rows: list[Row], words: list[str], size: int) -> EdgeList:

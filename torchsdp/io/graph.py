@@ -32,6 +32,11 @@ _BY_SUFFIX = {
     ".rud": "gset",
     ".rudy": "gset",
 }
+_OTHER_FORMATS = re.compile(  # web pages, XML, Pajek, Git LFS pointers, JSON and DOT
+    r"\s*(<(!doctype|html|\?xml|gexf)|\*vertices|version https://git-lfs|[{\[]\s*[\"{\[]"
+    r"|(strict )?(di)?graph\s*\w*\s*\{)",
+    re.IGNORECASE,
+)
 _EDGE_LIST_SUFFIXES = (".edges", ".edgelist", ".el", ".csv", ".tsv")
 _BEYOND_COINCIDENCE = 20  # rows; a first edge is unlikely to count this many others exactly
 
@@ -78,15 +83,11 @@ def _declared_encoding(data: bytes) -> str | None:
 def _format_of(path: PathLike, head: str) -> str | None:
     if counted.MATRIX_MARKET_BANNER.search(head):
         return "mtx"
-    if re.search(r"<graphml|<\?xml", head, re.IGNORECASE):
+    if re.search(r"<graphml|<\?xml", head, re.IGNORECASE) and "<gexf" not in head:
         return "graphml"
     if markup.GML_START.search(head):
         return "gml"
-    if re.match(
-        r"\s*(<!doctype|<html|\*vertices|version https://git-lfs|[{\[]\s*[\"{\[]|(strict )?(di)?graph\s*\w*\s*\{)",
-        head,
-        re.IGNORECASE,
-    ):
+    if _OTHER_FORMATS.match(head):
         raise FileError(path, 1, f"this is none of the graph formats that are read: {', '.join(GRAPH_FORMATS)}")
     problem = counted.DIMACS_PROBLEM.search(head)
     return (

@@ -8,6 +8,13 @@ from ..graphs.edges import EdgeList
 from .files import FileError, PathLike, blamed_on
 
 GML_START = re.compile(r"(?:^|\s)graph\s*\[", re.IGNORECASE)
+_GML_TOKEN = re.compile(
+    r""""[^"]*"|\#.*
+    |\b(?P<key>graph|node|edge|id|label|source|target|directed)\b
+    |(?<![\w.])(?P<digits>\d+)(?P<exponent>e[+-]?\d+)\b
+    |(?P<special>(?:[+-]|\b)(?:inf|nan)\b)(?=[ \t]*(?:$|]|[a-z]))""",
+    re.IGNORECASE | re.MULTILINE | re.VERBOSE,
+)
 
 
 def _edges(path: PathLike, graph: Any, weight: str | bool) -> EdgeList:
@@ -18,8 +25,13 @@ def _edges(path: PathLike, graph: Any, weight: str | bool) -> EdgeList:
     name = next((names[each] for each in wanted if each in names), None)
     if name is None and isinstance(weight, str):
         raise FileError(path, None, f"no edge has an attribute {weight!r}; there are {sorted(names.values())}")
-    for data in edges:
-        data["weight"] = data.get(name, defaults.get(name, 1.0))
+    for source, target, data in graph.edges(data=True):
+        given = data.get(name, "")
+        given = defaults.get(name, 1.0) if isinstance(given, str) and not given.strip() else given
+        try:
+            data["weight"] = float(given)
+        except (TypeError, ValueError):
+            raise FileError(path, None, f"the weight {given!r} of edge {source}–{target} is not a number") from None
     with blamed_on(path):
         return as_edge_list(graph)
 
@@ -38,6 +50,8 @@ def read_graphml(path: PathLike, text: str, weight: str | bool) -> EdgeList:
     text = "\n" * text.count("\n", 0, start) + re.sub(r"^<\?xml[^>]*\?>", "", text[start:])  # it is decoded already
     if "<!ENTITY" in text:
         raise FileError(path, None, "XML entity definitions are not read, since they can expand without limit")
+    # Left as text, an odd value of an attribute that we don't use cannot stop the reading.
+    text = re.sub(r"""(attr\.type\s*=\s*)(["'])\w+\2""", r'\1"string"', text)
     try:
         graph = networkx.parse_graphml(text, force_multigraph=True, edge_key_type=lambda _: object())
     except Exception as error:  # networkx lets whatever its parser meets escape
@@ -45,19 +59,22 @@ def read_graphml(path: PathLike, text: str, weight: str | bool) -> EdgeList:
     return _edges(path, graph, weight)
 
 
+def _as_networkx_spells_it(token: re.Match[str]) -> str:
+    """It wants keys in lower case, and would take 1e-05 for the number 1 and a key called e."""
+    if token["key"]:
+        return token[0].lower()
+    if token["digits"]:
+        return f"{token['digits']}.0{token['exponent']}"
+    return f'"{token[0]}"' if token["special"] else token[0]
+
+
 def read_gml(path: PathLike, text: str, weight: str | bool) -> EdgeList:
     import networkx
 
     if not (start := GML_START.search(text)):
         raise FileError(path, None, "no 'graph [' was found, so this is not GML")
-    # networkx wants keys in lower case, and refuses repeated edges unless the graph says that it has them.
-    body = re.sub(
-        r'"[^"]*"|\b(graph|node|edge|id|label|source|target|directed)\b',
-        lambda found: found[0].lower() if found[1] else found[0],
-        text[start.end() :],
-        flags=re.IGNORECASE,
-    )
-    try:
+    body = _GML_TOKEN.sub(_as_networkx_spells_it, text[start.end() :])
+    try:  # networkx refuses repeated edges unless the graph says that it has them
         graph = networkx.parse_gml("\n" * text.count("\n", 0, start.end()) + "graph [ multigraph 1 " + body, label=None)
     except Exception as error:
         raise _parse_failure(path, "GML", error) from error
