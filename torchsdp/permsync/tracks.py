@@ -21,6 +21,7 @@ class Tracks:
         self.rows, self.columns, self.scores, self.images = rows, columns, scores.astype(float), images
         self.offsets = np.searchsorted(rows, np.arange(len(images) + 1))
         self.views = csr_array((np.ones(len(rows), bool), (images[rows], images[columns])), shape=(images[-1] + 1,) * 2)
+        self._settled: set[frozenset[bytes]] = set()  # pairs of tracks that no exchange improves
         # A first pass on the confident matches alone measures how often a true correspondence gets matched.
         self.support = 0.0
         self._join(confident_links)
@@ -114,11 +115,14 @@ class Tracks:
         has_changed = np.zeros(count, bool)
         for first, second in {tuple(sorted((track, partners[track]))) for track in np.flatnonzero(is_tangled)}:
             keypoints = np.concatenate([members[first], members[second]])
-            if len(keypoints) > 2 and not has_changed[[first, second]].any():
+            pair = frozenset((members[first].tobytes(), members[second].tobytes()))
+            if len(keypoints) > 2 and not has_changed[[first, second]].any() and pair not in self._settled:
                 signs = np.where(labels[keypoints] == first, 1.0, -1.0)
                 better = self._better_signs(matches[keypoints][:, keypoints], self.images[keypoints], signs)
                 labels[keypoints] = np.where(better > 0, first, second)
                 has_changed[[first, second]] = (better != signs).any()
+                if not has_changed[first]:
+                    self._settled.add(pair)
         return bool(has_changed.any())
 
     def _better_signs(self, matches: Any, images: Array, signs: Array) -> Array:
