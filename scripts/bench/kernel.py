@@ -141,7 +141,7 @@ def ranks(options: Namespace) -> None:
 
     if options.device.type == "cuda" and torch.cuda.device_count() < 2:
         raise FileNotFoundError("two ranks need two GPUs")
-    runs = [(step_seconds(1), step_seconds(2)) for _ in range(2)]
+    runs = [(step_seconds(1), step_seconds(2)) for _ in range(3)]
     (one, first), (two, second) = (min(each) for each in zip(*runs, strict=True))
     common.header("n", "one rank, s a step", "two ranks", "speed-up", "difference in feasibility")
     common.row(100_000, one, two, one / two, abs(first - second))

@@ -53,7 +53,7 @@ def mnist(options: Namespace) -> None:
     for beta in (10, 20, 50):
         solve = partial(ts.solve_transport, cost, beta=beta, tol=TOL, device=options.device)
         races = [
-            common.race(partial(solve, *pair), pot_run(*pair, cost, beta, "sinkhorn"), rounds=2, repeats=2)
+            common.race(partial(solve, *pair), pot_run(*pair, cost, beta, "sinkhorn"), rounds=3, repeats=3)
             for pair in pairs
         ]
         assert all(ours[1].converged for ours, _ in races)

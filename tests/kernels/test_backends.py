@@ -119,3 +119,14 @@ def test_the_kernel_is_compiled_once_and_then_loaded():
     )
     run_python("-c", code)
     assert run_python("-c", code).stdout.strip() == "0"
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("odd_one", [1.0, 0.0, 0.999])
+def test_probes_held_as_bits_change_no_bit(monkeypatch, dtype, odd_one):
+    matrix = SparseMatrix(*sparse(random_adjacency(50, 0.1).to(dtype)), torch.randn(50, dtype=dtype))
+    probes = torch.randn(50, 37, dtype=dtype).sign()
+    probes[49, 20] = odd_one
+    expected = cpu.apply_series(matrix, SERIES, probes)
+    monkeypatch.setattr(cpu, "_SHARED_PANEL_ROWS", 0)
+    assert torch.equal(cpu.apply_series(matrix, SERIES, probes), expected)

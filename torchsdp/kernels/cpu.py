@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .jit import compiled
 from .matrix import Pattern, Series, SparseMatrix
-from .simd import LINE_BYTES, aligned_zeros, lane_sum, lanes, load, prefetch, splat, store
+from .simd import LINE_BYTES, aligned_zeros, lane_sum, lanes, load, load_row, prefetch, sign_bits, splat, store
 from .threads import run_parallel, split
 
 LOOKAHEAD = 32  # entries between prefetching a neighbour's row and using it
@@ -88,7 +88,7 @@ def _step_rows(
             entry += np.uint64(1)
         result = scales * total - load(previous, at)
         if weight != 0:
-            result = result + weights * load(probes, at)
+            result = result + weights * load_row(out, probes, np.int64(row))
         store(out, at, result)
 
 
@@ -138,6 +138,18 @@ def _start(block: Array, column: int, order: Array, top: float, work: Array, fir
     for at in range(first * width, last * width, width):
         store(current, at, splat(work, top) * load(probes, at))
         store(previous, at, splat(work, 0))
+
+
+@compiled
+def _compress(probes: Array, signs: Array, first: int, last: int) -> bool:
+    """Store the rows' signs, and say whether that loses nothing."""
+    lost = splat(probes, 0)
+    for row in range(first, last):
+        vector = load_row(probes, probes, row)
+        signs[row] = sign_bits(vector)
+        error = vector - load_row(probes, signs, row)
+        lost = lost + error * error
+    return lane_sum(lost) == 0
 
 
 @compiled
@@ -241,15 +253,17 @@ def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor
             run_parallel(lambda share: _clenshaw(*common, owners[share.start], share.start, share.stop), shares)
         return torch.from_numpy(result)
 
-    runs = split(len(block), len(block))
+    runs, signs = split(len(block), len(block)), np.empty(len(block), np.uint16)
 
-    def by_rows(function: Callable[..., None], *arguments: Any) -> None:
-        run_parallel(lambda rows: function(*arguments, rows.start, rows.stop), runs)
+    def by_rows(function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return run_parallel(lambda rows: function(*arguments, rows.start, rows.stop), runs)
 
     with _scratch(layout, 3, block.dtype) as work:
         for column in range(0, block.shape[1], width):
             by_rows(_start, block, column, layout.order, coefficients[-1], work)
             packed, current, previous = work
+            if all(by_rows(_compress, packed, signs)):  # as bits, ±1 probes leave the cache to the other two panels
+                packed = signs
             for k in range(series.degree - 1, -1, -1):
                 by_rows(_step_rows, arrays, current, previous, packed, previous, series.step_scale(k), coefficients[k])
                 current, previous = previous, current

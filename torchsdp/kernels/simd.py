@@ -123,6 +123,35 @@ def where_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> A
     return then(left, right, then, otherwise), build
 
 
+@intrinsic
+def sign_bits(_: Any, vector: Any) -> Any:
+    """One bit for each lane, set where it is positive."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        is_positive = builder.fcmp_ordered(">", args[0], ir.Constant(args[0].type, None))
+        bits = builder.bitcast(is_positive, ir.IntType(vector.lanes))
+        return bits if vector.lanes == 16 else builder.zext(bits, ir.IntType(16))
+
+    return types.uint16(vector), build
+
+
+@intrinsic
+def load_row(_: Any, like: Any, panel: Any, row: Any) -> Any:
+    """A panel's row as a vector of the element type of `like`. A uint16 panel holds `sign_bits`, and gives ±1."""
+    vector = Vector(like.dtype)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, data = context.get_value_type(vector), context.make_array(panel)(context, builder, args[1]).data
+        if panel.dtype != types.uint16:
+            return builder.load(builder.gep(builder.bitcast(data, kind.as_pointer()), [args[2]]), align=4)
+        bits = builder.load(builder.gep(data, [args[2]]))
+        bits = bits if vector.lanes == 16 else builder.trunc(bits, ir.IntType(vector.lanes))
+        is_positive = builder.bitcast(bits, ir.VectorType(ir.IntType(1), vector.lanes))
+        return builder.select(is_positive, *(ir.Constant(kind, [sign] * vector.lanes) for sign in (1.0, -1.0)))
+
+    return vector(like, panel, types.int64), build
+
+
 def _define_operator(python_operator: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def lanewise(_: Any, left: Any, right: Any) -> Any:
