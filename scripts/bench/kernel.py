@@ -40,7 +40,7 @@ def bandwidth(device: torch.device) -> float:
 
 def compare(n: int, probes: int, device: torch.device, memory_rate: float) -> None:
     problem = ts.MaxCut(ts.erdos_renyi(n, 3 / n, device=device))
-    operator, Z = problem.hamiltonian(torch.rand(n, device=device)), torch.randn(n, probes, device=device)
+    operator, Z = problem.hamiltonian(torch.rand(n, device=device)), torch.randn(n, probes, device=device).sign()
     exponential, pattern = Exponential(operator, T, TOL), problem.pattern
     series, entries = exponential.series, (problem.values.cpu().double(), tuple(pattern.index.cpu().numpy()))
     H = scipy.sparse.csr_array(entries, pattern.shape) + scipy.sparse.diags_array(

@@ -127,6 +127,7 @@ def test_probes_held_as_bits_change_no_bit(monkeypatch, dtype, odd_one):
     matrix = SparseMatrix(*sparse(random_adjacency(50, 0.1).to(dtype)), torch.randn(50, dtype=dtype))
     probes = torch.randn(50, 37, dtype=dtype).sign()
     probes[49, 20] = odd_one
-    expected = cpu.apply_series(matrix, SERIES, probes)
+    expected = cpu.apply_series(matrix, SERIES, 2 * probes) / 2
+    assert torch.equal(cpu.apply_series(matrix, SERIES, probes), expected)
     monkeypatch.setattr(cpu, "_SHARED_PANEL_ROWS", 0)
     assert torch.equal(cpu.apply_series(matrix, SERIES, probes), expected)

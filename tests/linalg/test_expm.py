@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import torchsdp as ts
 from tests.helpers import random_adjacency
 from torchsdp.linalg.expm import Exponential
+from torchsdp.linalg.lanczos import Lanczos
 from torchsdp.linalg.operators import as_operator
 
 
@@ -99,3 +100,16 @@ def test_gradients_reach_the_matrix_and_the_block(layout):
 def test_bad_input_is_named(H, Z, cause):
     with pytest.raises(ValueError, match=cause):
         ts.expm_action(H, Z)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("size", [1, 3, 200])
+def test_lanczos_in_stages_finds_both_ends_on_either_path(size, dtype):
+    matrix = (random_adjacency(size, 0.05, signed=True) + torch.randn(size).diag()).to(dtype)
+    ends, early = torch.linalg.eigvalsh(matrix)[[0, -1]].tolist(), []
+    for form in (matrix.to_sparse(), matrix):
+        lanczos = Lanczos(as_operator(form))
+        lanczos.advance(2)
+        early.append(lanczos.advance(3))
+        assert lanczos.advance(80) == pytest.approx(ends, abs=1e-4)
+    assert early[0] == pytest.approx(early[1], abs=1e-4)

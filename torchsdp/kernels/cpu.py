@@ -2,7 +2,8 @@
 
 Probes are packed into panels of one cache line per row, and each thread takes whole panels through all
 degrees, so threads never wait for each other. Large panels would crowd each other out of the shared cache,
-so there the threads split the rows of one panel. The result never depends on the number of threads.
+so there the threads split the rows of one panel. Probes of ±1, the method's own, are held as bits, which
+leaves the cache to the recurrence's two terms. The result never depends on the number of threads.
 """
 
 import contextlib
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from .jit import compiled
 from .matrix import Pattern, Series, SparseMatrix
-from .simd import LINE_BYTES, aligned_zeros, lane_sum, lanes, load, load_row, prefetch, sign_bits, splat, store
+from .simd import LINE_BYTES, aligned, lane_sum, lanes, load, load_row, prefetch, sign_bits, splat, store
 from .threads import run_parallel, split
 
 LOOKAHEAD = 32  # entries between prefetching a neighbour's row and using it
@@ -145,6 +146,8 @@ def _compress(probes: Array, signs: Array, first: int, last: int) -> bool:
     """Store the rows' signs, and say whether that loses nothing."""
     lost = splat(probes, 0)
     for row in range(first, last):
+        if row == first + 1 and lane_sum(lost) != 0:  # other probes show it at once
+            break
         vector = load_row(probes, probes, row)
         signs[row] = sign_bits(vector)
         error = vector - load_row(probes, signs, row)
@@ -166,11 +169,16 @@ def _clenshaw(
     last: int,
 ) -> None:
     """Take the panels first to last through all degrees."""
+    signs = np.empty(len(order), np.uint16)
     for column in range(first * lanes(work), last * lanes(work), lanes(work)):
         _start(block, column, order, coefficients[-1], work, 0, len(order))
         probes, current, previous = work[0], work[1], work[2]
+        are_signs = _compress(probes, signs, 0, len(order))
         for k in range(len(coefficients) - 2, -1, -1):
-            _step(matrix, current, previous, probes, previous, (2 if k else 1) / radius, coefficients[k])
+            if are_signs:
+                _step(matrix, current, previous, signs, previous, (2 if k else 1) / radius, coefficients[k])
+            else:
+                _step(matrix, current, previous, probes, previous, (2 if k else 1) / radius, coefficients[k])
             current, previous = previous, current
         _unpack(current, column, position, result, 0, len(order))
 
@@ -236,7 +244,7 @@ def _scratch(layout: _Layout, panels: int, dtype: np.dtype) -> Iterator[Array]:
         raw = layout.spare.pop()
     except IndexError:
         raw = None
-    raw = aligned_zeros(size, np.uint8) if raw is None or len(raw) < size else raw
+    raw = aligned(size, np.uint8) if raw is None or len(raw) < size else raw
     yield raw[:size].view(dtype).reshape(panels, -1)
     layout.spare.append(raw)
 
@@ -245,7 +253,7 @@ def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor
     layout, block = _layout(matrix.pattern), probes.detach().contiguous().numpy()
     arrays, coefficients = _arrays(matrix, layout, series.centre), np.array(series.coefficients, float)
     width, shares = _plan(matrix, series, block)
-    result = np.empty_like(block)
+    result = aligned(block.size, block.dtype).reshape(block.shape)
     if len(block) < _SHARED_PANEL_ROWS or matrix.low_rank is not None:
         with _scratch(layout, 3 * len(shares), block.dtype) as work:
             owners = {share.start: work[3 * at : 3 * at + 3] for at, share in enumerate(shares)}
@@ -262,7 +270,7 @@ def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor
         for column in range(0, block.shape[1], width):
             by_rows(_start, block, column, layout.order, coefficients[-1], work)
             packed, current, previous = work
-            if all(by_rows(_compress, packed, signs)):  # as bits, ±1 probes leave the cache to the other two panels
+            if all(by_rows(_compress, packed, signs)):
                 packed = signs
             for k in range(series.degree - 1, -1, -1):
                 by_rows(_step_rows, arrays, current, previous, packed, previous, series.step_scale(k), coefficients[k])
@@ -281,7 +289,7 @@ def series_gradient(
 
     def take(panels: range) -> tuple[Array, Array]:
         slots = series.degree + 4
-        work = aligned_zeros(slots * len(block) * width, block.dtype).reshape(slots, -1)
+        work = aligned(slots * len(block) * width, block.dtype, np.zeros).reshape(slots, -1)
         by_row = np.zeros(len(block), block.dtype)
         by_entry = np.zeros(len(layout.source) if with_values else 0, block.dtype)
         for panel in panels:

@@ -34,10 +34,10 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def aligned_zeros(count: int, dtype: Any) -> np.ndarray:
+def aligned(count: int, dtype: Any, allocate: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
     """A flat array that starts on a cache line, so that no vector straddles two."""
     size = count * np.dtype(dtype).itemsize
-    raw = np.zeros(size + LINE_BYTES, np.uint8)
+    raw = allocate(size + LINE_BYTES, np.uint8)
     start = -raw.ctypes.data % LINE_BYTES
     return raw[start : start + size].view(dtype)
 

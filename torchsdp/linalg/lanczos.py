@@ -6,7 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .operators import Operator
+from .. import kernels
+from .operators import Operator, SparseOperator
+
+_FEW_ENTRIES, _SHORT_ROW = 40_000, 16  # torch wins on large matrices with long rows, or with many threads
 
 
 class RitzValues(NamedTuple):
@@ -23,28 +26,51 @@ class Lanczos:
             start = torch.randn(operator.size, generator=generator, dtype=operator.dtype, device=operator.device)
         self._operator = operator
         self._vector, self._previous = start / torch.linalg.vector_norm(start), torch.zeros_like(start)
-        self._diagonal: list[Tensor] = []
-        self._coupling = [start.new_zeros(())]
+        self._tridiagonal, self._coupling = np.zeros((2, 0)), 0.0  # the rows are the diagonal and the couplings
 
     @property
     def steps(self) -> int:
-        return len(self._diagonal)
+        return self._tridiagonal.shape[1]
 
     @torch.no_grad()
     def advance(self, steps: int) -> RitzValues:
         """Take `steps` more steps, with one transfer to the host at the end."""
-        for _ in range(steps):
-            product = self._operator.matvec(self._vector).addcmul(self._previous, self._coupling[-1], value=-1)
-            self._diagonal.append(torch.dot(product, self._vector))
-            product.addcmul_(self._vector, self._diagonal[-1], value=-1)
-            self._coupling.append(torch.linalg.vector_norm(product))
-            self._previous, self._vector = self._vector, product.div_(self._coupling[-1])
+        if steps > 0:
+            new = self._compiled_steps(steps) if self._suits_compiled_code() else self._portable_steps(steps)
+            self._tridiagonal, self._coupling = np.concatenate([self._tridiagonal, new], axis=1), float(new[1, -1])
         return self._ritz_values()
+
+    def _suits_compiled_code(self) -> bool:
+        operator = self._operator
+        if not (isinstance(operator, SparseOperator) and kernels.has_cpu_kernel(self._vector)):
+            return False
+        entries = len(operator.matrix.pattern)
+        most = _SHORT_ROW * operator.size if torch.get_num_threads() <= 2 else 0
+        return entries <= max(most, _FEW_ENTRIES) and operator.matrix.low_rank is None
+
+    def _compiled_steps(self, steps: int) -> np.ndarray:
+        from ..kernels.compiled_lanczos import advance
+
+        assert isinstance(self._operator, SparseOperator)
+        matrix = self._operator.matrix
+        parts = matrix.pattern.rows, matrix.pattern.columns, matrix.values, matrix.diagonal
+        arrays = tuple(part.detach().contiguous().numpy() for part in parts)
+        return advance(arrays, self._vector.numpy(), self._previous.numpy(), self._coupling, steps)
+
+    def _portable_steps(self, steps: int) -> np.ndarray:
+        diagonal, couplings = [], [self._vector.new_full((), self._coupling)]
+        for _ in range(steps):
+            product = self._operator.matvec(self._vector).addcmul(self._previous, couplings[-1], value=-1)
+            diagonal.append(torch.dot(product, self._vector))
+            product.addcmul_(self._vector, diagonal[-1], value=-1)
+            couplings.append(torch.linalg.vector_norm(product))
+            self._previous, self._vector = self._vector, product.div_(couplings[-1])
+        return torch.stack(diagonal + couplings[1:]).double().cpu().numpy().reshape(2, -1)
 
     def _ritz_values(self) -> RitzValues:
         from scipy.linalg import eigvalsh_tridiagonal
 
-        diagonal, coupling = torch.stack(self._diagonal + self._coupling[1:]).double().cpu().numpy().reshape(2, -1)
+        diagonal, coupling = self._tridiagonal
         if not np.isfinite(diagonal[0] + coupling[0]):
             raise ValueError("the operator's products are not finite; rescale it or use float64")
         # Once the Krylov space is exhausted, what follows is rounding noise or 0/0.

@@ -52,7 +52,7 @@ def improve(
     `draw_starts(k)` gives k partitions as columns. Under a time limit the cooling speeds up to end in time.
     """
     from ..kernels.cpu import padded_csr
-    from ..kernels.simd import aligned_zeros
+    from ..kernels.simd import aligned
     from .compiled_search import anneal, descend, recombine
 
     graph, weights, scaled = padded_csr(pattern), values.cpu().numpy(), _in_field_units(pattern, values)
@@ -67,7 +67,7 @@ def improve(
 
     def run(share: range) -> np.ndarray:
         start = starts[share.start]
-        spins = aligned_zeros(start.size, np.float32).reshape(start.shape)
+        spins = aligned(start.size, np.float32).reshape(start.shape)
         np.subtract(start, ~start, out=spins, dtype=np.float32)
         done, batch = 0, max(1, _WORK_BETWEEN_CHECKS // work // (1 if allowed is None else 10))
         while done < sweeps and not deadline.expired(0.9):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..kernels.jit import compiled
 from ..kernels.native import claim, doubles, native_task
-from ..kernels.simd import aligned_zeros, lane_sum, lanes, load, splat, store, where_greater
+from ..kernels.simd import aligned, lane_sum, lanes, load, splat, store, where_greater
 from ..kernels.threads import run_native, split
 
 Array = np.ndarray
@@ -17,7 +17,7 @@ _TAYLOR = tuple(1 / np.cumprod(np.arange(1.0, 13))[::-1])  # exact to rounding o
 
 def new_kernel(m: int, n: int) -> Tensor:
     """From NumPy, which asks for huge pages where torch does not."""
-    return torch.from_numpy(aligned_zeros(m * n, np.float64)).view(m, n)
+    return torch.from_numpy(aligned(m * n, np.float64)).view(m, n)
 
 
 @compiled
