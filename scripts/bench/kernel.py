@@ -124,27 +124,32 @@ def step(options: Namespace) -> None:
 
 
 def ranks(options: Namespace) -> None:
-    def step_seconds(count: int) -> tuple[float, float]:
-        launch = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={count}", "--master-addr=127.0.0.1"]
-        script = [
-            Path(__file__).parents[1] / "maxcut_er.py",
-            "--nodes=100000",
-            "--steps=16",
-            "--json",
-            f"--device={options.device.type}",
-        ]
-        output = subprocess.run(
-            [*launch, *script], env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, check=True
-        ).stdout
-        history = json.loads(output)["history"]
-        return float(torch.tensor(history["seconds"]).diff().median()), history["feasibility"][-1]
+    """Two unconnected processes, each with half of the probes, show the most that the machine allows."""
+
+    def start(count: int, probes: int) -> subprocess.Popen:
+        launch = ["-m", "torch.distributed.run", f"--nproc-per-node={count}", "--master-addr=127.0.0.1"]
+        script = [Path(__file__).parents[1] / "maxcut_er.py", "--nodes=100000", "--steps=24", f"--probes={probes}"]
+        command = [sys.executable, *launch * (count > 1), *script, "--json", f"--device={options.device.type}"]
+        return subprocess.Popen(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, stdout=subprocess.PIPE)
+
+    def step_seconds(*processes: subprocess.Popen) -> tuple[float, float]:
+        histories = [json.loads(process.communicate()[0])["history"] for process in processes]
+        return max(
+            (float(torch.tensor(each["seconds"]).diff().median()), each["feasibility"][-1]) for each in histories
+        )
 
     if options.device.type == "cuda" and torch.cuda.device_count() < 2:
         raise FileNotFoundError("two ranks need two GPUs")
-    runs = [(step_seconds(1), step_seconds(2)) for _ in range(3)]
-    (one, first), (two, second) = (min(each) for each in zip(*runs, strict=True))
-    common.header("n", "one rank, s a step", "two ranks", "speed-up", "difference in feasibility")
-    common.row(100_000, one, two, one / two, abs(first - second))
+    runs = [
+        (step_seconds(start(1, 288)), step_seconds(start(2, 288)), step_seconds(start(1, 144), start(1, 144)))
+        for _ in range(4)
+    ]
+    (one, first), (two, second), (apart, _) = (min(each) for each in zip(*runs, strict=True))
+    by_turn = ", ".join(f"{single[0] / double[0]:.2f}" for single, double, _ in runs)
+    common.header(
+        "n", "one rank, s a step", "two ranks", "speed-up", "by turn", "unconnected", "feasibility differs by"
+    )
+    common.row(100_000, one, two, one / two, by_turn, one / apart, abs(first - second))
 
 
 if __name__ == "__main__":

@@ -78,19 +78,26 @@ def _step_rows(
     width = lanes(current)
     scales, weights = splat(out, scale), splat(out, weight)
     far = current.nbytes > _CACHED_PANEL_BYTES
-    entry = offsets[first]
+    entry, one, ahead = offsets[first], np.uint64(1), np.uint64(LOOKAHEAD)
     for row in range(np.uint64(first), np.uint64(last)):
         at = np.int64(row) * width
-        total, end = splat(out, diagonal[row]) * load(current, at), offsets[row + np.uint64(1)]
-        while entry < end:  # a counted loop would be unrolled, which slows short rows
-            if far:
-                prefetch(current, columns[entry + np.uint64(LOOKAHEAD)] * width)
-            total = total + splat(out, values[entry]) * load(current, columns[entry] * width)
-            entry += np.uint64(1)
-        result = scales * total - load(previous, at)
+        total, end = splat(out, diagonal[row]) * load(current, at), offsets[row + one]
+        rest = splat(out, 0) - load(previous, at)
         if weight != 0:
-            result = result + weights * load_row(out, probes, np.int64(row))
-        store(out, at, result)
+            rest = rest + weights * load_row(out, probes, np.int64(row))
+        while entry + one < end:  # two at a time; a counted loop would be unrolled further, which slows short rows
+            if far:
+                prefetch(current, columns[entry + ahead] * width)
+                prefetch(current, columns[entry + one + ahead] * width)
+            total = total + splat(out, values[entry]) * load(current, columns[entry] * width)
+            total = total + splat(out, values[entry + one]) * load(current, columns[entry + one] * width)
+            entry += one + one
+        if entry < end:
+            if far:
+                prefetch(current, columns[entry + ahead] * width)
+            total = total + splat(out, values[entry]) * load(current, columns[entry] * width)
+            entry += one
+        store(out, at, scales * total + rest)
 
 
 @compiled
