@@ -142,7 +142,7 @@ def ranks(options: Namespace) -> None:
         raise FileNotFoundError("two ranks need two GPUs")
     runs = [
         (step_seconds(start(1, 288)), step_seconds(start(2, 288)), step_seconds(start(1, 144), start(1, 144)))
-        for _ in range(4)
+        for _ in range(6)
     ]
     (one, first), (two, second), (apart, _) = (min(each) for each in zip(*runs, strict=True))
     by_turn = ", ".join(f"{single[0] / double[0]:.2f}" for single, double, _ in runs)

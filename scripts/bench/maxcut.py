@@ -99,7 +99,10 @@ def cuts(options: Namespace) -> None:
     shares = []
     for name, graph, _, best in gset():
         ((seconds, result),) = common.race(partial(ts.solve_maxcut, graph, device=options.device), rounds=2)
-        short, long = (dwave_cut(graph, SimulatedAnnealingSampler(), num_sweeps=sweeps)[0] for sweeps in (10, 1010))
+        short, long = (
+            min(dwave_cut(graph, SimulatedAnnealingSampler(), num_sweeps=sweeps)[0] for _ in range(3))
+            for sweeps in (10, 1010)
+        )
         sweeps = max(100, int(1000 * seconds / (long - short)))  # its set-up is not charged
         taken, annealed = dwave_cut(graph, SimulatedAnnealingSampler(), num_sweeps=sweeps)
         is_small = graph.num_nodes <= 3000  # the tabu search holds a dense matrix

@@ -108,7 +108,7 @@ def hard(options: Namespace) -> None:
         ("infp1", 100),
     ):
         problem = ts.read_sdpa(folder / f"{name}.dat-s", trace_bound=bound, device=options.device)
-        result = ts.solve(problem, time_limit=2 * float(options.limit or 30))
+        result = ts.solve(problem, time_limit=4 * float(options.limit or 30))
         common.row(
             name,
             bound,
