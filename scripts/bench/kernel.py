@@ -35,12 +35,13 @@ def torch_clenshaw(csr: torch.Tensor, series: kernels.Series, Z: torch.Tensor) -
 def bandwidth(device: torch.device) -> float:
     """Bytes per second of c = a + b on arrays far larger than any cache."""
     a, b, c = torch.ones(3, 2**26, device=device)
-    return 3 * a.nbytes / common.race(lambda: torch.add(a, b, out=c), rounds=5)[0][0]
+    return 3 * a.nbytes / common.race(lambda: torch.add(a, b, out=c), rounds=20)[0][0]
 
 
 def compare(n: int, probes: int, device: torch.device, memory_rate: float) -> None:
     problem = ts.MaxCut(ts.erdos_renyi(n, 3 / n, device=device))
-    operator, Z = problem.hamiltonian(torch.rand(n, device=device)), torch.randn(n, probes, device=device).sign()
+    operator, normal = problem.hamiltonian(torch.rand(n, device=device)), torch.randn(n, probes, device=device)
+    Z = normal.sign()
     exponential, pattern = Exponential(operator, T, TOL), problem.pattern
     series, entries = exponential.series, (problem.values.cpu().double(), tuple(pattern.index.cpu().numpy()))
     H = scipy.sparse.csr_array(entries, pattern.shape) + scipy.sparse.diags_array(
@@ -53,8 +54,9 @@ def compare(n: int, probes: int, device: torch.device, memory_rate: float) -> No
         torch.tensor(shifted.data).float(),
     )
     csr = torch.sparse_csr_tensor(*parts, (n, n)).to(device)
-    (fused, _), (plain, _), (whole, result) = common.race(
+    (fused, _), (general, _), (plain, _), (whole, result) = common.race(
         lambda: kernels.apply_series(operator.matrix, series, Z),
+        lambda: kernels.apply_series(operator.matrix, series, normal),
         lambda: torch_clenshaw(csr, series, Z),
         lambda: Exponential(operator, T, TOL).apply(Z),
         rounds=4,
@@ -66,7 +68,10 @@ def compare(n: int, probes: int, device: torch.device, memory_rate: float) -> No
         exact = ts.expm_action(H, Z.cpu().double(), t=T, tol=1e-15)
         error = float((result.values.cpu().double() * math.exp(result.log_scale) - exact).norm() / exact.norm())
         reference_error = float((torch.from_numpy(reference) - exact).norm() / exact.norm())
-    traffic = series.degree * (4 * probes * (4 * n + len(pattern)) + -(-probes // 16) * (8 * len(pattern) + 12 * n))
+    streams = 3 if device.type == "cpu" else 4  # the CPU holds the probes as bits
+    traffic = series.degree * (
+        4 * probes * (streams * n + len(pattern)) + -(-probes // 16) * (8 * len(pattern) + 12 * n)
+    )
     share = f"{traffic / fused / memory_rate:.0%}"
     common.row(
         f"{n:,} × {probes}",
@@ -74,6 +79,7 @@ def compare(n: int, probes: int, device: torch.device, memory_rate: float) -> No
         1e3 * fused,
         1e3 * plain,
         plain / fused,
+        plain / general,
         share,
         1e3 * whole,
         slow and 1e3 * slow,
@@ -92,6 +98,7 @@ def speed(options: Namespace) -> None:
         "kernel, ms",
         "torch CSR, ms",
         "ratio",
+        "ratio, Gaussian probes",
         "of bandwidth",
         "with bounds, ms",
         "SciPy, ms",
