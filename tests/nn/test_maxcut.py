@@ -131,15 +131,15 @@ def test_128_probes_give_the_exact_gradients_direction(beta):
 def test_backward_memory_does_not_depend_on_the_steps(layer):
     def saved(steps):
         stopped = ts.nn.MaxCutLayer(beta=2.0, estimator=layer.estimator, tol=0, max_steps=steps)
-        with pytest.warns(ts.ConvergenceWarning, match="MaxCutLayer stopped"):
-            nodes, seen = [stopped(EDGES, WEIGHTS.clone().requires_grad_()).correlation.grad_fn], set()
+        nodes, seen = [stopped(EDGES, WEIGHTS.clone().requires_grad_()).correlation.grad_fn], set()
         while nodes:
             if (node := nodes.pop()) is not None and node not in seen:
                 seen.add(node)
                 nodes += [following for following, _ in node.next_functions]
         return len(seen), sum(tensor.numel() for node in seen for tensor in getattr(node, "saved_tensors", ()))
 
-    assert saved(10) == saved(1000)
+    with pytest.warns(ts.ConvergenceWarning, match="MaxCutLayer stopped"):  # the long run may reach exactly zero
+        assert saved(10) == saved(1000)
 
 
 def test_a_ring_of_100000_nodes_needs_memory_linear_in_its_edges():
