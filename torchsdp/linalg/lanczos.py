@@ -26,18 +26,22 @@ class Lanczos:
             start = torch.randn(operator.size, generator=generator, dtype=operator.dtype, device=operator.device)
         self._operator = operator
         self._vector, self._previous = start / torch.linalg.vector_norm(start), torch.zeros_like(start)
-        self._tridiagonal, self._coupling = np.zeros((2, 0)), 0.0  # the rows are the diagonal and the couplings
+        self._tridiagonal = np.zeros((2, 0))  # the rows are the diagonal and the couplings
 
     @property
     def steps(self) -> int:
         return self._tridiagonal.shape[1]
+
+    @property
+    def _coupling(self) -> float:
+        return float(self._tridiagonal[1, -1]) if self.steps else 0.0
 
     @torch.no_grad()
     def advance(self, steps: int) -> RitzValues:
         """Take `steps` more steps, with one transfer to the host at the end."""
         if steps > 0:
             new = self._compiled_steps(steps) if self._suits_compiled_code() else self._portable_steps(steps)
-            self._tridiagonal, self._coupling = np.concatenate([self._tridiagonal, new], axis=1), float(new[1, -1])
+            self._tridiagonal = np.concatenate([self._tridiagonal, new], axis=1)
         return self._ritz_values()
 
     def _suits_compiled_code(self) -> bool:

@@ -42,9 +42,9 @@ def round_plan(
 
     if isinstance(cost, PointClouds):
         plan = TiledPlan(cost, beta, f + mass.log(), g, torch.zeros_like(mu), torch.zeros_like(nu))
-        rows, columns, _ = _tiled_sums(plan)
+        rows, columns, _ = _tiled_sums(plan, with_cost=False)
         plan.left, plan.right = _spread(mass * mu - rows, mass * nu - columns)
-        rows, columns, total = _tiled_sums(plan)
+        rows, columns, total = _tiled_sums(plan, with_cost=True)
         return Rounded(plan, None, total, (rows / mass - mu).abs().sum() + (columns / mass - nu).abs().sum())
 
     assert isinstance(cost, StoredCost) and isinstance(priced, StoredCost)
@@ -64,13 +64,15 @@ def round_plan(
     return Rounded(instance.as_output(entries), entries, total, error)
 
 
-def _tiled_sums(plan: TiledPlan) -> tuple[Tensor, Tensor, Tensor]:
-    """The row sums, the column sums and the cost."""
+def _tiled_sums(plan: TiledPlan, *, with_cost: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The row sums, the column sums and, if asked, the cost, which computes every distance a second time."""
     rows, columns, total = torch.empty_like(plan.f), torch.zeros_like(plan.g), plan.f.new_zeros(())
-    for (part, tile), (_, costs) in zip(plan.tiles(), plan.cost.tiles(), strict=True):
+    costs = plan.cost.tiles()
+    for part, tile in plan.tiles():
         rows[part] = tile.sum(1)
         columns += tile.sum(0)
-        total += torch.dot(tile.flatten(), costs.flatten())
+        if with_cost:
+            total += torch.dot(tile.flatten(), next(costs)[1].flatten())
     return rows, columns, total
 
 

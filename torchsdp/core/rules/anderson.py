@@ -45,20 +45,17 @@ class Anderson(Rule):
             memory.update(count=0, image=image, residual=residual, merit=merit)
             return image
 
-        last = memory["merit"]
-        if not ((merit > last).any() if merit.ndim else merit.item() > last.item()):
-            return self._extrapolate(image, residual, merit, memory)
-        rounding = 64 * torch.finfo(step.dtype).eps * (last.abs() + 1 / point.beta)
-        worse = (merit > (last + rounding if point.evaluation.exact else _TOLERATED_GROWTH * last))[..., None]
-        image, residual = torch.where(worse, memory["image"], image), torch.where(worse, memory["residual"], residual)
-        for name in ("residual_changes", "image_changes", "gram"):
-            memory[name].masked_fill_(worse[..., None], 0)
-        merit = merit.masked_fill(worse[..., 0], math.inf)  # the plain step is always accepted
-        return self._extrapolate(image, residual, merit, memory)
+        history, last = (memory["residual_changes"], memory["image_changes"], memory["gram"]), memory["merit"]
+        if (merit > last).any() if merit.ndim else merit.item() > last.item():
+            rounding = 64 * torch.finfo(step.dtype).eps * (last.abs() + 1 / point.beta)
+            worse = merit > (last + rounding if point.evaluation.exact else _TOLERATED_GROWTH * last)
+            image = torch.where(worse[..., None], memory["image"], image)
+            residual = torch.where(worse[..., None], memory["residual"], residual)
+            merit = merit.masked_fill(worse, math.inf)  # the plain step is always accepted
+            for part in history:
+                part.masked_fill_(worse[..., None, None], 0)
 
-    def _extrapolate(self, image: Tensor, residual: Tensor, merit: Tensor, memory: Memory) -> Tensor:
-        history, count = (memory["residual_changes"], memory["image_changes"], memory["gram"]), memory["count"]
-        tensors = *history, residual, memory["residual"], image, memory["image"]
+        tensors, count = (*history, residual, memory["residual"], image, memory["image"]), memory["count"]
         memory.update(count=count + 1, image=image, residual=residual, merit=merit)
         ridge = max(1e-10, 100 * torch.finfo(image.dtype).eps)
         if image.ndim == 1 and len(image) <= _LARGEST_COMPILED and kernels.has_cpu_kernel(image):
