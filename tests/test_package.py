@@ -17,9 +17,10 @@ from torchsdp.cli.main import main
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FAMILIES = {"maxcut", "transport", "permsync", "general"}
 LEVELS = [
-    {"_checks", "_memory"},
+    {"runtime"},
     {"kernels"},
     {"linalg"},
+    {"optim"},
     {"core"},
     {"graphs"},
     FAMILIES,

@@ -26,8 +26,6 @@ if TYPE_CHECKING:
     from .core.sampled import Sampled as Sampled
     from .core.schedule import Annealing as Annealing
     from .core.state import Fit as Fit
-    from .core.status import ConvergenceWarning as ConvergenceWarning
-    from .core.status import Status as Status
     from .core.trainer import Trainer as Trainer
     from .general.constraints import RankOne as RankOne
     from .general.library import lovasz_theta as lovasz_theta
@@ -61,6 +59,8 @@ if TYPE_CHECKING:
     from .permsync.strong import StrongSync as StrongSync
     from .permsync.weak import WeakSync as WeakSync
     from .routes import solve as solve
+    from .runtime.status import ConvergenceWarning as ConvergenceWarning
+    from .runtime.status import Status as Status
     from .transport.clouds import PointClouds as PointClouds
     from .transport.problem import Transport as Transport
     from .transport.result import TransportResult as TransportResult
@@ -81,7 +81,7 @@ _NAMES = {
     "core.sampled": ("Sampled",),
     "core.schedule": ("Annealing",),
     "core.state": ("Fit",),
-    "core.status": ("ConvergenceWarning", "Status"),
+    "runtime.status": ("ConvergenceWarning", "Status"),
     "core.trainer": ("Trainer",),
     "general.linear": ("LP",),
     "general.problem": ("SDP",),

@@ -5,11 +5,8 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from . import _checks
-from .core.deadline import Deadline
 from .core.free_energy import Estimator, check_estimator
 from .core.gibbs import DenseGibbs, FactorGibbs
-from .core.status import Status, warn_short
 from .general.linear import LP
 from .general.problem import SDP
 from .general.program import Program
@@ -18,6 +15,9 @@ from .general.staged import StagedSolve
 from .graphs.edges import EdgeList
 from .linalg.certificate import EPSILON
 from .maxcut.solve import Options, solve_graph
+from .runtime import checks
+from .runtime.budget import Budget
+from .runtime.status import Status, warn_short
 
 
 @torch.inference_mode(False)  # Newton's method uses autograd inside
@@ -40,20 +40,20 @@ def solve(
     """
     if not isinstance(problem, SDP):
         raise ValueError(f"solve takes an SDP or an LP, not {type(problem).__name__}")
-    tol, seed = _checks.positive("tol", tol), _checks.integer("seed", seed, minimum=0)
+    tol, seed = checks.positive("tol", tol), checks.integer("seed", seed, minimum=0)
     program = problem.program
     if trace_bound is not None:
         program = dataclasses.replace(program, trace_bound=trace_bound)
-    with Deadline(time_limit) as deadline:
+    with Budget(time_limit) as budget:
         diagonal = None if check_estimator(estimator) or isinstance(problem, LP) else _fixed_diagonal(program)
         if diagonal is None:
             staged = type(problem).of(program, torch.float64)
             result = StagedSolve(
-                staged, tol, estimator, _checks.integer("max_steps", max_steps), seed, deadline, progress
+                staged, tol, estimator, checks.integer("max_steps", max_steps), seed, budget, progress
             ).run()
         else:
-            result = _through_maxcut(program, diagonal, Options(tol, seed, 0, progress=progress), deadline)
-        if deadline.expired() is Status.INTERRUPTED:
+            result = _through_maxcut(program, diagonal, Options(tol, seed, 0, progress=progress), budget)
+        if budget.expired() is Status.INTERRUPTED:
             result = dataclasses.replace(result, status=Status.INTERRUPTED, converged=False)
     if not result.converged:
         warn_short("solve", result.status, f"residual {result.feasibility:.3g} and gap", result.gap, tol)
@@ -92,14 +92,14 @@ def _fixed_diagonal(program: Program) -> Tensor | None:
     return diagonal if (diagonal > 0).all() and not is_bound and (trace / diagonal.sum() - 1).abs() < 1e-9 else None
 
 
-def _through_maxcut(program: Program, diagonal: Tensor, options: Options, deadline: Deadline) -> SolveResult:
+def _through_maxcut(program: Program, diagonal: Tensor, options: Options, budget: Budget) -> SolveResult:
     """With X = D^½ Y D^½ and weights w = D^½ C D^½, Tr[CX] is the sum of all w less four times Y's cut value."""
     cost, sign, roots, tol = program.cost, -1 if program.maximize else 1, diagonal.sqrt(), options.tol
     weights = sign * cost.values.double() * roots[cost.index[0]] * roots[cost.index[1]]
     graph = EdgeList(cost.index, weights, cost.size).to_graph()
     total, size = float(weights.sum()), float(weights.abs().sum())
     for _ in range(4):  # the cut's relative gap is not the objective's, so it may have to be tightened
-        result = solve_graph(graph, options, deadline, None)
+        result = solve_graph(graph, options, budget, None)
         objective, bound = (total - 4 * result.relaxation_value, total - 4 * result.upper_bound - 256 * EPSILON * size)
         gap = (objective - bound) / max(abs(objective), 1e-3 * size) if size else 0.0
         if gap <= tol or not result.converged or result.gap == 0:
@@ -128,5 +128,5 @@ def _through_maxcut(program: Program, diagonal: Tensor, options: Options, deadli
         failure_probability=result.failure_probability,
         beta=result.beta,
         steps=result.sweeps,
-        seconds=deadline.elapsed,
+        seconds=budget.elapsed,
     )

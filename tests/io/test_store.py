@@ -11,7 +11,7 @@ import torchsdp as ts
 from tests.helpers import run_python
 from torchsdp.io import store
 
-RELEASED = Path(__file__).with_name("version1")
+RELEASED = Path(__file__).parents[1] / "release/02f7785"
 RING = ts.MaxCut(networkx.lollipop_graph(5, 4))
 COST = (torch.arange(42.0).view(6, 7) * 17 % 11).double()
 MATCHES = ts.sync_instance(5, 3, corruption=0.3)[:2]

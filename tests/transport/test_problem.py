@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchsdp as ts
-from torchsdp.core.problem import Context, Iterate
+from torchsdp.core.evaluation import Context, Iterate
 from torchsdp.io.arrays import read_idx_images
 from torchsdp.transport import images
 from torchsdp.transport.instance import checked_inputs, make_instance

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .. import _checks, plot
-from ..core.status import Status
+from .. import plot
 from ..graphs.edges import check_node_count
 from ..io.files import blamed_on, suffix, write_atomically
 from ..io.graph import read_graph
+from ..io.numeric_tables import read_matches, read_matrix, read_vector
 from ..io.results import save_result
 from ..io.sdpa import read_sdpa
-from ..io.tables import read_matches, read_matrix, read_vector
 from ..maxcut.solve import solve_maxcut
 from ..permsync.solve import synchronize
 from ..routes import solve
+from ..runtime import checks
+from ..runtime.status import Status
 from ..transport.clouds import PointClouds, TiledPlan
 from ..transport.solve import solve_transport
 from .output import as_json, as_text, fields_of, kind_of_proof, write_csv
@@ -122,7 +123,7 @@ def _sync(options: Namespace, common: dict[str, Any], device: torch.device) -> R
     with blamed_on(options.file):
         check_node_count(size := int(sizes.sum()))
         entries = torch.from_numpy(((np.cumsum(sizes) - sizes)[ends] + keypoints).T)
-        matrix = _checks.sparse_coo(entries, torch.from_numpy(scores), (size, size)).coalesce()
+        matrix = checks.sparse_coo(entries, torch.from_numpy(scores), (size, size)).coalesce()
         result = synchronize(
             matrix, sizes, relaxation=options.relaxation, beta=options.beta, seed=options.seed, device=device, **common
         )

@@ -9,10 +9,10 @@ from typing import Any
 from ..core.gradient_check import check_gradient
 from ..core.sampled import Sampled
 from ..core.state import Fit
-from ..core.status import Status
 from ..core.trainer import Trainer
 from ..io.checkpoint import Checkpoint, load_checkpoint
 from ..maxcut.problem import MaxCut
+from ..runtime.status import Status
 from .output import kind_of_proof
 from .running import INTERRUPTED, add_common_options, is_first_rank, shows_progress
 

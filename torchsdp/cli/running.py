@@ -80,7 +80,7 @@ def check_outputs(*outputs: str | None, plot: str | None = None, inputs: tuple[s
 def pick_device(name: str) -> Any:
     import torch
 
-    from .._checks import resolve_device
+    from ..runtime.checks import resolve_device
 
     if name.startswith("cuda") and not torch.cuda.is_available():
         note("no GPU was found; running on the CPU")

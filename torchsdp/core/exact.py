@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._memory import require_memory
 from ..linalg.blocks import Blocks, eigh
+from ..runtime.memory import require_memory
 from .envelope import zero_with_slope
+from .evaluation import Context, Evaluation
 from .gibbs import DenseGibbs
-from .problem import Context, Evaluation, Problem
+from .problem import Problem
 
 # Smaller weights change nothing, and would turn into slow subnormal numbers in the products.
 _LOWEST_EXPONENT = {torch.float32: -45.0, torch.float64: -300.0}
@@ -58,7 +59,12 @@ def _divided_differences(exponents: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Exact:
-    """Exact gradients, at O(n³) time and O(n²) memory per block."""
+    """Exact gradients from an eigendecomposition, at O(n³) time and O(n²) memory per block.
+
+    Example:
+        >>> ts.Trainer(beta=2, estimator=ts.Exact(), tol=1e-6).fit(ts.MaxCut(networkx.star_graph(3))).converged
+        True
+    """
 
     def evaluate(self, problem: Problem, dual: Tensor, beta: float, context: Context) -> Evaluation:
         blocks = problem.blocks

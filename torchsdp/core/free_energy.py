@@ -1,20 +1,22 @@
 """The free energy Ω(λ) = log Tr exp(−βH(λ)) / β, and the choice of estimator behind it."""
 
 import math
-from typing import Any
 
 from torch import Tensor
 
-from .. import _checks
+from ..runtime import checks
+from ..runtime.types import ArrayLike
+from .abilities import ClosedForm, offers
+from .evaluation import Context, Evaluation
 from .exact import Exact
-from .problem import Context, Evaluation, Problem
+from .problem import Problem
 from .sampled import Sampled
 
 Estimator = Exact | Sampled
-LARGEST_DEFAULT_EXACT = 500
+LARGEST_DEFAULT_EXACT = 500  # rows; here an eigendecomposition costs about as much as the paper's probes
 
 
-def check_estimator(estimator: Any) -> Estimator | None:
+def check_estimator(estimator: object) -> Estimator | None:
     if not isinstance(estimator, Exact | Sampled | None):
         raise ValueError(f"estimator must be Exact() or Sampled(probes), not {estimator!r}")
     return estimator
@@ -25,7 +27,7 @@ def choose_estimator(problem: Problem, estimator: Estimator | None, *, fixed: bo
     if not isinstance(problem, Problem):
         raise ValueError(f"expected a torchsdp problem such as MaxCut(graph), not {type(problem).__name__}")
     check_estimator(estimator)
-    if problem.has_closed_form:
+    if offers(problem, ClosedForm):
         return Exact()
     if estimator is not None:
         return estimator
@@ -35,18 +37,30 @@ def choose_estimator(problem: Problem, estimator: Estimator | None, *, fixed: bo
 
 
 def evaluate(problem: Problem, dual: Tensor, beta: float, estimator: Estimator, context: Context) -> Evaluation:
-    if problem.has_closed_form:
+    if offers(problem, ClosedForm):
         return problem.closed_form(dual, beta, context)
     return estimator.evaluate(problem, dual, beta, context)
 
 
 def free_energy(
-    problem: Problem, dual: Any, beta: float, *, estimator: Estimator | None = None, seed: int = 0
+    problem: Problem, dual: ArrayLike, beta: float, *, estimator: Estimator | None = None, seed: int = 0
 ) -> Tensor:
-    """Ω(λ), differentiable in λ and in the cost's values; to second order with `Exact()`, the default.
+    """Ω(λ) = log Tr exp(−βH(λ))/β, differentiable in λ and in the cost's values. Its gradient in λ is Tr[A X].
 
-    With `Sampled`, backward differentiates the Chebyshev recurrence itself, with the probes held fixed.
+    Args:
+        problem: any `Problem`.
+        dual: λ.
+        beta: the inverse temperature.
+        estimator: `Exact()`, the default, can be differentiated twice. With `Sampled`, backward goes through
+            the Chebyshev recurrence itself, with the probes held fixed.
+        seed: of the probes.
+
+    Example:
+        >>> dual = torch.zeros(2, requires_grad=True)
+        >>> ts.free_energy(ts.MaxCut(1 - torch.eye(2)), dual, beta=3).backward()
+        >>> dual.grad
+        tensor([0.5000, 0.5000])
     """
     estimator = choose_estimator(problem, Exact() if estimator is None else estimator)
-    context = Context(seed=_checks.integer("seed", seed, minimum=0))
-    return evaluate(problem, problem.as_dual(dual), _checks.positive("beta", beta), estimator, context).free_energy
+    context = Context(seed=checks.integer("seed", seed, minimum=0))
+    return evaluate(problem, problem.as_dual(dual), checks.positive("beta", beta), estimator, context).free_energy

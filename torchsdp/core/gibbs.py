@@ -2,21 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._memory import require_memory
 from ..kernels import Pattern
 from ..kernels.products import pair_products, sparse_product
 from ..linalg.blocks import Blocks
 from ..linalg.operators import Operator
+from ..runtime import checks
+from ..runtime.memory import require_memory
+from ..runtime.types import ArrayLike
 
 
 class Gibbs(ABC):
-    """A matrix X ⪰ 0 of `size` rows. Nothing n×n is formed unless asked for."""
+    """A matrix X ⪰ 0 of `size` rows, as `fit.gibbs` and `result.solution` are. Nothing n×n is formed unasked.
+
+    Example:
+        >>> X = ts.Trainer(beta=20).fit(ts.MaxCut(1 - torch.eye(2))).gibbs
+        >>> X.diagonal(), X.entries([[0], [1]])
+        (tensor([0.5000, 0.5000]), tensor([-0.5000]))
+    """
 
     size: int
     device: torch.device
@@ -26,17 +32,22 @@ class Gibbs(ABC):
     def diagonal(self) -> Tensor:
         """diag X."""
 
+    @property
+    @abstractmethod
+    def factor(self) -> Tensor:
+        """F with X = F Fᵀ."""
+
     @abstractmethod
     def _entries(self, rows: Tensor, columns: Tensor) -> Tensor: ...
 
     @abstractmethod
     def _apply(self, block: Tensor) -> Tensor: ...
 
-    def entries(self, index: Any) -> Tensor:
+    def entries(self, index: ArrayLike | Pattern) -> Tensor:
         """X[index[0], index[1]] for a (2, k) integer index, or for every entry of a `Pattern`."""
         if isinstance(index, Pattern):
             return self._entries(index.rows, index.columns)
-        index = _checks.indices("index", _checks.as_tensor("index", index, self.device), self.size)
+        index = checks.indices("index", checks.as_tensor("index", index, self.device), self.size)
         if index.ndim != 2 or len(index) != 2:
             raise ValueError(f"index must have shape (2, k), not {tuple(index.shape)}")
         return self._entries(index[0], index[1])
@@ -46,9 +57,9 @@ class Gibbs(ABC):
         lengths = self.diagonal().clamp(min=torch.finfo(self.dtype).tiny).sqrt()
         return (self.entries(index) / lengths[index[0]] / lengths[index[1]]).clamp(-1, 1)
 
-    def apply(self, V: Any) -> Tensor:
+    def apply(self, V: ArrayLike) -> Tensor:
         """X V, for a vector or a block."""
-        block = _checks.as_tensor("V", V, self.device).to(self.dtype)
+        block = checks.as_tensor("V", V, self.device).to(self.dtype)
         if block.ndim not in (1, 2) or len(block) != self.size:
             raise ValueError(f"V must be a vector or matrix of {self.size} rows, not {tuple(block.shape)}")
         return self._apply(block[:, None])[:, 0] if block.ndim == 1 else self._apply(block)
@@ -94,7 +105,6 @@ class FactorGibbs(Gibbs):
 
     @property
     def factor(self) -> Tensor:
-        """F with X = F Fᵀ."""
         pieces = [piece * weight**0.5 for piece, weight in self._pieces()]
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=1)
 
@@ -153,8 +163,12 @@ class FeasiblePoint(Gibbs):
 
     def __init__(self, factor: Tensor, remainder: DenseGibbs) -> None:
         self.size, self.device, self.dtype = len(factor), factor.device, factor.dtype
-        self.factor, self.remainder = factor, remainder
-        self._low_rank = FactorGibbs.of(factor)
+        self.remainder, self._factor, self._low_rank = remainder, factor, FactorGibbs.of(factor)
+
+    @property
+    def factor(self) -> Tensor:
+        """Of the low-rank part alone."""
+        return self._factor
 
     def diagonal(self) -> Tensor:
         return self._low_rank.diagonal() + self.remainder.diagonal()

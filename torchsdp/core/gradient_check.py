@@ -1,28 +1,41 @@
 """Sets autograd through the Chebyshev recurrence against the trace estimator."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import _checks
 from ..linalg.chebyshev import unrolled_series
 from ..linalg.expm import Exponential
+from ..runtime import checks
+from ..runtime.types import ArrayLike
+from .abilities import ClosedForm, offers
+from .evaluation import Context
 from .free_energy import choose_estimator
 from .gibbs import FactorGibbs
 from .probes import rademacher
-from .problem import Context, Problem
+from .problem import Problem
 from .sampled import Sampled
 
-_GROUPS = 32
-_RESAMPLES = 16
+_GROUPS = 32  # of probes; fewer would widen Student's quantile, and each costs a backward pass
+_RESAMPLES = 16  # of the groups' signs, to find the error's size in the problem's own norm
 _FALSE_ALARMS = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class GradientCheck:
-    """Two estimates of ∇Ω = Tr[A X] from the same probes, and their distance in the problem's dual norm."""
+    """What `check_gradient` returns.
+
+    Attributes:
+        autograd, estimate: two estimates of ∇Ω = Tr[A X] from the same probes.
+        distance: between them, in the problem's dual norm.
+        tolerance, ok: the distance that sampling and rounding explain, and whether it was kept.
+
+    Example:
+        >>> check = ts.check_gradient(ts.MaxCut(networkx.star_graph(3)), torch.zeros(4), beta=2)
+        >>> check.distance <= check.tolerance
+        True
+    """
 
     autograd: Tensor = field(repr=False)
     estimate: Tensor = field(repr=False)
@@ -32,20 +45,30 @@ class GradientCheck:
 
 
 def check_gradient(
-    problem: Problem, dual: Any, beta: float, *, probes: int | Tensor = 256, seed: int = 0
+    problem: Problem, dual: ArrayLike, beta: float, *, probes: int | Tensor = 256, seed: int = 0
 ) -> GradientCheck:
-    """Compare the two estimators, which agree in expectation and differ like 1/√probes.
+    """Set autograd against the trace estimator. They agree in expectation, and differ like 1/√probes.
 
     The tolerance is their difference's standard error, measured across groups of probes, times Student's
     quantile for one false alarm in 10,000. For probes with Z Zᵀ ∝ I, and for linear programs, only
     rounding error is allowed.
+
+    Args:
+        problem: any `Problem`.
+        dual, beta: the λ and β at which to compare.
+        probes: how many to draw, or an (n, S) tensor of them.
+        seed: of the probes.
+
+    Example:
+        >>> ts.check_gradient(ts.MaxCut(networkx.star_graph(3)), torch.zeros(4), beta=2).ok
+        True
     """
-    beta, seed = _checks.positive("beta", beta), _checks.integer("seed", seed, minimum=0)
+    beta, seed = checks.positive("beta", beta), checks.integer("seed", seed, minimum=0)
     choose_estimator(problem, None)
     with torch.inference_mode(False), torch.enable_grad():
         dual = problem.as_dual(dual).detach().clone().requires_grad_()
         epsilon = torch.finfo(dual.dtype).eps
-        if problem.has_closed_form:
+        if offers(problem, ClosedForm):
             energy = problem.closed_form(dual, beta, Context()).free_energy
             autograd, sampling_error = torch.autograd.grad(energy.sum(), dual)[0], 0.0
             with torch.no_grad():

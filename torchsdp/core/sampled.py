@@ -7,29 +7,38 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._memory import total_memory
 from ..linalg.expm import Exponential
 from ..linalg.operators import Operator
+from ..runtime import checks
+from ..runtime.memory import total_memory
 from . import ranks
+from .abilities import SharedProbes, offers
+from .evaluation import Context, Evaluation
 from .gibbs import FactorGibbs, Piece
 from .probes import rademacher
-from .problem import Context, Evaluation, Problem
+from .problem import Problem
 
 _ARRAYS_PER_CHUNK = 4  # the probes, the result, and the recurrence's two terms
 _CPU_BUDGET = 2**30
-_PANEL = 16
+_PANEL = 16  # float32 probes in a cache line, which the CPU kernel takes together
 
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    """Gradients from `probes` Rademacher vectors, or from the columns of a given (n, S) tensor.
+    """The paper's trace estimator: W = exp(−βH/2) Z for random probes Z, and X ≈ W Wᵀ/‖W‖².
 
-    fixed: use the same probes at every step, which makes the estimate a smooth deterministic map.
-    tol: accuracy of the Chebyshev expansion.
-    memory: bytes for the probe arrays; more probes than fit go in chunks. Default: 1 GiB on a CPU,
-        a quarter of the device on a GPU.
-    distributed: split the probes across the ranks of the default torch.distributed group.
+    Args:
+        probes: how many ±1 vectors to draw, or an (n, S) tensor of given ones.
+        fixed: use the same probes at every step, which makes the estimate a smooth deterministic map.
+        tol: accuracy of the Chebyshev expansion.
+        memory: bytes for the probe arrays; more probes than fit go in chunks. By default 1 GiB on a CPU,
+            and a quarter of a GPU.
+        distributed: split the probes across the ranks of the default torch.distributed group.
+
+    Example:
+        >>> fit = ts.Trainer(beta=2, estimator=ts.Sampled(32)).fit(ts.MaxCut(ts.erdos_renyi(100, 0.03)))
+        >>> fit.gibbs.factor.shape
+        torch.Size([100, 32])
     """
 
     probes: int | Tensor
@@ -41,12 +50,12 @@ class Sampled:
 
     def __post_init__(self) -> None:
         if not isinstance(self.probes, Tensor):
-            _checks.integer("probes", self.probes)
-        elif self.probes.ndim != 2 or not _checks.finite("probes", self.probes).any():
+            checks.integer("probes", self.probes)
+        elif self.probes.ndim != 2 or not checks.finite("probes", self.probes).any():
             raise ValueError(f"probes must be a count or a nonzero (n, S) tensor, not {tuple(self.probes.shape)}")
-        _checks.positive("tol", self.tol)
+        checks.positive("tol", self.tol)
         if self.memory is not None:
-            _checks.positive("memory", self.memory)
+            checks.positive("memory", self.memory)
 
     @property
     def count(self) -> int:
@@ -61,13 +70,16 @@ class Sampled:
             if len(self.probes) != operator.size:
                 raise ValueError(f"probes must have {operator.size} rows, not {len(self.probes)}")
             return self.probes[:, columns.start : columns.stop].to(operator.device, operator.dtype)
-        if context.cache.get("probe_columns") == columns:
-            return context.cache["probes"]
-        rows = problem.probe_rows
-        rows = torch.arange(operator.size, device=operator.device) if rows is None else rows
+        if context.cache.probes is not None and context.cache.probes[0] == columns:
+            return context.cache.probes[1]
+        rows = (
+            problem.probe_rows()
+            if offers(problem, SharedProbes)
+            else torch.arange(operator.size, device=operator.device)
+        )
         probes = rademacher(context.seed, 0 if self.fixed else context.step, rows, columns, operator.dtype)
         if self.fixed:
-            context.cache.update(probe_columns=columns, probes=probes)
+            context.cache.probes = columns, probes
         return probes
 
     def _chunks(self, operator: Operator, columns: range) -> list[range]:

@@ -2,14 +2,23 @@
 
 from dataclasses import dataclass
 
-from .. import _checks
+from ..runtime import checks
 
 
 @dataclass(frozen=True, kw_only=True)
 class Annealing:
-    """Start at β = `start` and multiply by `factor` until the Trainer's β is reached.
+    """Raise β in stages until the Trainer's own is reached.
 
-    A stage ends after `steps` steps, or as soon as the feasibility error is at most `tol`.
+    Args:
+        start: the first β.
+        factor: from one stage to the next.
+        steps: the most that a stage takes.
+        tol: a feasibility error that ends a stage sooner.
+
+    Example:
+        >>> trainer = ts.Trainer(beta=4, max_steps=5, schedule=ts.Annealing(start=1, steps=2))
+        >>> trainer.fit(ts.MaxCut(networkx.star_graph(3))).history.beta
+        [1.0, 2.0, 2.0, 4.0, 4.0]
     """
 
     start: float
@@ -18,12 +27,12 @@ class Annealing:
     tol: float | None = None
 
     def __post_init__(self) -> None:
-        _checks.positive("start", self.start)
-        _checks.integer("steps", self.steps)
-        if _checks.positive("factor", self.factor) <= 1:
+        checks.positive("start", self.start)
+        checks.integer("steps", self.steps)
+        if checks.positive("factor", self.factor) <= 1:
             raise ValueError(f"factor must exceed 1, not {self.factor}")
         if self.tol is not None:
-            _checks.positive("tol", self.tol)
+            checks.positive("tol", self.tol)
 
     def next_beta(self, beta: float, final: float, stage_steps: int, feasibility: float) -> float:
         if stage_steps < self.steps and (self.tol is None or feasibility > self.tol):

@@ -1,14 +1,23 @@
 """What a run holds between steps, and what it returns."""
 
-from collections.abc import Callable
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
-from .problem import Memory, Problem
-from .status import Status
+from ..runtime.status import Status
+from .evaluation import Anchor
+from .problem import Problem, RoundedT, StateT
+from .rules.anderson import AndersonMemory
+from .rules.line_search import SearchMemory
+
+_Part = TypeVar("_Part")
+_PLACEMENT = ("memory", "distributed")  # options that say where the work is done, and not what it gives
 
 
 @dataclass
@@ -27,6 +36,31 @@ class History:
         return f"History(steps={len(self)})"
 
 
+class Setting(NamedTuple):
+    """An option that decides the course of a run, under the name by which messages call it."""
+
+    name: str
+    value: str | float | None
+
+
+def settings_of(role: str, part: object) -> Iterator[Setting]:
+    yield Setting(role, type(part).__name__)
+    for name, value in getattr(part, "__dict__", {}).items():
+        if name not in _PLACEMENT and isinstance(value, int | float | None):
+            yield Setting(f"{role}.{name}", value)
+
+
+@dataclass(eq=False)
+class Stage:
+    """What a run has seen since β last changed."""
+
+    steps: int = 0
+    noisy_steps: int = 0
+    best_dual: Tensor | None = None
+    best_feasibility: float = math.inf
+    memory: AndersonMemory | SearchMemory | None = None  # the rule's
+
+
 @dataclass(eq=False)
 class TrainerState:
     """All that is needed to go on with a run. Callbacks may read `step`, `beta`, `dual` and `history`."""
@@ -35,16 +69,24 @@ class TrainerState:
     beta: float
     dual: Tensor = field(repr=False)
     fingerprint: Callable[[], str] = field(repr=False)  # of the problem; hashing waits until it is needed
+    settings: tuple[Setting, ...] = field(repr=False)
     history: History = field(default_factory=History)
-    settings: dict[str, Any] = field(default_factory=dict, repr=False)
-    loop_memory: Memory = field(default_factory=dict, repr=False)
-    rule_memory: Memory = field(default_factory=dict, repr=False)
-    problem_memory: Memory = field(default_factory=dict, repr=False)
+    stage: Stage = field(default_factory=Stage, repr=False)
+    anchor: Anchor | None = field(default=None, repr=False)
     is_distributed: bool = field(default=False, repr=False)
 
 
+def copied_to(part: _Part, device: torch.device) -> _Part:
+    """A copy of a state, or of any part of one, that shares nothing mutable with it."""
+    if isinstance(part, Tensor):
+        return part.to(device, copy=True)  # type: ignore[return-value]
+    if dataclasses.is_dataclass(part) and not isinstance(part, type):
+        return dataclasses.replace(part, **{name: copied_to(value, device) for name, value in vars(part).items()})
+    return part.copy() if isinstance(part, list) else part  # type: ignore[return-value]
+
+
 @dataclass(frozen=True, eq=False)
-class Progress:
+class StepReport(Generic[StateT]):
     """What a callback is given after each step. It stops the run by returning True."""
 
     step: int
@@ -53,17 +95,31 @@ class Progress:
     objective: float
     dual: Tensor = field(repr=False)
     gradient: Tensor = field(repr=False)
-    gibbs: Any = field(repr=False)
+    gibbs: StateT = field(repr=False)
     problem: Problem = field(repr=False)
     state: TrainerState = field(repr=False)
 
 
-Callback = Callable[[Progress], bool | None]  # if it has a method `finish`, that gets the Fit
+Callback = Callable[[StepReport], bool | None]  # if it has a method `finish`, that gets the Fit
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """The end of a run. `gibbs`, `feasibility` and `objective` belong to `dual`, at inverse temperature `beta`."""
+class Fit(Generic[StateT, RoundedT]):
+    """The end of a Trainer's run.
+
+    Attributes:
+        status, steps: why and when it ended.
+        dual, beta: λ, and the inverse temperature that was reached.
+        gibbs, feasibility, objective: X, the gradient's dual norm and f = Ω − b·λ, all at that λ and β.
+        rounded: an exactly feasible point near X, or None where no rounding is known.
+        history: lists of the feasibility, objective, beta and seconds after each step.
+        problem, state: what was solved, and what `fit(problem, resume=state)` goes on from.
+
+    Example:
+        >>> fit = ts.Trainer(beta=4, max_steps=10).fit(ts.MaxCut(networkx.star_graph(3)))
+        >>> fit.status, len(fit.history.feasibility), fit.rounded.best_cut().cut
+        ('max_steps', 10, 3.0)
+    """
 
     status: Status
     steps: int
@@ -72,19 +128,18 @@ class Fit:
     objective: float
     dual: Tensor = field(repr=False)
     history: History = field(repr=False)
-    problem: Problem = field(repr=False)
+    problem: Problem[StateT, RoundedT] = field(repr=False)
     state: TrainerState = field(repr=False)
-    _gibbs: Callable[[], Any] = field(repr=False)
+    _gibbs: Callable[[], StateT] = field(repr=False)
 
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
 
     @cached_property
-    def gibbs(self) -> Any:
+    def gibbs(self) -> StateT:
         return self._gibbs()
 
     @cached_property
-    def rounded(self) -> Any:
-        """The exactly feasible point, or None where no rounding is known."""
-        return self.problem.round(self.gibbs)
+    def rounded(self) -> RoundedT:
+        return self.problem.round(self.gibbs)  # type: ignore[return-value]  # None only where RoundedT is

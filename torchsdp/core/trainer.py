@@ -1,39 +1,56 @@
-"""The one loop: update, evaluate, record, and decide whether to stop."""
+"""The paper's loop: update, evaluate, record, and decide whether to stop."""
 
 import contextlib
-import copy
 import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import _checks
+from ..runtime import checks
+from ..runtime.bar import progress_bar
+from ..runtime.budget import Budget
+from ..runtime.status import ConvergenceWarning, Status, warn, warn_short
+from ..runtime.types import ArrayLike
 from . import ranks
-from .deadline import Deadline
+from .abilities import OwnHessian, offers
+from .evaluation import Context, Iterate, inner
 from .free_energy import Estimator, choose_estimator, evaluate
-from .problem import Context, Iterate, Problem, inner
-from .progress import progress_bar
+from .problem import Problem, RoundedT, StateT
 from .rules.base import PaperStep, Rule
 from .sampled import Sampled
 from .schedule import Annealing
-from .state import Callback, Fit, Progress, TrainerState
-from .status import ConvergenceWarning, Status, warn, warn_short
+from .state import Callback, Fit, Setting, Stage, StepReport, TrainerState, copied_to, settings_of
 
 # The paper's step settles at about 1.2 times the noise of one estimate, and scaling at √2 times.
 _NOISE_MARGIN, _NOISY_STEPS = 1.6, 20
+Start = ArrayLike | Fit | TrainerState | None
 _OUTSIDE_STOPS = (None, Status.STOPPED, Status.TIME_LIMIT, Status.INTERRUPTED)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Trainer:
-    """Dual ascent on any `Problem` at inverse temperature `beta`, by the paper's step unless `rule` says otherwise.
+    """Dual ascent on any `Problem`: it minimizes f(λ) = Ω(λ) − b·λ, whose gradient is Tr[A X(λ)] − b.
 
-    It stops when the feasibility error (the gradient's dual norm) is at most `tol` or is lost in sampling
-    noise, after `max_steps` steps or `time_limit` seconds, when a callback returns True, or at Ctrl-C.
+    Args:
+        beta: the inverse temperature. The entropy moves the optimal value by at most ln n/β.
+        max_steps: the most updates to take.
+        estimator: `Exact()` or `Sampled(probes)`. By default exact up to 500 rows, then ⌈25 ln n⌉ probes.
+        rule: how λ moves; by default, the paper's step.
+        schedule: an `Annealing` that raises β in stages.
+        tol: stop when the feasibility error, the gradient's dual norm, is this small or is lost in sampling noise.
+        time_limit: seconds. Ctrl-C ends a run in the same way.
+        callbacks: functions that get a report after each step, and stop the run by returning True.
+        progress: draw a bar on stderr.
+        seed: of the probes.
+
+    Example:
+        >>> problem = ts.MaxCut(networkx.petersen_graph())
+        >>> fit = ts.Trainer(beta=10, estimator=ts.Sampled(probes=64)).fit(problem)
+        >>> fit.rounded.best_cut().cut <= 12 <= problem.upper_bound(fit.dual).value
+        True
     """
 
     beta: float
@@ -48,12 +65,12 @@ class Trainer:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        _checks.positive("beta", self.beta)
-        _checks.integer("max_steps", self.max_steps, minimum=0)
-        _checks.integer("seed", self.seed, minimum=0)
+        checks.positive("beta", self.beta)
+        checks.integer("max_steps", self.max_steps, minimum=0)
+        checks.integer("seed", self.seed, minimum=0)
         for name in ("tol", "time_limit"):
             if getattr(self, name) is not None:
-                _checks.positive(name, getattr(self, name), or_zero=True)
+                checks.positive(name, getattr(self, name), or_zero=True)
         if not isinstance(self.rule, Rule):
             raise ValueError(f"rule must be a rule such as PaperStep() or Scaling(), not {self.rule!r}")
         if not isinstance(self.schedule, Annealing | None):
@@ -61,15 +78,22 @@ class Trainer:
         if not isinstance(self.callbacks, Sequence) or not all(map(callable, self.callbacks)):
             raise ValueError("callbacks must be a list of functions")
 
-    def fit(self, problem: Problem, *, init: Any = None, resume: TrainerState | None = None, warn: bool = True) -> Fit:
+    def fit(
+        self,
+        problem: Problem[StateT, RoundedT],
+        *,
+        init: Start = None,
+        resume: TrainerState | None = None,
+        warn: bool = True,
+    ) -> Fit[StateT, RoundedT]:
         """Run from λ = 0, from `init` (a dual point or an earlier fit), or on from the state `resume`.
 
         `max_steps` counts a resumed run's earlier steps. `warn=False` silences the ConvergenceWarning.
         """
-        with Deadline(self.time_limit) as deadline, torch.no_grad():
+        with Budget(self.time_limit) as budget, torch.no_grad():
             run = _Run(self, problem, init, resume)
             with torch.autocast(problem.target.device.type, enabled=False):
-                fit = run.finish(deadline)
+                fit = run.finish(budget)
             for callback in self.callbacks:
                 if hasattr(callback, "finish"):
                     callback.finish(fit)
@@ -89,7 +113,7 @@ def _total(objective: Tensor) -> float:
 
 
 class _Run:
-    def __init__(self, trainer: Trainer, problem: Problem, init: Any, resume: TrainerState | None) -> None:
+    def __init__(self, trainer: Trainer, problem: Problem, init: Start, resume: TrainerState | None) -> None:
         self.trainer, self.problem, self.rule = trainer, problem, trainer.rule
         self.estimator = choose_estimator(problem, trainer.estimator, fixed=self.rule.takes_trial_steps)
         is_noisy = isinstance(self.estimator, Sampled) and not self.estimator.is_deterministic
@@ -97,56 +121,49 @@ class _Run:
             raise ValueError(f"{type(self.rule).__name__} needs Exact() or Sampled(probes, fixed=True)")
         self.keeps_best = problem.keeps_best_iterate or self.rule.takes_trial_steps
         self.state = self._fresh_state(init) if resume is None else self._resumed_state(resume, init)
-        self.context = Context(int(trainer.seed), 0, is_noisy and trainer.tol is not None, self.state.problem_memory)
+        self.context = Context(int(trainer.seed), 0, is_noisy and trainer.tol is not None, self.state.anchor)
         self.state.is_distributed = isinstance(self.estimator, Sampled) and self.estimator.distributed
         self.best: Iterate | None = None
 
-    def _settings(self) -> dict[str, Any]:
-        """What decides the course of a run, as plain values."""
-        settings: dict[str, Any] = {"beta": float(self.trainer.beta), "seed": int(self.trainer.seed)}
-        for role, part in (("rule", self.rule), ("estimator", self.estimator), ("schedule", self.trainer.schedule)):
-            settings[role] = type(part).__name__
-            for name, value in getattr(part, "__dict__", {}).items():
-                if name not in ("memory", "distributed") and isinstance(value, int | float | None):
-                    settings[f"{role}.{name}"] = value
-        return settings
+    def _settings(self) -> tuple[Setting, ...]:
+        return (
+            Setting("beta", float(self.trainer.beta)),
+            Setting("seed", int(self.trainer.seed)),
+            *settings_of("rule", self.rule),
+            *settings_of("estimator", self.estimator),
+            *settings_of("schedule", self.trainer.schedule),
+        )
 
-    def _fresh_state(self, init: Any) -> TrainerState:
+    def _fresh_state(self, init: Start) -> TrainerState:
         problem, trainer = self.problem, self.trainer
         if init is None:
             dual = torch.zeros_like(problem.target)
         else:
             dual = problem.project(problem.as_dual(init.dual if isinstance(init, Fit | TrainerState) else init))
         beta = min(trainer.schedule.start, trainer.beta) if trainer.schedule else trainer.beta
-        loop = {"stage_steps": 0, "noisy_steps": 0}
-        dual = dual.detach().clone()
-        return TrainerState(0, float(beta), dual, problem.fingerprint, settings=self._settings(), loop_memory=loop)
+        return TrainerState(0, float(beta), dual.detach().clone(), problem.fingerprint, self._settings())
 
-    def _resumed_state(self, saved: TrainerState, init: Any) -> TrainerState:
+    def _resumed_state(self, saved: TrainerState, init: Start) -> TrainerState:
         if init is not None or not isinstance(saved, TrainerState):
             raise ValueError("resume takes fit.state or load_checkpoint(path), and cannot be combined with init")
         if saved.fingerprint() != self.problem.fingerprint() or saved.dual.shape != self.problem.target.shape:
             raise ValueError("this checkpoint was written for another problem")
-        settings = self._settings()
-        for name, value in saved.settings.items():
+        settings = dict(self._settings())
+        for name, value in saved.settings:
             if settings.get(name) != value:
                 raise ValueError(
                     f"this checkpoint was written with {name}={value}, not {settings.get(name)}; "
                     "pass it as init= to start a new run from its dual"
                 )
-        state, device = copy.deepcopy(dataclasses.replace(saved, fingerprint=str)), self.problem.target.device
-        state.dual, state.fingerprint = state.dual.to(device), self.problem.fingerprint
-        for memory in (state.loop_memory, state.rule_memory, state.problem_memory):
-            memory.update({name: value.to(device) for name, value in memory.items() if isinstance(value, Tensor)})
-        return state
+        return copied_to(dataclasses.replace(saved, fingerprint=self.problem.fingerprint), self.problem.target.device)
 
-    def finish(self, deadline: Deadline) -> Fit:
+    def finish(self, budget: Budget) -> Fit:
         state, trainer = self.state, self.trainer
         earlier = state.history.seconds[-1] if len(state.history) else 0.0
         point = self._evaluate(state.dual, state.beta)
         if not math.isfinite(point.feasibility):
             raise ValueError("the problem's values are not finite at the starting point; rescale it or use float64")
-        self._note_best(point)
+        self._note(point)
         status = Status.CONVERGED if state.step and self._has_converged(point) else None
         with progress_bar(trainer.progress, "ascent", trainer.max_steps - state.step) as advance:
             while status is None and state.step < trainer.max_steps:
@@ -160,14 +177,14 @@ class _Run:
                     status = Status.DIVERGED
                     break
                 point = trial
-                self._record(point, objective, earlier + deadline.elapsed)
+                self._record(point, objective, earlier + budget.elapsed)
                 advance(1, feasibility=point.feasibility, beta=beta)
-                status = self._verdict(point, self._stop_request(point, objective, deadline))
+                status = self._verdict(point, self._stop_request(point, objective, budget))
         return self._result(point, status or Status.MAX_STEPS)
 
     def _evaluate(self, dual: Tensor, beta: float, step: int | None = None, with_graph: bool = True) -> Iterate:
         self.context.step = self.state.step if step is None else step
-        with_graph = with_graph and self.rule.needs_curvature and not self.problem.has_own_hessian
+        with_graph = with_graph and self.rule.needs_curvature and not offers(self.problem, OwnHessian)
         with torch.enable_grad() if with_graph else contextlib.nullcontext():
             dual = dual.detach().requires_grad_() if with_graph else dual
             evaluation = evaluate(self.problem, dual, beta, self.estimator, self.context)
@@ -177,41 +194,39 @@ class _Run:
         return Iterate(dual, beta, evaluation, gradient, objective, (error.max() if error.ndim else error).item())
 
     def _next(self, point: Iterate) -> tuple[Tensor | None, float]:
-        state, schedule, beta = self.state, self.trainer.schedule, point.beta
+        stage, schedule, beta = self.state.stage, self.trainer.schedule, point.beta
         if schedule and beta < self.trainer.beta:
-            stage_steps = state.loop_memory["stage_steps"] + 1
-            beta = float(schedule.next_beta(beta, self.trainer.beta, stage_steps, point.feasibility))
+            beta = float(schedule.next_beta(beta, self.trainer.beta, stage.steps + 1, point.feasibility))
         if beta > point.beta and self.rule.takes_trial_steps:
-            return state.loop_memory["best_dual"], beta
-        return self.rule.update(self.problem, point, state.rule_memory), beta
+            return stage.best_dual, beta
+        dual, stage.memory = self.rule.update(self.problem, point, stage.memory)
+        return dual, beta
 
     def _record(self, point: Iterate, objective: float, seconds: float) -> None:
         state = self.state
-        state.loop_memory["stage_steps"] += 1
+        state.stage.steps += 1
         if point.beta != state.beta:
-            state.rule_memory.clear()
-            state.loop_memory = {"stage_steps": 0, "noisy_steps": 0}
+            state.stage = Stage()
         state.step, state.beta, state.dual = state.step + 1, point.beta, point.dual.detach()
-        self._note_best(point)
+        self._note(point)
         if (noise := point.evaluation.noise) is not None:
             is_lost = point.feasibility <= _NOISE_MARGIN * float(self.problem.feasibility(noise))
-            state.loop_memory["noisy_steps"] += 1 if is_lost else -min(state.loop_memory["noisy_steps"], 2)
+            state.stage.noisy_steps += 1 if is_lost else -min(state.stage.noisy_steps, 2)
         state.history.feasibility.append(point.feasibility)
         state.history.objective.append(objective)
         state.history.beta.append(point.beta)
         state.history.seconds.append(seconds)
 
-    def _note_best(self, point: Iterate) -> None:
-        loop = self.state.loop_memory
-        if self.keeps_best and point.feasibility <= loop.get("best_feasibility", math.inf):
-            loop.update(best_dual=point.dual.detach(), best_feasibility=point.feasibility)
-            self.best = point
+    def _note(self, point: Iterate) -> None:
+        stage, self.state.anchor = self.state.stage, self.context.anchor
+        if self.keeps_best and point.feasibility <= stage.best_feasibility:
+            stage.best_dual, stage.best_feasibility, self.best = point.dual.detach(), point.feasibility, point
 
-    def _stop_request(self, point: Iterate, objective: float, deadline: Deadline) -> Status | None:
+    def _stop_request(self, point: Iterate, objective: float, budget: Budget) -> Status | None:
         request, state = None, self.state
         if self.trainer.callbacks:
             gibbs = point.evaluation.gibbs
-            view = Progress(
+            view = StepReport(
                 state.step,
                 point.beta,
                 point.feasibility,
@@ -226,7 +241,7 @@ class _Run:
             # Only a truth value stops the run, not the count that `file.write` happens to return.
             if any(bool(answer) for answer in answers if type(answer) is not int):
                 request = Status.STOPPED
-        request = deadline.expired() or request
+        request = budget.expired() or request
         if state.is_distributed:  # all ranks must stop together
             request = _OUTSIDE_STOPS[ranks.largest(_OUTSIDE_STOPS.index(request), state.dual.device)]
         return request
@@ -240,21 +255,20 @@ class _Run:
             return request
         if self._has_converged(point):
             return Status.CONVERGED
-        if point.beta >= self.trainer.beta and self.state.loop_memory["noisy_steps"] >= _NOISY_STEPS:
+        if point.beta >= self.trainer.beta and self.state.stage.noisy_steps >= _NOISY_STEPS:
             return Status.NOISE_FLOOR
         return request
 
     def _result(self, last: Iterate, status: Status) -> Fit:
         state, point = self.state, last
-        self.context = dataclasses.replace(self.context, memory=dict(state.problem_memory))  # the state is final
-        if self.keeps_best:
-            point = self.best or self._evaluate(state.loop_memory["best_dual"], state.beta)
+        if state.stage.best_dual is not None:
+            point = self.best or self._evaluate(state.stage.best_dual, state.beta)
         if status in (Status.STALLED, Status.MAX_STEPS) and self._has_converged(point):
             status = Status.CONVERGED
         dual, beta, gibbs = point.dual.detach(), point.beta, point.evaluation.gibbs
 
         @torch.no_grad()
-        def without_graph() -> Any:
+        def without_graph() -> object:
             return self._evaluate(dual, beta, with_graph=False).evaluation.gibbs
 
         return Fit(

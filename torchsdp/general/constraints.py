@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
 from ..kernels import LowRank, Pattern
 from ..linalg.operators import symmetric_part
+from ..runtime import checks
 
 SENSES = ("==", "<=", ">=")
 _MOST_EXPANDED_ENTRIES = 10**6
@@ -33,14 +33,14 @@ def rank_one_terms(name: str, terms: Iterable[RankOne], size: int, device: torch
     rows, columns = ([torch.zeros(0, dtype=torch.long, device=device)] for _ in range(2))
     values = [torch.zeros(0, dtype=torch.float64, device=device)]
     for row, term in enumerate(terms):
-        vector = _checks.as_float(f"a rank-one vector of {name}", term.vector, torch.float64, device).detach()
+        vector = checks.as_float(f"a rank-one vector of {name}", term.vector, torch.float64, device).detach()
         if vector.shape != (size,):
             raise ValueError(f"a rank-one vector of {name} must have shape ({size},), not {tuple(vector.shape)}")
-        (index,), entries = _checks.nonzero_entries(vector)
+        (index,), entries = checks.nonzero_entries(vector)
         rows.append(torch.full_like(index, row))
         columns.append(index)
         values.append(entries)
-    weights = _checks.as_float("a rank-one weight", [float(term.weight) for term in terms], torch.float64, device)
+    weights = checks.as_float("a rank-one weight", [float(term.weight) for term in terms], torch.float64, device)
     return LowRank(Pattern(torch.cat(rows), torch.cat(columns), (len(terms), size)), torch.cat(values), weights)
 
 
@@ -82,12 +82,12 @@ class Constraints:
                 {number: matrix for number, matrix in enumerate(A) if number not in terms}, len(A), size, device
             )
         else:
-            stack = _checks.as_float("A", A, torch.float64, device).detach()
+            stack = checks.as_float("A", A, torch.float64, device).detach()
             if stack.shape[1:] != (size, size):
                 raise ValueError(
                     f"A must be a list of matrices or have shape (m, {size}, {size}), not {tuple(stack.shape)}"
                 )
-        index, values = _checks.nonzero_entries(symmetric_part("each constraint matrix", stack))
+        index, values = checks.nonzero_entries(symmetric_part("each constraint matrix", stack))
         owners = torch.tensor(list(terms), dtype=torch.long, device=device)
         rank_ones = rank_one_terms("A", terms.values(), size, device)
         return cls(
@@ -177,13 +177,13 @@ def _stack(matrices: dict[int, Any], count: int, size: int, device: torch.device
         [torch.zeros(0, dtype=torch.float64, device=device)],
     )
     for number, matrix in matrices.items():
-        tensor = _checks.as_float(f"A[{number}]", matrix, torch.float64, device).detach()
+        tensor = checks.as_float(f"A[{number}]", matrix, torch.float64, device).detach()
         if tensor.shape != (size, size):
             raise ValueError(f"A[{number}] must have shape ({size}, {size}), as C has, not {tuple(tensor.shape)}")
-        index, entries = _checks.nonzero_entries(tensor)
+        index, entries = checks.nonzero_entries(tensor)
         indices.append(torch.cat([torch.full_like(index[:1], number), index]))
         values.append(entries)
-    return _checks.sparse_coo(torch.cat(indices, dim=1), torch.cat(values), (count, size, size), coalesced=True)
+    return checks.sparse_coo(torch.cat(indices, dim=1), torch.cat(values), (count, size, size), coalesced=True)
 
 
 def read_senses(sense: Any, count: int, device: torch.device) -> Tensor:
@@ -191,5 +191,5 @@ def read_senses(sense: Any, count: int, device: torch.device) -> Tensor:
     if len(senses) != count:
         raise ValueError(f"sense must be one string or one for each of {count} constraints, not {len(senses)}")
     for each in set(senses):
-        _checks.one_of("sense", each, SENSES)
+        checks.one_of("sense", each, SENSES)
     return torch.tensor([SENSES.index(each) for each in senses], dtype=torch.long, device=device)

@@ -4,15 +4,15 @@ from typing import Any
 
 import torch
 
-from .. import _checks
 from ..graphs.convert import as_graph
 from ..kernels import Pattern
+from ..runtime import checks
 from .constraints import Constraints, RankOne, rank_one_terms
 from .problem import SDP
 from .program import Cost, Program
 
 
-def lovasz_theta(graph: Any, *, num_nodes: int | None = None, device: _checks.Device = None) -> SDP:
+def lovasz_theta(graph: Any, *, num_nodes: int | None = None, device: checks.Device = None) -> SDP:
     """Maximize Σ X_ij with Tr X = 1 and X_ij = 0 on the edges. It bounds the largest independent set."""
     adjacency = as_graph(graph, num_nodes=num_nodes, device=device).adjacency.detach()
     size, index = len(adjacency), adjacency.indices()
@@ -20,21 +20,21 @@ def lovasz_theta(graph: Any, *, num_nodes: int | None = None, device: _checks.De
     count = edges.shape[1]
     numbers = torch.arange(count, device=edges.device).repeat(2)
     ones = adjacency.values().new_ones(2 * count)
-    A = _checks.sparse_coo(
+    A = checks.sparse_coo(
         torch.cat([numbers[None], torch.cat([edges, edges.flip(0)], dim=1)]), ones, (count, size, size)
     )
     return SDP(RankOne(ones.new_ones(size)), A, ones.new_zeros(count), maximize=True, trace=1.0)
 
 
 def min_bisection(
-    graph: Any, edge_weight: Any = None, *, num_nodes: int | None = None, device: _checks.Device = None
+    graph: Any, edge_weight: Any = None, *, num_nodes: int | None = None, device: checks.Device = None
 ) -> SDP:
     """Minimize Tr[LX]/4 with diag X = 1 and Σ X_ij = n mod 2, L the Laplacian. It bounds the lightest bisection."""
     adjacency = as_graph(graph, edge_weight, num_nodes=num_nodes, device=device).adjacency
     size, weights = len(adjacency), adjacency.values()
     nodes, ones = torch.arange(size, device=weights.device), weights.new_ones(size)
     index = torch.cat([adjacency.indices(), nodes.expand(2, -1)], dim=1)
-    laplacian = _checks.sparse_coo(
+    laplacian = checks.sparse_coo(
         index, torch.cat([-weights, Pattern.of(adjacency).row_sums(weights)]) / 4, (size, size)
     )
     balance, senses = rank_one_terms("A", [RankOne(ones)], size, nodes.device), nodes.new_zeros(size + 1)

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
+from ..core.evaluation import Context, Evaluation
 from ..core.gibbs import DenseGibbs
 from ..core.norms import Norm
-from ..core.problem import Context, Evaluation
 from ..linalg.blocks import Blocks
+from ..runtime import checks
 from .constraints import Constraints, rank_one_terms, read_senses
 from .problem import SDP
 from .program import Cost, Program, right_hand_side
@@ -22,8 +22,6 @@ class LP(SDP):
     The sum is inferred where the equalities fix it. Otherwise it is 1, as in the paper, unless `trace` or
     `trace_bound` is given. A Gibbs state's `.diagonal()` is x/trace.
     """
-
-    has_closed_form = True
 
     def __init__(
         self,
@@ -37,15 +35,15 @@ class LP(SDP):
         trace_bound: float | None = None,
         norm: Norm | None = None,
         dtype: torch.dtype | None = None,
-        device: _checks.Device = None,
+        device: checks.Device = None,
     ) -> None:
-        c = _checks.as_float("c", c, device=device).to_dense()
-        matrix = _checks.as_float("A", A, torch.float64, c.device).detach()
+        c = checks.as_float("c", c, device=device).to_dense()
+        matrix = checks.as_float("A", A, torch.float64, c.device).detach()
         if c.ndim != 1 or not len(c) or matrix.ndim != 2 or matrix.shape[1] != len(c):
             raise ValueError(
                 f"c and A must have shapes (n,) and (m, n), not {tuple(c.shape)} and {tuple(matrix.shape)}"
             )
-        index, values = _checks.nonzero_entries(matrix)
+        index, values = checks.nonzero_entries(matrix)
         none, senses = rank_one_terms("A", [], len(c), c.device), read_senses(sense, len(matrix), c.device)
         constraints = Constraints(len(c), index[[0, 1, 1]], values, none, index[0, :0], senses)
         if trace is None and trace_bound is None and constraints.trace_weights is None:

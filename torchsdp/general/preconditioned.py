@@ -6,16 +6,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.evaluation import Iterate
 from ..core.gibbs import DenseGibbs
-from ..core.problem import Iterate, Memory, Problem
-from ..core.rules.lbfgs import LBFGS
+from ..core.problem import Problem
+from ..core.rules.lbfgs import diagonal_direction, with_last_step
+from ..core.rules.line_search import LineSearchRule
 from ..linalg.blocks import eigh
+from ..optim.lbfgs import Pairs
+from ..optim.line_search import LineSearch
 from .problem import SDP
 from .schur import Schur
 
 _MOST_CONSTRAINTS = 6000
 _MOST_EXPANDED_ENTRIES = 4 * 10**6
-_HIGHEST_CAUTION = 1e6
+_CAUTION_STEP, _HIGHEST_CAUTION = 4.0, 1e6  # the damping rises by up to the first after a shortened step
+_RIDGES = (1e-12, 1e-9, 1e-6)  # tried in turn, since nearly dependent constraints make the model singular
 # In the units of `Schur.work`: a step's fixed cost, its eigendecompositions, and reading the factor.
 _STEP, _PER_CUBE, _PER_FACTOR_ENTRY = 4e7, 12, 40
 
@@ -60,7 +65,7 @@ class HessianModel:
         diagonal = model.diagonal().clone()
         if not is_free.all():
             model.mul_(is_free).mul_(is_free[:, None])
-        for ridge in (1e-12, 1e-9, 1e-6):  # dependent constraints make the model singular
+        for ridge in _RIDGES:
             model.diagonal().copy_(diagonal + ridge * scales)
             factor, failed = torch.linalg.cholesky_ex(model)
             if not failed:
@@ -68,30 +73,42 @@ class HessianModel:
         return scales.sqrt().diag()
 
 
+@dataclass(frozen=True, eq=False)
+class _Curvature:
+    wait: int  # steps until the next factorization
+    caution: float = 1.0
+    pairs: Pairs | None = None
+    factor: Tensor | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
-class PreconditionedLBFGS(LBFGS):
+class PreconditionedLBFGS(LineSearchRule[_Curvature]):
     """The model is first factored after `delay` steps, and anew whenever steps have cost twice as much again."""
 
     model: HessianModel
     delay: int
+    depth: int = 30
 
-    def direction(self, problem: Problem, point: Iterate, residual: Tensor, memory: Memory) -> Tensor | None:
-        wait, length = memory.get("wait", self.delay), memory.get("length", 1.0)
-        caution = memory.get("caution", 1.0) * (0.25 if length >= 1 else min(1 / length, 4.0))
-        caution = min(max(caution, 1.0), _HIGHEST_CAUTION)  # it rises after shortened steps
-        if wait == 0:
-            memory.clear()  # older pairs describe a curvature that no longer holds
-            damping = caution * min(point.feasibility, 1.0)
-            memory["factor"] = self.model.factor(point, residual == point.gradient, damping)
+    def direction(
+        self, problem: Problem, point: Iterate, residual: Tensor, last: LineSearch | None, model: _Curvature | None
+    ) -> tuple[Tensor | None, _Curvature]:
+        known, length = model or _Curvature(self.delay), 1.0 if last is None else last.length
+        caution = known.caution * (1 / _CAUTION_STEP if length >= 1 else min(1 / length, _CAUTION_STEP))
+        caution = min(max(caution, 1.0), _HIGHEST_CAUTION)
+        factor, wait, pairs = known.factor, known.wait, None
+        if wait == 0:  # older pairs describe a curvature that no longer holds
+            factor = self.model.factor(point, residual == point.gradient, caution * min(point.feasibility, 1.0))
             wait = 2 * self.model.steps_worth
-        memory.update(wait=wait - 1, caution=caution)
-        direction = super().direction(problem, point, residual, memory)
-        if direction is None and "factor" in memory:
-            return -self._precondition(problem, point, residual[:, None], memory)[:, 0]
-        return direction
+        else:
+            pairs = with_last_step(known.pairs, last, point, residual, self.depth)
+        known = _Curvature(wait - 1, caution, pairs, factor)
+        if factor is None:
+            return diagonal_direction(pairs, problem, point, residual), known
 
-    def _precondition(self, problem: Problem, point: Iterate, columns: Tensor, memory: Memory) -> Tensor:
-        if "factor" not in memory:
-            return super()._precondition(problem, point, columns, memory)
-        half = torch.linalg.solve_triangular(memory["factor"], columns, upper=False)
-        return torch.linalg.solve_triangular(memory["factor"].T, half, upper=True)
+        def precondition(columns: Tensor) -> Tensor:
+            half = torch.linalg.solve_triangular(factor, columns, upper=False)
+            return torch.linalg.solve_triangular(factor.T, half, upper=True)
+
+        return -precondition(residual[:, None])[:, 0] if pairs is None else pairs.direction(
+            residual, precondition
+        ), known

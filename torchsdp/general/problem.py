@@ -7,12 +7,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .. import _checks
+from ..core.evaluation import Iterate
 from ..core.norms import MaxNorm, Norm
-from ..core.problem import Iterate, Problem
+from ..core.problem import Problem
 from ..kernels import LowRank, Pattern
 from ..linalg.blocks import Blocks
 from ..linalg.operators import MatrixFree, Operator, SparseOperator
+from ..runtime import checks
 from .constraints import Constraints
 from .program import Cost, Program, right_hand_side
 
@@ -42,7 +43,7 @@ class SDP(Problem):
         trace_bound: float | None = None,
         norm: Norm | None = None,
         dtype: torch.dtype | None = None,
-        device: _checks.Device = None,
+        device: checks.Device = None,
     ) -> None:
         cost = Cost.read(C, device)
         constraints = Constraints.read(A, sense, cost.size, cost.values.device)
@@ -61,7 +62,7 @@ class SDP(Problem):
 
     def _assemble(self, program: Program, dtype: torch.dtype | None) -> None:
         self.program, self.size = program, program.cost.size
-        self.dtype = _checks.check_dtype(dtype or program.cost.values.dtype)
+        self.dtype = checks.check_dtype(dtype or program.cost.values.dtype)
         self.cost_sign = -1.0 if program.maximize else 1.0
         constraints = program.constraints
         self.signs = 1 - 2 * (constraints.senses == 2).double()
@@ -85,7 +86,7 @@ class SDP(Problem):
     def cost(self) -> Tensor:
         """C's sparse part, as a COO tensor."""
         cost = self.program.cost
-        return _checks.sparse_coo(cost.index, cost.values, (self.size, self.size), coalesced=True)
+        return checks.sparse_coo(cost.index, cost.values, (self.size, self.size), coalesced=True)
 
     @cached_property
     def _layout(self) -> "_Layout":

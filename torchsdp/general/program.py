@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
 from ..core.norms import Norm
 from ..kernels import LowRank
 from ..linalg.operators import Operator, symmetric_part
+from ..runtime import checks
 from .constraints import Constraints, RankOne, rank_one_terms
 
 NEEDS_TRACE = (
@@ -33,18 +33,18 @@ class Cost:
         return self.rank_ones.pattern.shape[1]
 
     @classmethod
-    def read(cls, C: Any, device: _checks.Device) -> "Cost":
+    def read(cls, C: Any, device: checks.Device) -> "Cost":
         if isinstance(C, Operator):
             empty = torch.zeros(2, 0, dtype=torch.long, device=C.device)
             return cls(empty, empty[0].to(C.dtype), rank_one_terms("C", [], C.size, C.device), C)
         if isinstance(C, RankOne):
-            vector = _checks.as_float("C's vector", C.vector, device=device)
+            vector = checks.as_float("C's vector", C.vector, device=device)
             empty = torch.zeros(2, 0, dtype=torch.long, device=vector.device)
             return cls(empty, empty[0].to(vector.dtype), rank_one_terms("C", [C], vector.numel(), vector.device))
-        matrix = _checks.as_float("C", C, device=device)
+        matrix = checks.as_float("C", C, device=device)
         if matrix.ndim != 2:
             raise ValueError(f"C must be a square matrix, not of shape {tuple(matrix.shape)}")
-        index, values = _checks.nonzero_entries(symmetric_part("C", matrix))
+        index, values = checks.nonzero_entries(symmetric_part("C", matrix))
         return cls(index, values, rank_one_terms("C", [], len(matrix), matrix.device))
 
 
@@ -68,7 +68,7 @@ class Program:
             raise ValueError("give trace or trace_bound, not both")
         for name in ("trace", "trace_bound"):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, _checks.positive(name, getattr(self, name)))
+                object.__setattr__(self, name, checks.positive(name, getattr(self, name)))
         if not isinstance(self.norm, Norm | None):
             raise ValueError(f"norm must be a torchsdp.Norm, not {self.norm!r}")
 
@@ -112,4 +112,4 @@ class Program:
 
 
 def right_hand_side(b: Any, device: torch.device) -> Tensor:
-    return torch.atleast_1d(_checks.as_float("b", b, torch.float64, device))
+    return torch.atleast_1d(checks.as_float("b", b, torch.float64, device))

@@ -7,20 +7,20 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..core.deadline import Deadline
+from ..core.evaluation import Context
 from ..core.exact import Exact
 from ..core.free_energy import Estimator, evaluate
 from ..core.gibbs import DenseGibbs, FactorGibbs, Gibbs
-from ..core.problem import Context
 from ..core.rules.base import Rule
 from ..core.rules.lbfgs import LBFGS
 from ..core.rules.newton import Newton
 from ..core.sampled import Sampled
-from ..core.state import Fit, Progress
-from ..core.status import Status
+from ..core.state import Fit, StepReport
 from ..core.trainer import Trainer
 from ..linalg.blocks import Blocks
 from ..linalg.certificate import Certifier
+from ..runtime.budget import Budget
+from ..runtime.status import Status
 from .assess import Assessor, Measures
 from .linear import LP
 from .preconditioned import HessianModel, PreconditionedLBFGS
@@ -44,12 +44,12 @@ class StagedSolve:
         estimator: Estimator | None,
         max_steps: int,
         seed: int,
-        deadline: Deadline,
+        budget: Budget,
         progress: bool,
     ) -> None:
         self.problem, self.tol, self.max_steps, self.seed = problem, tol, max_steps, seed
-        self.deadline, self.progress = deadline, progress
-        if estimator is None or problem.has_closed_form:
+        self.budget, self.progress = budget, progress
+        if estimator is None or isinstance(problem, LP):
             estimator = Exact() if problem.blocks.largest <= LARGEST_EXACT else Sampled(_PROBES)
         self.is_exact = isinstance(estimator, Exact)
         self.estimator = (
@@ -87,7 +87,7 @@ class StagedSolve:
                 return self._result(fit, measures, self._infeasibility_status(self.certificate))
             if error <= self.tol and (verdict := self._verdict(measures, beta)) is not None:
                 return self._result(fit, measures, verdict)
-            status = self.deadline.expired(0.9) or (Status.MAX_STEPS if self.steps >= self.max_steps else None)
+            status = self.budget.expired(0.9) or (Status.MAX_STEPS if self.steps >= self.max_steps else None)
             if status is None and (idle >= 3 or beta * spread > _HIGHEST_RANGE[self.is_exact]):
                 status = Status.STALLED
             if status is not None:
@@ -120,11 +120,11 @@ class StagedSolve:
         """Minimize at one β until infeasibility matters less than the gap `goal` that this β can reach."""
         assessor = self.assessor
 
-        def is_done(progress: Progress) -> bool:
+        def is_done(progress: StepReport) -> bool:
             is_suspect = progress.step % _CHECK_EVERY == 0 and -progress.objective > assessor.ceiling
             if is_suspect and self._proves_infeasibility(progress.dual):
                 return True
-            if progress.feasibility > progress.state.loop_memory["best_feasibility"]:
+            if progress.feasibility > progress.state.stage.best_feasibility:
                 return False  # the fit would not return this point
             measures = assessor.measure(progress.dual, progress.gibbs, progress.gradient)
             is_priced = assessor.ceiling == 0 or abs(measures.violation_cost) <= goal * assessor.scale(measures) / 8
@@ -136,7 +136,7 @@ class StagedSolve:
                 max_steps=min(self.max_steps - self.steps, _PATIENCE),
                 estimator=self.estimator,
                 rule=self._rule(),
-                time_limit=self.deadline.remaining(0.9),
+                time_limit=self.budget.remaining(0.9),
                 callbacks=[is_done],
                 progress=self.progress,
                 seed=self.seed,
@@ -161,7 +161,7 @@ class StagedSolve:
         return PreconditionedLBFGS(depth=depth, model=self._model, delay=self._delay)
 
     def _tighten(self, dual: Tensor, slack: float) -> None:
-        limits = {"highest_degree": 200} if self.deadline.expired() else {}
+        limits = {"highest_degree": 200} if self.budget.expired() else {}
         bound, probability = self.assessor.bound(dual, slack, **limits)
         if bound > self.bound:
             self.bound, self.failure_probability, self.best_dual = bound, probability, dual
@@ -220,5 +220,5 @@ class StagedSolve:
             failure_probability=self.failure_probability,
             beta=fit.beta,
             steps=self.steps,
-            seconds=self.deadline.elapsed,
+            seconds=self.budget.elapsed,
         )

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
+from ..runtime import checks
 from .edges import EdgeList, Graph, check_node_count
 
 
@@ -21,7 +21,7 @@ def is_pyg_data(value: Any) -> bool:
 
 
 def _is_single_graph(value: Any) -> bool:
-    is_matrix = _checks.is_scipy_sparse(value) or (isinstance(value, Tensor | np.ndarray) and value.ndim == 2)
+    is_matrix = checks.is_scipy_sparse(value) or (isinstance(value, Tensor | np.ndarray) and value.ndim == 2)
     return is_matrix or isinstance(value, Graph) or is_pyg_data(value) or _is_instance(value, "networkx", "Graph")
 
 
@@ -66,7 +66,7 @@ def _from_pyg(data: Any, weight: Any) -> EdgeList:
         raise ValueError("a heterogeneous graph has no single edge list; call .to_homogeneous() first")
     if data.edge_index is None:
         if "adj_t" in data or "adj" in data:
-            return _from_matrix(_checks.as_tensor("adj", data.adj_t if "adj_t" in data else data.adj))
+            return _from_matrix(checks.as_tensor("adj", data.adj_t if "adj_t" in data else data.adj))
         return EdgeList.checked(np.zeros((2, 0), np.int64), None, data.num_nodes)
     for name in ("edge_weight", "weight", "edge_attr"):
         candidate: Any = getattr(data, name, None)
@@ -83,11 +83,11 @@ def _from_matrix(matrix: Tensor) -> EdgeList:
             f"a graph must be a square matrix or an integer edge_index of shape (2, edges), not {tuple(matrix.shape)}"
         )
     check_node_count(len(matrix))
-    matrix = _checks.as_float("the adjacency matrix", matrix)
+    matrix = checks.as_float("the adjacency matrix", matrix)
     if matrix.requires_grad and not matrix.is_sparse:  # its zeros have gradients too
         index = torch.ones_like(matrix, dtype=torch.bool).nonzero().T
         return EdgeList(index, matrix.flatten(), len(matrix), is_matrix=True)
-    return EdgeList(*_checks.nonzero_entries(matrix), len(matrix), is_matrix=True)
+    return EdgeList(*checks.nonzero_entries(matrix), len(matrix), is_matrix=True)
 
 
 def _is_edge_index(tensor: Tensor, has_list_options: bool) -> bool:
@@ -126,7 +126,7 @@ def as_edge_list(graph: Any, edge_weight: Any = None, num_nodes: int | None = No
             raise ValueError(f"expected one graph, not {len(several)}; index them, or pass them all to solve_maxcut")
         return as_edge_list(several[0], edge_weight, num_nodes)
     else:
-        tensor = _checks.as_tensor("the graph", graph)
+        tensor = checks.as_tensor("the graph", graph)
         if _is_edge_index(tensor, edge_weight is not None or num_nodes is not None):
             return EdgeList.checked(tensor, edge_weight, num_nodes)
         edges = _from_matrix(tensor)
@@ -143,20 +143,20 @@ def as_graph(
     *,
     num_nodes: int | None = None,
     dtype: torch.dtype | None = None,
-    device: _checks.Device = None,
+    device: checks.Device = None,
 ) -> Graph:
     """One `Graph` from a matrix (dense, COO, CSR, SciPy, NumPy), an edge_index, a `Data` or a networkx graph.
 
     Repeats in one direction add up. A pair given in both directions is one edge with the mean weight.
     Self-loops and zero weights are dropped, and isolated nodes stay.
     """
-    dtype, device = dtype and _checks.check_dtype(dtype), _checks.resolve_device(device)
+    dtype, device = dtype and checks.check_dtype(dtype), checks.resolve_device(device)
     if isinstance(graph, Graph) and edge_weight is None and num_nodes is None and _obeys_edge_rule(graph.adjacency):
         result = graph
     else:
         result = as_edge_list(graph, edge_weight, num_nodes).to_graph(dtype)
     adjacency = result.adjacency.to(device=device, dtype=dtype)
-    _checks.finite("the weights", adjacency.values())
+    checks.finite("the weights", adjacency.values())
     return Graph(adjacency, result.nodes)
 
 

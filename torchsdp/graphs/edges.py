@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._memory import require_memory
-from ..core.status import warn
 from ..kernels import Pattern
+from ..runtime import checks
+from ..runtime.memory import require_memory
+from ..runtime.status import warn
 
 BYTES_PER_NODE = 64  # the least that any use of a graph holds: offsets, labels and a few vectors
 MOST_NODES = 3_000_000_000  # row · n + column must fit in an int64
@@ -65,21 +65,21 @@ class EdgeList:
     def checked(
         cls, index: Any, weight: Any, num_nodes: int | None, nodes: Sequence[Hashable] | None = None
     ) -> "EdgeList":
-        index = _checks.as_tensor("edge_index", index)
+        index = checks.as_tensor("edge_index", index)
         if index.numel() == 0:
             index = index.reshape(2, 0)
         if index.ndim != 2 or len(index) != 2:
             raise ValueError(f"edge_index must have shape (2, edges), not {tuple(index.shape)}")
         if num_nodes is None:
             num_nodes = max(int(index.long().max()) + 1, 0) if index.numel() else 0
-        num_nodes = _checks.integer("num_nodes", num_nodes, minimum=0)
+        num_nodes = checks.integer("num_nodes", num_nodes, minimum=0)
         check_node_count(num_nodes)
-        index = _checks.indices("edge_index", index, num_nodes)
+        index = checks.indices("edge_index", index, num_nodes)
         if weight is None:
             weight = torch.ones(index.shape[1], device=index.device)
         elif isinstance(weight, Tensor) and weight.device != index.device:
             raise ValueError(f"edge_index is on {index.device} but edge_weight is on {weight.device}")
-        weight = _checks.as_float("edge_weight", weight, device=index.device)
+        weight = checks.as_float("edge_weight", weight, device=index.device)
         if weight.shape not in ((index.shape[1],), (index.shape[1], 1)):
             raise ValueError(
                 f"edge_weight must hold one number for each of {index.shape[1]} edges, not {tuple(weight.shape)}"
@@ -88,7 +88,7 @@ class EdgeList:
 
     def checked_batch(self, batch: Any) -> Tensor:
         """The graph of each node, in any order."""
-        batch = _checks.indices("batch", _checks.as_tensor("batch", batch, self.index.device), 2**31)
+        batch = checks.indices("batch", checks.as_tensor("batch", batch, self.index.device), 2**31)
         if batch.shape != (self.num_nodes,):
             raise ValueError(f"batch must name a graph for each of {self.num_nodes} nodes, not {tuple(batch.shape)}")
         if (batch[self.index[0]] != batch[self.index[1]]).any():
@@ -122,7 +122,7 @@ class EdgeList:
         if not torch.allclose(one, other, rtol=_SAME_WEIGHT, atol=0):
             warn(_UNEQUAL_DIRECTIONS)
         values = torch.where(present[0] == present[1], sums[0] / 2 + sums[1] / 2, sums[0] + sums[1])
-        return pattern, _checks.finite("the sum of repeated edges", values)
+        return pattern, checks.finite("the sum of repeated edges", values)
 
     def to_graph(self, dtype: torch.dtype | None = None) -> Graph:
         if len(self.weight) >= _MANY_EDGES and self.weight.is_cpu and not self.weight.requires_grad:
@@ -132,7 +132,7 @@ class EdgeList:
             index = pattern.index
         if not values.requires_grad and not (nonzero := values != 0).all():  # a zero still has a gradient
             index, values = index[:, nonzero], values[nonzero]
-        adjacency = _checks.sparse_coo(index, values, (self.num_nodes,) * 2, coalesced=True)
+        adjacency = checks.sparse_coo(index, values, (self.num_nodes,) * 2, coalesced=True)
         return Graph(adjacency, range(self.num_nodes) if self.nodes is None else self.nodes)
 
     def _by_counting_sort(self, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]:
@@ -144,5 +144,5 @@ class EdgeList:
         count, differs = merge_edges(*ends, weights, self.num_nodes, self.is_matrix, _SAME_WEIGHT, index, values)
         if differs:
             warn(_UNEQUAL_DIRECTIONS)
-        merged = _checks.finite("the sum of repeated edges", torch.from_numpy(values[:count]))
+        merged = checks.finite("the sum of repeated edges", torch.from_numpy(values[:count]))
         return torch.from_numpy(index[: 2 * count].reshape(2, count)), merged

@@ -3,26 +3,26 @@
 import numpy as np
 import torch
 
-from .. import _checks
-from .._memory import require_memory
+from ..runtime import checks
+from ..runtime.memory import require_memory
 from .edges import EdgeList, Graph, check_node_count
 
 _BYTES_PER_EDGE = 200
 
 
 def erdos_renyi(
-    n: int, p: float, *, seed: int = 0, dtype: torch.dtype | None = None, device: _checks.Device = None
+    n: int, p: float, *, seed: int = 0, dtype: torch.dtype | None = None, device: checks.Device = None
 ) -> Graph:
     """G(n, p) with unit weights. The same seed gives the same graph on every device."""
-    n, p = _checks.integer("n", n), _checks.positive("p", p, or_zero=True)
+    n, p = checks.integer("n", n), checks.positive("p", p, or_zero=True)
     if p > 1:
         raise ValueError(f"p is a probability and cannot be {p}")
     check_node_count(n)
     pairs = n * (n - 1) // 2
     require_memory(_BYTES_PER_EDGE * pairs * p, f"a graph of {pairs * p:,.0f} edges")
-    random = np.random.default_rng(_checks.integer("seed", seed, minimum=0))
+    random = np.random.default_rng(checks.integer("seed", seed, minimum=0))
     chosen = random.choice(pairs, random.binomial(pairs, p), replace=False, shuffle=False)
     # Pair k joins node k mod n to the node 1 + k div n places further round a circle.
     first, distance = chosen % n, chosen // n + 1
-    index = torch.from_numpy(np.stack([first, (first + distance) % n])).to(_checks.resolve_device(device) or "cpu")
-    return EdgeList.checked(index, None, n).to_graph(dtype and _checks.check_dtype(dtype))
+    index = torch.from_numpy(np.stack([first, (first + distance) % n])).to(checks.resolve_device(device) or "cpu")
+    return EdgeList.checked(index, None, n).to_graph(dtype and checks.check_dtype(dtype))

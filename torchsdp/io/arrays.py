@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._memory import require_memory
 from ..graphs.convert import as_edge_list
 from ..graphs.edges import EdgeList, check_node_count
+from ..runtime.memory import require_memory
 from .files import FileError, PathLike, blamed_on, read_bytes
 
 MAGIC = (b"PK\x03\x04", b"\x93NUMPY")

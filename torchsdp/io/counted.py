@@ -6,10 +6,10 @@ import re
 import numpy as np
 import torch
 
-from ..core.status import warn
 from ..graphs.edges import EdgeList, check_node_count
+from ..runtime.status import warn
+from .delimited import Row, Table, is_number, numbered_lines
 from .files import FileError, PathLike, blamed_on
-from .table import Row, Table, is_number, numbered_lines
 
 DIMACS_PROBLEM = re.compile(
     r"^[ \t]*p[ \t]+[a-z]+[ \t]+(\d+)[ \t]+(\d+)[ \t]*$", re.IGNORECASE | re.MULTILINE | re.ASCII

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..graphs.edges import EdgeList
-from .table import Row, Table, is_number, usual_width
+from .delimited import Row, Table, is_number, usual_width
 
 _SOURCE = re.compile(r"(source|src|from|start|tail|origin)(node)?(id|name)?|u|i")
 _TARGET = re.compile(r"(target|dst|dest|destination|to|end)(node)?(id|name)?|v|j")

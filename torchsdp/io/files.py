@@ -15,8 +15,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from .._memory import total_memory
-from ..core.status import warn
+from ..runtime.memory import total_memory
+from ..runtime.status import warn
 
 PathLike = str | os.PathLike[str]
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")

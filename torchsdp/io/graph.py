@@ -5,14 +5,14 @@ import re
 
 import torch
 
-from .. import _checks
 from ..graphs.convert import as_graph
 from ..graphs.edges import EdgeList, Graph
+from ..runtime import checks
 from . import arrays, counted, markup
+from .delimited import Row, Table, is_number
 from .edge_list import named_ends, read_edge_list
 from .files import FileError, PathLike, blamed_on, decode, read_bytes, suffix
 from .formats import GRAPH_FORMATS
-from .table import Row, Table, is_number
 
 _COUNTED = {
     "gset": counted.read_gset,
@@ -48,7 +48,7 @@ def read_graph(
     weight: str | bool = True,
     header: bool | None = None,
     encoding: str | None = None,
-    device: _checks.Device = None,
+    device: checks.Device = None,
 ) -> Graph:
     """A float64 graph from a file, compressed or not, with the file's own node names.
 
@@ -58,8 +58,8 @@ def read_graph(
     header: whether an edge list's first row names its columns, where that cannot be told.
     """
     if format is not None:
-        _checks.one_of("format", format := str(format).lower(), GRAPH_FORMATS)
-    device, data = _checks.resolve_device(device), read_bytes(path)
+        checks.one_of("format", format := str(format).lower(), GRAPH_FORMATS)
+    device, data = checks.resolve_device(device), read_bytes(path)
     if format == "npz" or (format is None and data.startswith(arrays.MAGIC)):
         edges = arrays.read_graph_arrays(path, data)
     else:

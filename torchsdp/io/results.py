@@ -3,14 +3,14 @@
 import dataclasses
 from typing import Any
 
-from .. import _checks
 from ..core.gibbs import DenseGibbs, FactorGibbs
-from ..core.status import Status
 from ..general.result import SolveResult
 from ..linalg.blocks import Blocks
 from ..maxcut.quadratic import QuadraticResult
 from ..maxcut.result import MaxCutResult
 from ..permsync.result import SyncResult
+from ..runtime import checks
+from ..runtime.status import Status
 from ..transport.clouds import PointClouds, TiledPlan
 from ..transport.result import TransportResult
 from . import store
@@ -65,7 +65,7 @@ def _content(result: Any) -> dict[str, Any]:
     return {"kind": kind, "fields": {name: value for name, value in fields.items() if name not in lazy}, "lazy": lazy}
 
 
-def load_result(path: PathLike, *, device: _checks.Device = None) -> Any:
+def load_result(path: PathLike, *, device: checks.Device = None) -> Any:
     """What `save_result` or a command's --out wrote, on the CPU unless `device` says otherwise."""
     content = store.read(path, "result", device)
     return [_result(each) for each in content["results"]] if "results" in content else _result(content)

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from .. import _checks
-from .._memory import require_memory
 from ..general.constraints import Constraints, expand, rank_one_terms
+from ..general.linear import LP
 from ..general.problem import SDP
 from ..general.program import Cost, Program
 from ..graphs.edges import MOST_NODES
+from ..runtime import checks
+from ..runtime.memory import require_memory
 from .files import FileError, PathLike, blamed_on, read_text, write_atomically
 
 _PUNCTUATION = str.maketrans(",(){}", "     ")
@@ -57,7 +58,7 @@ def _take(path: PathLike, lines: Lines, count: int, what: str, *, whole: bool = 
 
 
 def read_sdpa(
-    path: PathLike, *, trace_bound: float | None = None, encoding: str | None = None, device: _checks.Device = None
+    path: PathLike, *, trace_bound: float | None = None, encoding: str | None = None, device: checks.Device = None
 ) -> SDP:
     """The maximization of a .dat-s file, in float64, with its blocks along one diagonal.
 
@@ -77,18 +78,18 @@ def read_sdpa(
     b = _take(path, lines, int(count), "the right-hand side", whole=False)[1]
     index, values = _entries(path, lines, int(count), np.array(declared, np.int64))
 
-    place = _checks.resolve_device(device) or torch.device("cpu")
+    place = checks.resolve_device(device) or torch.device("cpu")
     with blamed_on(path):
         both, mirrored = (
-            _checks.as_tensor("entries", index, place),
-            _checks.as_float("the entries", values, device=place),
+            checks.as_tensor("entries", index, place),
+            checks.as_float("the entries", values, device=place),
         )
         is_cost = both[0] == 0
-        cost = Cost.read(_checks.sparse_coo(both[1:, is_cost], mirrored[is_cost], (size, size)), None)
+        cost = Cost.read(checks.sparse_coo(both[1:, is_cost], mirrored[is_cost], (size, size)), None)
         both[0] -= 1
         none, senses = rank_one_terms("A", [], size, place), both.new_zeros(int(count))
         constraints = Constraints(size, both[:, ~is_cost], mirrored[~is_cost], none, senses[:0], senses)
-        right = _checks.as_float("the right-hand side", b, torch.float64, place)
+        right = checks.as_float("the right-hand side", b, torch.float64, place)
     return SDP.of(Program(cost, constraints, right, True, None, trace_bound, None, tuple(map(int, declared))))
 
 
@@ -153,7 +154,7 @@ def write_sdpa(problem: SDP, path: PathLike) -> None:
     indices = [torch.cat([torch.full_like(cost_index[:1], -1), cost_index]), own_index]
     values = [-problem.cost_sign * torch.cat([cost.values.detach().double(), term_values]), own_values]
     b = program.b.tolist()
-    sizes = list(program.block_sizes or [-size if problem.has_closed_form else size])
+    sizes = list(program.block_sizes or [-size if isinstance(problem, LP) else size])
 
     weights = constraints.trace_weights
     if program.trace is not None and (weights is None or abs(float(weights @ program.b) / program.trace - 1) > 1e-12):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
+from ..runtime import checks
 from .files import FileError, PathLike, read_bytes, write_atomically
 
 VERSION = 1
@@ -18,7 +18,7 @@ VERSION = 1
 def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
     """Plain values stand for themselves. Anything else is an object whose one key names its kind."""
     if isinstance(value, Tensor) and value.is_sparse:
-        return {"sparse": _encode((*_checks.nonzero_entries(value), list(value.shape)), tensors)}
+        return {"sparse": _encode((*checks.nonzero_entries(value), list(value.shape)), tensors)}
     if isinstance(value, Tensor):
         tensors[name := str(len(tensors))] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
         return {"tensor": name}
@@ -48,7 +48,7 @@ def _decode(value: Any, tensors: dict[str, Tensor]) -> Any:
         return tensors[content]
     content = _decode(content, tensors)
     if kind == "sparse":
-        return _checks.as_tensor("a stored matrix", _checks.sparse_coo(*content)).coalesce()
+        return checks.as_tensor("a stored matrix", checks.sparse_coo(*content)).coalesce()
     return range(*content) if kind == "range" else {"dict": dict, "tuple": tuple, "frozenset": frozenset}[kind](content)
 
 
@@ -72,7 +72,7 @@ def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     )
 
 
-def read(path: PathLike, kind: str, device: _checks.Device = None) -> dict[str, Any]:
+def read(path: PathLike, kind: str, device: checks.Device = None) -> dict[str, Any]:
     from safetensors import SafetensorError
     from safetensors.torch import load
 
@@ -95,4 +95,4 @@ def read(path: PathLike, kind: str, device: _checks.Device = None) -> dict[str, 
     if metadata.get("sha256") != _checksum(tensors):
         raise FileError(path, None, "its checksum is wrong, so it is damaged")
     description = json.loads(tensors.pop("description").numpy().tobytes())
-    return _decode(description, {name: tensor.to(_checks.resolve_device(device)) for name, tensor in tensors.items()})
+    return _decode(description, {name: tensor.to(checks.resolve_device(device)) for name, tensor in tensors.items()})

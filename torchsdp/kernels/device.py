@@ -8,6 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from ..runtime import clock
 from . import portable
 from .matrix import Pattern, Series, SparseMatrix
 
@@ -47,7 +48,8 @@ def with_best_step(like: Tensor, run: Callable[[portable.StepMaker], _Result]) -
     if _trusted.get(key, True) and _has_triton(like.device):
         try:
             if key not in _trusted:
-                _check(*key)
+                with clock.stopped():  # this is where Triton loads and compiles
+                    _check(*key)
                 _trusted[key] = True
             return run(_triton_step())  # a new shape compiles a new variant, which may fail too
         except torch.OutOfMemoryError:

@@ -4,10 +4,27 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import numba
-import numba.extending
+from ..runtime import clock
+
+with clock.stopped():
+    import numba
+    import numba.core.event
+    import numba.extending
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}  # reassociation lets sums vectorize
+
+
+class _ClockStopper(numba.core.event.Listener):
+    """Numba holds its lock both to compile and to load from its cache."""
+
+    def on_start(self, event: object) -> None:
+        clock.stop()
+
+    def on_end(self, event: object) -> None:
+        clock.resume()
+
+
+numba.core.event.register("numba:compiler_lock", _ClockStopper())
 
 
 def cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:

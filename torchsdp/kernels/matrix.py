@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import spend_sparse_notices
+from ..runtime.checks import spend_sparse_notices
 
 
 @dataclass(eq=False)

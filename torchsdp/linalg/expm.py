@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
 from ..kernels import Series
+from ..runtime import checks
 from .chebyshev import apply_series
 from .lanczos import Lanczos
 from .operators import Operator, as_operator
@@ -91,14 +91,14 @@ def frobenius(block: Tensor) -> float:
 def scaled_expm_action(H: Any, Z: Any, *, t: float = 1.0, tol: float | None = None) -> ScaledAction:
     """exp(tH) Z with its size split off as a logarithm, for any t. See `expm_action`."""
     operator = as_operator(H, "H")
-    block = _checks.as_float("Z", Z, operator.dtype, None if isinstance(Z, Tensor) else operator.device)
+    block = checks.as_float("Z", Z, operator.dtype, None if isinstance(Z, Tensor) else operator.device)
     if block.is_sparse or block.ndim not in (1, 2) or len(block) != operator.size:
         raise ValueError(f"Z must be a dense vector or matrix of {operator.size} rows, not {tuple(block.shape)}")
     if block.device.type != operator.device.type:
         raise ValueError(f"H is on {operator.device} but Z is on {block.device}")
     if not math.isfinite(t):
         raise ValueError(f"t must be finite, not {t}")
-    tol = None if tol is None else _checks.positive("tol", tol)
+    tol = None if tol is None else checks.positive("tol", tol)
     largest = float(block.detach().abs().max()) if block.numel() else 0.0
     if t == 0 or block.numel() == 0:
         return ScaledAction(block.clone(), 0.0)

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
 from ..kernels import LowRank, Pattern, SparseMatrix
 from ..kernels.products import sparse_product, transposed_product
+from ..runtime import checks
 from .blocks import Blocks
 
 _ASYMMETRY = 1e-4  # of the largest entry; beyond this it is a mistake, not rounding
@@ -134,13 +134,13 @@ class MatrixFree(Operator):
         size: int,
         *,
         dtype: torch.dtype = torch.float64,
-        device: _checks.Device = "cpu",
+        device: checks.Device = "cpu",
         norm_bound: float | None = None,
     ) -> None:
-        self.size, self.dtype = _checks.integer("size", size), _checks.check_dtype(dtype)
-        self.device = _checks.resolve_device(device) or torch.device("cpu")
+        self.size, self.dtype = checks.integer("size", size), checks.check_dtype(dtype)
+        self.device = checks.resolve_device(device) or torch.device("cpu")
         self._matmul = matmul
-        self._norm = None if norm_bound is None else _checks.positive("norm_bound", norm_bound, or_zero=True)
+        self._norm = None if norm_bound is None else checks.positive("norm_bound", norm_bound, or_zero=True)
 
     def matmul(self, block: Tensor) -> Tensor:
         result = self._matmul(block)
@@ -173,11 +173,11 @@ def symmetric_part(name: str, matrix: Tensor) -> Tensor:
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
         raise ValueError(f"{name} must be a square matrix with at least one row, not {tuple(matrix.shape)}")
     if matrix.is_sparse:
-        index, values = _checks.nonzero_entries(matrix)
+        index, values = checks.nonzero_entries(matrix)
         mirrored = torch.cat([index[:-2], index[-2:].flip(0)])
         both = torch.cat([index, mirrored], dim=1)
-        result = _checks.sparse_coo(both, torch.cat([values, values]) / 2, matrix.shape).coalesce()
-        skew = _checks.sparse_coo(both, torch.cat([values, -values]).detach(), matrix.shape).coalesce().values()
+        result = checks.sparse_coo(both, torch.cat([values, values]) / 2, matrix.shape).coalesce()
+        skew = checks.sparse_coo(both, torch.cat([values, -values]).detach(), matrix.shape).coalesce().values()
     else:
         result, values, skew = (matrix + matrix.mT) / 2, matrix, (matrix - matrix.mT).detach()
     # The absolute floor lets finite differences perturb one entry of a zero matrix.
@@ -191,7 +191,7 @@ def as_operator(matrix: Any, name: str = "the matrix") -> Operator:
     """An operator from a symmetric tensor (dense, COO or CSR), array or SciPy matrix."""
     if isinstance(matrix, Operator):
         return matrix
-    tensor = _checks.as_float(name, matrix)
+    tensor = checks.as_float(name, matrix)
     if tensor.ndim != 2:
         raise ValueError(f"{name} must be a square matrix, not of shape {tuple(tensor.shape)}")
     tensor = symmetric_part(name, tensor)

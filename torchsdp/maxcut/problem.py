@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
+from ..core.evaluation import Iterate
 from ..core.norms import MaxNorm
-from ..core.problem import Iterate, Problem
+from ..core.problem import Problem
 from ..graphs.convert import as_graph
 from ..kernels import Pattern
 from ..linalg.operators import SparseOperator
+from ..runtime import checks
 from .bound import CutBound, DualBound
 from .rounding import RoundedMaxCut, cut_values
 
@@ -64,12 +65,12 @@ class MaxCut(DiagonalProblem):
         num_nodes: int | None = None,
         b: Any = None,
         dtype: torch.dtype | None = None,
-        device: _checks.Device = None,
+        device: checks.Device = None,
     ) -> None:
         graph = as_graph(graph, edge_weight, num_nodes=num_nodes, dtype=dtype, device=device)
         self.cost, self.nodes = graph.adjacency, graph.nodes
         if b is not None:
-            b = _checks.as_float("b", b, self.cost.dtype, self.cost.device)
+            b = checks.as_float("b", b, self.cost.dtype, self.cost.device)
             if b.shape != (graph.num_nodes,) or not (b > 0).all():
                 raise ValueError(f"b must hold one positive number for each of {graph.num_nodes} nodes")
             b = b / b.sum()
@@ -77,14 +78,14 @@ class MaxCut(DiagonalProblem):
 
     def cut_value(self, partition: Any) -> float:
         """The weight of the edges that a boolean (or ±1) partition cuts."""
-        sides = _checks.as_tensor("partition", partition, self.cost.device)
+        sides = checks.as_tensor("partition", partition, self.cost.device)
         if sides.shape != (self.size,):
             raise ValueError(f"partition must have shape ({self.size},), not {tuple(sides.shape)}")
         return float(cut_values(self.pattern, self.values.detach(), (sides > 0)[:, None]))
 
     def upper_bound(self, dual: Any, *, seed: int = 0) -> CutBound:
         """A proved bound on every cut, and on the relaxation, from any λ."""
-        bound = DualBound(self.pattern, self.values.detach().double(), _checks.integer("seed", seed, minimum=0))
+        bound = DualBound(self.pattern, self.values.detach().double(), checks.integer("seed", seed, minimum=0))
         return bound.from_any_dual(self.as_dual(dual).detach().double())
 
     def __repr__(self) -> str:

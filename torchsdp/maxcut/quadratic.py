@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
-from ..core.deadline import Deadline
-from ..core.status import Status, warn_short
 from ..graphs.edges import EdgeList
 from ..linalg.certificate import EPSILON
+from ..runtime import checks
+from ..runtime.budget import Budget
+from ..runtime.status import Status, warn_short
 from .solve import Options, solve_graph
 
 
@@ -30,17 +30,17 @@ class QuadraticResult:
 
 
 def _square(name: str, matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
-    tensor = _checks.as_float(name, matrix).detach()
+    tensor = checks.as_float(name, matrix).detach()
     if tensor.ndim != 2 or tensor.shape[0] != tensor.shape[1]:
         raise ValueError(f"{name} must be a square matrix, not of shape {tuple(tensor.shape)}")
-    index, values = _checks.nonzero_entries(tensor)
+    index, values = checks.nonzero_entries(tensor)
     return tensor, index, values.double()
 
 
 def _vector(name: str, vector: Any, like: Tensor) -> Tensor:
     if vector is None:
         return torch.zeros(len(like), dtype=torch.float64, device=like.device)
-    tensor = _checks.as_float(name, vector, torch.float64, like.device).detach()
+    tensor = checks.as_float(name, vector, torch.float64, like.device).detach()
     if tensor.shape != (len(like),):
         raise ValueError(f"{name} must have shape ({len(like)},), not {tuple(tensor.shape)}")
     return tensor
@@ -53,7 +53,7 @@ def _minimize(
     fields: Tensor,
     options: Options,
     time_limit: float | None,
-    device: _checks.Device,
+    device: checks.Device,
 ) -> tuple[Tensor, float, dict[str, Any]]:
     """Spins up, a lower bound on Σ J s s + h·s, and the fields that results share.
 
@@ -63,8 +63,8 @@ def _minimize(
     nodes = torch.arange(size, device=fields.device)
     edges = torch.cat([index.sort(dim=0).values, torch.stack([nodes, torch.full_like(nodes, size)])], dim=1)
     weights = torch.cat([couplings, fields])
-    with Deadline(time_limit) as deadline:
-        result = solve_graph(EdgeList(edges, weights, size + 1).to_graph(), options, deadline, device)
+    with Budget(time_limit) as budget:
+        result = solve_graph(EdgeList(edges, weights, size + 1).to_graph(), options, budget, device)
     if not result.converged:
         warn_short(name, result.status, "a gap of", result.gap, options.tol)
     bound = float(weights.sum()) - 2 * result.upper_bound - 256 * EPSILON * float(weights.abs().sum())
@@ -80,7 +80,7 @@ def solve_ising(
     seed: int = 0,
     search_sweeps: int | None = None,
     time_limit: float | None = None,
-    device: _checks.Device = None,
+    device: checks.Device = None,
     progress: bool = False,
 ) -> QuadraticResult:
     """Minimize sᵀJs + h·s over s in {−1, 1}ⁿ. Every entry of J counts, so a symmetric J counts each pair twice."""
@@ -100,7 +100,7 @@ def solve_qubo(
     seed: int = 0,
     search_sweeps: int | None = None,
     time_limit: float | None = None,
-    device: _checks.Device = None,
+    device: checks.Device = None,
     progress: bool = False,
 ) -> QuadraticResult:
     """Minimize xᵀQx + c·x over x in {0, 1}ⁿ. Q may be symmetric, triangular or neither."""

@@ -2,18 +2,18 @@
 
 import contextlib
 import math
-import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._memory import total_memory
-from ..core.deadline import Deadline
-from ..core.status import Status
 from ..kernels import Pattern
 from ..linalg.lanczos import Lanczos
+from ..runtime import clock
+from ..runtime.budget import Budget
+from ..runtime.memory import total_memory
+from ..runtime.status import Status
 from .ascent import ascend
 from .bound import CutBound, DualBound
 from .refine import RANK_STEP, Refiner, colour_order, renumbered, unit_rows
@@ -31,7 +31,7 @@ class Relaxation:
     `value` belongs to the feasible point factor · factorᵀ and `bound` is valid at all times.
     """
 
-    def __init__(self, pattern: Pattern, values: Tensor, seed: int, deadline: Deadline) -> None:
+    def __init__(self, pattern: Pattern, values: Tensor, seed: int, budget: Budget) -> None:
         self.seconds = dict.fromkeys(("ascent", "refine", "bound", "search"), 0.0)
         with self.timed("refine"):
             order, colours = colour_order(pattern)
@@ -45,13 +45,13 @@ class Relaxation:
         self.bound: CutBound = self._bounds.trivial
         self.certificate = -self._bounds.degrees  # the y behind the bound
         self.value = -math.inf
-        self._seed, self._deadline, self._sweep_seconds = seed, deadline, 0.0
+        self._seed, self._budget, self._sweep_seconds = seed, budget, 0.0
 
     @contextlib.contextmanager
     def timed(self, stage: str) -> Iterator[None]:
-        began = time.perf_counter()
+        began = clock.now()
         yield
-        self.seconds[stage] += time.perf_counter() - began
+        self.seconds[stage] += clock.now() - began
 
     def gap(self, value: float, bound: float | None = None) -> float:
         bound = self.bound.value if bound is None else bound
@@ -61,8 +61,8 @@ class Relaxation:
     def start(self, tol: float, ascent_steps: int) -> None:
         rank = RANK_STEP * (2 if self.size > 1000 and tol < 5e-3 else 1)
         with self.timed("ascent"):
-            if ascent_steps and self.size >= _SMALLEST_ASCENT and not self._deadline.expired(0.2):
-                limit = self._deadline.remaining(0.1)
+            if ascent_steps and self.size >= _SMALLEST_ASCENT and not self._budget.expired(0.2):
+                limit = self._budget.remaining(0.1)
                 factor, self.beta = ascend(self.pattern, self.values, rank, ascent_steps, self._seed, limit)
             else:
                 factor = self._normal(rank, torch.float32)
@@ -113,11 +113,11 @@ class Relaxation:
         omegas = (2 - np.concatenate([distances, np.geomspace(distances[-1], 1, cooling + 1)[1:]])).tolist()
         batch = max(1, _WORK_BETWEEN_CHECKS * RANK_STEP // (self.factor.shape[1] * (len(self.pattern) + 4 * self.size)))
         for first in range(0, length, batch):
-            if stop := self._deadline.expired(time_share):
+            if stop := self._budget.expired(time_share):
                 return stop
-            began, part = time.perf_counter(), omegas[first : first + batch]
+            began, part = clock.now(), omegas[first : first + batch]
             self._refiner.sweep(self.factor, part)
-            self._sweep_seconds = (time.perf_counter() - began) / len(part)
+            self._sweep_seconds = (clock.now() - began) / len(part)
             self.sweeps += len(part)
         return None
 
@@ -129,7 +129,7 @@ class Relaxation:
         if not bounds.certifier.needs_estimate:
             return self._keep_better(*bounds.certify(self.dual, allowed))
 
-        remaining = 0.0 if self._deadline.expired() else self._deadline.remaining(time_share)
+        remaining = 0.0 if self._budget.expired() else self._budget.remaining(time_share)
         step_seconds = max(self._sweep_seconds, 1e-9 * len(self.pattern), 2e-5)
         products = 10**6 if remaining is None else max(24, int(remaining / step_seconds))
         lanczos = Lanczos(bounds.normalized(self.dual))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ..core.status import Status
+from ..runtime.status import Status
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _checks
 from ..core.gibbs import DenseGibbs, FeasiblePoint
 from ..kernels import Pattern
 from ..kernels.products import pair_products
 from ..linalg.blocks import Blocks
+from ..runtime import checks
 
 _ENTRIES_AT_ONCE = 2**20
 
@@ -68,9 +68,9 @@ class RoundedMaxCut(FeasiblePoint):
 
     def best_cut(self, hyperplanes: int = 64, *, seed: int = 0) -> Cut:
         """The best of Goemans and Williamson's random hyperplane cuts, or the empty cut if that is better."""
-        generator = torch.Generator(self.device).manual_seed(_checks.integer("seed", seed, minimum=0) % 2**63)
+        generator = torch.Generator(self.device).manual_seed(checks.integer("seed", seed, minimum=0) % 2**63)
         sides = hyperplane_sides(
-            self.factor, _checks.integer("hyperplanes", hyperplanes), generator, self.remainder.flat
+            self.factor, checks.integer("hyperplanes", hyperplanes), generator, self.remainder.flat
         )
         sides = torch.cat([torch.zeros_like(sides[:, :1]), sides], dim=1)
         cut, best = cut_values(self._pattern, self._values, sides).max(0)

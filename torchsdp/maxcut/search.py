@@ -1,16 +1,16 @@
 """Improves hyperplane cuts by simulated annealing on all cores. This stage always runs on the CPU."""
 
-import time
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.deadline import Deadline
 from ..kernels import Pattern
 from ..kernels.threads import run_parallel
 from ..linalg.blocks import component_labels
+from ..runtime import clock
+from ..runtime.budget import Budget
 
 REPLICAS_PER_THREAD = 16
 # In units of a node's typical field √Σw². Spin glasses freeze at 0.5; above that the start would be forgotten.
@@ -45,7 +45,7 @@ def improve(
     draw_starts: Callable[[int], Tensor],
     sweeps: int,
     seed: int,
-    deadline: Deadline,
+    budget: Budget,
 ) -> Tensor:
     """A partition at least as good as `best`, and optimal under single flips.
 
@@ -63,23 +63,23 @@ def improve(
     teams = torch.get_num_threads() if sweeps * work > 10**5 else 1
     states = random.integers(2**63, size=(teams, 1), dtype=np.uint64)
     starts = [draw_starts(REPLICAS_PER_THREAD).cpu().numpy() for _ in range(teams)]
-    allowed, began = deadline.remaining(0.9), time.perf_counter()
+    allowed, began = budget.remaining(0.9), clock.now()
 
     def run(share: range) -> np.ndarray:
         start = starts[share.start]
         spins = aligned(start.size, np.float32).reshape(start.shape)
         np.subtract(start, ~start, out=spins, dtype=np.float32)
         done, batch = 0, max(1, _WORK_BETWEEN_CHECKS // work // (1 if allowed is None else 10))
-        while done < sweeps and not deadline.expired(0.9):
+        while done < sweeps and not budget.expired(0.9):
             stop = min(done + batch, sweeps)
             anneal(
                 *graph, scaled, spins, _temperatures(np.arange(done, stop) / sweeps, lowest), logs, states[share.start]
             )
-            done = max(stop, int(sweeps * (time.perf_counter() - began) / allowed)) if allowed else stop
+            done = max(stop, int(sweeps * (clock.now() - began) / allowed)) if allowed else stop
         anneal(*graph, scaled, spins, np.zeros(2), logs, states[share.start])
         replicas = np.ascontiguousarray((spins > 0).T)
         for other in replicas[1:]:
-            if not deadline.expired():
+            if not budget.expired():
                 recombine(*graph, weights, replicas[0], other)
         return replicas[0]
 

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
-from ..core.deadline import Deadline
-from ..core.progress import progress_bar
-from ..core.status import Status, warn_short
 from ..graphs.convert import as_graph, members
 from ..graphs.edges import Graph
 from ..kernels import Pattern
+from ..runtime import checks
+from ..runtime.bar import progress_bar
+from ..runtime.budget import Budget
+from ..runtime.status import Status, warn_short
 from .relaxation import Relaxation
 from .result import MaxCutResult
 from .rounding import cut_values, hyperplane_sides
@@ -33,11 +33,11 @@ class Options:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        _checks.positive("tol", self.tol)
-        object.__setattr__(self, "seed", _checks.integer("seed", self.seed, minimum=0))  # NumPy's would overflow
-        _checks.integer("ascent_steps", self.ascent_steps, minimum=0)
+        checks.positive("tol", self.tol)
+        object.__setattr__(self, "seed", checks.integer("seed", self.seed, minimum=0))  # NumPy's would overflow
+        checks.integer("ascent_steps", self.ascent_steps, minimum=0)
         if self.search_sweeps is not None:
-            _checks.integer("search_sweeps", self.search_sweeps, minimum=0)
+            checks.integer("search_sweeps", self.search_sweeps, minimum=0)
 
 
 def solve_maxcut(
@@ -50,7 +50,7 @@ def solve_maxcut(
     search_sweeps: int | None = None,
     ascent_steps: int = 2,
     time_limit: float | None = None,
-    device: _checks.Device = None,
+    device: checks.Device = None,
     progress: bool = False,
 ) -> Any:
     """Maximize the weight of the edges between two sides, and bound the maximum by the semidefinite relaxation.
@@ -62,13 +62,13 @@ def solve_maxcut(
     far is returned with a valid bound.
     """
     options, several = Options(tol, seed, search_sweeps, ascent_steps, progress), members(graph)
-    with Deadline(time_limit) as deadline:
+    with Budget(time_limit) as budget:
         if several is None:
-            results = [solve_graph(as_graph(graph, edge_weight, num_nodes=num_nodes), options, deadline, device)]
+            results = [solve_graph(as_graph(graph, edge_weight, num_nodes=num_nodes), options, budget, device)]
         elif edge_weight is not None or num_nodes is not None:
             raise ValueError("edge_weight and num_nodes go with a single edge_index, not with several graphs")
         else:
-            results = _solve_each([as_graph(member) for member in several], options, deadline, device)
+            results = _solve_each([as_graph(member) for member in several], options, budget, device)
     if short := [result for result in results if not result.converged]:
         worst = max(short, key=lambda result: result.gap)
         what = "solve_maxcut" if several is None else f"solve_maxcut, on {len(short)} of {len(results)} graphs,"
@@ -76,17 +76,15 @@ def solve_maxcut(
     return results[0] if several is None else results
 
 
-def _solve_each(
-    graphs: list[Graph], options: Options, deadline: Deadline, device: _checks.Device
-) -> list[MaxCutResult]:
+def _solve_each(graphs: list[Graph], options: Options, budget: Budget, device: checks.Device) -> list[MaxCutResult]:
     """Each graph gets the share of the remaining time that its size calls for."""
     results, quiet = [], dataclasses.replace(options, progress=False)
     sizes = [graph.num_nodes + graph.num_edges + 1000 for graph in graphs]
     left = sum(sizes)
     with progress_bar(options.progress, "graphs", len(graphs)) as advance:
         for graph, size in zip(graphs, sizes, strict=True):
-            remaining = deadline.remaining()
-            with Deadline(remaining and remaining * size / left) as own:
+            remaining = budget.remaining()
+            with Budget(remaining and remaining * size / left) as own:
                 results.append(solve_graph(graph, quiet, own, device))
             left -= size
             advance(1)
@@ -94,25 +92,25 @@ def _solve_each(
 
 
 @torch.no_grad()
-def solve_graph(graph: Graph, options: Options, deadline: Deadline, device: _checks.Device) -> MaxCutResult:
+def solve_graph(graph: Graph, options: Options, budget: Budget, device: checks.Device) -> MaxCutResult:
     """One graph, with no warning. Tensors come back on the graph's device and in its dtype."""
-    adjacency = graph.adjacency.detach().to(_checks.resolve_device(device))
+    adjacency = graph.adjacency.detach().to(checks.resolve_device(device))
     index, weights = adjacency.indices(), adjacency.values().double()
     if not (nonzero := weights != 0).all():
         index, weights = index[:, nonzero], weights[nonzero]
     if not (weights > 0).any():
         return _empty_cut(graph)
-    _checks.finite("the total weight", weights.abs().sum())
+    checks.finite("the total weight", weights.abs().sum())
     unit = 2.0 ** max(math.frexp(float(weights.abs().max()))[1] - 1, -1000)  # scaling by it loses no bits
     pattern = Pattern(index[0], index[1], (graph.num_nodes, graph.num_nodes))
     sweeps = default_sweeps(pattern) if options.search_sweeps is None else options.search_sweeps
 
-    relaxation = Relaxation(pattern, weights / unit, options.seed, deadline)
+    relaxation = Relaxation(pattern, weights / unit, options.seed, budget)
     relaxation.start(options.tol, options.ascent_steps)
     with progress_bar(options.progress, "refine") as advance:
         status = relaxation.solve(options.tol, _RELAXATION_SHARE if sweeps else 0.9, advance)
     with relaxation.timed("search"):
-        sides = _find_cut(relaxation, sweeps, options.seed, deadline)
+        sides = _find_cut(relaxation, sweeps, options.seed, budget)
         cut = float(cut_values(relaxation.pattern, relaxation.values, sides[:, None]))
 
     factor = relaxation.factor
@@ -120,7 +118,7 @@ def solve_graph(graph: Graph, options: Options, deadline: Deadline, device: _che
         factor = torch.zeros_like(factor)
         factor[:, 0] = 2.0 * sides - 1
     value = max(cut, relaxation.value)
-    if deadline.expired() is Status.INTERRUPTED:
+    if budget.expired() is Status.INTERRUPTED:
         status = Status.INTERRUPTED
     elif relaxation.gap(value) <= options.tol:
         status = Status.CONVERGED
@@ -148,15 +146,15 @@ def solve_graph(graph: Graph, options: Options, deadline: Deadline, device: _che
     )
 
 
-def _find_cut(relaxation: Relaxation, sweeps: int, seed: int, deadline: Deadline) -> Tensor:
+def _find_cut(relaxation: Relaxation, sweeps: int, seed: int, budget: Budget) -> Tensor:
     def draw(count: int) -> Tensor:
         return hyperplane_sides(relaxation.factor, count, relaxation.generator)
 
-    searches = sweeps > 0 and not deadline.expired()
-    sides = draw(1 if searches else 4 if deadline.expired() else _HYPERPLANES)  # the search draws its own
+    searches = sweeps > 0 and not budget.expired()
+    sides = draw(1 if searches else 4 if budget.expired() else _HYPERPLANES)  # the search draws its own
     sides = torch.cat([torch.zeros_like(sides[:, :1]), sides], dim=1)
     best = sides[:, cut_values(relaxation.pattern, relaxation.values, sides).argmax()]
-    return improve(relaxation.pattern, relaxation.values, best, draw, sweeps, seed, deadline) if searches else best
+    return improve(relaxation.pattern, relaxation.values, best, draw, sweeps, seed, budget) if searches else best
 
 
 def _empty_cut(graph: Graph) -> MaxCutResult:

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from ..core import abilities
+from ..core.evaluation import Context, Evaluation, Iterate, inner
 from ..core.free_energy import Estimator, evaluate
-from ..core.problem import Context, Evaluation, Iterate, Problem, inner
-from ..core.status import Status, warn_short
+from ..core.problem import Problem
 from ..linalg.krylov import conjugate_gradients, gmres
+from ..runtime.status import Status, warn_short
 
 _MOST_PRODUCTS = 2000
 _ROUNDING_MARGIN = 100  # a residual this close to the tolerance is rounding error, not a solve cut short
@@ -38,13 +40,12 @@ class OptimalityCondition:
 
     def adjoint(self, dual: Tensor, parameters: list[Tensor], gradient: Tensor) -> Tensor:
         """The u with (∂ residual/∂λ)ᵀ u = gradient. Inequalities with a zero multiplier take no part."""
-        leaf = dual.detach().requires_grad_(not self.build(*parameters).has_own_hessian)
+        leaf = dual.detach().requires_grad_(not abilities.offers(self.build(*parameters), abilities.OwnHessian))
         problem, evaluation = self.at(leaf, *parameters)
         free = 1.0 if problem.inequality is None else ~(problem.inequality & (dual >= 0))
         point = Iterate(leaf, self.beta, evaluation, evaluation.values - problem.target, evaluation.free_energy, 0.0)
-        curvature = problem.curvature(point)
-        diagonal = torch.ones_like(dual) if curvature is None else curvature.detach()
-        hessian, gauge = problem.hessian(point), problem.gauge()
+        diagonal, hessian = abilities.curvature(problem, point), abilities.hessian(problem, point)
+        gauge = problem.gauge() if abilities.offers(problem, abilities.Gauged) else None
 
         def product(vector: Tensor) -> Tensor:
             return (hessian @ vector if isinstance(hessian, Tensor) else hessian(vector)) * free

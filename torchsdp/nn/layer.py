@@ -9,19 +9,20 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from .. import _checks
+from ..core.evaluation import Evaluation
 from ..core.exact import Exact
 from ..core.free_energy import LARGEST_DEFAULT_EXACT, Estimator, check_estimator
-from ..core.problem import Evaluation, Problem
+from ..core.problem import Problem
 from ..core.rules.anderson import Anderson
 from ..core.rules.base import Rule
 from ..core.rules.newton import Newton
 from ..core.sampled import Sampled
 from ..core.schedule import Annealing
 from ..core.state import Fit
-from ..core.status import Status, warn_short
 from ..core.trainer import Trainer
 from ..kernels import Pattern
+from ..runtime import checks
+from ..runtime.status import Status, warn_short
 from .implicit import OptimalityCondition
 
 DEFAULT_PROBES = 128
@@ -45,7 +46,7 @@ def solver_call(forward: Callable[_Arguments, _Output]) -> Callable[_Arguments, 
 
 
 def checked_pairs(pairs: Tensor, size: int, device: torch.device) -> Tensor:
-    pairs = _checks.indices("pairs", _checks.as_tensor("pairs", pairs, device), size)
+    pairs = checks.indices("pairs", checks.as_tensor("pairs", pairs, device), size)
     if pairs.ndim != 2 or len(pairs) != 2:
         raise ValueError(f"pairs must have shape (2, k), not {tuple(pairs.shape)}")
     return pairs
@@ -70,12 +71,12 @@ class SolverLayer(torch.nn.Module):
     ) -> None:
         super().__init__()
         self.beta, self.estimator, self.warm_start = (
-            _checks.positive("beta", beta),
+            checks.positive("beta", beta),
             check_estimator(estimator),
             warm_start,
         )
-        self.tol = None if tol is None else _checks.positive("tol", tol, or_zero=True)
-        self.max_steps, self.seed = (_checks.integer("max_steps", max_steps), _checks.integer("seed", seed, minimum=0))
+        self.tol = None if tol is None else checks.positive("tol", tol, or_zero=True)
+        self.max_steps, self.seed = (checks.integer("max_steps", max_steps), checks.integer("seed", seed, minimum=0))
         self._last_duals: dict[str, Tensor] = {}  # only a starting point, so no part of the state_dict
 
     def extra_repr(self) -> str:

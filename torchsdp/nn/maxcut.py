@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _checks
 from ..core.envelope import zero_with_slope
 from ..core.exact import Exact
 from ..core.free_energy import LARGEST_DEFAULT_EXACT
@@ -15,6 +14,7 @@ from ..graphs.edges import EdgeList
 from ..kernels import Pattern
 from ..linalg.blocks import Blocks
 from ..maxcut.problem import DiagonalProblem
+from ..runtime import checks
 from .layer import SolverLayer, checked_pairs, solver_call
 
 
@@ -30,7 +30,9 @@ class _Union(DiagonalProblem):
     def __init__(self, pattern: Pattern, values: Tensor, graphs: Blocks) -> None:
         super().__init__(pattern, values)
         self.blocks = graphs
-        self.probe_rows = graphs.places  # so a graph gets the same probes alone as in any batch
+
+    def probe_rows(self) -> Tensor:
+        return self.blocks.places  # so a graph gets the same probes alone as in any batch
 
     def feasibility(self, residual: Tensor) -> Tensor:
         return residual.abs().max() * self.size
@@ -55,7 +57,7 @@ def _read_input(graph: Any, edge_weight: Any, num_nodes: int | None, batch: Any)
         batch = torch.arange(count, device=graph.device).repeat_interleave(size)
         rows = torch.arange(count * size, device=graph.device).repeat_interleave(size)
         columns = torch.arange(count * size, device=graph.device).view(count, 1, size).expand(-1, size, -1)
-        weights = _checks.as_float("the adjacency matrices", graph).flatten()
+        weights = checks.as_float("the adjacency matrices", graph).flatten()
         edges = EdgeList(torch.stack([rows, columns.flatten()]), weights, count * size, is_matrix=True)
         return _Input(edges, batch, count, graph.shape)
 

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
 from ..core.exact import Exact
 from ..core.free_energy import Estimator
 from ..core.rules.base import Rule
@@ -18,6 +17,7 @@ from ..general.preconditioned import HessianModel, PreconditionedLBFGS
 from ..general.problem import SDP
 from ..general.program import Cost, Program
 from ..kernels import Pattern
+from ..runtime import checks
 from .layer import SolverLayer, solver_call
 
 _CHEAP_MODEL = 30  # steps; a Newton step takes about as long
@@ -74,8 +74,8 @@ class SDPLayer(SolverLayer):
     @solver_call
     def forward(self, C: Tensor, b: Tensor) -> SDPOutput:
         """C is (..., n, n) dense or (n, n) sparse, and b is (..., m). Batch axes broadcast."""
-        C = _checks.as_float("C", C)
-        b = torch.atleast_1d(_checks.as_float("b", b, torch.float64, C.device))
+        C = checks.as_float("C", C)
+        b = torch.atleast_1d(checks.as_float("b", b, torch.float64, C.device))
         if C.ndim < 2 or C.shape[-1] != C.shape[-2] or (C.is_sparse and C.ndim > 2):
             raise ValueError(f"C must be a square matrix or a dense batch of them, not of shape {tuple(C.shape)}")
         try:
@@ -131,7 +131,7 @@ class SDPLayer(SolverLayer):
         solution = total * state.gibbs.entries(index)
         objective, solution = torch.dot(entries, solution), solution.to(dtype)
         solution = (
-            _checks.sparse_coo(index, solution, C.shape, coalesced=True) if C.is_sparse else solution.view(C.shape)
+            checks.sparse_coo(index, solution, C.shape, coalesced=True) if C.is_sparse else solution.view(C.shape)
         )
         return SDPOutput(value.to(dtype), solution, objective.to(dtype))
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
+from ..runtime import checks
 
 
 class SyncInstance(NamedTuple):
@@ -37,12 +37,12 @@ def sync_instance(
     each image with about `neighbours` others. With probability `corruption`, a pair's matches come from two
     fresh random draws instead.
     """
-    images, keypoints = _checks.integer("images", images), _checks.integer("keypoints", keypoints)
-    registry = keypoints if registry is None else _checks.integer("registry", registry, minimum=keypoints)
-    if _checks.positive("corruption", corruption, or_zero=True) > 1:
+    images, keypoints = checks.integer("images", images), checks.integer("keypoints", keypoints)
+    registry = keypoints if registry is None else checks.integer("registry", registry, minimum=keypoints)
+    if checks.positive("corruption", corruption, or_zero=True) > 1:
         raise ValueError(f"corruption is a probability and cannot be {corruption}")
-    neighbours = None if neighbours is None else _checks.integer("neighbours", neighbours)
-    random, size = np.random.default_rng(_checks.integer("seed", seed, minimum=0)), images * keypoints
+    neighbours = None if neighbours is None else checks.integer("neighbours", neighbours)
+    random, size = np.random.default_rng(checks.integer("seed", seed, minimum=0)), images * keypoints
 
     def draw() -> np.ndarray:
         return random.choice(registry, keypoints, replace=False)
@@ -55,5 +55,5 @@ def sync_instance(
         pair = np.stack([first * keypoints + rows, second * keypoints + columns])
         parts += [pair, pair[::-1]]
     index = torch.from_numpy(np.concatenate(parts, axis=1))
-    matches = _checks.sparse_coo(index, torch.ones(index.shape[1], device="cpu"), (size, size)).coalesce()
+    matches = checks.sparse_coo(index, torch.ones(index.shape[1], device="cpu"), (size, size)).coalesce()
     return SyncInstance(matches, [keypoints] * images, torch.from_numpy(labels.reshape(-1)))

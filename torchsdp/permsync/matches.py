@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
 from ..graphs.edges import EdgeList, check_node_count
 from ..kernels import Pattern
+from ..runtime import checks
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +37,12 @@ class Matches:
         """One number per input match, in the form that the matches came in."""
         if self.counts is not None:
             return dict(zip(self.counts, values.split(list(self.counts.values())), strict=True))
-        matrix = _checks.sparse_coo(self.edges.index, values, (self.edges.num_nodes,) * 2, coalesced=True)
+        matrix = checks.sparse_coo(self.edges.index, values, (self.edges.num_nodes,) * 2, coalesced=True)
         return matrix.to_dense() if self.was_dense else matrix
 
 
 def _checked_sizes(sizes: Any) -> tuple[int, ...]:
-    tensor = _checks.as_tensor("sizes", sizes)
+    tensor = checks.as_tensor("sizes", sizes)
     if tensor.ndim != 1 or tensor.is_floating_point() or (tensor < 0).any() or not tensor.any():
         raise ValueError("sizes must list each image's number of keypoints, with at least one keypoint in all")
     check_node_count(sum(tensor.tolist()))
@@ -61,10 +61,10 @@ def _pair_matches(entry: Any) -> tuple[Tensor, Tensor | None]:
             if len(entry[0]) != len(entry[1]):
                 raise ValueError("the two index arrays differ in length")
             scores = entry[2] if len(entry) == 3 else None
-            entry = torch.stack([_checks.as_tensor("the indices", part) for part in entry[:2]], dim=1)
-        elif len(entry) == 2 and (_checks.as_tensor("the indices", entry[0]).ndim == 2 or len(entry[0]) == 0):
+            entry = torch.stack([checks.as_tensor("the indices", part) for part in entry[:2]], dim=1)
+        elif len(entry) == 2 and (checks.as_tensor("the indices", entry[0]).ndim == 2 or len(entry[0]) == 0):
             entry, scores = entry
-    pairs = _checks.as_tensor("the indices", entry)
+    pairs = checks.as_tensor("the indices", entry)
     pairs = pairs.reshape(0, 2) if pairs.numel() == 0 else pairs
     if pairs.ndim == 2 and pairs.shape[1] == 3 and scores is None:
         pairs, scores = pairs[:, :2], pairs[:, 2]
@@ -73,25 +73,25 @@ def _pair_matches(entry: Any) -> tuple[Tensor, Tensor | None]:
     if pairs.is_floating_point() and not (pairs == pairs.round()).all():
         raise ValueError("the indices must be whole numbers")
     if scores is not None:
-        scores = _checks.as_float("the scores", scores, device=pairs.device)
+        scores = checks.as_float("the scores", scores, device=pairs.device)
         if scores.shape != (len(pairs),):
             raise ValueError(f"{len(pairs)} matches need as many scores, not shape {tuple(scores.shape)}")
     return pairs.detach().long(), scores
 
 
-def _from_mapping(matches: Mapping[Any, Any], sizes: tuple[int, ...], device: _checks.Device) -> Matches:
+def _from_mapping(matches: Mapping[Any, Any], sizes: tuple[int, ...], device: checks.Device) -> Matches:
     offsets = [0, *itertools.accumulate(sizes)]
     indices, weights, counts = [], [], {}
     for key, entry in matches.items():
         try:
             if not isinstance(key, tuple) or len(key) != 2:
                 raise ValueError("keys must be pairs of image numbers")
-            images = [_checks.integer("an image number", image, minimum=0) for image in key]
+            images = [checks.integer("an image number", image, minimum=0) for image in key]
             if max(images) >= len(sizes):
                 raise ValueError(f"there are only {len(sizes)} images")
             pairs, scores = _pair_matches(entry)
             ends = [
-                offsets[image] + _checks.indices(f"the index for image {image}", pairs[:, side], sizes[image])
+                offsets[image] + checks.indices(f"the index for image {image}", pairs[:, side], sizes[image])
                 for side, image in enumerate(images)
             ]
         except ValueError as error:
@@ -109,23 +109,23 @@ def _from_mapping(matches: Mapping[Any, Any], sizes: tuple[int, ...], device: _c
     return Matches(EdgeList(torch.cat(indices, dim=1), torch.cat(weights), offsets[-1]), sizes, counts)
 
 
-def _from_matrix(matches: Any, sizes: tuple[int, ...], device: _checks.Device, every_entry: bool) -> Matches:
-    matrix, size = _checks.as_tensor("the match matrix", matches, device), sum(sizes)
+def _from_matrix(matches: Any, sizes: tuple[int, ...], device: checks.Device, every_entry: bool) -> Matches:
+    matrix, size = checks.as_tensor("the match matrix", matches, device), sum(sizes)
     if matrix.shape != (size, size):
         raise ValueError(f"the match matrix must be {size}×{size}, as sizes add up to, not {tuple(matrix.shape)}")
-    matrix = matrix.to(_checks.working_dtype(matrix))
+    matrix = matrix.to(checks.working_dtype(matrix))
     if not matrix.is_sparse and (every_entry or matrix.requires_grad):
         index, values = torch.ones_like(matrix, dtype=torch.bool).nonzero().T, matrix.flatten()
     else:
-        index, values = _checks.nonzero_entries(matrix)
+        index, values = checks.nonzero_entries(matrix)
     return Matches(EdgeList(index, values, size, is_matrix=True), sizes, None, not matrix.is_sparse)
 
 
-def as_matches(matches: Any, sizes: Any, device: _checks.Device = None, *, for_layer: bool = False) -> Matches:
+def as_matches(matches: Any, sizes: Any, device: checks.Device = None, *, for_layer: bool = False) -> Matches:
     """A layer's scores may be negative, and those within an image are ignored rather than refused."""
     if isinstance(matches, Matches):
         return matches
-    sizes, device = _checked_sizes(sizes), _checks.resolve_device(device)
+    sizes, device = _checked_sizes(sizes), checks.resolve_device(device)
     result = (
         _from_mapping(matches, sizes, device)
         if isinstance(matches, Mapping)

@@ -7,26 +7,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
 from ..core.problem import Problem
 from ..kernels import Pattern
+from ..runtime import checks
 from .matches import as_matches
 
 
 class SyncProblem(Problem):
-    def __init__(self, matches: Any, sizes: Any, dtype: torch.dtype | None, device: _checks.Device) -> None:
+    def __init__(self, matches: Any, sizes: Any, dtype: torch.dtype | None, device: checks.Device) -> None:
         given = as_matches(matches, sizes, device)
         self.sizes, self.images, self.size = given.sizes, given.images, given.edges.num_nodes
         pattern, scores = given.symmetric()
         across = self.images[pattern.rows] != self.images[pattern.columns]
         self.pattern = Pattern(pattern.rows[across], pattern.columns[across], pattern.shape)
-        self.scores = scores[across].to(dtype and _checks.check_dtype(dtype))
+        self.scores = scores[across].to(dtype and checks.check_dtype(dtype))
 
     @cached_property
     def cost(self) -> Tensor:
         diagonal = torch.arange(self.size, device=self.scores.device).expand(2, -1)
         values = -torch.cat([self.scores, self.scores.new_ones(self.size)])
-        return _checks.sparse_coo(
+        return checks.sparse_coo(
             torch.cat([self.pattern.index, diagonal], dim=1), values, self.pattern.shape
         ).coalesce()
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
-from ..core.status import Status
+from ..runtime import checks
+from ..runtime.status import Status
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,7 +33,7 @@ class SyncResult:
     seconds: float = field(repr=False)
 
     def image_labels(self, image: int) -> Tensor:
-        if _checks.integer("the image number", image, minimum=0) >= len(self.sizes):
+        if checks.integer("the image number", image, minimum=0) >= len(self.sizes):
             raise ValueError(f"there is no image {image} among {len(self.sizes)}")
         start = sum(self.sizes[:image])
         return self.labels[start : start + self.sizes[image]]

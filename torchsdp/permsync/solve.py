@@ -5,15 +5,15 @@ from typing import Any
 
 import torch
 
-from .. import _checks
-from ..core.deadline import Deadline
 from ..core.exact import Exact
 from ..core.free_energy import LARGEST_DEFAULT_EXACT
 from ..core.rules.base import Scaling
 from ..core.sampled import Sampled
 from ..core.schedule import Annealing
-from ..core.status import Status, warn_short
 from ..core.trainer import Trainer
+from ..runtime import checks
+from ..runtime.budget import Budget
+from ..runtime.status import Status, warn_short
 from .matches import as_matches
 from .problem import SyncProblem
 from .recovery import labels_from_gibbs
@@ -49,7 +49,7 @@ def synchronize(
     max_steps: int = 200,
     seed: int = 0,
     time_limit: float | None = None,
-    device: _checks.Device = None,
+    device: checks.Device = None,
     progress: bool = False,
 ) -> SyncResult:
     """Give every keypoint a label, so that equal labels agree with the pairwise matches as far as they can.
@@ -59,14 +59,14 @@ def synchronize(
     sizes: the number of keypoints in each image.
     relaxation: "strong" is the more robust; "weak" costs less when images have many keypoints.
     """
-    _checks.one_of("relaxation", relaxation, tuple(RELAXATIONS))
-    with Deadline(time_limit) as deadline:
+    checks.one_of("relaxation", relaxation, tuple(RELAXATIONS))
+    with Budget(time_limit) as budget:
         given = as_matches(matches, sizes, device)
         problem = RELAXATIONS[relaxation](given, sizes)
         # Far smaller scores would drown in the rounding error of Q's unit diagonal.
         unit = float(problem.scores.max()) if problem.scores.any() else 1.0
         problem.scores = problem.scores / unit
-        beta = default_beta(problem) if beta is None else unit * _checks.positive("beta", beta)
+        beta = default_beta(problem) if beta is None else unit * checks.positive("beta", beta)
         width = max(given.sizes) if relaxation == "strong" else 2
         if probes is None and problem.size > LARGEST_DEFAULT_EXACT:
             probes = 16 * math.ceil(max(256, 4 * width) / 16)
@@ -81,14 +81,14 @@ def synchronize(
             rule=Scaling(),
             schedule=Annealing(start=4 / largest if largest else beta, steps=6, tol=max(tol, 0.3)),
             tol=tol,
-            time_limit=deadline.remaining(0.8),
+            time_limit=budget.remaining(0.8),
             progress=progress,
             seed=seed,
         ).fit(problem, warn=False)
 
         labels = labels_from_gibbs(problem, fit.gibbs)
         confidence = given.like_input(fit.gibbs.correlations(given.edges.index).clamp(min=0))
-        status = Status.INTERRUPTED if deadline.expired() is Status.INTERRUPTED else fit.status
+        status = Status.INTERRUPTED if budget.expired() is Status.INTERRUPTED else fit.status
     if status is not Status.CONVERGED:
         warn_short("synchronize", status, "feasibility error", fit.feasibility, tol)
     return SyncResult(
@@ -103,5 +103,5 @@ def synchronize(
         labels=labels,
         sizes=given.sizes,
         confidence=confidence,
-        seconds=deadline.elapsed,
+        seconds=budget.elapsed,
     )

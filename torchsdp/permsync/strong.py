@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._memory import require_memory
-from ..core.gibbs import DenseGibbs, FactorGibbs, FeasiblePoint
+from ..core.evaluation import Iterate
+from ..core.gibbs import DenseGibbs, FactorGibbs, FeasiblePoint, Gibbs
 from ..core.norms import BlockSpectralNorm
-from ..core.problem import Iterate
 from ..kernels import Pattern
 from ..linalg.blocks import Blocks
 from ..linalg.operators import SparseOperator
+from ..runtime import checks
+from ..runtime.memory import require_memory
 from .problem import SyncProblem
 
 _BYTES_PER_BLOCK_ENTRY = 150
@@ -26,7 +26,7 @@ class StrongSync(SyncProblem):
     """
 
     def __init__(
-        self, matches: Any, sizes: Any, *, dtype: torch.dtype | None = None, device: _checks.Device = None
+        self, matches: Any, sizes: Any, *, dtype: torch.dtype | None = None, device: checks.Device = None
     ) -> None:
         super().__init__(matches, sizes, dtype, device)
         self._by_image = blocks = Blocks(self.images)
@@ -44,7 +44,7 @@ class StrongSync(SyncProblem):
         values = dual.new_empty(len(self._full)).index_copy_(0, self._slots, torch.cat([self.scores, symmetric]).neg_())
         return SparseOperator(self._full, values, dual.new_full((self.size,), -1))
 
-    def constraint_values(self, gibbs: Any) -> Tensor:
+    def constraint_values(self, gibbs: Gibbs) -> Tensor:
         return gibbs.block_entries(self._by_image)
 
     def scaling_step(self, point: Iterate) -> Tensor:
@@ -75,7 +75,7 @@ class StrongSync(SyncProblem):
                 blocks[image] = block
         return blocks
 
-    def round(self, gibbs: Any) -> FeasiblePoint:
+    def round(self, gibbs: Gibbs) -> FeasiblePoint:
         """Clip the singular values of each image's rows at √(1/n), and add a block diagonal for the rest."""
         blocks, factor, limit = self._by_image, gibbs.factor, 1 / self.size
         shrink = blocks.map_spectrum(

@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
+from ..core.evaluation import Iterate
+from ..core.gibbs import Gibbs
 from ..core.norms import MaxNorm
-from ..core.problem import Iterate
 from ..kernels import LowRank, Pattern
 from ..linalg.operators import SparseOperator
+from ..runtime import checks
 from .problem import SyncProblem
 
 
@@ -20,7 +21,7 @@ class WeakSync(SyncProblem):
     """
 
     def __init__(
-        self, matches: Any, sizes: Any, *, dtype: torch.dtype | None = None, device: _checks.Device = None
+        self, matches: Any, sizes: Any, *, dtype: torch.dtype | None = None, device: checks.Device = None
     ) -> None:
         super().__init__(matches, sizes, dtype, device)
         _, rows, counts = torch.unique_consecutive(self.images, return_inverse=True, return_counts=True)
@@ -33,7 +34,7 @@ class WeakSync(SyncProblem):
         block_terms = LowRank(self._indicators, self._heights, -dual[self.size :])
         return SparseOperator(self.pattern, -self.scores, -1 - dual[: self.size], block_terms)
 
-    def constraint_values(self, gibbs: Any) -> Tensor:
+    def constraint_values(self, gibbs: Gibbs) -> Tensor:
         return torch.cat([gibbs.diagonal(), gibbs.quadratic_forms(self._indicators, self._heights)])
 
     def scaling_step(self, point: Iterate) -> Tensor:

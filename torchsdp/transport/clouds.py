@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._memory import require_memory
-from ..core.problem import Context
+from ..core.evaluation import Context
+from ..runtime import checks
+from ..runtime.memory import require_memory
 from .costs import LOWEST_EXPONENT, Cost
 
 _METRICS = ("sqeuclidean", "euclidean", "cityblock")
@@ -21,10 +21,10 @@ class PointClouds(Cost):
     `metric` is "sqeuclidean", "euclidean" or "cityblock".
     """
 
-    def __init__(self, x: Any, y: Any, *, metric: str = "sqeuclidean", device: _checks.Device = None) -> None:
-        _checks.one_of("metric", metric, _METRICS)
-        x = _checks.as_float("x", x, device=device).detach()
-        y = _checks.as_float("y", y, device=x.device).detach()
+    def __init__(self, x: Any, y: Any, *, metric: str = "sqeuclidean", device: checks.Device = None) -> None:
+        checks.one_of("metric", metric, _METRICS)
+        x = checks.as_float("x", x, device=device).detach()
+        y = checks.as_float("y", y, device=x.device).detach()
         self.x, self.y = (points[:, None] if points.ndim == 1 else points for points in (x, y))
         if self.x.ndim != 2 or self.x.shape[1:] != self.y.shape[1:] or not (x.numel() and y.numel()):
             raise ValueError(f"x and y must have shapes (m, d) and (n, d), not {tuple(x.shape)} and {tuple(y.shape)}")
@@ -118,7 +118,7 @@ class TiledPlan:
 
     def apply(self, V: Any, *, transpose: bool = False) -> Tensor:
         """plan @ V, or planᵀ @ V."""
-        block, size = _checks.as_float("V", V, torch.float64, self.cost.device), self.shape[not transpose]
+        block, size = checks.as_float("V", V, torch.float64, self.cost.device), self.shape[not transpose]
         if block.ndim not in (1, 2) or len(block) != size:
             raise ValueError(f"V must be a vector or matrix of {size} rows, not {tuple(block.shape)}")
         result = block.new_zeros(self.shape[transpose], *block.shape[1:])

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
 from ..kernels import Pattern
 from ..kernels.products import sparse_product, transposed_product
+from ..runtime import checks
 from .costs import StoredCost
 from .sparse import SparseCost
 
@@ -37,12 +37,12 @@ def _entries(name: str, A: Any, b: Any, cost: StoredCost) -> tuple[Tensor, Tenso
     """The constraint, the position among the cost's entries and the value of each coefficient; and b."""
     if A is None or b is None:
         raise ValueError(f"A_{name} and b_{name} must be given together")
-    if isinstance(A, list | tuple) and A and (isinstance(A[0], Tensor) or _checks.is_scipy_sparse(A[0])):
-        A = torch.stack([_checks.as_float(f"A_{name}", matrix, torch.float64).to_sparse() for matrix in A])
-    matrices = _checks.as_float(f"A_{name}", A, torch.float64, cost.device).detach()
-    right = _checks.as_float(f"b_{name}", b, torch.float64, cost.device).detach().reshape(-1)
+    if isinstance(A, list | tuple) and A and (isinstance(A[0], Tensor) or checks.is_scipy_sparse(A[0])):
+        A = torch.stack([checks.as_float(f"A_{name}", matrix, torch.float64).to_sparse() for matrix in A])
+    matrices = checks.as_float(f"A_{name}", A, torch.float64, cost.device).detach()
+    right = checks.as_float(f"b_{name}", b, torch.float64, cost.device).detach().reshape(-1)
     (m, n), count = cost.shape, len(right)
-    index, values = _checks.nonzero_entries(matrices)
+    index, values = checks.nonzero_entries(matrices)
     if matrices.shape == (count, m, n):
         rows, keys = index[0], index[1] * n + index[2]
     elif matrices.shape == (count, m * n):

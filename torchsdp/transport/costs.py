@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from ..core.problem import Context
+from ..core.evaluation import Context
 
 LOG_ZERO = -1e200  # stands for log 0, but survives subtraction from itself
 LOWEST_EXPONENT = -500.0  # exp is slow where its result is subnormal

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..core.problem import Context
+from ..core.evaluation import Anchor, Context
 from ..kernels import Pattern
 from ..kernels.threads import run_parallel, split
 from .costs import LOWEST_EXPONENT, StoredCost
@@ -70,23 +70,25 @@ class DenseCost(StoredCost):
 
     def _absorbed(self, g: Tensor, beta: float, context: Context) -> tuple[Tensor, Tensor, Tensor]:
         """K, p and v with exp(g_j − β c_ij) = exp(p_i) K_ij v_j, where no factor under- or overflows."""
-        memory, cache = context.memory, context.cache
-        drift = g - memory["anchor"] if memory.get("anchor_beta") == beta else None
-        if drift is None or not float(torch.linalg.vector_norm(drift, math.inf)) <= _LARGEST_DRIFT:
-            memory.update(anchor=g, anchor_beta=beta)
+        anchor, held = context.anchor, context.cache.exponentials
+        drift = None if anchor is None or anchor.beta != beta else g - anchor.point
+        if anchor is None or drift is None or not float(torch.linalg.vector_norm(drift, math.inf)) <= _LARGEST_DRIFT:
+            anchor = context.anchor = Anchor(g, beta)
             drift = torch.zeros_like(g)
-        if cache.get("anchor") is not (anchor := memory["anchor"]):
-            if compiled := self._compiled(g):
-                kernel = cache["kernel"] if "kernel" in cache else compiled.new_kernel(*self.shape)
-                peaks = g.new_empty(self.shape[0])
-                self._by_rows(compiled.absorb, self.values, float(beta), anchor, LOWEST_EXPONENT, kernel, peaks)
-            else:
-                kernel = torch.sub(anchor[..., None, :], self.values, alpha=beta, out=cache.get("kernel"))
-                peaks = kernel.amax(-1)
-                kernel.sub_(peaks[..., None]).clamp_(min=LOWEST_EXPONENT).exp_()
-                torch.threshold_(kernel, 2 * math.exp(LOWEST_EXPONENT), 0)
-            cache.update(anchor=anchor, kernel=kernel, peaks=peaks)
-        return cache["kernel"], cache["peaks"], drift.exp_()
+        if held is None or held[0] is not anchor:
+            held = context.cache.exponentials = anchor, *self._kernel(anchor, None if held is None else held[1])
+        return held[1], held[2], drift.exp_()
+
+    def _kernel(self, anchor: Anchor, out: Tensor | None) -> tuple[Tensor, Tensor]:
+        g, beta = anchor.point, float(anchor.beta)
+        if compiled := self._compiled(g):
+            kernel, peaks = compiled.new_kernel(*self.shape) if out is None else out, g.new_empty(self.shape[0])
+            self._by_rows(compiled.absorb, self.values, beta, g, LOWEST_EXPONENT, kernel, peaks)
+            return kernel, peaks
+        kernel = torch.sub(g[..., None, :], self.values, alpha=beta, out=out)
+        peaks = kernel.amax(-1)
+        kernel.sub_(peaks[..., None]).clamp_(min=LOWEST_EXPONENT).exp_()
+        return torch.threshold_(kernel, 2 * math.exp(LOWEST_EXPONENT), 0), peaks
 
     def balance(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> tuple[Tensor, Tensor]:
         kernel, peaks, scaling = self._absorbed(g, beta, context)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .. import _checks
+from ..runtime import checks
 from .constraints import ExtraConstraints
 from .costs import StoredCost
 
@@ -31,7 +31,7 @@ def covariance(cost: StoredCost, extra: ExtraConstraints, plan: Tensor, mu: Tens
     by_row = totals(cost.from_rows(torch.arange(m, device=plan.device)), m)
     by_column = totals(cost.from_columns(torch.arange(n, device=plan.device)), n)
     left, right = (
-        _checks.sparse_coo(pattern.index, each, pattern.shape, coalesced=True) for each in (weighted, extra.values)
+        checks.sparse_coo(pattern.index, each, pattern.shape, coalesced=True) for each in (weighted, extra.values)
     )
     if 20 * len(pattern) > count * plan.numel():
         overlaps = left.to_dense() @ right.to_dense().T

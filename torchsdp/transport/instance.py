@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._memory import require_memory
 from ..kernels import Pattern
+from ..runtime import checks
+from ..runtime.memory import require_memory
 from .clouds import PointClouds
 from .constraints import ExtraConstraints, extra_constraints
 from .costs import Cost, StoredCost, safe_log
@@ -93,8 +93,8 @@ def _stored_cost(matrix: Tensor) -> StoredCost:
     return SparseCost(Pattern(rows, columns, cost.shape), cost.values[allowed])
 
 
-def _cost_tensor(cost: Any, device: _checks.Device) -> Tensor:
-    matrix = _checks.as_tensor("the cost", cost, device)
+def _cost_tensor(cost: Any, device: checks.Device) -> Tensor:
+    matrix = checks.as_tensor("the cost", cost, device)
     if matrix.ndim < 2 or 0 in matrix.shape:
         raise ValueError(f"the cost must have shape (..., m, n) with no empty axis, not {tuple(matrix.shape)}")
     return matrix
@@ -103,7 +103,7 @@ def _cost_tensor(cost: Any, device: _checks.Device) -> Tensor:
 def _marginal(name: str, value: Any, size: int, device: torch.device) -> Tensor | None:
     if value is None:
         return None
-    marginal = _checks.as_float(name, value, device=device)
+    marginal = checks.as_float(name, value, device=device)
     if marginal.is_sparse or marginal.ndim == 0 or marginal.shape[-1] != size:
         raise ValueError(f"{name} must have {size} entries to go with the cost, not shape {tuple(marginal.shape)}")
     if (marginal < 0).any():
@@ -127,7 +127,7 @@ def _mass(mu: Tensor | None, nu: Tensor | None, device: torch.device) -> Tensor:
 
 
 def checked_inputs(
-    cost: Any, mu: Any, nu: Any, device: _checks.Device
+    cost: Any, mu: Any, nu: Any, device: checks.Device
 ) -> tuple[Any, Tensor, Tensor, Tensor, torch.dtype]:
     """The cost as a tensor or clouds, unit marginals and their mass broadcast over the batch, and the dtype."""
     if isinstance(cost, PointClouds):
@@ -153,7 +153,7 @@ def checked_inputs(
     dtypes = (
         [cost.dtype]
         if cost.dtype.is_floating_point
-        else [_checks.working_dtype(cost)] + [each.dtype for each in given if each is not None]
+        else [checks.working_dtype(cost)] + [each.dtype for each in given if each is not None]
     )
     return cost, mu, nu, mass, reduce(torch.promote_types, dtypes, torch.float32)
 

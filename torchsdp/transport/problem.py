@@ -1,15 +1,18 @@
 """Entropic optimal transport as the paper states it, with both potentials as dual variables."""
 
-from collections.abc import Callable, Iterable
+import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import _checks
+from ..core.evaluation import Context, Evaluation, Iterate, inner
 from ..core.norms import MaxNorm
-from ..core.problem import Context, Evaluation, Iterate, Problem, inner
+from ..core.problem import Problem
+from ..optim.newton import Hessian
+from ..runtime import checks
 from .clouds import PointClouds, TiledPlan
 from .costs import StoredCost, safe_log
 from .hessian import covariance, is_worth_forming
@@ -52,7 +55,7 @@ class Coupling:
         matrix = self._matrix()
         if isinstance(matrix, TiledPlan):
             return matrix.apply(V)
-        return matrix @ _checks.as_float("V", V, matrix.dtype, matrix.device)
+        return matrix @ checks.as_float("V", V, matrix.dtype, matrix.device)
 
     @torch.no_grad()
     def rounded(self) -> Rounded:
@@ -62,13 +65,12 @@ class Coupling:
         """Looking at a plan must not change the course of a run. A kernel is specific to θ, and so not shared."""
         if self.instance.constraints is not None:
             return Context()
-        return Context(memory=dict(self.context.memory), cache=self.context.cache)
+        return Context(anchor=self.context.anchor, cache=self.context.cache)
 
 
-class TransportProblem(Problem):
+class TransportProblem(Problem[Coupling, Tensor | TiledPlan]):
     """What both forms of the problem share. The dual ends with the multipliers θ of the extra constraints."""
 
-    has_closed_form = True
     keeps_best_iterate = True
 
     def __init__(self, instance: Instance, marginals: list[Tensor], dtype: torch.dtype) -> None:
@@ -124,7 +126,7 @@ class Transport(TransportProblem):
         b_eq: Any = None,
         A_ub: Any = None,
         b_ub: Any = None,
-        device: _checks.Device = None,
+        device: checks.Device = None,
     ) -> None:
         if isinstance(cost, Instance):  # from solve_transport, which works in float64
             instance, dtype = cost, torch.float64
@@ -186,10 +188,8 @@ class SemiDual(TransportProblem):
     def __init__(self, instance: Instance) -> None:
         super().__init__(instance, [instance.nu], torch.float64)
         self._curvature = instance.nu.detach().clamp(min=SMALLEST_MASS)
-        self.has_own_hessian = True
         if (extra := instance.constraints) is not None:
             assert isinstance(instance.cost, StoredCost)
-            self.has_own_hessian = is_worth_forming(instance.cost, extra)
             spread = instance.cost.from_rows(instance.mu) * instance.cost.from_columns(instance.nu)
             self._curvature = torch.cat([self._curvature, extra.measure(spread / spread.sum(), 2).clamp(min=1e-8)])
         self._floored = self.target.detach().clamp(min=SMALLEST_MASS)
@@ -223,14 +223,17 @@ class SemiDual(TransportProblem):
         ones[..., self.sizes[0] :] = 0
         return ones
 
-    def hessian(self, point: Iterate) -> Callable[[Tensor], Tensor] | Tensor:
+    def hessian(self, point: Iterate) -> Hessian:
         """β (diag(column sums) − Pᵀ diag(μ) P), for the rows' softmax P, and its extension to θ."""
-        if not self.has_own_hessian:
-            return super().hessian(point)
         plan, extra = point.evaluation.gibbs, self.instance.constraints
         if extra is not None:
             cost = self.instance.cost_at(plan.theta)
             assert isinstance(cost, StoredCost)
+            if not is_worth_forming(cost, extra):
+                with torch.enable_grad():
+                    leaf = point.dual.detach().requires_grad_()
+                    evaluation = self.closed_form(leaf, point.beta, Context())
+                return dataclasses.replace(point, dual=leaf, evaluation=evaluation).jacobian_product
             entries = cost.conditional(plan.g, plan.beta)[1].mul_(cost.from_rows(self.instance.mu))
             return covariance(cost, extra, entries, self.instance.mu).mul_(point.beta)
         spread = self.instance.cost.round_trip(plan.g, plan.beta, self.instance.mu, plan.context)

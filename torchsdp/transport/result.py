@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ..core.status import Status
+from ..runtime.status import Status
 from .clouds import TiledPlan
 
 

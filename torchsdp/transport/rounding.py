@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.problem import Context
+from ..core.evaluation import Context
 from .clouds import PointClouds, TiledPlan
 from .costs import StoredCost, safe_log
 from .flow import fill_deficits

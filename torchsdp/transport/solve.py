@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
-from ..core.deadline import Deadline
 from ..core.rules.anderson import Anderson
 from ..core.rules.base import PaperStep, Rule, Scaling
 from ..core.rules.newton import Newton
 from ..core.schedule import Annealing
-from ..core.state import Fit, Progress
-from ..core.status import Status, warn_short
+from ..core.state import Fit, StepReport
 from ..core.trainer import Trainer
+from ..runtime import checks
+from ..runtime.budget import Budget
+from ..runtime.status import Status, warn_short
 from .clouds import PointClouds
 from .costs import StoredCost
 from .flow import is_infeasible
@@ -58,7 +58,7 @@ def solve_transport(
     b_ub: Any = None,
     max_steps: int = 10_000,
     time_limit: float | None = None,
-    device: _checks.Device = None,
+    device: checks.Device = None,
     progress: bool = False,
 ) -> TransportResult:
     """Minimize ⟨c, π⟩ + Σ π log π / β over plans π ≥ 0 with row sums mu and column sums nu.
@@ -70,29 +70,29 @@ def solve_transport(
     method: "auto" (annealed, accelerated scaling; Newton under extra constraints), "sinkhorn" or "paper".
     A_eq, b_eq, A_ub, b_ub: ⟨A_k, π⟩ = b_k and ⟨A_k, π⟩ ≤ b_k, with A of shape (k, m, n) or (k, m·n).
     """
-    _checks.one_of("method", method, METHODS)
+    checks.one_of("method", method, METHODS)
     if beta is not None and accuracy is not None:
         raise ValueError("give beta or accuracy, not both")
     beta, accuracy = (
-        None if value is None else _checks.positive(name, value)
+        None if value is None else checks.positive(name, value)
         for name, value in (("beta", beta), ("accuracy", accuracy))
     )
     options = _Options(
-        beta, accuracy, _checks.positive("tol", tol), method, _checks.integer("max_steps", max_steps), progress
+        beta, accuracy, checks.positive("tol", tol), method, checks.integer("max_steps", max_steps), progress
     )
     extra = (A_eq, b_eq, A_ub, b_ub)
     # Newton's method uses autograd inside, which inference mode would forbid.
-    with Deadline(time_limit) as deadline, torch.inference_mode(False), torch.no_grad():
+    with Budget(time_limit) as budget, torch.inference_mode(False), torch.no_grad():
         cost, mu, nu, mass, dtype = checked_inputs(cost, mu, nu, device)
         if mass.ndim and (cost.is_sparse or cost.isinf().any() or any(part is not None for part in extra)):
             members = zip(
                 _batch_members(cost, mass.shape), mu.flatten(0, -2), nu.flatten(0, -2), mass.flatten(), strict=True
             )
             result = _stack(
-                [_solve(make_instance(*member, dtype, extra), options, deadline) for member in members], mass.shape
+                [_solve(make_instance(*member, dtype, extra), options, budget) for member in members], mass.shape
             )
         else:
-            result = _solve(make_instance(cost, mu, nu, mass, dtype, extra), options, deadline)
+            result = _solve(make_instance(cost, mu, nu, mass, dtype, extra), options, budget)
     if beta is None and result.status not in (Status.CONVERGED, Status.INFEASIBLE) and accuracy is not None:
         gap = float(torch.as_tensor(result.cost - result.lower_bound, device=mu.device).max())
         warn_short(
@@ -100,7 +100,7 @@ def solve_transport(
         )
     elif not result.converged:
         warn_short("solve_transport", result.status, "marginal error", result.marginal_error, tol)
-    return dataclasses.replace(result, seconds=deadline.elapsed)
+    return dataclasses.replace(result, seconds=budget.elapsed)
 
 
 def _batch_members(cost: Tensor, shape: torch.Size) -> list[Tensor]:
@@ -137,11 +137,11 @@ def _stack(results: list[TransportResult], shape: torch.Size) -> TransportResult
     return dataclasses.replace(worst, potentials=(phi, psi), steps=sum(result.steps for result in results), **tensors)
 
 
-def _solve(instance: Instance, options: _Options, deadline: Deadline) -> TransportResult:
+def _solve(instance: Instance, options: _Options, budget: Budget) -> TransportResult:
     cost, (low, high) = instance.cost, instance.cost.extent
     if options.method == "sinkhorn" and instance.constraints is not None:
         raise ValueError("Sinkhorn's method cannot handle extra constraints; use method='auto' or 'paper'")
-    search = _Search(instance, options, deadline)
+    search = _Search(instance, options, budget)
     span = high - low or 1.0
     if isinstance(cost, SparseCost) and is_infeasible(cost.pattern, instance.mu, instance.nu):
         search.is_infeasible = True
@@ -173,8 +173,8 @@ def _solve(instance: Instance, options: _Options, deadline: Deadline) -> Transpo
 class _Search:
     """Runs of the Trainer on one instance, which share a budget of steps."""
 
-    def __init__(self, instance: Instance, options: _Options, deadline: Deadline) -> None:
-        self.instance, self.options, self.deadline = instance, options, deadline
+    def __init__(self, instance: Instance, options: _Options, budget: Budget) -> None:
+        self.instance, self.options, self.budget = instance, options, budget
         self.problem: TransportProblem = Transport(instance) if options.method == "paper" else SemiDual(instance)
         self.steps, self.is_infeasible, self.is_feasible = 0, False, False
 
@@ -209,14 +209,14 @@ class _Search:
             rule=rule,
             schedule=schedule,
             tol=tol,
-            time_limit=self.deadline.remaining(),
+            time_limit=self.budget.remaining(),
             callbacks=[] if self.instance.constraints is None else [self._proves_infeasibility],
             progress=self.options.progress,
         ).fit(self.problem, init=init, warn=False)
         self.steps += fit.steps
         return fit
 
-    def _proves_infeasibility(self, progress: Progress) -> bool:
+    def _proves_infeasibility(self, progress: StepReport) -> bool:
         """Farkas's lemma: with all costs zero, a positive lower bound leaves no room for any plan."""
         cost, plan = self.instance.cost, progress.gibbs
         if progress.step % 5 == 0 and isinstance(cost, StoredCost):

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 
 from torch import Tensor
 
-from .. import _checks
-from ..core.problem import Context
+from ..core.evaluation import Context
 from ..kernels import Pattern
+from ..runtime import checks
 from .costs import LOWEST_EXPONENT, StoredCost
 
 
@@ -55,7 +55,7 @@ class SparseCost(StoredCost):
         return (self.from_rows(f) + self.from_columns(g)).sub_(self.values, alpha=beta).exp_()
 
     def as_matrix(self, plan: Tensor) -> Tensor:
-        return _checks.sparse_coo(self.pattern.index, plan, self.shape, coalesced=True)
+        return checks.sparse_coo(self.pattern.index, plan, self.shape, coalesced=True)
 
     def row_minima(self, psi: Tensor) -> Tensor:
         return self._minima(0, self.values - self.from_columns(psi))

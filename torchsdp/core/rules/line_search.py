@@ -1,64 +1,54 @@
-"""A weak Wolfe line search that takes one trial per Trainer step, shared by Newton and L-BFGS."""
+"""What Newton and L-BFGS share: a line search with one trial per Trainer step, projected at inequalities."""
 
 import math
 from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
-import torch
 from torch import Tensor
 
-from ..problem import Iterate, Memory, Problem
+from ...optim.line_search import LineSearch
+from ..evaluation import Iterate
+from ..problem import Problem
 from .base import PaperStep, Rule
 
-_DECREASE, _FLATTENING = 1e-4, 0.9
-_MOST_TRIALS = 25
+ModelT = TypeVar("ModelT")
 
 
-class LineSearchRule(Rule):
+@dataclass(frozen=True, eq=False)
+class SearchMemory(Generic[ModelT]):
+    search: LineSearch | None  # None after a search has failed, which calls for the paper's step
+    model: ModelT | None  # what the rule knows of the curvature
+    is_fallback: bool = False  # whether the search is along the paper's step
+
+
+class LineSearchRule(Rule[SearchMemory[ModelT]]):
     takes_trial_steps = True
 
     @abstractmethod
-    def direction(self, problem: Problem, point: Iterate, residual: Tensor, memory: Memory) -> Tensor | None:
-        """A descent direction at an accepted point, or None for the paper's step, which always descends."""
+    def direction(
+        self, problem: Problem, point: Iterate, residual: Tensor, last: LineSearch | None, model: ModelT | None
+    ) -> tuple[Tensor | None, ModelT | None]:
+        """A descent direction where the `last` search ended, or None for the paper's step; and the next model."""
 
-    def update(self, problem: Problem, point: Iterate, memory: Memory) -> Tensor | None:
-        if "base" in memory and not self._accepts(point, memory):
-            memory["trials"] += 1
-            if memory["trials"] < _MOST_TRIALS:
-                return problem.project(memory["base"] + memory["length"] * memory["direction"])
-            if memory["is_fallback"]:
-                return None
-            base = memory["base"]
-            memory.clear()
-            memory["failed"] = True
-            return base
+    def update(
+        self, problem: Problem, point: Iterate, memory: SearchMemory[ModelT] | None
+    ) -> tuple[Tensor | None, SearchMemory[ModelT]]:
+        dual, gradient, objective = point.dual.detach(), point.gradient.detach(), point.objective.detach().sum()
+        last, model = (None, None) if memory is None else (memory.search, memory.model)
+        scale = 1 / point.beta if point.evaluation.exact else math.inf
+        if memory is not None and last is not None and not last.accepts(dual, objective, gradient, scale=scale):
+            if not last.has_failed:
+                return problem.project(last.trial), memory
+            return (None, memory) if memory.is_fallback else (last.base, SearchMemory(None, None))
 
-        dual, gradient = point.dual.detach(), point.gradient.detach()
-        residual = problem.residual(dual, gradient)
-        direction = None if memory.pop("failed", False) else self.direction(problem, point, residual, memory)
+        direction = None
+        if memory is None or last is not None:
+            direction, model = self.direction(problem, point, problem.residual(dual, gradient), last, model)
         if direction is not None and problem.inequality is not None:
             direction = direction.masked_fill(problem.inequality & (dual >= 0) & ((direction > 0) | (gradient < 0)), 0)
         is_fallback = direction is None or not float((direction * gradient).sum()) < 0
         if direction is None or is_fallback:
-            direction = PaperStep().update(problem, point, memory) - dual
-        memory.update(base=dual, gradient=gradient, objective=float(point.objective.detach().sum()))
-        memory.update(direction=direction, is_fallback=is_fallback, length=1.0, low=0.0, high=math.inf, trials=0)
-        return problem.project(dual + direction)
-
-    def _accepts(self, point: Iterate, memory: Memory) -> bool:
-        """Judge the trial point. If it fails, set the next length."""
-        step, length = point.dual.detach() - memory["base"], memory["length"]
-        slopes = (memory["gradient"] * step).sum(), (point.gradient.detach() * step).sum()
-        first, last, objective = torch.stack([*slopes, point.objective.detach().sum()]).tolist()
-        change = objective - memory["objective"]
-        rounding = 1000 * torch.finfo(step.dtype).eps * (abs(objective) + 1 / point.beta)
-        if not point.evaluation.exact or abs(change) < rounding:
-            change = (first + last) / 2  # slopes stay meaningful where differences of the objective don't
-        if not (first < 0 and change <= _DECREASE * first):
-            memory["high"] = length
-            share = -first / (2 * (change - first)) if change > first else 0.5
-            memory["length"] = memory["low"] + (length - memory["low"]) * min(max(share, 0.05), 0.5)
-            return False
-        if last < _FLATTENING * first and memory["high"] == math.inf and memory["trials"] < 8:
-            memory["low"], memory["length"] = length, 4 * length
-            return False
-        return True
+            direction = PaperStep().update(problem, point, None)[0] - dual
+        search = LineSearch(dual, gradient, float(objective), direction)
+        return problem.project(dual + direction), SearchMemory(search, model, is_fallback)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-Device = torch.device | str | None
+from .types import Device
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:

@@ -1,12 +1,11 @@
-"""Time limits and Ctrl-C, both of which end a run at its next consistent point."""
+"""What a run may spend: time, steps and the user's patience. Each ends it at its next consistent point."""
 
 import math
 import signal
+import sys
 import threading
-import time
-from typing import Any
 
-from .. import _checks
+from . import checks, clock
 from .status import Status
 
 
@@ -15,22 +14,27 @@ class _FirstInterrupt:
 
     seen = False
 
-    def __call__(self, *_: Any) -> None:
+    def __call__(self, *_: object) -> None:
         if self.seen:
             raise KeyboardInterrupt
         self.seen = True
 
 
-class Deadline:
-    """Use as a context manager. Nested deadlines share the outermost one's view of Ctrl-C."""
+class Budget:
+    """Use as a context manager. Nested budgets share the outermost one's view of Ctrl-C.
 
-    def __init__(self, seconds: float | None = None) -> None:
-        self._start = time.perf_counter()
-        self._limit = math.inf if seconds is None else _checks.positive("time_limit", seconds, or_zero=True)
+    Time spent compiling is not counted.
+    """
+
+    def __init__(self, seconds: float | None = None, max_steps: int | None = None) -> None:
+        self.steps = 0
+        self._max_steps = sys.maxsize if max_steps is None else checks.integer("max_steps", max_steps)
+        self._start = clock.now()
+        self._limit = math.inf if seconds is None else checks.positive("time_limit", seconds, or_zero=True)
         self._interrupt = _FirstInterrupt()
         self._installed = False
 
-    def __enter__(self) -> "Deadline":
+    def __enter__(self) -> "Budget":
         if threading.current_thread() is threading.main_thread():
             handler = signal.getsignal(signal.SIGINT)
             if isinstance(handler, _FirstInterrupt):
@@ -40,19 +44,28 @@ class Deadline:
                 self._installed = True
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._installed:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
     @property
     def elapsed(self) -> float:
-        return time.perf_counter() - self._start
+        return clock.now() - self._start
+
+    @property
+    def steps_left(self) -> int:
+        return max(self._max_steps - self.steps, 0)
 
     def remaining(self, share: float = 1.0) -> float | None:
         """Seconds until `share` of the limit has passed, or None without a limit."""
         return None if self._limit == math.inf else max(0.0, share * self._limit - self.elapsed)
 
     def expired(self, share: float = 1.0) -> Status | None:
+        """Whether Ctrl-C has come, or `share` of the time has passed."""
         if self._interrupt.seen:
             return Status.INTERRUPTED
         return Status.TIME_LIMIT if self.remaining(share) == 0 else None
+
+    def exhausted(self, share: float = 1.0) -> Status | None:
+        """As `expired`, or the steps are used up."""
+        return self.expired(share) or (None if self.steps_left else Status.MAX_STEPS)

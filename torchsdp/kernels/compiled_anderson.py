@@ -19,7 +19,7 @@ def mix(
     count: int,
     ridge: float,
 ) -> Array:
-    """As the rule's own `_mix`, for one problem."""
+    """As `optim.anderson._mix`, for one problem."""
     slot, depth, size = count % len(gram), min(count + 1, len(gram)), len(image)
     for at in range(size):
         residual_changes[slot, at] = residual[at] - last_residual[at]

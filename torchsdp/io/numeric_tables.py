@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import arrays
+from .delimited import Row, Table, is_number, usual_width
 from .edge_list import plain_name
 from .files import FileError, PathLike, decode, read_bytes, read_text
-from .table import Row, Table, is_number, usual_width
 
 
 def _matrix(table: Table) -> np.ndarray:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from torchsdp.io.tables import read_matches, read_matrix, read_vector
+from torchsdp.io.numeric_tables import read_matches, read_matrix, read_vector
 
 
 @pytest.fixture

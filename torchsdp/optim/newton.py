@@ -1,0 +1,33 @@
+"""A damped Newton step: by conjugate gradients on products with the Hessian, or by factoring it."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..linalg.krylov import conjugate_gradients
+
+Hessian = Tensor | Callable[[Tensor], Tensor]
+_RIDGE = 1e-13  # of the diagonal; about the error of forming the matrix in float64
+
+
+def newton_step(
+    hessian: Hessian, gradient: Tensor, *, diagonal: Tensor, damping: float, free: Tensor, tol: float, max_products: int
+) -> Tensor:
+    """The d with (H + damping · diagonal) d = −gradient on the `free` entries. `diagonal` estimates H's own.
+
+    It is zero if rounding leaves a formed matrix indefinite.
+    """
+    added = diagonal * (damping + 10 * torch.finfo(gradient.dtype).eps)
+    if not isinstance(hessian, Tensor):
+        return conjugate_gradients(
+            lambda vector: hessian(vector).addcmul(added, vector) * free,
+            -gradient,
+            tol=tol,
+            max_steps=max_products,
+            diagonal=diagonal,
+        ).solution
+    matrix = hessian * free * free[:, None]
+    matrix.diagonal().add_(added + _RIDGE * hessian.diagonal().abs())
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    return torch.zeros_like(gradient) if failed else torch.cholesky_solve(-gradient[:, None], factor)[:, 0]

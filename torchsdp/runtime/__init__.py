@@ -1,0 +1,1 @@
+"""What every solve needs around it: statuses, the budget, progress, argument checks and memory limits."""

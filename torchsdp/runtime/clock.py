@@ -1,0 +1,41 @@
+"""A clock that stands still while kernels compile, so that a first run gets the time it was given."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Iterator
+
+_lock = threading.Lock()
+_compilers = 0  # threads that compile or wait to; nested compilations count too
+_stopped_at = 0.0
+_lost = 0.0
+
+
+def now() -> float:
+    with _lock:
+        return (_stopped_at if _compilers else time.perf_counter()) - _lost
+
+
+def stop() -> None:
+    global _compilers, _stopped_at
+    with _lock:
+        if not _compilers:
+            _stopped_at = time.perf_counter()
+        _compilers += 1
+
+
+def resume() -> None:
+    global _compilers, _lost
+    with _lock:
+        if _compilers == 1:
+            _lost += time.perf_counter() - _stopped_at
+        _compilers = max(_compilers - 1, 0)  # a compilation may have begun before anyone listened
+
+
+@contextlib.contextmanager
+def stopped() -> Iterator[None]:
+    stop()
+    try:
+        yield
+    finally:
+        resume()
