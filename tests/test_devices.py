@@ -37,7 +37,12 @@ def maxcut(to):
 
 def one_call_maxcut(to):
     result, qubo = ts.solve_maxcut(to(BIG)), ts.solve_qubo(to(GRAPH) - 0.3)
-    return result.factor.new_tensor(result.upper_bound / 1000), qubo.solution, result.partition.any()
+    sides, edges = result.partition.cpu(), BIG.indices()
+    assert result.cut == (sides[edges[0]] != sides[edges[1]]).sum() / 2
+    # Devices draw different hyperplanes, so cuts are compared to a fiftieth, and sides only where they are optimal.
+    assert result.cut == pytest.approx(ts.solve_maxcut(BIG).cut, rel=0.02)
+    small = ts.solve_maxcut(to(GRAPH + 0.01 * (1 - torch.eye(14, device="cpu")))).partition
+    return result.factor.new_tensor(result.upper_bound / 1000), qubo.solution, small == small[0]
 
 
 def transport(to):
@@ -75,6 +80,15 @@ def general(to):
         ts.lovasz_theta(graph),
         ts.SDP(graph, diagonal, graph[0] + 1),
         ts.LP(graph[0], graph[1:3], graph[1:3].mean(1), sense="<="),
+        ts.LP(  # a split variable, a pair of inequalities and a repeated row
+            graph.new_tensor([1, -1, 3, 1, 0]),
+            graph.new_tensor(
+                [[1, -1, 1, 0, 0], [0, 0, 1, 1, 0], [0, 0, 1, 1, 0], [0, 0, 2e4, 2e4, 0], [0, 0, 1, 2, 0]]
+            ),
+            graph.new_tensor([-1, 1, 1, 2e4, 5]),
+            sense=["==", "<=", ">=", "==", "<="],
+            trace_bound=100,
+        ),
     )
     values = [ts.solve(problem) for problem in problems]
     return *(result.dual.new_tensor(result.objective) for result in values), *trained(

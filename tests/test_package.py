@@ -1,14 +1,19 @@
 """The manual's code, the public surface, the direction of imports, and the built wheel."""
 
 import ast
+import doctest
+import inspect
 import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
+import warnings
 
+import networkx
 import pytest
+import torch
 
 import torchsdp as ts
 from tests.helpers import ROOT, run_python
@@ -22,13 +27,19 @@ LEVELS = [
     {"linalg"},
     {"optim"},
     {"core"},
+    {"program"},
+    {"certify"},
+    {"methods"},
     {"graphs"},
     FAMILIES,
-    {"routes", "nn", "io"},
+    {"nn", "io"},
     {"plot"},
     {"cli"},
     {"__main__"},
 ]
+
+
+PUBLIC = {name: getattr(owner, name) for owner in (ts, ts.nn) for name in owner.__all__ if name != "nn"}
 
 
 def code_blocks(page, language):
@@ -73,6 +84,27 @@ def test_every_public_name_loads_and_is_in_the_reference():
         assert [
             name for name in owner.__all__ if not (getattr(owner, name) and re.search(rf"`(nn\.)?{name}\b", reference))
         ] == []
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_lists_its_arguments_and_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    value, names = PUBLIC[name], {"ts": ts, "torch": torch, "networkx": networkx, "warnings": warnings}
+    example = doctest.DocTestParser().get_doctest(value.__doc__, names, name, None, 0)
+    assert example.examples and doctest.DocTestRunner().run(example).failed == 0
+    if not (inspect.isclass(value) and issubclass(value, Warning | str)):
+        listed = re.findall(r"\w+", " ".join(re.findall(r"^ {4,8}([\w, ]+):", value.__doc__, re.MULTILINE)))
+        assert {each for each in inspect.signature(value).parameters if each[0] != "_"} <= set(listed)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_signatures_and_results_have_real_types(name):
+    value = PUBLIC[name]
+    members = [member for each, member in vars(value).items() if each[0] != "_" or each == "__init__"]
+    functions = [getattr(member, "func", getattr(member, "fget", member)) for member in members]
+    annotations = [getattr(each, "__annotations__", {}) for each in (value, *functions)]
+    assert not re.search(r"\bAny\b", str(annotations))
 
 
 def test_importing_loads_nothing_slow():

@@ -30,9 +30,10 @@ if TYPE_CHECKING:
     from .general.constraints import RankOne as RankOne
     from .general.library import lovasz_theta as lovasz_theta
     from .general.library import min_bisection as min_bisection
-    from .general.linear import LP as LP
+    from .general.problem import LP as LP
     from .general.problem import SDP as SDP
     from .general.result import SolveResult as SolveResult
+    from .general.solve import solve as solve
     from .graphs.convert import as_graph as as_graph
     from .graphs.edges import Graph as Graph
     from .graphs.generators import erdos_renyi as erdos_renyi
@@ -58,7 +59,6 @@ if TYPE_CHECKING:
     from .permsync.solve import synchronize as synchronize
     from .permsync.strong import StrongSync as StrongSync
     from .permsync.weak import WeakSync as WeakSync
-    from .routes import solve as solve
     from .runtime.status import ConvergenceWarning as ConvergenceWarning
     from .runtime.status import Status as Status
     from .transport.clouds import PointClouds as PointClouds
@@ -83,12 +83,11 @@ _NAMES = {
     "core.state": ("Fit",),
     "runtime.status": ("ConvergenceWarning", "Status"),
     "core.trainer": ("Trainer",),
-    "general.linear": ("LP",),
-    "general.problem": ("SDP",),
+    "general.problem": ("LP", "SDP"),
     "general.constraints": ("RankOne",),
     "general.library": ("lovasz_theta", "min_bisection"),
     "general.result": ("SolveResult",),
-    "routes": ("solve",),
+    "general.solve": ("solve",),
     "graphs.convert": ("as_graph",),
     "graphs.edges": ("Graph",),
     "graphs.generators": ("erdos_renyi",),

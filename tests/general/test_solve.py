@@ -117,26 +117,41 @@ def test_the_papers_step_descends_with_inequalities_and_any_valid_norm():
         assert (sampled.gibbs.to_dense() - exact.gibbs.to_dense()).abs().max() < 0.05
 
 
-def test_a_matrix_free_cost_and_sampled_gradients():
+def test_a_matrix_free_cost():
     C, A, b, dense = instance(2)
     optimum = reference(C, dense, b)
     assert ts.solve(ts.SDP(ts.MatrixFree(C.matmul, 7), A, b, sense=SENSES, trace=2)).objective == pytest.approx(
         optimum, rel=1e-4
     )
-    sampled = ts.solve(ts.SDP(C, A, b, sense=SENSES, trace=2), estimator=ts.Sampled(64), tol=1e-2)
-    assert (
-        sampled.method == "sampled"
-        and sampled.bound <= optimum
-        and sampled.objective == pytest.approx(optimum, rel=1e-2)
-    )
 
 
-def test_the_trace_is_inferred_or_asked_for():
+@pytest.mark.parametrize(("n", "probes", "tol"), [(7, 64, 1e-2), (200, 32, 1e-2), (200, 32, 1e-3)])
+def test_the_sampled_route_matches_the_exact_one_with_fewer_probes_than_rows(n, probes, tol):
+    C, A, b, dense = instance(2, n)
+    problem = ts.SDP(C, A, b, sense=SENSES, trace=2)
+    optimum, sampled = ts.solve(problem, tol=1e-6).objective, ts.solve(problem, estimator=ts.Sampled(probes), tol=tol)
+    X = sampled.solution.to_dense()
+    assert sampled.method == "sampled" and sampled.converged and sampled.bound <= optimum + 1e-6 * abs(optimum)
+    assert (sampled.bound, float((C * X).sum())) == pytest.approx((optimum, optimum), rel=tol)
+    assert ((dense * X).sum((1, 2)) - b)[:2].norm() <= tol * b.norm()
+
+
+def test_a_block_too_large_to_diagonalize_is_sampled_and_bounded():
+    """With the trace alone fixed on each half of a long cycle, the optimum is the adjacency's lowest eigenvalue."""
+    n = 1600
+    halves = [torch.diag((torch.arange(n) % 2 == side).double()).to_sparse() for side in (0, 1)]
+    result = ts.solve(ts.SDP(ts.as_graph(networkx.cycle_graph(n)).adjacency, halves, [0.2, 0.8]), tol=1e-2)
+    optimum = -4 * math.sqrt(0.2 * 0.8)  # the signs alternate, and each edge joins the two halves
+    assert result.method == "sampled" and result.converged and result.solution.factor.shape == (n, 128)
+    assert optimum * 1.01 <= result.bound <= optimum and result.objective == pytest.approx(optimum, rel=1e-2)
+
+
+def test_the_trace_is_inferred_or_the_trainer_asks_for_it():
     first, second = torch.tensor([[[2.0, 1], [1, 0]], [[0, -1], [-1, 2]]])
     assert ts.SDP(torch.eye(2), [first, second], [1, 5]).trace == pytest.approx(3)
     for A, options in (([first], {}), ([first, second], {"sense": "<="})):
         with pytest.raises(ValueError, match="trace_bound"):
-            ts.SDP(torch.eye(2), A, [1] * len(A), **options)
+            ts.Trainer(beta=1).fit(ts.SDP(torch.eye(2), A, [1] * len(A), **options))
 
 
 def test_a_trace_bound_is_reported_only_when_it_presses():
@@ -284,13 +299,12 @@ def test_sdplib(shared, name):
     ("name", "statuses"),
     [("control1", ["converged"]), ("truss1", ["converged"]), ("infd1", ["infeasible"]), ("infp1", ["trace_bound"])],
 )
-def test_hard_sdplib_problems_get_a_true_status(shared, name, statuses, tol):
+@pytest.mark.parametrize("trace_bound", [None, 100, 1e10])
+def test_hard_sdplib_problems_get_a_true_status(shared, name, statuses, tol, trace_bound):
     problem = ts.read_sdpa(shared / f"sdplib/{name}.dat-s")
-    with pytest.raises(ValueError, match="trace_bound"):
-        ts.solve(problem)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ts.ConvergenceWarning)
-        result = ts.solve(problem, trace_bound=100, tol=tol)
+        result = ts.solve(problem, trace_bound=trace_bound, tol=tol)
     assert result.status in statuses
     if name in ("control1", "truss1"):
         optimum = float(expected_rows(shared / "sdplib")[name][0])

@@ -30,6 +30,14 @@ RUNS = {
     "transport": (ts.Transport(COST * 20), {"rule": ts.Scaling()}),
     "strong": (ts.StrongSync(*MATCHES), {"estimator": ts.Sampled(8)}),
 }
+RESUMED = {  # steps 7 and 8, as release 02f7785 took them from its checkpoints
+    "paper": [0.809724, 0.693732],
+    "anderson": [0.0390673, 0.615121],
+    "newton": [0.0518817, 0.00588898],
+    "lbfgs": [0.181067, 0.222294],
+    "transport": [0.168359, 0.168359],
+    "strong": [0.501287, 0.600741],
+}
 RESULTS = {
     "maxcut": lambda: ts.solve_maxcut(networkx.Graph([("a", (1, 2)), ("a", 3)])),
     "qubo": lambda: ts.solve_qubo(COST[:, :6] - 5),
@@ -90,6 +98,13 @@ def test_checkpoints_of_format_1_still_resume(name):
     state = ts.load_checkpoint(RELEASED / f"run-{name}.safetensors")
     fit = trainer(name, 8).fit(RUNS[name][0], resume=state, warn=False)
     assert fit.steps > 6 and fit.history.feasibility[:6] == state.history.feasibility
+    assert fit.history.feasibility[6:] == pytest.approx(RESUMED[name], rel=1e-4)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_checkpoint_of_format_1_is_written_back_as_it_was(name, tmp_path):
+    ts.save_checkpoint(ts.load_checkpoint(path := RELEASED / f"run-{name}.safetensors"), tmp_path / "copy")
+    assert plain(store.read(tmp_path / "copy", "checkpoint")) == plain(store.read(path, "checkpoint"))
 
 
 def test_a_loaded_checkpoint_can_be_saved_again_and_a_result_cannot(tmp_path):

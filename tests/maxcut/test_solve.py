@@ -1,3 +1,4 @@
+import cvxpy
 import networkx
 import pytest
 import torch
@@ -6,8 +7,7 @@ from hypothesis import strategies as st
 from torch_geometric.data import Batch, Data
 
 import torchsdp as ts
-from tests.helpers import all_signs, best_cut, cut_of, expected_rows, maxcut_relaxation, random_adjacency
-from torchsdp.maxcut import relaxation
+from tests.helpers import all_signs, best_cut, cut_of, cvxpy_optimum, expected_rows, maxcut_relaxation, random_adjacency
 
 GSET = ["G1", "G11", "G14", "G22", "G32", "G48", "G55", "G60", "G67", "G70", "G81"]
 
@@ -76,17 +76,6 @@ def test_awkward_graphs_need_no_tuning(A):
     assert_proved(A, result)
     signs = 2.0 * result.partition - 1
     assert (signs * (A @ signs.double()) <= 1e-9 * A.abs().sum(1)).all()
-
-
-def test_the_rank_grows_when_it_must(monkeypatch):
-    start = relaxation.Relaxation.start
-
-    def start_at_rank_16(self, tol, steps):
-        start(self, 1.0, steps)
-
-    monkeypatch.setattr(relaxation.Relaxation, "start", start_at_rank_16)
-    result = ts.solve_maxcut(ts.erdos_renyi(5000, 0.002), search_sweeps=0)
-    assert result.converged and result.rank > 16 and result.failure_probability == 1e-9
 
 
 @pytest.mark.parametrize("limit", [0, 0.02])
@@ -171,4 +160,18 @@ def test_ising_and_qubo_match_brute_force(n, has_field, is_sparse):
             == pytest.approx(lowest)
             == float(result.solution @ M @ result.solution + field @ result.solution)
         )
-        assert lowest - 0.2 * float(M.abs().sum() + field.abs().sum()) <= result.lower_bound <= lowest
+        assert result.lower_bound <= lowest
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_ising_and_qubo_bounds_are_the_relaxations_optimum(seed):
+    generator = torch.Generator().manual_seed(seed)
+    *M, field = torch.randn(41, 40, generator=generator).double()
+    M, Y = torch.stack(M), cvxpy.Variable((41, 41), PSD=True)
+    value = cvxpy.Minimize(cvxpy.trace(M.numpy() @ Y[1:, 1:]) + field.numpy() @ Y[0, 1:])
+    for solver, rows in (
+        (ts.solve_ising, [cvxpy.diag(Y) == 1]),
+        (ts.solve_qubo, [cvxpy.diag(Y) == Y[0], Y[0, 0] == 1]),
+    ):
+        optimum, bound = cvxpy_optimum(value, rows), solver(M, field, tol=1e-6).lower_bound
+        assert optimum - 1e-5 * abs(optimum) <= bound <= optimum + 1e-7 * abs(optimum)

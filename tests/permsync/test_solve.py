@@ -145,3 +145,13 @@ def test_where_cmu_house_falls_short_the_input_favours_the_wrong_labels(shared):
         sum(int((each[i][a] == each[j][b]).sum()) for (i, j), (a, b) in matches.items()) for each in (labels, truth)
     )
     assert ours > true and min(pair_scores(labels.flatten(), truth.flatten())) >= 0.96
+
+
+@pytest.mark.parametrize(
+    ("keypoints", "probes", "status"), [(64, None, "noise_floor"), (4, None, "converged"), (4, 4096, "converged")]
+)
+def test_converged_means_a_small_feasibility_error_on_the_sampled_path_too(keypoints, probes, status):
+    matches, sizes, truth = ts.sync_instance(12, keypoints, corruption=0.1)
+    result = ts.synchronize(matches, sizes, probes=probes)
+    assert result.status == status and result.converged == (result.feasibility <= 0.05)
+    assert same_partition(result.labels, truth)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from .. import plot
+from ..general.solve import solve
 from ..graphs.edges import check_node_count
 from ..io.files import blamed_on, suffix, write_atomically
 from ..io.graph import read_graph
@@ -17,7 +18,6 @@ from ..io.results import save_result
 from ..io.sdpa import read_sdpa
 from ..maxcut.solve import solve_maxcut
 from ..permsync.solve import synchronize
-from ..routes import solve
 from ..runtime import checks
 from ..runtime.status import Status
 from ..transport.clouds import PointClouds, TiledPlan
@@ -127,6 +127,7 @@ def _sync(options: Namespace, common: dict[str, Any], device: torch.device) -> R
         result = synchronize(
             matrix, sizes, relaxation=options.relaxation, beta=options.beta, seed=options.seed, device=device, **common
         )
+    assert isinstance(result.confidence, torch.Tensor)
     labels, confidence = result.labels.cpu(), result.confidence.cpu()
     summary = {
         "input": f"{len(images):,} images, {size:,} keypoints, {len(scores):,} matches",
@@ -152,10 +153,7 @@ def _sync(options: Namespace, common: dict[str, Any], device: torch.device) -> R
 def _solve(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
     problem = read_sdpa(options.file, trace_bound=options.trace_bound, encoding=options.encoding, device=device)
     with blamed_on(options.file):
-        try:
-            result = solve(problem, tol=options.tol, seed=options.seed, **common)
-        except ValueError as error:
-            raise ValueError(str(error).replace("trace= if you know it, or trace_bound=", "--trace-bound")) from error
+        result = solve(problem, tol=options.tol, method=options.method, seed=options.seed, **common)
     summary = {
         "problem": f"maximize over {problem.size:,} rows with {len(result.dual):,} constraints ({result.method} route)",
         "objective": result.objective,
@@ -193,7 +191,8 @@ def run(options: Namespace) -> int:
         )
     finally:  # a closed pipe must not cost the files
         _write_files(report, options)
-    return 0 if result.converged else INTERRUPTED if result.status is Status.INTERRUPTED else NOT_CONVERGED
+    is_done = result.converged or (options.command == "sync" and result.status is Status.NOISE_FLOOR)
+    return 0 if is_done else INTERRUPTED if result.status is Status.INTERRUPTED else NOT_CONVERGED
 
 
 def _write_files(report: Report, options: Namespace) -> None:

@@ -50,7 +50,8 @@ def _parser() -> argparse.ArgumentParser:
     solve = command("solve", "a semidefinite program in SDPA's sparse format")
     solve.add_argument("file", help="a .dat-s file, compressed or not")
     solve.add_argument("--tol", type=float, default=1e-4, help="relative gap and residual (default: %(default)g)")
-    solve.add_argument("--trace-bound", type=float, metavar="T", help="needed unless the constraints fix the trace")
+    solve.add_argument("--trace-bound", type=float, metavar="T", help="a number that the optimal trace stays below")
+    solve.add_argument("--method", choices=("entropic", "maxcut"), help="default: chosen from the constraints")
 
     for each in (maxcut, transport, sync, solve):
         add_common_options(each)

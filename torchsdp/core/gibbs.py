@@ -68,6 +68,11 @@ class Gibbs(ABC):
         require_memory(3 * self.size**2 * self.dtype.itemsize, f"a dense X of {self.size:,} rows", self.device)
         return self._apply(torch.eye(self.size, dtype=self.dtype, device=self.device))
 
+    def scaled(self, multiple: float, dtype: torch.dtype | None = None) -> "Gibbs":
+        """A positive multiple of X."""
+        factor = self.factor
+        return FactorGibbs.of((factor if multiple == 1 else factor * multiple**0.5).to(dtype))
+
     def block_entries(self, blocks: Blocks) -> Tensor:
         """X's diagonal blocks, flat."""
         return self._entries(*blocks.coordinates())
@@ -153,6 +158,9 @@ class DenseGibbs(Gibbs):
 
     def to_dense(self) -> Tensor:
         return self.blocks.to_dense(self.flat)
+
+    def scaled(self, multiple: float, dtype: torch.dtype | None = None) -> "DenseGibbs":
+        return DenseGibbs(self.blocks, (self.flat * multiple).to(dtype))
 
     def trace_with(self, operator: Operator) -> Tensor:
         return torch.dot(operator.to_blocks(self.blocks), self.flat)

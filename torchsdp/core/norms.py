@@ -11,6 +11,18 @@ from ..linalg.blocks import Blocks
 
 
 class Norm(ABC):
+    """A norm on λ with ‖λ·A‖₂ ≤ ‖λ‖. A subclass defines `__call__` and `steepest`.
+
+    Example:
+        >>> class Euclidean(ts.Norm):
+        ...     def __call__(self, dual):
+        ...         return dual.norm()
+        ...     def steepest(self, gradient):
+        ...         return -gradient
+        >>> Euclidean().dual(torch.tensor([3.0, 4.0]))
+        tensor(5.)
+    """
+
     @abstractmethod
     def __call__(self, dual: Tensor) -> Tensor:
         """‖λ‖."""
@@ -32,6 +44,14 @@ class MaxNorm(Norm):
     """√(k Σ ‖λ_group‖∞²) over k consecutive groups of the given `sizes`, each entry times its weight.
 
     One group is Max-Cut's ℓ∞ norm; two give the norm of transport and weak synchronization.
+
+    Args:
+        sizes: of the groups; by default there is one.
+        weights: positive numbers, one for each entry of λ.
+
+    Example:
+        >>> ts.MaxNorm().steepest(torch.tensor([1.0, -2.0]))
+        tensor([-3.,  3.])
     """
 
     def __init__(self, sizes: Sequence[int] | None = None, *, weights: Tensor | None = None) -> None:

@@ -1,19 +1,26 @@
 """Ready-made relaxations of graph problems."""
 
-from typing import Any
-
 import torch
 
-from ..graphs.convert import as_graph
+from ..graphs.convert import GraphLike, as_graph
 from ..kernels import Pattern
+from ..program.constraints import Constraints
 from ..runtime import checks
-from .constraints import Constraints, RankOne, rank_one_terms
-from .problem import SDP
-from .program import Cost, Program
+from ..runtime.types import ArrayLike
+from .constraints import RankOne, rank_one_terms, read_cost
+from .problem import SDP, program_of
 
 
-def lovasz_theta(graph: Any, *, num_nodes: int | None = None, device: checks.Device = None) -> SDP:
-    """Maximize Σ X_ij with Tr X = 1 and X_ij = 0 on the edges. It bounds the largest independent set."""
+def lovasz_theta(graph: GraphLike, *, num_nodes: int | None = None, device: checks.Device = None) -> SDP:
+    """Maximize Σ X_ij with Tr X = 1 and X_ij = 0 on the edges. It bounds the largest independent set.
+
+    Args:
+        graph, num_nodes, device: as for `as_graph`. Weights are ignored.
+
+    Example:
+        >>> round(ts.solve(ts.lovasz_theta(networkx.petersen_graph())).objective, 2)
+        4.0
+    """
     adjacency = as_graph(graph, num_nodes=num_nodes, device=device).adjacency.detach()
     size, index = len(adjacency), adjacency.indices()
     edges = index[:, (index[0] < index[1]) & (adjacency.values() != 0)]
@@ -27,9 +34,21 @@ def lovasz_theta(graph: Any, *, num_nodes: int | None = None, device: checks.Dev
 
 
 def min_bisection(
-    graph: Any, edge_weight: Any = None, *, num_nodes: int | None = None, device: checks.Device = None
+    graph: GraphLike,
+    edge_weight: ArrayLike | None = None,
+    *,
+    num_nodes: int | None = None,
+    device: checks.Device = None,
 ) -> SDP:
-    """Minimize Tr[LX]/4 with diag X = 1 and Σ X_ij = n mod 2, L the Laplacian. It bounds the lightest bisection."""
+    """Minimize Tr[LX]/4 with diag X = 1 and Σ X_ij = n mod 2, L the Laplacian. It bounds the lightest bisection.
+
+    Args:
+        graph, edge_weight, num_nodes, device: as for `as_graph`.
+
+    Example:
+        >>> round(ts.solve(ts.min_bisection(networkx.complete_graph(6))).bound, 2)
+        9.0
+    """
     adjacency = as_graph(graph, edge_weight, num_nodes=num_nodes, device=device).adjacency
     size, weights = len(adjacency), adjacency.values()
     nodes, ones = torch.arange(size, device=weights.device), weights.new_ones(size)
@@ -37,6 +56,8 @@ def min_bisection(
     laplacian = checks.sparse_coo(
         index, torch.cat([-weights, Pattern.of(adjacency).row_sums(weights)]) / 4, (size, size)
     )
-    balance, senses = rank_one_terms("A", [RankOne(ones)], size, nodes.device), nodes.new_zeros(size + 1)
-    constraints = Constraints(size, nodes.expand(3, -1), ones.double(), balance, nodes[-1:] + 1, senses)
-    return SDP.of(Program(Cost.read(laplacian, None), constraints, torch.cat([ones, ones[:1] * (size % 2)]).double()))
+    balance, senses = rank_one_terms("A", [RankOne(ones)], size, nodes.device)[0], nodes.new_zeros(size + 1)
+    constraints = Constraints(
+        size, nodes.expand(3, -1), ones.double(), balance, nodes[-1:] + 1, senses, senses.double()
+    )
+    return SDP.of(program_of(read_cost(laplacian, None), constraints, torch.cat([ones, ones[:1] * (size % 2)])))

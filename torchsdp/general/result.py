@@ -10,15 +10,26 @@ from ..runtime.status import Status
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SolveResult:
-    """All in the problem's own sense and scale. Under a trace bound, `bound` holds for the X within it.
+    """What `solve` returns, in the problem's own sense and scale.
 
-    objective: Tr[CX] of `solution`, which satisfies the constraints up to `feasibility`.
-    bound: proved, whatever the status: below the optimum when minimizing, above it when maximizing.
-    gap: the estimated relative error of both.
-    feasibility: ‖residuals‖₂/‖b‖₂, as given or with each A_i scaled to unit norm, whichever is larger.
-    solution: X, with .diagonal(), .entries(), .apply() and .to_dense(); for an `LP`, the vector x.
-    dual: y with bound = b·y + trace · λ_min(C − y·A) when minimizing, and λ_max when maximizing.
-    certificate: if no X of this trace is feasible, a y with b·y > trace · λ_max(y·A), y_i ≤ 0 on ≤ and ≥ 0 on ≥.
+    Attributes:
+        objective: Tr[CX] of `solution`, which satisfies the constraints up to `feasibility`.
+        bound: proved, whatever the status: below the optimum when minimizing, above it when maximizing. Under
+            a trace bound it holds for the X within that. It is infinite where nothing could be proved.
+        gap: the relative distance between the two, plus twice the first-order effect of the residuals.
+        feasibility: the relative residual of the constraints.
+        status, converged: why the run ended, and whether gap and feasibility met the tolerance.
+        method: "maxcut", or the entropic method's estimator, "exact" or "sampled".
+        solution, trace: X as a `Gibbs`, or for an `LP` the vector x; and its trace.
+        dual: y with bound = b·y + Tr X · λ_min(C − y·A) when minimizing, and λ_max when maximizing.
+        certificate: if no X is feasible, a y with b·y > Tr X · λ_max(y·A), y_i ≤ 0 on ≤ and y_i ≥ 0 on ≥.
+        failure_probability: the chance that the bound or the certificate is invalid; 0 for a deterministic proof.
+        beta, steps, seconds: how far the run went.
+
+    Example:
+        >>> result = ts.solve(ts.SDP(1 - torch.eye(2), [torch.eye(2)], [1]))
+        >>> result.bound <= -1, result.solution.to_dense().round(decimals=3).tolist()
+        (True, [[0.5, -0.5], [-0.5, 0.5]])
     """
 
     objective: float

@@ -2,14 +2,37 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..runtime import checks
+from ..runtime.types import ArrayLike, MatrixLike
 from .edges import EdgeList, Graph, check_node_count
+
+
+class NetworkxGraph(Protocol):
+    def is_directed(self) -> bool: ...
+
+    def number_of_edges(self) -> int: ...
+
+
+class GeometricData(Protocol):
+    """torch-geometric's `Data`, or a `Batch` of them."""
+
+    @property
+    def edge_index(self) -> Tensor | None: ...
+
+
+class GraphDataset(Protocol):
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, position: int, /) -> "GeometricData | Graph | NetworkxGraph": ...
+
+
+GraphLike: TypeAlias = Graph | MatrixLike | NetworkxGraph | GeometricData | tuple[ArrayLike, ArrayLike | None]
 
 
 def _is_instance(value: Any, package: str, name: str) -> bool:
@@ -138,8 +161,8 @@ def as_edge_list(graph: Any, edge_weight: Any = None, num_nodes: int | None = No
 
 
 def as_graph(
-    graph: Any,
-    edge_weight: Any = None,
+    graph: GraphLike,
+    edge_weight: ArrayLike | None = None,
     *,
     num_nodes: int | None = None,
     dtype: torch.dtype | None = None,
@@ -149,6 +172,16 @@ def as_graph(
 
     Repeats in one direction add up. A pair given in both directions is one edge with the mean weight.
     Self-loops and zero weights are dropped, and isolated nodes stay.
+
+    Args:
+        graph: any of those forms.
+        edge_weight: with an edge_index, one number per edge. By default 1.
+        num_nodes: with an edge_index, if the last nodes have no edge.
+        dtype, device: of the adjacency; by default the input's.
+
+    Example:
+        >>> ts.as_graph(torch.tensor([[0, 1, 1], [1, 0, 2]]), num_nodes=4)
+        Graph(num_nodes=4, num_edges=2)
     """
     dtype, device = dtype and checks.check_dtype(dtype), checks.resolve_device(device)
     if isinstance(graph, Graph) and edge_weight is None and num_nodes is None and _obeys_edge_rule(graph.adjacency):

@@ -24,7 +24,17 @@ _UNEQUAL_DIRECTIONS = (
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """An undirected graph: a symmetric, coalesced COO `adjacency` with no diagonal, and its node names."""
+    """An undirected graph: a symmetric, coalesced COO `adjacency` with no diagonal, and its node names.
+
+    Attributes:
+        adjacency, nodes: the matrix, and the name of each of its rows.
+        num_nodes, num_edges, total_weight: each edge counts once.
+
+    Example:
+        >>> graph = ts.as_graph(networkx.Graph([("a", "b", {"weight": 2.5})]))
+        >>> graph.nodes, graph.total_weight
+        (['a', 'b'], 2.5)
+    """
 
     adjacency: Tensor = field(repr=False)
     nodes: Sequence[Hashable] = field(repr=False)

@@ -13,7 +13,17 @@ _BYTES_PER_EDGE = 200
 def erdos_renyi(
     n: int, p: float, *, seed: int = 0, dtype: torch.dtype | None = None, device: checks.Device = None
 ) -> Graph:
-    """G(n, p) with unit weights. The same seed gives the same graph on every device."""
+    """G(n, p) with unit weights. The same seed gives the same graph on every device.
+
+    Args:
+        n, p: the number of nodes, and the chance of each edge.
+        seed: of the draw.
+        dtype, device: of the adjacency.
+
+    Example:
+        >>> ts.erdos_renyi(5, 1.0)
+        Graph(num_nodes=5, num_edges=10)
+    """
     n, p = checks.integer("n", n), checks.positive("p", p, or_zero=True)
     if p > 1:
         raise ValueError(f"p is a probability and cannot be {p}")

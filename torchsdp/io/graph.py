@@ -52,10 +52,18 @@ def read_graph(
 ) -> Graph:
     """A float64 graph from a file, compressed or not, with the file's own node names.
 
-    format: "gset", "rudy", "mtx", "dimacs", "metis", "edgelist", "csv", "tsv", "graphml", "gml" or "npz".
-        By default it is told from the content.
-    weight: the name of the column or attribute to use, or False to give every listed edge weight 1.
-    header: whether an edge list's first row names its columns, where that cannot be told.
+    Args:
+        path: the file.
+        format: "gset", "rudy", "mtx", "dimacs", "metis", "edgelist", "csv", "tsv", "graphml", "gml" or "npz".
+            By default it is told from the content.
+        weight: the name of the column or attribute to use, or False to give every listed edge weight 1.
+        header: whether an edge list's first row names its columns, where that cannot be told.
+        encoding: by default, told from the content.
+        device: where the graph is held.
+
+    Example:
+        >>> ts.read_graph("data/karate.txt")
+        Graph(num_nodes=34, num_edges=78)
     """
     if format is not None:
         checks.one_of("format", format := str(format).lower(), GRAPH_FORMATS)

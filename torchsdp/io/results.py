@@ -1,7 +1,8 @@
 """Saved results of the one-call solvers."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 from ..core.gibbs import DenseGibbs, FactorGibbs
 from ..general.result import SolveResult
@@ -16,6 +17,7 @@ from ..transport.result import TransportResult
 from . import store
 from .files import PathLike
 
+Result: TypeAlias = MaxCutResult | QuadraticResult | TransportResult | SyncResult | SolveResult
 _KINDS = {
     "maxcut": MaxCutResult,
     "quadratic": QuadraticResult,
@@ -45,8 +47,18 @@ def _put_together(parts: dict[str, Any]) -> Any:
     return TiledPlan(PointClouds(parts["x"], parts["y"], metric=parts["metric"]), *parts["parts"])
 
 
-def save_result(result: Any, path: PathLike) -> None:
-    """Write what a one-call solver returned, or a list of such results, whole and atomically."""
+def save_result(result: Result | Sequence[Result], path: PathLike) -> None:
+    """Write what a one-call solver returned, or a list of such results, whole and atomically.
+
+    Args:
+        result: any solver's result, or a list of them.
+        path: the file, in safetensors format.
+
+    Example:
+        >>> ts.save_result([ts.solve_maxcut(networkx.path_graph(n)) for n in (2, 3)], "cuts")
+        >>> [result.cut for result in ts.load_result("cuts")]
+        [1.0, 2.0]
+    """
     store.write(
         path,
         "result",
@@ -65,12 +77,22 @@ def _content(result: Any) -> dict[str, Any]:
     return {"kind": kind, "fields": {name: value for name, value in fields.items() if name not in lazy}, "lazy": lazy}
 
 
-def load_result(path: PathLike, *, device: checks.Device = None) -> Any:
-    """What `save_result` or a command's --out wrote, on the CPU unless `device` says otherwise."""
+def load_result(path: PathLike, *, device: checks.Device = None) -> Result | list[Result]:
+    """What `save_result` or a command's --out wrote, in this release or an earlier one.
+
+    Args:
+        path: the file.
+        device: for its tensors; by default the CPU.
+
+    Example:
+        >>> ts.save_result(ts.solve_qubo([[-1.0]]), "qubo")
+        >>> ts.load_result("qubo").energy
+        -1.0
+    """
     content = store.read(path, "result", device)
     return [_result(each) for each in content["results"]] if "results" in content else _result(content)
 
 
-def _result(content: dict[str, Any]) -> Any:
+def _result(content: dict[str, Any]) -> Result:
     fields = content["fields"] | {name: _put_together(parts) for name, parts in content["lazy"].items()}
     return _KINDS[content["kind"]](**fields | {"status": Status(fields["status"])})

@@ -1,16 +1,19 @@
 """SDPA's sparse format: maximize Tr[F₀Y] over Y ⪰ 0 with Tr[F_i Y] = c_i."""
 
+import dataclasses
 import re
 from collections.abc import Iterator
 
 import numpy as np
 import torch
 
-from ..general.constraints import Constraints, expand, rank_one_terms
-from ..general.linear import LP
-from ..general.problem import SDP
-from ..general.program import Cost, Program
+from ..general.constraints import read_cost
+from ..general.problem import LP, SDP, program_of
 from ..graphs.edges import MOST_NODES
+from ..program.cones import Cones
+from ..program.constraints import Constraints
+from ..program.precision import relative_errors
+from ..program.terms import expand
 from ..runtime import checks
 from ..runtime.memory import require_memory
 from .files import FileError, PathLike, blamed_on, read_text, write_atomically
@@ -62,7 +65,15 @@ def read_sdpa(
 ) -> SDP:
     """The maximization of a .dat-s file, in float64, with its blocks along one diagonal.
 
-    Where the constraints don't fix the trace, give `trace_bound` here or to `solve`.
+    Args:
+        path: the file, compressed or not.
+        trace_bound: a number that the trace of an optimal Y stays below.
+        encoding: by default, told from the content.
+        device: where the problem is held.
+
+    Example:
+        >>> round(ts.solve(ts.read_sdpa("data/petersen_theta.dat-s")).objective, 2)
+        4.0
     """
     lines = _numbered_lines(path, read_text(path, encoding))
     line, (count,) = _take(path, lines, 1, "the number of constraints")
@@ -85,12 +96,18 @@ def read_sdpa(
             checks.as_float("the entries", values, device=place),
         )
         is_cost = both[0] == 0
-        cost = Cost.read(checks.sparse_coo(both[1:, is_cost], mirrored[is_cost], (size, size)), None)
+        cost = read_cost(checks.sparse_coo(both[1:, is_cost], mirrored[is_cost], (size, size)), None)
         both[0] -= 1
-        none, senses = rank_one_terms("A", [], size, place), both.new_zeros(int(count))
-        constraints = Constraints(size, both[:, ~is_cost], mirrored[~is_cost], none, senses[:0], senses)
+        entries, senses = mirrored[~is_cost], both.new_zeros(int(count))
+        errors = relative_errors(entries, torch.float64)
+        constraints = Constraints.sparse(size, both[:, ~is_cost], entries, senses, errors)
         right = checks.as_float("the right-hand side", b, torch.float64, place)
-    return SDP.of(Program(cost, constraints, right, True, None, trace_bound, None, tuple(map(int, declared))))
+    sizes = np.array(declared, np.int64)
+    starts = np.repeat(np.cumsum(np.abs(sizes)) - np.abs(sizes), np.abs(sizes))
+    labels = np.where(np.repeat(sizes < 0, np.abs(sizes)), np.arange(size), starts)  # a diagonal block is numbers
+    cones = Cones(torch.from_numpy(labels).to(place))
+    program = program_of(cost, constraints, right, cones, maximize=True, trace_bound=trace_bound)
+    return SDP.of(dataclasses.replace(program, block_sizes=tuple(sizes.tolist())))
 
 
 def _entries(path: PathLike, lines: Lines, count: int, declared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -141,6 +158,15 @@ def write_sdpa(problem: SDP, path: PathLike) -> None:
 
     Inequalities get a diagonal block of slacks, and `trace` becomes a last constraint unless the others imply
     it. `trace_bound` is no part of the problem, and is left out.
+
+    Args:
+        problem: an `SDP` or an `LP`.
+        path: the file, which is written atomically.
+
+    Example:
+        >>> ts.write_sdpa(ts.lovasz_theta(networkx.cycle_graph(5)), "theta.dat-s")
+        >>> ts.read_sdpa("theta.dat-s")
+        SDP(size=5, constraints=6, maximize=True)
     """
     if not isinstance(problem, SDP):
         raise ValueError(f"write_sdpa takes an SDP or an LP, not {type(problem).__name__}")
@@ -152,12 +178,14 @@ def write_sdpa(problem: SDP, path: PathLike) -> None:
     own_index, own_values = constraints.expanded()
     cost_index = torch.cat([cost.index, term_index[1:]], dim=1)
     indices = [torch.cat([torch.full_like(cost_index[:1], -1), cost_index]), own_index]
-    values = [-problem.cost_sign * torch.cat([cost.values.detach().double(), term_values]), own_values]
+    values = [-program.sign * torch.cat([cost.values.detach().double(), term_values]), own_values]
     b = program.b.tolist()
     sizes = list(program.block_sizes or [-size if isinstance(problem, LP) else size])
 
-    weights = constraints.trace_weights
-    if program.trace is not None and (weights is None or abs(float(weights @ program.b) / program.trace - 1) > 1e-12):
+    weights = program.trace_weights
+    if program.trace is not None and (
+        weights is None or abs(float(weights.weights @ program.b) / program.trace - 1) > 1e-12
+    ):
         diagonal = torch.arange(size, device=own_index.device)
         indices.append(torch.stack([torch.full_like(diagonal, len(b)), diagonal, diagonal]))
         values.append(own_values.new_ones(size))

@@ -22,7 +22,7 @@ _CUBES_PER_ENTRY = 100  # Cholesky gets through this much of Σ size³ while the
 _SMALL_BLOCK = 128  # up to here, all eigenvalues cost less than searching for a shift
 _CHEAPER_THAN_LANCZOS = 500**3
 _COLUMNS = 16
-_HIGHEST_DEGREE = 50_000
+HIGHEST_DEGREE = 50_000
 
 
 class EigenvalueBound(NamedTuple):
@@ -66,7 +66,7 @@ class Certifier:
 
     @torch.no_grad()
     def bound(
-        self, operator: Operator, slack: float, estimate: float | None = None, highest_degree: int = _HIGHEST_DEGREE
+        self, operator: Operator, slack: float, estimate: float | None = None, highest_degree: int = HIGHEST_DEGREE
     ) -> EigenvalueBound:
         """A lower bound on λ_min, about `slack` below it if `estimate` is good. It holds for any estimate."""
         if not self.needs_estimate or (estimate is None and self._blocks.cubes <= _CHEAPER_THAN_LANCZOS):

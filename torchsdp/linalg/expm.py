@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..kernels import Series
 from ..runtime import checks
+from ..runtime.types import ArrayLike, MatrixLike
 from .chebyshev import apply_series
 from .lanczos import Lanczos
 from .operators import Operator, as_operator
@@ -88,8 +89,19 @@ def frobenius(block: Tensor) -> float:
     return float(torch.linalg.vector_norm(torch.linalg.vector_norm(block.detach(), dim=1).double()))
 
 
-def scaled_expm_action(H: Any, Z: Any, *, t: float = 1.0, tol: float | None = None) -> ScaledAction:
-    """exp(tH) Z with its size split off as a logarithm, for any t. See `expm_action`."""
+def scaled_expm_action(
+    H: MatrixLike | Operator, Z: ArrayLike, *, t: float = 1.0, tol: float | None = None
+) -> ScaledAction:
+    """exp(tH) Z with its size split off as a logarithm, for any t.
+
+    Args:
+        H, Z, t, tol: as for `expm_action`.
+
+    Example:
+        >>> values, log_scale = ts.scaled_expm_action(torch.eye(2).double(), torch.ones(2), t=5000)
+        >>> (values.log() + log_scale).round().tolist()
+        [5000.0, 5000.0]
+    """
     operator = as_operator(H, "H")
     block = checks.as_float("Z", Z, operator.dtype, None if isinstance(Z, Tensor) else operator.device)
     if block.is_sparse or block.ndim not in (1, 2) or len(block) != operator.size:
@@ -108,11 +120,18 @@ def scaled_expm_action(H: Any, Z: Any, *, t: float = 1.0, tol: float | None = No
     return ScaledAction(action.values.view(block.shape), action.log_scale + math.log(unit))
 
 
-def expm_action(H: Any, Z: Any, *, t: float = 1.0, tol: float | None = None) -> Tensor:
+def expm_action(H: MatrixLike | Operator, Z: ArrayLike, *, t: float = 1.0, tol: float | None = None) -> Tensor:
     """exp(tH) Z for a symmetric H, differentiable in H's values and in Z.
 
-    H is a dense, COO or CSR tensor, a SciPy matrix or an `Operator`. The error is about
-    tol · ‖exp(tH)‖₂ · ‖Z‖; `tol` defaults to 1e-6 in float32 and 1e-13 in float64.
+    Args:
+        H: a dense, COO or CSR tensor, a SciPy matrix or a `MatrixFree`.
+        Z: a vector or a block of them.
+        t: a real number.
+        tol: the error is about tol · ‖exp(tH)‖₂ · ‖Z‖. By default 1e-6 in float32 and 1e-13 in float64.
+
+    Example:
+        >>> ts.expm_action(1 - torch.eye(2), torch.tensor([1.0, 0.0]))  # cosh 1 and sinh 1
+        tensor([1.5431, 1.1752])
     """
     values, log_scale = scaled_expm_action(H, Z, t=t, tol=tol)
     largest = float(values.detach().abs().max()) if values.numel() else 0.0

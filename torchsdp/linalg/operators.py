@@ -124,8 +124,15 @@ class DenseOperator(Operator):
 class MatrixFree(Operator):
     """A symmetric matrix given by `matmul`, which maps (size, k) blocks to (size, k) blocks.
 
-    `norm_bound`, if given, must be at least its spectral norm. Bounds on problems too large to form
-    densely need it, and rest on it.
+    Args:
+        matmul, size: the product, and the number of rows.
+        dtype, device: of the blocks that `matmul` takes.
+        norm_bound: at least the spectral norm. Bounds on problems too large to form densely need it, and rest on it.
+
+    Example:
+        >>> flip = ts.MatrixFree(lambda block: block.flip(0), 4, norm_bound=1)
+        >>> round(ts.solve(ts.SDP(flip, [], [], trace=1)).objective, 3)
+        -1.0
     """
 
     def __init__(

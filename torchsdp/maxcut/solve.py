@@ -1,26 +1,33 @@
 """`solve_maxcut`: a certified bound and a near-best cut in one call."""
 
 import dataclasses
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict, Unpack, cast, overload
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..graphs.convert import as_graph, members
+from ..certify import loop
+from ..certify.verdict import Goal, Verdict
+from ..graphs.convert import GeometricData, GraphDataset, GraphLike, NetworkxGraph, as_graph, members
 from ..graphs.edges import Graph
 from ..kernels import Pattern
+from ..methods.mixing.method import CutCandidate, CutProblem, Mixing
 from ..runtime import checks
 from ..runtime.bar import progress_bar
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
-from .relaxation import Relaxation
+from ..runtime.types import ArrayLike, Device, ScipySparse
 from .result import MaxCutResult
 from .rounding import cut_values, hyperplane_sides
 from .search import default_sweeps, improve
 
-_HYPERPLANES = 64
+_HYPERPLANES = 64  # more gain little on Goemans and Williamson's rounding
+MOST_SWEEPS = 100_000
+_GAP_FLOOR = 1e-3  # of the positive weights; a bound near zero would make any gap look large
+_STAGES = ("ascent", "refine", "bound", "search")
 _RELAXATION_SHARE = 0.6  # of a time limit; the search gets the rest
 
 
@@ -40,9 +47,51 @@ class Options:
             checks.integer("search_sweeps", self.search_sweeps, minimum=0)
 
 
+class _Judge:
+    """Unit rows are feasible, and `certify` has proved the bound, so only the gap is left to measure."""
+
+    def __init__(self, goal: Goal) -> None:
+        self.goal = goal
+
+    def gap(self, value: float, bound: float) -> float:
+        return self.goal.gap_between(-value, -max(bound, value))
+
+    def assess(self, candidate: CutCandidate, budget: Budget) -> Verdict[CutCandidate]:
+        return Verdict(
+            answer=candidate, objective=-candidate.value, gap=self.gap(candidate.value, candidate.bound.value)
+        )
+
+
+class _Keywords(TypedDict, total=False):
+    num_nodes: int | None
+    tol: float
+    seed: int
+    search_sweeps: int | None
+    ascent_steps: int
+    time_limit: float | None
+    device: Device
+    progress: bool
+
+
+# A `Batch` and a stack of matrices give lists too, which their types do not show.
+@overload
 def solve_maxcut(
-    graph: Any,
-    edge_weight: Any = None,
+    graph: Graph | Tensor | np.ndarray | ScipySparse | NetworkxGraph | GeometricData,
+    edge_weight: ArrayLike | None = None,
+    **options: Unpack[_Keywords],
+) -> MaxCutResult: ...
+@overload
+def solve_maxcut(  # type: ignore[overload-overlap]
+    graph: Sequence[Graph | Tensor | np.ndarray | ScipySparse | NetworkxGraph | GeometricData] | GraphDataset,
+    **options: Unpack[_Keywords],
+) -> list[MaxCutResult]: ...
+@overload
+def solve_maxcut(
+    graph: GraphLike, edge_weight: ArrayLike | None = None, **options: Unpack[_Keywords]
+) -> MaxCutResult: ...
+def solve_maxcut(  # type: ignore[misc]
+    graph: GraphLike | Sequence[GraphLike] | GraphDataset,
+    edge_weight: ArrayLike | None = None,
     *,
     num_nodes: int | None = None,
     tol: float = 1e-4,
@@ -52,19 +101,30 @@ def solve_maxcut(
     time_limit: float | None = None,
     device: checks.Device = None,
     progress: bool = False,
-) -> Any:
+) -> MaxCutResult | list[MaxCutResult]:
     """Maximize the weight of the edges between two sides, and bound the maximum by the semidefinite relaxation.
 
-    `graph` is anything that `as_graph` takes, and gives a `MaxCutResult`. A dataset, a `Batch` or a list of
-    graphs gives a list of them. The relaxation is solved until the certified relative gap is at most `tol`.
-    `search_sweeps` sets the length of the annealing (0 keeps the best hyperplane cut), and `ascent_steps=0`
-    refines from a random start. At `time_limit`, which covers the whole call, or at Ctrl-C, the best cut so
-    far is returned with a valid bound.
+    Args:
+        graph, edge_weight, num_nodes: as for `as_graph`. A dataset, a `Batch` or a list gives a list of results.
+        tol: the relative gap of the relaxation to certify.
+        seed: of all that is random.
+        search_sweeps: the length of the annealing; 0 keeps the best hyperplane cut.
+        ascent_steps: of the paper's method, which gives the start; 0 refines from a random one.
+        time_limit: seconds for the whole call. Then, or at Ctrl-C, the best cut so far comes with a valid bound.
+        device: where to work. Results come back on the graph's device.
+        progress: draw a bar on stderr.
+
+    Example:
+        >>> result = ts.solve_maxcut(networkx.petersen_graph())
+        >>> result.cut, round(result.upper_bound, 2)
+        (12.0, 12.5)
     """
     options, several = Options(tol, seed, search_sweeps, ascent_steps, progress), members(graph)
-    with Budget(time_limit) as budget:
+    with Budget(time_limit, MOST_SWEEPS) as budget:
         if several is None:
-            results = [solve_graph(as_graph(graph, edge_weight, num_nodes=num_nodes), options, budget, device)]
+            results = [
+                solve_graph(as_graph(cast(GraphLike, graph), edge_weight, num_nodes=num_nodes), options, budget, device)
+            ]
         elif edge_weight is not None or num_nodes is not None:
             raise ValueError("edge_weight and num_nodes go with a single edge_index, not with several graphs")
         else:
@@ -84,7 +144,7 @@ def _solve_each(graphs: list[Graph], options: Options, budget: Budget, device: c
     with progress_bar(options.progress, "graphs", len(graphs)) as advance:
         for graph, size in zip(graphs, sizes, strict=True):
             remaining = budget.remaining()
-            with Budget(remaining and remaining * size / left) as own:
+            with Budget(remaining and remaining * size / left, MOST_SWEEPS) as own:
                 results.append(solve_graph(graph, quiet, own, device))
             left -= size
             advance(1)
@@ -95,66 +155,63 @@ def _solve_each(graphs: list[Graph], options: Options, budget: Budget, device: c
 def solve_graph(graph: Graph, options: Options, budget: Budget, device: checks.Device) -> MaxCutResult:
     """One graph, with no warning. Tensors come back on the graph's device and in its dtype."""
     adjacency = graph.adjacency.detach().to(checks.resolve_device(device))
-    index, weights = adjacency.indices(), adjacency.values().double()
-    if not (nonzero := weights != 0).all():
-        index, weights = index[:, nonzero], weights[nonzero]
+    weights = adjacency.values().double()
     if not (weights > 0).any():
         return _empty_cut(graph)
-    checks.finite("the total weight", weights.abs().sum())
-    unit = 2.0 ** max(math.frexp(float(weights.abs().max()))[1] - 1, -1000)  # scaling by it loses no bits
-    pattern = Pattern(index[0], index[1], (graph.num_nodes, graph.num_nodes))
-    sweeps = default_sweeps(pattern) if options.search_sweeps is None else options.search_sweeps
+    problem = CutProblem.of(Pattern.of(adjacency), weights)
+    sweeps = default_sweeps(problem.pattern) if options.search_sweeps is None else options.search_sweeps
+    method = Mixing(ascent_steps=options.ascent_steps, seed=options.seed, progress=options.progress)
+    if sweeps:
+        method = dataclasses.replace(method, time_share=_RELAXATION_SHARE)
+    judge = _Judge(Goal(gap=options.tol, floor=_GAP_FLOOR * float(weights.clamp(min=0).sum()) / 2))
+    verdict, status = loop.run(method, problem, judge, budget)
 
-    relaxation = Relaxation(pattern, weights / unit, options.seed, budget)
-    relaxation.start(options.tol, options.ascent_steps)
-    with progress_bar(options.progress, "refine") as advance:
-        status = relaxation.solve(options.tol, _RELAXATION_SHARE if sweeps else 0.9, advance)
-    with relaxation.timed("search"):
-        sides = _find_cut(relaxation, sweeps, options.seed, budget)
-        cut = float(cut_values(relaxation.pattern, relaxation.values, sides[:, None]))
-
-    factor = relaxation.factor
-    if cut > relaxation.value:  # a cut is a feasible point too
+    relaxed, problem = verdict.answer, verdict.answer.problem
+    with relaxed.seconds.timing("search"):
+        sides = _find_cut(relaxed, sweeps, options.seed, budget)
+        cut = problem.unit * float(cut_values(problem.pattern, problem.values, sides[:, None]))
+    factor, value, bound = relaxed.factor, max(cut, relaxed.value), relaxed.bound
+    if cut > relaxed.value:  # a cut is a feasible point too
         factor = torch.zeros_like(factor)
         factor[:, 0] = 2.0 * sides - 1
-    value = max(cut, relaxation.value)
+    gap = judge.gap(value, bound.value)
     if budget.expired() is Status.INTERRUPTED:
         status = Status.INTERRUPTED
-    elif relaxation.gap(value) <= options.tol:
+    elif gap <= options.tol:
         status = Status.CONVERGED
 
-    def in_user_order(tensor: Tensor) -> Tensor:
-        ordered = torch.empty_like(tensor).index_copy_(0, relaxation.order, tensor)
-        return ordered.to(graph.adjacency.device, graph.adjacency.dtype if tensor.is_floating_point() else None)
-
+    home, dtype = graph.adjacency.device, graph.adjacency.dtype
     return MaxCutResult(
-        cut=cut * unit,
-        relaxation_value=min(value, relaxation.bound.value) * unit,
-        upper_bound=relaxation.bound.value * unit,
-        gap=relaxation.gap(value),
+        cut=cut,
+        relaxation_value=min(value, bound.value),
+        upper_bound=bound.value,
+        gap=gap,
         converged=status is Status.CONVERGED,
         status=status,
-        failure_probability=relaxation.bound.failure_probability,
-        partition=in_user_order(sides),
+        failure_probability=bound.failure_probability,
+        partition=relaxed.in_given_order(sides).to(home),
         nodes=graph.nodes,
-        factor=in_user_order(factor),
-        dual=in_user_order(relaxation.certificate * unit),
-        beta=relaxation.beta,
-        sweeps=relaxation.sweeps,
+        factor=relaxed.in_given_order(factor).to(home, dtype),
+        dual=relaxed.dual().to(home, dtype),
+        beta=relaxed.beta,
+        sweeps=budget.steps,
         search_sweeps=sweeps,
-        seconds=relaxation.seconds,
+        seconds={stage: relaxed.seconds[stage] for stage in _STAGES},
     )
 
 
-def _find_cut(relaxation: Relaxation, sweeps: int, seed: int, budget: Budget) -> Tensor:
+def _find_cut(relaxed: CutCandidate, sweeps: int, seed: int, budget: Budget) -> Tensor:
+    pattern, values = relaxed.problem.pattern, relaxed.problem.values
+    generator = torch.Generator(values.device).manual_seed((seed + 1) % 2**63)
+
     def draw(count: int) -> Tensor:
-        return hyperplane_sides(relaxation.factor, count, relaxation.generator)
+        return hyperplane_sides(relaxed.factor, count, generator)
 
     searches = sweeps > 0 and not budget.expired()
     sides = draw(1 if searches else 4 if budget.expired() else _HYPERPLANES)  # the search draws its own
     sides = torch.cat([torch.zeros_like(sides[:, :1]), sides], dim=1)
-    best = sides[:, cut_values(relaxation.pattern, relaxation.values, sides).argmax()]
-    return improve(relaxation.pattern, relaxation.values, best, draw, sweeps, seed, budget) if searches else best
+    best = sides[:, cut_values(pattern, values, sides).argmax()]
+    return improve(pattern, values, best, draw, sweeps, seed, budget) if searches else best
 
 
 def _empty_cut(graph: Graph) -> MaxCutResult:
@@ -175,5 +232,5 @@ def _empty_cut(graph: Graph) -> MaxCutResult:
         beta=0.0,
         sweeps=0,
         search_sweeps=0,
-        seconds=dict.fromkeys(("ascent", "refine", "bound", "search"), 0.0),
+        seconds=dict.fromkeys(_STAGES, 0.0),
     )

@@ -53,11 +53,7 @@ def checked_pairs(pairs: Tensor, size: int, device: torch.device) -> Tensor:
 
 
 class SolverLayer(torch.nn.Module):
-    """A module with no parameters, whose output is the solution of a regularized problem.
-
-    tol: for the forward and backward solves. The default suits the input's dtype.
-    warm_start: start each solve from the last one's dual, when the sizes agree.
-    """
+    """A module with no parameters, whose output is the solution of a regularized problem."""
 
     def __init__(
         self,

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.diagonal import DiagonalProblem
 from ..core.envelope import zero_with_slope
 from ..core.exact import Exact
 from ..core.free_energy import LARGEST_DEFAULT_EXACT
-from ..graphs.convert import as_edge_list, is_pyg_data
+from ..graphs.convert import GraphLike, as_edge_list, is_pyg_data
 from ..graphs.edges import EdgeList
 from ..kernels import Pattern
 from ..linalg.blocks import Blocks
-from ..maxcut.problem import DiagonalProblem
 from ..runtime import checks
 from .layer import SolverLayer, checked_pairs, solver_call
 
@@ -24,7 +24,7 @@ class MaxCutOutput(NamedTuple):
     embedding: Tensor | None  # unit rows V with X = V Vᵀ within each graph, if all graphs were sampled
 
 
-class _Union(DiagonalProblem):
+class _Union(DiagonalProblem[None]):
     """Several graphs as one problem. Its solution is theirs side by side, up to a common factor."""
 
     def __init__(self, pattern: Pattern, values: Tensor, graphs: Blocks) -> None:
@@ -75,14 +75,26 @@ def _read_input(graph: Any, edge_weight: Any, num_nodes: int | None, batch: Any)
 class MaxCutLayer(SolverLayer):
     """X = argmin Tr[AX] + Tr[X log X]/β over X ⪰ 0 with unit diagonal, differentiable in the weights.
 
-    The value is W/2 − (that minimum)/4, at most n ln n/(4β) below the relaxation's optimum. Graphs of up
-    to 500 nodes are solved exactly and larger ones from 128 fixed probes, unless `estimator` says otherwise.
+    The value is W/2 − (that minimum)/4, at most n ln n/(4β) below the relaxation's optimum.
+
+    Args:
+        beta: larger is closer to the unregularized solution, less smooth, and slower.
+        estimator: `Exact()` or `Sampled(probes)`. By default exact up to 500 rows, and sampled beyond.
+        tol, max_steps: for the forward and backward solves. The default tolerance suits the input's dtype.
+        seed: of the probes, which are the same in every call.
+        warm_start: start each solve from the last one's dual, when the sizes agree.
+
+    Example:
+        >>> weights = torch.ones(3, requires_grad=True)
+        >>> ts.nn.MaxCutLayer(beta=4.0)(torch.tensor([[0, 1, 2], [1, 2, 0]]), weights).value.backward()
+        >>> weights.grad.round(decimals=2)  # each edge's share in the relaxed cut
+        tensor([0.7500, 0.7500, 0.7500])
     """
 
     @solver_call
     def forward(
         self,
-        graph: Any,
+        graph: GraphLike,
         edge_weight: Tensor | None = None,
         *,
         num_nodes: int | None = None,

@@ -1,6 +1,5 @@
 """A general semidefinite program as a layer."""
 
-import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -12,14 +11,17 @@ from ..core.exact import Exact
 from ..core.free_energy import Estimator
 from ..core.rules.base import Rule
 from ..core.rules.lbfgs import LBFGS
-from ..general.constraints import Constraints, RankOne, rank_one_terms
-from ..general.preconditioned import HessianModel, PreconditionedLBFGS
-from ..general.problem import SDP
-from ..general.program import Cost, Program
+from ..general.constraints import ConstraintsLike, RankOne, Senses, read_constraints
+from ..general.problem import program_of
 from ..kernels import Pattern
+from ..methods.entropic.preconditioned import HessianModel, PreconditionedLBFGS
+from ..methods.entropic.problem import UnitTrace
+from ..program.constraints import Constraints
+from ..program.cost import Cost
 from ..runtime import checks
 from .layer import SolverLayer, solver_call
 
+_SAME_TRACE = 1e-3  # a given trace this near the implied one is the same, moved by a finite difference
 _CHEAP_MODEL = 30  # steps; a Newton step takes about as long
 
 
@@ -32,16 +34,23 @@ class SDPOutput(NamedTuple):
 class SDPLayer(SolverLayer):
     """X = argmin Tr[CX] + τ·Tr[ρ log ρ]/β, with ρ = X/τ, over X ⪰ 0 with Tr[A_i X] = b_i; differentiable in C and b.
 
-    `A`, `sense`, `maximize`, `trace` and `trace_bound` are as for `SDP`, and stay fixed. An inferred trace τ
-    follows b. Only the symmetric part of C counts.
+    An inferred trace τ follows b. Only the symmetric part of C counts.
+
+    Args:
+        A, sense, maximize, trace, trace_bound: as for `SDP`. They stay fixed, and must fix or bound the trace.
+        beta, estimator, tol, max_steps, seed, warm_start: as for `MaxCutLayer`.
+
+    Example:
+        >>> ts.nn.SDPLayer([torch.eye(2)], beta=1.0)(torch.zeros(2, 2), torch.tensor([3.0])).solution.diag()
+        tensor([1.5000, 1.5000])
     """
 
     def __init__(
         self,
-        A: Any,
+        A: ConstraintsLike,
         beta: float,
         *,
-        sense: Any = "==",
+        sense: Senses = "==",
         maximize: bool = False,
         trace: float | None = None,
         trace_bound: float | None = None,
@@ -54,21 +63,34 @@ class SDPLayer(SolverLayer):
         super().__init__(beta, estimator=estimator, tol=tol, max_steps=max_steps, seed=seed, warm_start=warm_start)
         self._given, self._maximize, self._trace, self._trace_bound = ((A, sense), bool(maximize), trace, trace_bound)
         self._constraints: dict[tuple[int, torch.device], Constraints] = {}
-        if isinstance(A, Tensor) or len(A):  # so that a mistake shows where it was made
-            first = A[0].vector if isinstance(A[0], RankOne) else A[0]
-            constraints = self._constraints_for(np.shape(first)[-1], torch.device("cpu"))
-            Program(
-                _cost(constraints.index[1:, :0], constraints.values[:0], constraints.size),
-                constraints,
-                torch.ones_like(constraints.frobenius),
-                False,
-                trace,
-                trace_bound,
-            ).scale()
+        matrices: Any = A
+        if len(matrices):  # so that a mistake shows where it was made
+            first: Any = matrices[0].vector if isinstance(matrices[0], RankOne) else matrices[0]
+            size, cpu = np.shape(first)[-1], torch.device("cpu")
+            constraints = self._constraints_for(size, cpu)
+            self._template(Cost.zero(size, torch.float64, cpu), constraints, constraints.scales).total()
+
+    def __getstate__(self) -> dict[str, object]:
+        return super().__getstate__() | {"_constraints": {}}  # a saved model holds only what the user gave
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state | {"_constraints": {}})  # release 0.1 saved them, in a form of its own
+
+    def _template(self, cost: Cost, constraints: Constraints, b: Tensor) -> UnitTrace:
+        trace, bound = self._trace, self._trace_bound
+        program = program_of(cost, constraints, b, maximize=self._maximize, trace=trace, trace_bound=bound)
+        implied = None if trace is None else program.trace_weights
+        if (
+            program.trace is not None
+            and implied is not None
+            and abs(implied.weights @ b / program.trace - 1) < _SAME_TRACE
+        ):
+            program = dataclasses.replace(program, trace=None)  # it must follow b
+        return UnitTrace(program, torch.float64)
 
     def _constraints_for(self, size: int, device: torch.device) -> Constraints:
         if (size, device) not in self._constraints:
-            self._constraints[size, device] = Constraints.read(*self._given, size, device)
+            self._constraints[size, device] = read_constraints(*self._given, size, device)
         return self._constraints[size, device]
 
     @solver_call
@@ -96,45 +118,20 @@ class SDPLayer(SolverLayer):
         pattern, slots = Pattern.merge(rows, columns, (size, size))
         values = entries.new_zeros(len(pattern)).index_add(0, slots, entries.repeat(2) / 2)
 
-        constraints, trace = self._constraints_for(size, C.device), self._trace
-        program = Program(
-            _cost(pattern.index, values.detach(), size),
-            constraints,
-            b.detach(),
-            self._maximize,
-            trace,
-            self._trace_bound,
-        )
-        if (
-            trace is not None
-            and (weights := constraints.trace_weights) is not None
-            and abs(weights @ b.detach() / trace - 1) < 1e-3
-        ):
-            program = dataclasses.replace(program, trace=None)  # it was implied, and must follow b
-        template = SDP.of(program, torch.float64)
+        cost = Cost.sparse(pattern.index, values.detach(), size)
+        template = self._template(cost, self._constraints_for(size, C.device), b.detach())
         estimator = self._estimator_for(template.blocks.largest, torch.float64)
-
-        def build(values: Tensor, b: Tensor) -> SDP:
-            problem = copy.copy(template)  # shares the layout
-            problem.program = dataclasses.replace(program, cost=dataclasses.replace(program.cost, values=values), b=b)
-            vars(problem).pop("target", None)
-            return problem
-
         scale = float(pattern.row_sums(values.detach().square()).max().sqrt())
         rule: Rule | None = None if isinstance(estimator, Exact) else LBFGS()
         if rule is None and (model := HessianModel.if_affordable(template)) and model.steps_worth <= _CHEAP_MODEL:
             rule = PreconditionedLBFGS(model=model, delay=0)
-        dual, state = self._solve(build, (values, b.clone()), estimator, dtype, scale, rule)
-        problem = build(values, b)
-        total = problem.program.scale()[0]
-        value = problem.cost_sign * total * (torch.dot(problem.target, dual) - state.free_energy)
+        dual, state = self._solve(template.with_data, (values, b.clone()), estimator, dtype, scale, rule)
+        problem = template.with_data(values, b)
+        total = problem.total()
+        value = problem.program.sign * total * (torch.dot(problem.target, dual) - state.free_energy)
         solution = total * state.gibbs.entries(index)
         objective, solution = torch.dot(entries, solution), solution.to(dtype)
         solution = (
             checks.sparse_coo(index, solution, C.shape, coalesced=True) if C.is_sparse else solution.view(C.shape)
         )
         return SDPOutput(value.to(dtype), solution, objective.to(dtype))
-
-
-def _cost(index: Tensor, values: Tensor, size: int) -> Cost:
-    return Cost(index, values, rank_one_terms("C", [], size, index.device))

@@ -2,19 +2,20 @@
 
 import copy
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..permsync.matches import as_matches
+from ..permsync.matches import MatchesLike, PerMatch, as_matches
 from ..permsync.strong import StrongSync
+from ..runtime.types import ArrayLike
 from .layer import DEFAULT_PROBES, SolverLayer, checked_pairs, solver_call
 
 
 class SyncOutput(NamedTuple):
     value: Tensor
-    matches: Any  # X's entry for each input match, in the input's form; or a vector for the pairs asked for
+    matches: PerMatch  # X's entry for each input match, in the input's form; or a vector for the pairs asked for
 
 
 class SyncLayer(SolverLayer):
@@ -22,10 +23,17 @@ class SyncLayer(SolverLayer):
 
     X's entries are soft matches in [−1, 1]. Positive semidefiniteness makes them consistent: if a matches b
     and b matches c with entries near 1, so does a match c. Scores within one image are ignored.
+
+    Args:
+        beta, estimator, tol, max_steps, seed, warm_start: as for `MaxCutLayer`.
+
+    Example:
+        >>> ts.nn.SyncLayer(beta=1.0)({(0, 1): ([[0, 0]], torch.tensor([1.0]))}, [1, 1]).matches[0, 1]  # tanh 1
+        tensor([0.7616])
     """
 
     @solver_call
-    def forward(self, matches: Any, sizes: Any, *, pairs: Tensor | None = None) -> SyncOutput:
+    def forward(self, matches: MatchesLike, sizes: ArrayLike, *, pairs: Tensor | None = None) -> SyncOutput:
         """`matches` and `sizes` are as for `synchronize`. `pairs`, a (2, k) index, asks for other entries."""
         given = as_matches(matches, sizes, for_layer=True)
         dtype, size = given.edges.weight.dtype, given.edges.num_nodes

@@ -1,6 +1,6 @@
 """Entropic optimal transport as a layer."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from ..core.envelope import zero_with_slope
 from ..core.exact import Exact
 from ..core.state import Fit
+from ..runtime.types import MatrixLike
 from ..transport.clouds import PointClouds
 from ..transport.costs import StoredCost, safe_log
 from ..transport.dense import DenseCost
@@ -29,6 +30,14 @@ class TransportLayer(SolverLayer):
 
     The plan is that of `solve_transport` at the same β. ν is scaled to the mass of μ, so a change in ν's
     total has no effect.
+
+    Args:
+        beta, tol, max_steps, warm_start: as for `MaxCutLayer`.
+
+    Example:
+        >>> ts.nn.TransportLayer(beta=1.0)(torch.zeros(2, 2), torch.tensor([0.2, 0.8])).plan
+        tensor([[0.1000, 0.1000],
+                [0.4000, 0.4000]])
     """
 
     def __init__(
@@ -41,7 +50,7 @@ class TransportLayer(SolverLayer):
         return fit.dual + log_ratio(fit.problem.target, fit.gibbs.column_sums) / fit.beta
 
     @solver_call
-    def forward(self, cost: Any, mu: Tensor | None = None, nu: Tensor | None = None) -> TransportOutput:
+    def forward(self, cost: MatrixLike, mu: Tensor | None = None, nu: Tensor | None = None) -> TransportOutput:
         """`cost` is (..., m, n) dense or (m, n) sparse. Batch axes broadcast, and marginals default to uniform."""
         if isinstance(cost, PointClouds):
             raise ValueError("the layer returns a whole plan and needs a cost tensor; torch.cdist makes one")

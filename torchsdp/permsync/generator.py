@@ -33,9 +33,19 @@ def sync_instance(
     neighbours: int | None = None,
     seed: int = 0,
 ) -> SyncInstance:
-    """Each image sees `keypoints` of `registry` points (default: all). Every pair of images is matched, or
-    each image with about `neighbours` others. With probability `corruption`, a pair's matches come from two
-    fresh random draws instead.
+    """The paper's random matches, with the labels behind them.
+
+    Args:
+        images, keypoints: how many images there are, and how many points each sees.
+        registry: how many points there are; by default each image sees all.
+        corruption: the chance that a pair's matches come from two fresh random draws instead.
+        neighbours: about how many others an image is matched with; by default all.
+        seed: of the draws.
+
+    Example:
+        >>> matches, sizes, labels = ts.sync_instance(3, 2)
+        >>> matches.shape, sizes
+        (torch.Size([6, 6]), [2, 2, 2])
     """
     images, keypoints = checks.integer("images", images), checks.integer("keypoints", keypoints)
     registry = keypoints if registry is None else checks.integer("registry", registry, minimum=keypoints)

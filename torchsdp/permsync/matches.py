@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -13,6 +13,11 @@ from torch import Tensor
 from ..graphs.edges import EdgeList, check_node_count
 from ..kernels import Pattern
 from ..runtime import checks
+from ..runtime.types import ArrayLike, MatrixLike
+
+PairMatches: TypeAlias = ArrayLike | tuple[ArrayLike, ArrayLike] | Mapping[str, ArrayLike]
+MatchesLike: TypeAlias = MatrixLike | Mapping[tuple[int, int], PairMatches]
+PerMatch: TypeAlias = Tensor | dict[tuple[int, int], Tensor]  # one number for each match, in the form they came in
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +38,7 @@ class Matches:
         """Q without its diagonal blocks. A pair given in both directions counts once, with the mean score."""
         return self.edges.symmetric()
 
-    def like_input(self, values: Tensor) -> Any:
+    def like_input(self, values: Tensor) -> PerMatch:
         """One number per input match, in the form that the matches came in."""
         if self.counts is not None:
             return dict(zip(self.counts, values.split(list(self.counts.values())), strict=True))

@@ -2,19 +2,22 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.problem import Problem
+from ..core.gibbs import Gibbs
+from ..core.problem import Problem, RoundedT
 from ..kernels import Pattern
 from ..runtime import checks
-from .matches import as_matches
+from ..runtime.types import ArrayLike
+from .matches import Matches, MatchesLike, as_matches
 
 
-class SyncProblem(Problem):
-    def __init__(self, matches: Any, sizes: Any, dtype: torch.dtype | None, device: checks.Device) -> None:
+class SyncProblem(Problem[Gibbs, RoundedT]):
+    def __init__(
+        self, matches: MatchesLike | Matches, sizes: ArrayLike, dtype: torch.dtype | None, device: checks.Device
+    ) -> None:
         given = as_matches(matches, sizes, device)
         self.sizes, self.images, self.size = given.sizes, given.images, given.edges.num_nodes
         pattern, scores = given.symmetric()

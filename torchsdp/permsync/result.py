@@ -1,22 +1,29 @@
 """What `synchronize` returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..runtime import checks
 from ..runtime.status import Status
+from .matches import PerMatch
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SyncResult:
     """Two keypoints match when they have the same label, so the matches are cycle-consistent.
 
-    labels: one per keypoint, image by image, in range(registry_size).
-    confidence: X's normalized entry in [0, 1] for each input match, in the form that the matches came in.
-    probes: 0 if the relaxation was solved exactly.
+    Attributes:
+        labels, registry_size, sizes: one label in range(registry_size) per keypoint, image by image.
+        confidence: X's normalized entry in [0, 1] for each input match, in the form that the matches came in.
+        feasibility: the relaxation's error, which on the sampled path is mostly the probes' noise.
+        status, converged: `converged` for an error of at most 0.05, `noise_floor` for one that more probes would lower.
+        relaxation, beta, probes, steps, seconds: what was run. `probes` is 0 for an exact solve.
+
+    Example:
+        >>> ts.synchronize({(0, 1): [[0, 1]], (1, 2): [[1, 0]]}, [2, 2, 1]).matches(0, 2).tolist()
+        [[0, 0]]
     """
 
     registry_size: int
@@ -29,7 +36,7 @@ class SyncResult:
     feasibility: float
     labels: Tensor = field(repr=False)
     sizes: tuple[int, ...] = field(repr=False)
-    confidence: Any = field(repr=False)
+    confidence: PerMatch = field(repr=False)
     seconds: float = field(repr=False)
 
     def image_labels(self, image: int) -> Tensor:

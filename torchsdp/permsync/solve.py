@@ -1,7 +1,6 @@
 """`synchronize`: from noisy pairwise matches to cycle-consistent labels, in one call."""
 
 import math
-from typing import Any
 
 import torch
 
@@ -14,15 +13,21 @@ from ..core.trainer import Trainer
 from ..runtime import checks
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
-from .matches import as_matches
+from ..runtime.types import ArrayLike
+from .matches import MatchesLike, as_matches
 from .problem import SyncProblem
 from .recovery import labels_from_gibbs
 from .result import SyncResult
 from .strong import StrongSync
 from .weak import WeakSync
 
-RELAXATIONS = {"strong": StrongSync, "weak": WeakSync}
-_EXACT_TOL = 0.05  # recovery only ranks the matches
+RELAXATIONS: dict[str, type[StrongSync | WeakSync]] = {"strong": StrongSync, "weak": WeakSync}
+_TOL = 0.05  # recovery only ranks the matches
+_NOISE = 1.5  # times √(width/probes); scaling with fresh probes settles near 1.2 times that
+_LEAST_PROBES, _PROBES_PER_KEYPOINT = 256, 4  # fewer leave an image's block of X nearly singular
+_EXPANSION_TOL = 1e-4  # far below the sampling noise
+_FIRST_RANGE, _STAGE_STEPS, _STAGE_TOL = 4.0, 6, 0.3  # rough stages, from a β at which λ = 0 is a good start
+_TIME_SHARE = 0.8  # recovery gets the rest
 
 
 def default_beta(problem: SyncProblem) -> float:
@@ -40,8 +45,8 @@ def default_beta(problem: SyncProblem) -> float:
 
 @torch.no_grad()
 def synchronize(
-    matches: Any,
-    sizes: Any,
+    matches: MatchesLike,
+    sizes: ArrayLike,
     *,
     relaxation: str = "strong",
     beta: float | None = None,
@@ -54,34 +59,49 @@ def synchronize(
 ) -> SyncResult:
     """Give every keypoint a label, so that equal labels agree with the pairwise matches as far as they can.
 
-    matches: an n×n matrix of scores, dense or sparse, with keypoints numbered image by image; or a mapping
-        from image pairs (i, j) to (k, 2) index pairs, to (pairs, scores), or to {"matches":, "scores":}.
-    sizes: the number of keypoints in each image.
-    relaxation: "strong" is the more robust; "weak" costs less when images have many keypoints.
+    The status is `converged` if the relaxation's feasibility error came to 0.05, and `noise_floor` if it came
+    to what the probes can resolve. Both are normal ends, and neither warns.
+
+    Args:
+        matches: an n×n matrix of scores, dense or sparse, with keypoints numbered image by image; or a mapping
+            from image pairs (i, j) to (k, 2) index pairs, to (pairs, scores), or to {"matches":, "scores":}.
+        sizes: the number of keypoints in each image.
+        relaxation: "strong" is the more robust; "weak" costs less when images have many keypoints.
+        beta: by default from the number of matches per keypoint.
+        probes: by default none up to 500 keypoints, which are solved exactly.
+        max_steps, time_limit: limits on the relaxation's solve. Recovery follows it in any case.
+        seed: of the probes.
+        device: where to work; by default where the matches are.
+        progress: draw a bar on stderr.
+
+    Example:
+        >>> ts.synchronize({(0, 1): [[0, 1]], (1, 2): [[1, 0]]}, [2, 2, 1]).labels.tolist()
+        [0, 1, 2, 0, 0]
     """
     checks.one_of("relaxation", relaxation, tuple(RELAXATIONS))
     with Budget(time_limit) as budget:
         given = as_matches(matches, sizes, device)
-        problem = RELAXATIONS[relaxation](given, sizes)
+        problem: SyncProblem = RELAXATIONS[relaxation](given, sizes)
         # Far smaller scores would drown in the rounding error of Q's unit diagonal.
         unit = float(problem.scores.max()) if problem.scores.any() else 1.0
         problem.scores = problem.scores / unit
         beta = default_beta(problem) if beta is None else unit * checks.positive("beta", beta)
         width = max(given.sizes) if relaxation == "strong" else 2
         if probes is None and problem.size > LARGEST_DEFAULT_EXACT:
-            probes = 16 * math.ceil(max(256, 4 * width) / 16)
-        estimator = Exact() if probes is None else Sampled(probes, tol=1e-4)
-        # Scaling with fresh probes settles near 1.2 √(width/probes).
-        tol = _EXACT_TOL if probes is None else max(_EXACT_TOL, 1.5 * math.sqrt(width / probes))
+            probes = 16 * math.ceil(max(_LEAST_PROBES, _PROBES_PER_KEYPOINT * width) / 16)  # whole vectors
+        estimator = Exact() if probes is None else Sampled(probes, tol=_EXPANSION_TOL)
+        tol = _TOL if probes is None else max(_TOL, _NOISE * math.sqrt(width / probes))
         largest = float(problem.pattern.row_sums(problem.scores).max())
         fit = Trainer(
             beta=beta,
             max_steps=max_steps,
             estimator=estimator,
             rule=Scaling(),
-            schedule=Annealing(start=4 / largest if largest else beta, steps=6, tol=max(tol, 0.3)),
+            schedule=Annealing(
+                start=_FIRST_RANGE / largest if largest else beta, steps=_STAGE_STEPS, tol=max(tol, _STAGE_TOL)
+            ),
             tol=tol,
-            time_limit=budget.remaining(0.8),
+            time_limit=budget.remaining(_TIME_SHARE),
             progress=progress,
             seed=seed,
         ).fit(problem, warn=False)
@@ -91,6 +111,8 @@ def synchronize(
         status = Status.INTERRUPTED if budget.expired() is Status.INTERRUPTED else fit.status
     if status is not Status.CONVERGED:
         warn_short("synchronize", status, "feasibility error", fit.feasibility, tol)
+    elif fit.feasibility > _TOL:  # the sampled path's usual end, which needs no warning
+        status = Status.NOISE_FLOOR
     return SyncResult(
         registry_size=int(labels.max()) + 1,
         converged=status is Status.CONVERGED,

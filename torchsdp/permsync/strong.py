@@ -1,7 +1,6 @@
 """The strong relaxation, and the paper's rounding for it."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,19 +13,35 @@ from ..linalg.blocks import Blocks
 from ..linalg.operators import SparseOperator
 from ..runtime import checks
 from ..runtime.memory import require_memory
+from ..runtime.types import ArrayLike
+from .matches import Matches, MatchesLike
 from .problem import SyncProblem
 
 _BYTES_PER_BLOCK_ENTRY = 150
 
 
-class StrongSync(SyncProblem):
-    """Minimize −Tr[QX] over X ⪰ 0 whose diagonal blocks are I/n. The arguments are those of `synchronize`.
+class StrongSync(SyncProblem[FeasiblePoint]):
+    """Minimize −Tr[QX] over X ⪰ 0 whose diagonal blocks are I/n.
 
     The dual holds one symmetric block per image, flat; `dual_blocks` unpacks it.
+
+    Args:
+        matches, sizes, device: as for `synchronize`.
+        dtype: by default that of the scores.
+
+    Example:
+        >>> problem = ts.StrongSync(*ts.sync_instance(4, 3)[:2])
+        >>> ts.Trainer(beta=1, rule=ts.Scaling(), tol=1e-3).fit(problem).converged
+        True
     """
 
     def __init__(
-        self, matches: Any, sizes: Any, *, dtype: torch.dtype | None = None, device: checks.Device = None
+        self,
+        matches: MatchesLike | Matches,
+        sizes: ArrayLike,
+        *,
+        dtype: torch.dtype | None = None,
+        device: checks.Device = None,
     ) -> None:
         super().__init__(matches, sizes, dtype, device)
         self._by_image = blocks = Blocks(self.images)
@@ -66,11 +81,11 @@ class StrongSync(SyncProblem):
     def gauge(self) -> Tensor:
         return self.target
 
-    def dual_blocks(self, dual: Any) -> list[Tensor]:
+    def dual_blocks(self, dual: ArrayLike) -> list[Tensor]:
         """Λ for each image."""
-        dual = self.as_dual(dual)
-        blocks = [dual.new_zeros(0, 0) for _ in self.sizes]
-        for batch, index in zip(self._by_image.split(dual), self._by_image.members, strict=True):
+        flat = self.as_dual(dual)
+        blocks = [flat.new_zeros(0, 0) for _ in self.sizes]
+        for batch, index in zip(self._by_image.split(flat), self._by_image.members, strict=True):
             for block, image in zip(batch, self.images[index[:, 0]].tolist(), strict=True):
                 blocks[image] = block
         return blocks

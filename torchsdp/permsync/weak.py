@@ -1,7 +1,5 @@
 """The weak relaxation."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -11,17 +9,33 @@ from ..core.norms import MaxNorm
 from ..kernels import LowRank, Pattern
 from ..linalg.operators import SparseOperator
 from ..runtime import checks
+from ..runtime.types import ArrayLike
+from .matches import Matches, MatchesLike
 from .problem import SyncProblem
 
 
-class WeakSync(SyncProblem):
+class WeakSync(SyncProblem[None]):
     """Minimize −Tr[QX] over X ⪰ 0 with diag X = 1/n and 1ᵀ X_ii 1 / K_i = 1/n for each image.
 
-    The arguments are those of `synchronize`. The dual is (λ, μ) end to end, with one μ per non-empty image.
+    The dual is (λ, μ) end to end, with one μ per non-empty image.
+
+    Args:
+        matches, sizes, device: as for `synchronize`.
+        dtype: by default that of the scores.
+
+    Example:
+        >>> problem = ts.WeakSync(*ts.sync_instance(4, 3)[:2])
+        >>> ts.Trainer(beta=1, rule=ts.Scaling(), tol=1e-3).fit(problem).converged
+        True
     """
 
     def __init__(
-        self, matches: Any, sizes: Any, *, dtype: torch.dtype | None = None, device: checks.Device = None
+        self,
+        matches: MatchesLike | Matches,
+        sizes: ArrayLike,
+        *,
+        dtype: torch.dtype | None = None,
+        device: checks.Device = None,
     ) -> None:
         super().__init__(matches, sizes, dtype, device)
         _, rows, counts = torch.unique_consecutive(self.images, return_inverse=True, return_counts=True)

@@ -56,6 +56,9 @@ class Budget:
     def steps_left(self) -> int:
         return max(self._max_steps - self.steps, 0)
 
+    def forbid_steps(self) -> None:
+        self._max_steps = self.steps
+
     def remaining(self, share: float = 1.0) -> float | None:
         """Seconds until `share` of the limit has passed, or None without a limit."""
         return None if self._limit == math.inf else max(0.0, share * self._limit - self.elapsed)

@@ -39,3 +39,13 @@ def stopped() -> Iterator[None]:
         yield
     finally:
         resume()
+
+
+class Stopwatch(dict[str, float]):
+    """Seconds by stage."""
+
+    @contextlib.contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        began = now()
+        yield
+        self[stage] = self.get(stage, 0.0) + now() - began

@@ -6,10 +6,23 @@ import warnings
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve stopped before reaching its tolerance."""
+    """A solve stopped before reaching its tolerance.
+
+    Example:
+        >>> with warnings.catch_warnings(action="ignore", category=ts.ConvergenceWarning):
+        ...     ts.solve(ts.lovasz_theta(networkx.path_graph(5)), max_steps=1).status
+        'max_steps'
+    """
 
 
 class Status(enum.StrEnum):
+    """Why a run ended. Each equals its name in lower case, and has `advice` on what to try.
+
+    Example:
+        >>> ts.Status.TIME_LIMIT == "time_limit", ts.Status.TIME_LIMIT.advice
+        (True, 'allow more time, or loosen the tolerance')
+    """
+
     CONVERGED = "converged"
     MAX_STEPS = "max_steps"
     TIME_LIMIT = "time_limit"
@@ -51,8 +64,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def warn_short(what: str, status: Status, measure: str, residual: float, tol: float) -> None:
+def warn_short(what: str, status: Status, measure: str, residual: float, tol: float, advice: str | None = None) -> None:
     warn(
-        f"{what} stopped ({status}) with {measure} {residual:.3g} at tolerance {tol:.3g}: {status.advice}",
+        f"{what} stopped ({status}) with {measure} {residual:.3g} at tolerance {tol:.3g}: {advice or status.advice}",
         ConvergenceWarning,
     )

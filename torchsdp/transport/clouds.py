@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +9,7 @@ from torch import Tensor
 from ..core.evaluation import Context
 from ..runtime import checks
 from ..runtime.memory import require_memory
+from ..runtime.types import ArrayLike
 from .costs import LOWEST_EXPONENT, Cost
 
 _METRICS = ("sqeuclidean", "euclidean", "cityblock")
@@ -18,10 +18,19 @@ _METRICS = ("sqeuclidean", "euclidean", "cityblock")
 class PointClouds(Cost):
     """The cost metric(x_i, y_j) between the rows of x (m, d) and y (n, d).
 
-    `metric` is "sqeuclidean", "euclidean" or "cityblock".
+    Args:
+        x, y: the points.
+        metric: "sqeuclidean", "euclidean" or "cityblock".
+        device: where they are held; by default where x is.
+
+    Example:
+        >>> round(ts.solve_transport(ts.PointClouds([[0.0], [1.0]], [[2.0], [3.0]]), accuracy=1e-4).cost, 3)
+        4.0
     """
 
-    def __init__(self, x: Any, y: Any, *, metric: str = "sqeuclidean", device: checks.Device = None) -> None:
+    def __init__(
+        self, x: ArrayLike, y: ArrayLike, *, metric: str = "sqeuclidean", device: checks.Device = None
+    ) -> None:
         checks.one_of("metric", metric, _METRICS)
         x = checks.as_float("x", x, device=device).detach()
         y = checks.as_float("y", y, device=x.device).detach()
@@ -116,7 +125,7 @@ class TiledPlan:
             weights = torch.threshold_(exponents.exp_(), 1e-200, 0)
             yield rows, weights.addr_(self.left[rows], self.right)
 
-    def apply(self, V: Any, *, transpose: bool = False) -> Tensor:
+    def apply(self, V: ArrayLike, *, transpose: bool = False) -> Tensor:
         """plan @ V, or planᵀ @ V."""
         block, size = checks.as_float("V", V, torch.float64, self.cost.device), self.shape[not transpose]
         if block.ndim not in (1, 2) or len(block) != size:

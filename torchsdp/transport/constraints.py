@@ -8,9 +8,12 @@ from torch import Tensor
 
 from ..kernels import Pattern
 from ..kernels.products import sparse_product, transposed_product
+from ..program.precision import ROUNDINGS, relative_errors
 from ..runtime import checks
 from .costs import StoredCost
 from .sparse import SparseCost
+
+_LEAST_DOUBT = 1e-9  # marginals are scaled to equal mass, which moves every target a little
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,7 @@ class ExtraConstraints:
     target: Tensor
     inequality: Tensor
     scales: Tensor
+    uncertainty: float  # how far a scaled target may miss by the rounding of the data
 
     def measure(self, plan: Tensor, power: int = 1) -> Tensor:
         return sparse_product(self.pattern, self.values**power if power != 1 else self.values, plan.reshape(-1, 1))[
@@ -61,7 +65,9 @@ def _entries(name: str, A: Any, b: Any, cost: StoredCost) -> tuple[Tensor, Tenso
     return rows, keys, values, right
 
 
-def extra_constraints(cost: StoredCost, mass: Tensor, A_eq: Any, b_eq: Any, A_ub: Any, b_ub: Any) -> ExtraConstraints:
+def extra_constraints(
+    cost: StoredCost, mass: Tensor, dtype: torch.dtype, A_eq: Any, b_eq: Any, A_ub: Any, b_ub: Any
+) -> ExtraConstraints:
     parts = []
     kinds: list[bool] = []
     for name, A, b in (("eq", A_eq, b_eq), ("ub", A_ub, b_ub)):
@@ -74,4 +80,8 @@ def extra_constraints(cost: StoredCost, mass: Tensor, A_eq: Any, b_eq: Any, A_ub
     scales = torch.where(scales > 0, scales, 1)
     pattern = Pattern(rows, keys, (len(right), cost.values.numel()))
     inequality = torch.tensor(kinds, dtype=torch.bool, device=cost.device)
-    return ExtraConstraints(pattern, values / scales[rows], right / scales / mass, inequality, scales)
+    precision = max((float(relative_errors(part, dtype).max()) for part in (values, right) if len(part)), default=0.0)
+    target = right / scales / mass
+    return ExtraConstraints(
+        pattern, values / scales[rows], target, inequality, scales, max(ROUNDINGS * precision, _LEAST_DOUBT)
+    )

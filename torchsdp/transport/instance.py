@@ -16,6 +16,7 @@ from .clouds import PointClouds
 from .constraints import ExtraConstraints, extra_constraints
 from .costs import Cost, StoredCost, safe_log
 from .dense import DenseCost
+from .flow import is_infeasible
 from .sparse import SparseCost
 
 _MASS_TOLERANCE = 1e-5  # relative; marginals normalized in float32 differ by up to about this
@@ -34,6 +35,17 @@ class Instance:
     @cached_property
     def log_nu(self) -> Tensor:
         return safe_log(self.nu)
+
+    @property
+    def span(self) -> float:
+        """The range of the costs, or 1 if they are all equal."""
+        low, high = self.cost.extent
+        return high - low or 1.0
+
+    @cached_property
+    def is_blocked(self) -> bool:
+        """Whether the allowed pairs provably cannot carry the marginals."""
+        return isinstance(self.cost, SparseCost) and is_infeasible(self.cost.pattern, self.mu, self.nu)
 
     def cost_at(self, theta: Tensor) -> Cost:
         """The cost with the extra constraints priced in at multipliers θ."""
@@ -179,5 +191,5 @@ def make_instance(
         )
     elif mass.ndim:
         raise ValueError("infinite costs cannot be batched here; solve_transport takes batches of them")
-    constraints = extra_constraints(stored, mass, *extra) if is_constrained else None
+    constraints = extra_constraints(stored, mass, dtype, *extra) if is_constrained else None
     return Instance(stored, mu, nu, mass, dtype, constraints, isinstance(cost, Tensor) and not cost.is_sparse)

@@ -1,9 +1,8 @@
 """Entropic optimal transport as the paper states it, with both potentials as dual variables."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from ..core.norms import MaxNorm
 from ..core.problem import Problem
 from ..optim.newton import Hessian
 from ..runtime import checks
+from ..runtime.types import ArrayLike, MatrixLike
 from .clouds import PointClouds, TiledPlan
 from .costs import StoredCost, safe_log
 from .hessian import covariance, is_worth_forming
@@ -40,7 +40,7 @@ class Coupling:
         return safe_log(self.row_sums) - self.log_sums.masked_fill(self.row_sums == 0, 0)
 
     @torch.no_grad()
-    def _matrix(self) -> Any:
+    def _matrix(self) -> Tensor | TiledPlan:
         cost = self.instance.cost_at(self.theta)
         if isinstance(cost, PointClouds):
             return TiledPlan(cost, self.beta, self.f, self.g, torch.zeros_like(self.f), torch.zeros_like(self.g))
@@ -50,7 +50,7 @@ class Coupling:
     def to_dense(self) -> Tensor:
         return self._matrix().to_dense()
 
-    def apply(self, V: Any) -> Tensor:
+    def apply(self, V: ArrayLike) -> Tensor:
         """plan @ V."""
         matrix = self._matrix()
         if isinstance(matrix, TiledPlan):
@@ -89,7 +89,7 @@ class TransportProblem(Problem[Coupling, Tensor | TiledPlan]):
             self.norm = MaxNorm(self.sizes, weights=weights)
 
     def through_entries(
-        self, g: Tensor, theta: Tensor, beta: float, row_mass: Any
+        self, g: Tensor, theta: Tensor, beta: float, row_mass: Callable[[Tensor], Tensor]
     ) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
         """Differentiably: the log sums, the row and column sums, and the extra constraints' values if any.
 
@@ -112,20 +112,27 @@ class TransportProblem(Problem[Coupling, Tensor | TiledPlan]):
 class Transport(TransportProblem):
     """Minimize ⟨c, π⟩ over plans π ≥ 0 with row sums mu and column sums nu. The dual is (φ, ψ), end to end.
 
-    The arguments are those of `solve_transport`. The Trainer returns the iterate with the smallest gradient,
-    and `fit.rounded` is its plan with exact marginals.
+    The Trainer returns the iterate with the smallest gradient, and `fit.rounded` is its plan with exact marginals.
+
+    Args:
+        cost, mu, nu, A_eq, b_eq, A_ub, b_ub, device: as for `solve_transport`.
+
+    Example:
+        >>> ts.Trainer(beta=20).fit(ts.Transport(1 - torch.eye(2))).rounded.round(decimals=3)
+        tensor([[0.5000, 0.0000],
+                [0.0000, 0.5000]])
     """
 
     def __init__(
         self,
-        cost: Any,
-        mu: Any = None,
-        nu: Any = None,
+        cost: MatrixLike | PointClouds | Instance,
+        mu: ArrayLike | None = None,
+        nu: ArrayLike | None = None,
         *,
-        A_eq: Any = None,
-        b_eq: Any = None,
-        A_ub: Any = None,
-        b_ub: Any = None,
+        A_eq: MatrixLike | None = None,
+        b_eq: ArrayLike | None = None,
+        A_ub: MatrixLike | None = None,
+        b_ub: ArrayLike | None = None,
         device: checks.Device = None,
     ) -> None:
         if isinstance(cost, Instance):  # from solve_transport, which works in float64

@@ -12,10 +12,17 @@ from .clouds import TiledPlan
 class TransportResult:
     """lower_bound ≤ the unregularized optimum ≤ cost = ⟨c, plan⟩. Numbers are floats, or tensors for a batch.
 
-    plan: has the exact marginals. It is dense, sparse or a `TiledPlan`, as the cost was.
-    marginal_error: the ℓ1 error before rounding, as a share of the mass; this is what `tol` limits.
-    potentials: (φ, ψ) with φ_i + ψ_j ≤ c_ij − Σ_k multipliers_k A_k,ij, which prove `lower_bound`.
-    residuals: ⟨A_k, plan⟩ − b_k for the equalities, and then the excess over b_k for the inequalities.
+    Attributes:
+        plan, cost: the plan has the exact marginals. It is dense, sparse or lazy, as the cost was.
+        potentials, multipliers, lower_bound: (φ, ψ) and θ with φ_i + ψ_j ≤ c_ij − Σ_k θ_k A_k,ij, and what they prove.
+        marginal_error: the ℓ1 error before rounding, as a share of the mass; this is what `tol` limits.
+        residuals: ⟨A_k, plan⟩ − b_k for the equalities, and then the excess over b_k for the inequalities.
+        status, converged, method, beta, steps, seconds: how the run went.
+
+    Example:
+        >>> result = ts.solve_transport([[1.0, 3.0], [3.0, 1.0]], beta=1)
+        >>> result.lower_bound <= 1 <= result.cost
+        True
     """
 
     cost: float | Tensor

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import kernels
-from ..kernels import Pattern
-from ..kernels.threads import run_parallel, split
+from ... import kernels
+from ...kernels import Pattern
+from ...kernels.threads import run_parallel, split
 
 RANK_STEP = 16  # ranks are whole vectors of the CPU kernel
 
@@ -62,7 +62,7 @@ class Refiner:
         if not kernels.has_cpu_kernel(factor):
             vectors = unit_rows(factor.clone(), torch.float64)
             return (self._pattern.csr(self._weights) @ vectors).mul_(vectors).sum(1)
-        from ..kernels.cpu import padded_csr
+        from ...kernels.cpu import padded_csr
         from .compiled_sweeps import multipliers
 
         arrays, result = ((*padded_csr(self._pattern), self._weights.numpy(), factor.numpy()), np.empty(len(factor)))
@@ -71,7 +71,7 @@ class Refiner:
         return torch.from_numpy(result)
 
     def _sweep_compiled(self, factor: Tensor, omegas: list[float]) -> None:
-        from ..kernels.cpu import padded_csr
+        from ...kernels.cpu import padded_csr
         from .compiled_sweeps import sweep
 
         if factor.dtype not in self._prepared:

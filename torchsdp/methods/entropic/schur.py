@@ -5,9 +5,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..kernels import Pattern
-from ..kernels.products import sparse_product
-from ..linalg.blocks import Blocks
+from ...kernels import Pattern
+from ...kernels.products import sparse_product
+from ...linalg.blocks import Blocks
 
 # Work is counted in operations of a dense matrix product. These are worth that many of them.
 _GATHERED_PAIR, _STREAMED_ENTRY, _SPARSE_TERM = 200, 150, 20

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.evaluation import Iterate
-from ..core.gibbs import DenseGibbs
-from ..core.problem import Problem
-from ..core.rules.lbfgs import diagonal_direction, with_last_step
-from ..core.rules.line_search import LineSearchRule
-from ..linalg.blocks import eigh
-from ..optim.lbfgs import Pairs
-from ..optim.line_search import LineSearch
-from .problem import SDP
+from ...core.evaluation import Iterate
+from ...core.gibbs import DenseGibbs
+from ...core.problem import Problem
+from ...core.rules.lbfgs import diagonal_direction, with_last_step
+from ...core.rules.line_search import LineSearchRule
+from ...linalg.blocks import eigh
+from ...optim.lbfgs import Pairs
+from ...optim.line_search import LineSearch
+from ...program.precision import ROUNDINGS
+from .problem import UnitTrace
 from .schur import Schur
 
 _MOST_CONSTRAINTS = 6000
@@ -31,7 +32,7 @@ class HessianModel:
     This is the product form that `Schur` builds quickly, and its error does not grow with β.
     """
 
-    def __init__(self, problem: SDP) -> None:
+    def __init__(self, problem: UnitTrace) -> None:
         index, values = problem.program.constraints.expanded()
         count, blocks = len(problem.signs), problem.blocks
         self._problem, self._schur = problem, Schur(index, values * problem.signs[index[0]], count, blocks)
@@ -39,7 +40,7 @@ class HessianModel:
         self.steps_worth = math.ceil((step + self._schur.work + count**3 / 3) / (step + _PER_FACTOR_ENTRY * count**2))
 
     @classmethod
-    def if_affordable(cls, problem: SDP) -> "HessianModel | None":
+    def if_affordable(cls, problem: UnitTrace) -> "HessianModel | None":
         constraints = problem.program.constraints
         fits = 0 < len(constraints) <= _MOST_CONSTRAINTS and constraints.rank_one_entries <= _MOST_EXPANDED_ENTRIES
         return cls(problem) if fits else None
@@ -62,7 +63,9 @@ class HessianModel:
             product = blocks.join(x @ w for x, w in zip(blocks.split(density), blocks.split(resolvent), strict=True))
             overlaps = problem.constraint_values(DenseGibbs(blocks, product))
             model.addr_(overlaps, overlaps / -product[blocks.diagonal_position].sum())
-        diagonal = model.diagonal().clone()
+        # Inequalities may be dependent, and along such a direction the gradient is the data's rounding error.
+        program = problem.program
+        diagonal = model.diagonal() + ROUNDINGS * program.precision * program.constraints.is_inequality * scales
         if not is_free.all():
             model.mul_(is_free).mul_(is_free[:, None])
         for ridge in _RIDGES:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..kernels.cpu import LOOKAHEAD
-from ..kernels.jit import compiled
-from ..kernels.simd import lane_sum, lanes, load, prefetch, splat, store
+from ...kernels.cpu import LOOKAHEAD
+from ...kernels.jit import compiled
+from ...kernels.simd import lane_sum, lanes, load, prefetch, splat, store
 
 Array = np.ndarray
 _CACHED_FACTOR_BYTES = 2**21

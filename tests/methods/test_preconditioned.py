@@ -5,8 +5,8 @@ import scipy.optimize
 import torch
 
 import torchsdp as ts
-from torchsdp.general import preconditioned, schur
 from torchsdp.linalg.blocks import Blocks
+from torchsdp.methods.entropic import preconditioned, schur
 
 
 @pytest.mark.parametrize("few", [0, 3, 7])

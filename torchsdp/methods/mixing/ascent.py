@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from ..core.rules.base import Scaling
-from ..core.sampled import Sampled
-from ..core.schedule import Annealing
-from ..core.trainer import Trainer
-from ..kernels import Pattern
-from .problem import DiagonalProblem
+from ...core.diagonal import DiagonalProblem
+from ...core.rules.base import Scaling
+from ...core.sampled import Sampled
+from ...core.schedule import Annealing
+from ...core.trainer import Trainer
+from ...kernels import Pattern
 
 _FIRST_BETA, _LAST_BETA = 2.0, 16.0  # for weights divided by their nodes' field strengths
 
@@ -23,7 +23,7 @@ def ascend(
     strengths = pattern.row_sums(values.square()).sqrt()
     strengths = strengths.clamp(min=1e-12 * float(strengths.max()))
     scaled = values * strengths.rsqrt()[pattern.rows] * strengths.rsqrt()[pattern.columns]
-    problem = DiagonalProblem(pattern, scaled.float(), (strengths / strengths.sum()).float())
+    problem: DiagonalProblem[None] = DiagonalProblem(pattern, scaled.float(), (strengths / strengths.sum()).float())
     fit = Trainer(
         beta=_LAST_BETA,
         max_steps=steps,

@@ -1,0 +1,1 @@
+"""Judging, apart from solving: residuals, the gap, proofs, and the one loop that ends every solve."""

@@ -1,0 +1,78 @@
+"""Weak duality, with rounding error: no feasible X costs less than b·y + Tr X · λ_min(C − y·A)."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..linalg.certificate import EPSILON, HIGHEST_DEGREE, Certifier
+from ..program.maps import Slack
+from ..program.program import Program
+
+_ROUNDINGS = 16  # machine epsilons for forming the slack and b·y, both of which are summed in a cascade
+
+
+class Bound(NamedTuple):
+    value: float
+    dual: Tensor
+    failure_probability: float = 0.0
+    lowest: float = 0.0  # the slack has no eigenvalue below this
+
+
+class FeasibleDual(NamedTuple):
+    """A y whose slack a specialized prover of this package has shown to be positive semidefinite."""
+
+    dual: Tensor
+    failure_probability: float
+    rounding: float  # in the objective's units, of the way from that prover's form to this y
+
+
+class Prover:
+    def __init__(self, program: Program, seed: int) -> None:
+        self._program, self._seed = program, seed
+
+    @cached_property
+    def _slack(self) -> Slack:
+        return Slack(self._program.cost, self._program.constraints, self._program.size)
+
+    @cached_property
+    def _certifier(self) -> Certifier:
+        return Certifier(self._program.cones.blocks, self._seed)
+
+    def _dual_objective(self, dual: Tensor) -> float:
+        b = self._program.b
+        return self._program.offset + float(dual @ b) - _ROUNDINGS * EPSILON * float(dual.abs() @ b.abs())
+
+    def from_feasible(self, proof: FeasibleDual) -> Bound:
+        return Bound(self._dual_objective(proof.dual) - proof.rounding, proof.dual, proof.failure_probability)
+
+    def from_any(self, dual: Tensor, slack: float, highest_degree: int = HIGHEST_DEGREE) -> Bound:
+        """The eigenvalue is proved to within about `slack`. With no limit on the trace, a negative one gives −∞."""
+        program, constraints = self._program, self._program.constraints
+        dual = constraints.with_right_signs(dual)
+        if not dual.isfinite().all() or (moves := self._moves_for_free(dual)) is None:
+            return Bound(-math.inf, dual)
+        operator = self._slack(program.cost.values, dual)
+        proof = self._certifier.bound(operator, max(slack, 1e-300), highest_degree=highest_degree)
+        sizes = float(dual.abs() @ constraints.frobenius) + 2 * float(program.cost.row_norms.norm())
+        lowest = proof.value - _ROUNDINGS * EPSILON * sizes - float(moves @ constraints.scales)
+        value = self._dual_objective(dual) - float(moves @ program.b.abs()) + program.trace_range.least_product(lowest)
+        return Bound(value, dual, proof.failure_probability, lowest)
+
+    def _moves_for_free(self, dual: Tensor) -> Tensor | None:
+        """Free variables ask for Bᵀy = c, which floating point meets only nearly. An exact y lies within this.
+
+        None if that y might have a wrong sign.
+        """
+        free, constraints = self._program.free, self._program.constraints
+        if free is None:
+            return torch.zeros_like(dual)
+        y, (rows, columns, inverse) = dual.cpu().numpy(), free.pivots
+        rounding = _ROUNDINGS * EPSILON * (np.abs(free.cost) + abs(free.columns).T @ np.abs(y))
+        misses, sizes = np.abs(free.cost - free.columns.T @ y) + rounding, np.zeros(len(y))
+        sizes[rows] = 2 * (abs(inverse).T @ misses[columns])  # twice, for the error of the inverse
+        moves = dual.new_tensor(sizes)
+        return None if (constraints.is_inequality & (moves > dual.abs())).any() else moves

@@ -1,0 +1,1 @@
+"""The paper's method for any program: the Trainer, in stages of rising β."""

@@ -1,0 +1,78 @@
+"""Programs whose constraints fix diag X = d and nothing else, as Max-Cut relaxations.
+
+With X = D^½ Y D^½ and weights w = D^½ C D^½, Tr[CX] is the sum of all w less four times Y's cut value.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...certify.bound import FeasibleDual
+from ...certify.judge import Candidate
+from ...certify.verdict import Goal, Verdict
+from ...core.free_energy import Estimator
+from ...core.gibbs import FactorGibbs
+from ...kernels import Pattern
+from ...linalg.certificate import EPSILON
+from ...program.cones import Point
+from ...program.program import Program
+from ...runtime.budget import Budget
+from ...runtime.status import Status
+from .method import CutProblem, Mixing, MixingState
+
+_ROUNDINGS = 256  # machine epsilons of Σ|w|, for forming the weights and mapping the multipliers back
+
+
+@dataclass(frozen=True, eq=False)
+class DiagonalState:
+    program: Program
+    diagonal: Tensor
+    own_weights: Tensor  # w_ii
+    rounding: float
+    cuts: MixingState
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedDiagonal:
+    mixing: Mixing
+    name = "maxcut"
+
+    @classmethod
+    def of(cls, program: Program, estimator: Estimator | None, seed: int, progress: bool) -> "FixedDiagonal | str":
+        if estimator is not None:
+            return "takes no estimator"
+        is_free_of_trace = program.trace is None and not program.trace_range.is_claim
+        if program.fixed_diagonal is None or not is_free_of_trace:
+            return "needs constraints that fix a positive diagonal and nothing else"
+        if not program.cost.is_sparse or program.cones.is_linear:
+            return "needs a cost that is a dense or sparse matrix"
+        return cls(mixing=Mixing(seed=seed, progress=progress))
+
+    @property
+    def time_share(self) -> float:
+        return self.mixing.time_share
+
+    def init(self, problem: Program, goal: Goal, budget: Budget) -> DiagonalState:
+        diagonal, (rows, columns) = problem.fixed_diagonal, problem.cost.index
+        assert diagonal is not None
+        roots = diagonal.sqrt()
+        weights, is_edge = problem.cost.values.double() * (roots[rows] * roots[columns]), rows != columns
+        own_weights = torch.zeros_like(diagonal).index_add_(0, rows, weights * ~is_edge)
+        pattern = Pattern(rows[is_edge], columns[is_edge], (problem.size, problem.size))
+        cuts = CutProblem.of(pattern, weights[is_edge], offset=(float(weights.sum()) + problem.offset) / 4)
+        inner = self.mixing.init(cuts, dataclasses.replace(goal, floor=goal.floor / 4), budget)
+        return DiagonalState(problem, diagonal, own_weights, _ROUNDINGS * EPSILON * float(weights.abs().sum()), inner)
+
+    def advance(self, state: DiagonalState, last: Verdict[object] | None, budget: Budget) -> Candidate | Status:
+        cuts = self.mixing.advance(state.cuts, last, budget)
+        if isinstance(cuts, Status):
+            return cuts
+        (owners, rows, _), values = state.program.constraints.expanded()
+        by_row = (cuts.dual() + state.own_weights) / state.diagonal
+        dual = torch.empty_like(by_row).index_copy_(0, owners, by_row[rows] / values)
+        factor = cuts.in_given_order(cuts.factor).double()
+        factor *= (state.diagonal.sqrt() / torch.linalg.vector_norm(factor, dim=1))[:, None]
+        proof = FeasibleDual(dual, cuts.bound.failure_probability, state.rounding)
+        return Candidate(point=Point(FactorGibbs.of(factor)), dual=dual, proof=proof, beta=cuts.beta)

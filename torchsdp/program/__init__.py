@@ -1,0 +1,1 @@
+"""A problem as data: cones, a cost, a constraint map and b, and the reductions that clean it."""

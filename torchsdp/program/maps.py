@@ -1,0 +1,64 @@
+"""The constraint map X ↦ A(X), and its adjoint in the slack C − y·A."""
+
+import torch
+from torch import Tensor
+
+from ..core.gibbs import Gibbs
+from ..kernels import LowRank, Pattern
+from ..linalg.operators import Operator, SparseOperator
+from .constraints import Constraints
+from .cost import Cost, wrapped
+
+
+class ConstraintMap:
+    """For an X of `size` rows, which may be more than the constraints have."""
+
+    def __init__(self, constraints: Constraints, size: int, dtype: torch.dtype = torch.float64) -> None:
+        owners, rows, columns = constraints.index
+        upper = rows <= columns  # X is symmetric, so half of its entries are enough to read
+        self._pattern, self._slots = Pattern.merge(rows[upper], columns[upper], (size, size))
+        self._owners, self._coefficients = owners[upper], (constraints.values * (1 + (rows < columns)))[upper].to(dtype)
+        self._terms, self._constraints = _stacked([constraints.rank_ones], size, dtype), constraints
+
+    def __call__(self, matrix: Gibbs) -> Tensor:
+        products, terms = matrix.entries(self._pattern)[self._slots] * self._coefficients, self._terms
+        values = products.new_zeros(len(self._constraints)).index_add(0, self._owners, products)
+        if terms is None:
+            return values
+        forms = terms.weights * matrix.quadratic_forms(terms.pattern, terms.values)
+        return values.index_add(0, self._constraints.owners, forms)
+
+
+class Slack:
+    """C − y·A on one pattern, padded to `size` rows. It is differentiable in y and in the cost's values."""
+
+    def __init__(self, cost: Cost, constraints: Constraints, size: int, dtype: torch.dtype = torch.float64) -> None:
+        self._owners, rows, columns = constraints.index
+        self._pattern, slots = Pattern.merge(
+            torch.cat([cost.index[0], rows]), torch.cat([cost.index[1], columns]), (size, size)
+        )
+        self._cost_slots, self._slots = slots.split([len(cost.values), len(rows)])
+        self._coefficients, self._term_owners = constraints.values.to(dtype), constraints.owners
+        self._terms = _stacked([cost.rank_ones, constraints.rank_ones], size, dtype)
+        self._matrix_free = None if cost.operator is None else wrapped(cost.operator, size, dtype)
+
+    def __call__(self, cost_values: Tensor, dual: Tensor) -> Operator:
+        values = dual.new_zeros(len(self._pattern)).index_add(0, self._cost_slots, cost_values.to(dual.dtype))
+        values = values.index_add(0, self._slots, self._coefficients * dual[self._owners], alpha=-1)
+        if (terms := self._terms) is not None:
+            factors = torch.cat([dual.new_ones(len(terms.weights) - len(self._term_owners)), -dual[self._term_owners]])
+            terms = LowRank(terms.pattern, terms.values, terms.weights * factors)
+        operator = SparseOperator(self._pattern, values, None, terms)
+        return operator if self._matrix_free is None else operator + self._matrix_free
+
+
+def _stacked(parts: list[LowRank], size: int, dtype: torch.dtype) -> LowRank | None:
+    rows, count = [], 0
+    for part in parts:
+        rows.append(part.pattern.rows + count)
+        count += len(part.weights)
+    if not count:
+        return None
+    pattern = Pattern(torch.cat(rows), torch.cat([part.pattern.columns for part in parts]), (count, size))
+    values, weights = torch.cat([part.values for part in parts]), torch.cat([part.weights for part in parts])
+    return LowRank(pattern, values.to(dtype), weights.to(dtype))

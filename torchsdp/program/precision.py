@@ -1,0 +1,28 @@
+"""How far given numbers may lie from the ones that were meant."""
+
+import math
+
+import torch
+from torch import Tensor
+
+ROUNDINGS = 8  # machine epsilons; a sum or a normalization in the data's own dtype errs by a few
+LEAST_PRECISION = 1e-11  # what comparisons allow even exact data, for our own float64 arithmetic
+_SINGLE = torch.finfo(torch.float32).eps
+
+
+def _is_short(values: Tensor, epsilon: float) -> Tensor:
+    """Whether half of the mantissa holds a value. Rounding hardly ever gives 3 or 0.25 by chance."""
+    scaled = torch.frexp(values).mantissa * 2.0 ** math.ceil(-math.log2(epsilon) / 2)
+    return scaled == scaled.round()
+
+
+def relative_errors(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """For float64 `values` that were given as `dtype`: its epsilon, or 0 where a value looks exact.
+
+    Fractions that all fit float32 were widened from it, and keep its error.
+    """
+    values = values.detach()
+    epsilon = torch.finfo(dtype if dtype.is_floating_point else torch.float64).eps
+    if epsilon < _SINGLE and torch.equal(values.float().double(), values) and not torch.equal(values.round(), values):
+        epsilon = _SINGLE
+    return (~_is_short(values, epsilon)).double() * epsilon

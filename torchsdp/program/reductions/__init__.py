@@ -1,0 +1,67 @@
+"""Reductions, each beside its inverse, and the order in which they clean a minimization."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ..cones import Point
+from ..program import Program
+from .base import Reduction
+from .blocks import drop_unused, split_blocks
+from .dependent import drop_dependent
+from .elimination import eliminate_free
+from .pairs import merge_paired_inequalities, merge_split_variables
+from .scaling import scale_constraints
+
+
+@dataclass(eq=False)
+class Reduced:
+    """`program` is what a method gets, and `original` what its answers are judged on.
+
+    `rewritten` has the original's constraints and multipliers, and differs only in which cones it names.
+    Bounds are proved there, since a split variable's slack can never be proved positive.
+    """
+
+    original: Program
+    rewritten: Program
+    program: Program
+    steps: list[Reduction] = field(default_factory=list)
+    rays: list[Tensor] = field(default_factory=list)  # of the original
+
+    def apply(self, reduction: Reduction | None) -> None:
+        if reduction is not None:
+            self.rays += [self.restore_ray(ray) for ray in reduction.rays]
+            self.steps.append(reduction)
+            self.program = reduction.program
+
+    def restore_point(self, point: Point) -> Point:
+        for step in reversed(self.steps):
+            point = step.restore_point(point)
+        return point
+
+    def restore_dual(self, dual: Tensor) -> Tensor:
+        for step in reversed(self.steps):
+            dual = step.restore_dual(dual)
+        return dual
+
+    def restore_ray(self, ray: Tensor) -> Tensor:
+        for step in reversed(self.steps):
+            ray = step.restore_ray(ray)
+        return ray
+
+
+def reduce(program: Program) -> Reduced:
+    """The cleaned program has no free variables, and its constraints are independent and of similar size."""
+    reduced = Reduced(program, program, program)
+    if program.fixed_diagonal is not None and program.trace is None:
+        return reduced  # nothing to clean, and looking would take as long as the Max-Cut method
+    reduced.apply(split_blocks(program))
+    reduced.apply(drop_unused(reduced.program))
+    reduced.rewritten = reduced.program
+    if (merged := merge_split_variables(reduced.program)) and (eliminated := eliminate_free(merged.program)):
+        reduced.rewritten = merged.program
+        reduced.apply(merged)
+        reduced.apply(eliminated)
+    for step in (scale_constraints, merge_paired_inequalities, drop_dependent):
+        reduced.apply(step(reduced.program))
+    return reduced

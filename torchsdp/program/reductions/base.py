@@ -1,0 +1,35 @@
+"""What a reduction is: a simpler program, and the way back from its answers."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import torch
+from torch import Tensor
+
+from ..cones import Point
+from ..program import Program
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """This one leaves answers as they are. Every reduction keeps the objective's value."""
+
+    program: Program
+    _: KW_ONLY
+    rays: tuple[Tensor, ...] = ()  # multipliers of the earlier program that may prove it infeasible
+
+    def restore_point(self, point: Point) -> Point:
+        return point
+
+    def restore_ray(self, ray: Tensor) -> Tensor:
+        return ray
+
+    def restore_dual(self, dual: Tensor) -> Tensor:
+        return self.restore_ray(dual)
+
+
+@dataclass(frozen=True, eq=False)
+class FewerConstraints(Reduction):
+    kept: Tensor  # a mask over the earlier constraints
+
+    def restore_ray(self, ray: Tensor) -> Tensor:
+        return torch.zeros_like(self.kept, dtype=ray.dtype).masked_scatter_(self.kept, ray)

@@ -1,0 +1,142 @@
+"""Drops constraints that the equalities imply, to within the data's own rounding.
+
+One that they contradict stays, and gives a ray. A given trace takes part as one more equality.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+
+from ..precision import LEAST_PRECISION, ROUNDINGS
+from ..program import Program
+from .base import FewerConstraints, Reduction
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Solver = Callable[[np.ndarray], np.ndarray]
+_MOST_DENSE_ROWS = 4000  # a pivoted factorization of this many takes about a second
+_MOST_FILL = 3 * 10**7  # entries of a sparse Gram matrix or its factor; beyond, every constraint stays
+_LEAST_PIVOT = 1e-10  # squared distance from the span that makes a unit row a suspect; float32's is 1e-13
+_RIDGE, _LEAST_SPARSE_PIVOT = 1e-13, 1e-6  # without pivoting, a dependent row shows as ridge · ‖coefficients‖²
+_PROBES = 16  # their root mean square is within a factor of three of a norm, but for one time in a million
+_PEELINGS = 8  # a chain loses only its ends each time, and is as cheap to factor
+_CROWDED = 10  # times the median number of neighbours; such rows go last, where they cause no fill
+
+
+def _entangled(matrix: "csr_array", is_equality: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """The rows left once those with an entry of their own are set aside, which most problems are made of."""
+    pattern = (matrix != 0).astype(float)
+    for _ in range(_PEELINGS):
+        by_equalities, by_all = pattern.T @ (among & is_equality), pattern.T @ among
+        is_apart = among & (np.where(is_equality, pattern @ (by_all == 1), pattern @ (by_equalities == 0)) > 0)
+        if not is_apart.any():
+            break
+        among = among & ~is_apart
+    return np.flatnonzero(among)
+
+
+def _dense_basis(rows: "csr_array") -> tuple[np.ndarray, Solver]:
+    """Independent rows that span the rest, and a solver for their Gram matrix."""
+    from scipy.linalg import cho_solve, lapack
+
+    is_full = 10 * rows.nnz > rows.shape[0] * rows.shape[1]
+    gram = (dense := rows.toarray()) @ dense.T if is_full else (rows @ rows.T).toarray()
+    weights = 1 + 1 / np.sqrt(np.diff(rows.indptr) + 1)  # short rows are picked first, so that long ones go
+    factor, order, rank, _ = lapack.dpstrf(gram * weights * weights[:, None], tol=_LEAST_PIVOT)
+    basis = order[:rank] - 1
+    factor = np.triu(factor[:rank, :rank]) / weights[basis]
+    return basis, lambda right: cho_solve((factor, False), right, check_finite=False) if rank else right
+
+
+def _sparse_basis(rows: "csr_array") -> tuple[np.ndarray, Solver] | None:
+    """As `_dense_basis`, in an order whose fill is known beforehand."""
+    from scipy.sparse import csgraph, eye_array
+    from scipy.sparse.linalg import splu
+
+    if np.square(np.bincount(rows.indices), dtype=float).sum() > _MOST_FILL:
+        return None
+    gram = (rows @ rows.T + _RIDGE * eye_array(rows.shape[0])).tocsr()
+    neighbours = np.diff(gram.indptr)
+    is_crowded = neighbours > _CROWDED * np.median(neighbours)
+    order = np.flatnonzero(~is_crowded)
+    order = order[csgraph.reverse_cuthill_mckee(gram[order][:, order], symmetric_mode=True)]
+    order = np.concatenate([order, np.flatnonzero(is_crowded)])
+    gram = gram[order][:, order]
+    if (np.arange(len(order)) - np.minimum.reduceat(gram.indices, gram.indptr[:-1])).sum() > _MOST_FILL:
+        return None
+    options = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    try:
+        factor = splu(gram.tocsc(), **options)
+        is_basic = factor.U.diagonal()[factor.perm_c] > _LEAST_SPARSE_PIVOT
+        return order[is_basic], splu(gram[is_basic][:, is_basic].tocsc(), **options).solve
+    except RuntimeError:  # rounding left a pivot of exactly zero
+        return None
+
+
+def drop_dependent(program: Program) -> Reduction | None:
+    from scipy.sparse import csr_array, diags_array, vstack
+
+    constraints, count = program.constraints, len(program.b)
+    matrix, positions, is_written = constraints.table
+    signs = (constraints.signs * constraints.is_inequality).cpu().numpy()  # 0 for an equality
+    b, precision = program.b.cpu().numpy(), constraints.precision.cpu().numpy()
+    if program.trace is not None:
+        matrix = vstack([matrix, csr_array((positions[0] == positions[1]).astype(float)[None])], format="csr")
+        b, is_written = np.append(b, program.trace), np.append(is_written, True)
+        signs, precision = np.append(signs, 0), np.append(precision, 0)
+    rows = _entangled(matrix, signs == 0, is_written)
+    if not len(rows):
+        return None
+
+    norms = np.sqrt(matrix[rows].power(2).sum(1))
+    norms[norms == 0] = 1
+    unit, equalities = (diags_array(1 / norms) @ matrix[rows]).tocsr(), np.flatnonzero(signs[rows] == 0)
+    found: tuple[np.ndarray, Solver] | None = (equalities, lambda right: right)
+    if len(equalities):
+        found = (_dense_basis if len(equalities) <= _MOST_DENSE_ROWS else _sparse_basis)(unit[equalities])
+    if found is None or len(found[0]) == len(rows):
+        return None
+    basis, solve = equalities[found[0]], found[1]
+    spanning = unit[basis]
+
+    def least_norm(values: np.ndarray) -> np.ndarray:
+        """The shortest X on which the basis takes these values. The second pass undoes the Gram matrix's rounding."""
+        first = spanning.T @ solve(values)
+        return first + spanning.T @ solve(values - spanning @ first)
+
+    def size(samples: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.square(unit @ samples).mean(1))
+
+    def spread(errors: np.ndarray) -> np.ndarray:
+        """Each row's own error, and what the basis's errors add up to in it."""
+        return errors + size(least_norm(errors[basis, None] * random.standard_normal((len(basis), _PROBES))))
+
+    random = np.random.default_rng(0)
+    probes = random.standard_normal((unit.shape[1], _PROBES))
+    distances = size(probes - least_norm(spanning @ probes))
+    is_implied = distances <= ROUNDINGS * spread(np.maximum(precision[rows], LEAST_PRECISION))
+    is_implied[basis] = False
+    rounding = np.append(program.uncertainty(program.precision.clamp(min=LEAST_PRECISION)).cpu().numpy(), 0)
+    rounding[count] = ROUNDINGS * LEAST_PRECISION * (program.trace or 0)
+    misses = unit @ least_norm((b[rows] / norms)[basis]) - b[rows] / norms
+    violations = np.where(signs[rows] == 0, np.abs(misses), signs[rows] * misses) / spread(rounding[rows] / norms)
+
+    rays = []
+    if (is_implied & (violations > 1)).any():
+        worst, ray = np.argmax(is_implied * violations), np.zeros(len(b))
+        own = unit[[worst]].toarray()[0]
+        shares = solve(spanning @ own)
+        ray[rows[basis]] = (shares + solve(spanning @ (own - spanning.T @ shares))) / norms[basis]
+        ray[rows[worst]] = -1 / norms[worst]
+        rays.append(program.b.new_tensor(np.sign(misses[worst]) * ray[:count]))
+    kept = np.ones(count + 1, bool)
+    kept[rows[is_implied & (violations <= 1)]] = False
+    if kept.all() and not rays:
+        return None
+    mask = torch.from_numpy(kept[:count]).to(program.b.device)
+    smaller = dataclasses.replace(program.with_constraints(mask), trace=program.trace if kept[count] else None)
+    return FewerConstraints(smaller, mask, rays=tuple(rays))

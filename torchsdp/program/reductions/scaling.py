@@ -1,0 +1,30 @@
+"""Brings the constraints to one size."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..program import Program
+from .base import Reduction
+
+_HARMLESS_EXPONENT = 10  # the methods' own preconditioners absorb sizes within 2^±10
+
+
+@dataclass(frozen=True, eq=False)
+class _Scaled(Reduction):
+    factors: Tensor
+
+    def restore_ray(self, ray: Tensor) -> Tensor:
+        return ray * self.factors
+
+
+def scale_constraints(program: Program) -> Reduction | None:
+    """By powers of two, which round nothing."""
+    exponents = torch.frexp(program.constraints.scales).exponent
+    if not (exponents.abs() > _HARMLESS_EXPONENT).any():
+        return None
+    factors = torch.exp2(-exponents.double())
+    scaled = dataclasses.replace(program, constraints=program.constraints.scaled(factors), b=program.b * factors)
+    return _Scaled(scaled, factors)

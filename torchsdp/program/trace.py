@@ -1,0 +1,84 @@
+"""What the equalities say about Tr X."""
+
+import math
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .constraints import Constraints
+from .free import FreeVariables
+from .precision import ROUNDINGS
+
+EXACT_ERROR = 1e-10  # of a trace that exact data implies; it covers the least-squares solve
+_IDENTITY_ERROR = 1e-12  # of an entry, at which refining the weights stops
+_REFINEMENTS, _MOST_STEPS = 4, 5000  # of the least-squares solve; exact data needs one or two short passes
+# Rows that differ only by rounding span a direction of noise. Damping keeps it out, and so does a limit on how far
+# the terms of the identity may cancel.
+_DAMPING, _MOST_DAMPING, _MOST_CANCELLATION = 100, 1e-2, 1e3
+
+
+class TraceWeights(NamedTuple):
+    """The y with Σ y_i A_i = I over the equalities, to within `error` in norm, so that Tr X is about y·b."""
+
+    weights: Tensor
+    error: float
+
+
+class TraceRange(NamedTuple):
+    low: float = 0.0
+    high: float = math.inf
+    is_claim: bool = False  # `high` is the user's trace_bound, which no constraint implies
+
+    @property
+    def is_fixed(self) -> bool:
+        return 0 < self.high <= self.low * (1 + 3 * EXACT_ERROR)
+
+    def least_product(self, eigenvalue: float) -> float:
+        """The least Tr[SX] for a matrix S whose spectrum starts at `eigenvalue`."""
+        trace = self.high if eigenvalue < 0 else self.low
+        return eigenvalue * trace if trace else 0.0
+
+
+_known: WeakKeyDictionary[Constraints, TraceWeights | None] = WeakKeyDictionary()  # layers ask at every call
+
+
+def trace_weights(constraints: Constraints, free: FreeVariables | None = None) -> TraceWeights | None:
+    if free is not None:
+        return _fitted(constraints, free)
+    if constraints not in _known:
+        _known[constraints] = _fitted(constraints, None)
+    return _known[constraints]
+
+
+def _fitted(constraints: Constraints, free: FreeVariables | None) -> TraceWeights | None:
+    from scipy.sparse import diags_array, hstack
+    from scipy.sparse.linalg import lsqr
+
+    matrix, (rows, columns), _ = constraints.table
+    identity = (rows == columns).astype(float)
+    units = (~constraints.is_inequality / constraints.frobenius).cpu().numpy()
+    if not (abs(matrix).T @ units)[rows == columns].all():
+        return None
+    if free is not None:  # the weights must cancel the free variables
+        matrix, identity = hstack([matrix, free.columns]), np.pad(identity, (0, len(free.cost)))
+    matrix = (diags_array(units) @ matrix).T.tocsr()
+    precision, steps = constraints.precision.cpu().numpy() * (units > 0), min(4 * len(units) + 10, _MOST_STEPS)
+    weights, residual, damping = np.zeros(len(units)), identity, min(_DAMPING * precision.max(), _MOST_DAMPING)
+    for _ in range(_REFINEMENTS):
+        weights += lsqr(matrix, residual, damp=damping, atol=1e-14, btol=1e-14, conlim=0, iter_lim=steps)[0]
+        residual = identity - matrix @ weights
+        if np.abs(residual).max() < _IDENTITY_ERROR:
+            break
+    rounding = (abs(matrix) @ (np.abs(weights) * precision)).max()
+    if rounding > max(_MOST_CANCELLATION * precision.max(), EXACT_ERROR):
+        return None
+    if np.abs(residual).max() < _IDENTITY_ERROR:
+        return TraceWeights(constraints.values.new_tensor(weights * units), EXACT_ERROR)
+    if free is not None or np.abs(residual).max() > ROUNDINGS * rounding:
+        return None
+    sizes = np.abs(residual)
+    error = float((np.bincount(rows, sizes) + np.bincount(columns, sizes * (rows != columns))).max()) + EXACT_ERROR
+    return TraceWeights(torch.from_numpy(weights * units).to(constraints.values), error) if error < 0.5 else None
