@@ -16,7 +16,7 @@ from .problem import Problem
 
 # Smaller weights change nothing, and would turn into slow subnormal numbers in the products.
 _LOWEST_EXPONENT = {torch.float32: -45.0, torch.float64: -300.0}
-_DENSE_COPIES = 8
+_DENSE_COPIES = 8  # H, its eigenvectors, X, their slopes, and LAPACK's work space
 
 
 class _ShiftedExponential(torch.autograd.Function):

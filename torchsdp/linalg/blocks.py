@@ -10,7 +10,7 @@ from torch import Tensor
 from ..kernels import Pattern
 from ..kernels.threads import run_parallel, split
 
-_LARGEST_SERIAL_EIGH = 300
+_LARGEST_SERIAL_EIGH = 300  # rows; beyond, LAPACK keeps the threads busy itself
 
 
 def eigh(batch: Tensor) -> tuple[Tensor, Tensor]:

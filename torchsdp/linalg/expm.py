@@ -17,9 +17,10 @@ from .operators import Operator, as_operator
 
 _DEFAULT_TOL = {torch.float32: 1e-6, torch.float64: 1e-13}
 _LARGEST_ARGUMENT = 1e9  # SciPy's Bessel functions give up here, at a degree of some 200,000
-_FIRST_LANCZOS_STEPS = 12
-_MOST_LANCZOS_STEPS = 2000
-_RETRIES = 8
+_FIRST_LANCZOS_STEPS, _MOST_LANCZOS_STEPS = 12, 2000  # enough for a first degree; and all that finding the ends takes
+_MARGIN = 0.01  # of the spectrum's width, beyond Lanczos's estimates. It doubles at each retry.
+_NEAR_LOSS = 25  # times the margin: the exponent that slack at the dominant end may cost, a quarter at first
+_RETRIES, _RETRY_STEPS = 8, 40  # by then the interval is five times the spectrum
 
 SeriesApplier = Callable[[Operator, Series, Tensor], Tensor]
 
@@ -57,7 +58,7 @@ class Exponential:
         # With as many steps as the degree, Lanczos finds any eigenvalue that the polynomial could amplify.
         wanted = _FIRST_LANCZOS_STEPS
         while lanczos.steps < wanted:
-            self._fit(*lanczos.advance(wanted - lanczos.steps), margin=0.01)
+            self._fit(*lanczos.advance(wanted - lanczos.steps), margin=_MARGIN)
             wanted = min(self.series.degree - 2, _MOST_LANCZOS_STEPS)
 
     def _fit(self, low: float, high: float, margin: float) -> None:
@@ -65,7 +66,7 @@ class Exponential:
         rounding = 16 * torch.finfo(self._operator.dtype).eps * max(abs(low), abs(high))
         far = margin * (high - low) + rounding + 1e-3 / abs(self._t)
         # Slack δ at the end where exp(tx) is largest costs a factor exp(|t|δ) in accuracy.
-        near = min(far, 25 * margin / abs(self._t)) + rounding
+        near = min(far, _NEAR_LOSS * margin / abs(self._t)) + rounding
         below, above = (near, far) if self._t < 0 else (far, near)
         self.series, self.log_scale = exponential_series(low - below, high + above, self._t, self._tol)
 
@@ -79,8 +80,8 @@ class Exponential:
             # The columns that grew point along the eigenvector that was missed.
             grown = values.detach().sum(1)
             start = grown / grown.abs().max() if bool(grown.isfinite().all()) else probes.detach().sum(1)
-            low, high = Lanczos(self._operator, start).advance(40 * attempt)
-            self._fit(min(low, self._ends[0]), max(high, self._ends[1]), margin=0.01 * 2**attempt)
+            low, high = Lanczos(self._operator, start).advance(_RETRY_STEPS * attempt)
+            self._fit(min(low, self._ends[0]), max(high, self._ends[1]), margin=_MARGIN * 2**attempt)
         raise ValueError("the Chebyshev recurrence keeps growing: the operator is not symmetric and finite")
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 LinearMap = Callable[[Tensor], Tensor]
-_RESTART = 60
+_RESTART = 60  # vectors of the basis; more cost memory and save few products
 
 
 class LinearSolution(NamedTuple):

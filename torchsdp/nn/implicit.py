@@ -15,7 +15,8 @@ from ..core.problem import Problem
 from ..linalg.krylov import conjugate_gradients, gmres
 from ..runtime.status import Status, warn_short
 
-_MOST_PRODUCTS = 2000
+_MOST_PRODUCTS = 2000  # ten times what a forward Newton step may take
+_FLAT_CURVATURE = 100  # machine epsilons, so that rounding error along flat directions stays small
 _ROUNDING_MARGIN = 100  # a residual this close to the tolerance is rounding error, not a solve cut short
 
 
@@ -56,8 +57,7 @@ class OptimalityCondition:
             if gauge is not None:  # outputs don't depend on the gauge, so this part is rounding error
                 right = right - diagonal * gauge * (inner(gauge, right) / inner(gauge, diagonal * gauge))[..., None]
             if evaluation.exact:  # the Hessian: symmetric and positive semidefinite
-                # Flat directions get a trace of curvature, so that rounding error along them stays small.
-                damping = 100 * torch.finfo(dual.dtype).eps * self.beta * diagonal
+                damping = _FLAT_CURVATURE * torch.finfo(dual.dtype).eps * self.beta * diagonal
                 solution, residual = conjugate_gradients(
                     lambda vector: product(vector) + damping * vector,
                     right,

@@ -25,7 +25,13 @@ from ..runtime import checks
 from ..runtime.status import Status, warn_short
 from .implicit import OptimalityCondition
 
-DEFAULT_PROBES = 128
+DEFAULT_PROBES = 128  # the noise in X is then near a tenth, which training tolerates
+_DOUBLE_TOL, _SINGLE_TOL, _SAMPLED_TOL = 1e-11, 1e-7, 1e-4  # enough for gradcheck; float32's rounding; the kernel's
+_EXPANSION_SHARE, _FINEST_EXPANSION, _ROUGHEST_EXPANSION = 1e-3, 1e-14, 1e-7  # its error must not look like a residual
+_ROUGHEST_BACKWARD = 1e-3  # a gradient rougher than this is not worth its solve
+_DEPTH = 20  # of Anderson's mixing, which pays up to here at the layers' tight tolerances
+_EXACT_GROWTH, _SAMPLED_GROWTH = 4, 2  # of β by stage; Newton's method recovers from longer jumps than scaling does
+_STAGE_STEPS, _STAGE_TOL = 20, 0.3  # rough, since a stage only gives the next one its start
 _Arguments = ParamSpec("_Arguments")
 _Output = TypeVar("_Output")
 
@@ -83,13 +89,17 @@ class SolverLayer(torch.nn.Module):
         estimator = self.estimator or (Exact() if size <= LARGEST_DEFAULT_EXACT else Sampled(probes))
         if isinstance(estimator, Exact):
             return estimator
-        tol = 1e-14 if dtype == torch.float64 else min(max(1e-3 * self._tolerance(estimator, dtype), 1e-14), 1e-7)
-        return dataclasses.replace(estimator, fixed=True, tol=tol)
+        tol = (
+            0.0
+            if dtype == torch.float64
+            else min(_EXPANSION_SHARE * self._tolerance(estimator, dtype), _ROUGHEST_EXPANSION)
+        )
+        return dataclasses.replace(estimator, fixed=True, tol=max(tol, _FINEST_EXPANSION))
 
     def _tolerance(self, estimator: Estimator, dtype: torch.dtype) -> float:
         if self.tol is not None:
             return self.tol
-        return 1e-11 if dtype == torch.float64 else 1e-7 if isinstance(estimator, Exact) else 1e-4
+        return _DOUBLE_TOL if dtype == torch.float64 else _SINGLE_TOL if isinstance(estimator, Exact) else _SAMPLED_TOL
 
     def _in_working_dtype(self, pattern: Pattern, values: Tensor, estimator: Estimator) -> Tensor:
         """The cost's values, widened on the exact path, and where βH's rounding error would exceed the tolerance."""
@@ -111,7 +121,7 @@ class SolverLayer(torch.nn.Module):
         `dtype` is that of the user's input. `scale` is the size of the cost, which sets where annealing starts.
         """
         tol = self._tolerance(estimator, dtype)
-        rule = rule or (Newton(max_products=200) if isinstance(estimator, Exact) else Anderson(depth=20))
+        rule = rule or (Newton() if isinstance(estimator, Exact) else Anderson(depth=_DEPTH))
         problem = build(*(parameter.detach() for parameter in parameters))
         trainer = Trainer(
             beta=self.beta, max_steps=self.max_steps, estimator=estimator, rule=rule, tol=tol, seed=self.seed
@@ -119,7 +129,7 @@ class SolverLayer(torch.nn.Module):
         fit = self._fit(trainer, problem, scale)
         if not fit.converged:
             warn_short(type(self).__name__, fit.status, "feasibility error", fit.feasibility, tol)
-        backward_tol = min(max(tol, 10 * torch.finfo(fit.dual.dtype).eps), 1e-3)
+        backward_tol = min(max(tol, 10 * torch.finfo(fit.dual.dtype).eps), _ROUGHEST_BACKWARD)
         condition = OptimalityCondition(build, self.beta, estimator, self.seed, backward_tol, type(self).__name__)
         dual = condition.attach(self._final_dual(fit), *parameters)
         return dual, condition.at(dual, *parameters)[1]
@@ -133,10 +143,13 @@ class SolverLayer(torch.nn.Module):
         if self.warm_start and last is not None and last.shape == problem.target.shape:
             fit = trainer.fit(problem, init=last, warn=False)
         if fit is None or fit.status not in (Status.CONVERGED, Status.INTERRUPTED):
-            factor = 4 if isinstance(trainer.estimator, Exact) else 2
+            factor = _EXACT_GROWTH if isinstance(trainer.estimator, Exact) else _SAMPLED_GROWTH
             stages = round(math.log(max(self.beta * scale / factor, 1), factor))
             schedule = Annealing(
-                start=self.beta / factor**stages, factor=factor, steps=max(1, min(20, self.max_steps // 20)), tol=0.3
+                start=self.beta / factor**stages,
+                factor=factor,
+                steps=max(1, min(_STAGE_STEPS, self.max_steps // _STAGE_STEPS)),
+                tol=_STAGE_TOL,
             )
             fit = dataclasses.replace(trainer, schedule=schedule).fit(problem, warn=False)
         if fit.status is Status.INTERRUPTED:  # a training loop must stop, not carry on with half a solve

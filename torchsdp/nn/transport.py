@@ -17,6 +17,7 @@ from ..transport.problem import SemiDual, log_ratio
 from .layer import SolverLayer, solver_call
 
 _TRACE = 1e-100  # stands in for a zero mass, so that its one-sided gradient arrives
+_FIRST_RANGE = 30  # of β times the costs; below it, Newton's method needs no annealing
 
 
 class TransportOutput(NamedTuple):
@@ -66,7 +67,7 @@ class TransportLayer(SolverLayer):
             return SemiDual(Instance(stored.with_values(values), mu, nu, given.mass.detach(), dtype))
 
         low, high = stored.extent
-        psi, _ = self._solve(build, (values.clone(), mu, nu), Exact(), dtype, (high - low) / 30)
+        psi, _ = self._solve(build, (values.clone(), mu, nu), Exact(), dtype, (high - low) / _FIRST_RANGE)
         log_sums, shares = stored.conditional(safe_log(nu) + self.beta * psi, self.beta)
         unit_plan = shares * stored.from_rows(mu)
 

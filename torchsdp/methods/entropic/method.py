@@ -101,12 +101,13 @@ class Entropic:
         gap = max(state.gap / _GROWTH**2, goal.gap)
         aim = gap, state.strictness * max(gap, goal.feasibility)
         fit = state.fit = stages.run(state.beta, state.dual, aim, state.ceiling, budget, self.time_share)
-        state.reading = stages.read(fit.dual, fit.gibbs)
+        state.reading = stages.read(fit)
 
         problem, guesses = stages.problem, []
+        is_roomy = problem.has_slack and problem.trace < problem.program.trace_range.high
         if state.earlier_dual is not None:  # the path λ(β) is nearly linear in 1/β, which predicts its end
             rest = (fit.dual - state.earlier_dual) / (_GROWTH - 1)
-            guesses = [fit.dual + share * rest for share in ((1, _CAUTIOUS_SHARE) if problem.has_slack else (1,))]
+            guesses = [fit.dual + share * rest for share in ((1, _CAUTIOUS_SHARE) if is_roomy else (1,))]
         matrix = fit.gibbs.scaled(problem.trace)
         if problem.has_slack:
             places = torch.arange(problem.size + 1, device=matrix.device)
@@ -153,8 +154,8 @@ class Entropic:
             return Status.STALLED
 
         state.gap = min(last.gap, own_gap if may_grow else 1.0, 1.0)
-        if last.feasibility > max(goal.feasibility, reading.feasibility):
-            state.strictness = reading.feasibility / last.feasibility / 2
+        if last.feasibility > goal.feasibility:
+            state.strictness = min(reading.feasibility / last.feasibility, 1.0)
         state.beta, state.dual = state.beta * _GROWTH, fit.dual
         if state.earlier_dual is not None:
             ahead = problem.project(fit.dual + (fit.dual - state.earlier_dual) / _GROWTH)

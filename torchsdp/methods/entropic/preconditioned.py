@@ -18,8 +18,8 @@ from ...program.precision import ROUNDINGS
 from .problem import UnitTrace
 from .schur import Schur
 
-_MOST_CONSTRAINTS = 6000
-_MOST_EXPANDED_ENTRIES = 4 * 10**6
+_MOST_CONSTRAINTS = 6000  # three matrices of this order take about 1 GB
+_MOST_EXPANDED_ENTRIES = 4 * 10**6  # of rank-one terms, which the model needs written out
 _CAUTION_STEP, _HIGHEST_CAUTION = 4.0, 1e6  # the damping rises by up to the first after a shortened step
 _RIDGES = (1e-12, 1e-9, 1e-6)  # tried in turn, since nearly dependent constraints make the model singular
 # In the units of `Schur.work`: a step's fixed cost, its eigendecompositions, and reading the factor.

@@ -85,15 +85,19 @@ class Stages:
             program.cost.values, program.b + self._inward * (allowed / change if change > allowed else 1)
         )
 
-    def read(self, dual: Tensor, gibbs: Gibbs, gradient: Tensor | None = None) -> Reading:
-        problem, total = self.problem, self.problem.trace
-        gradient = problem.constraint_values(gibbs) - problem.target if gradient is None else gradient
-        return Reading(
-            total * float(gibbs.trace_with(self.cost)) + problem.program.offset,
-            total * float(dual @ gradient),
-            self._residuals.feasibility(gradient * (total * problem.signs)),
-            total * float(gibbs.diagonal()[: problem.size].sum()) if problem.has_slack else total,
-        )
+    def _objective(self, gibbs: Gibbs) -> float:
+        return self.problem.trace * float(gibbs.trace_with(self.cost)) + self.problem.program.offset
+
+    def _feasibility(self, gradient: Tensor) -> float:
+        return self._residuals.feasibility(gradient * (self.problem.trace * self.problem.signs))
+
+    def read(self, fit: Fit[Gibbs, None]) -> Reading:
+        problem, gibbs = self.problem, fit.gibbs
+        gradient, objective = problem.constraint_values(gibbs) - problem.target, self._objective(gibbs)
+        share = float(gibbs.diagonal()[: problem.size].sum())
+        self._scale = self.goal.scale(objective)
+        price = problem.trace * float(fit.dual @ gradient)
+        return Reading(objective, price, self._feasibility(gradient), problem.trace * share)
 
     def run(
         self, beta: float, dual: Tensor, aim: tuple[float, float], ceiling: float, budget: Budget, time_share: float
@@ -111,11 +115,10 @@ class Stages:
                 return True
             if report.feasibility > report.state.stage.best_feasibility:
                 return False  # the fit would not return this point
-            reading = self.read(report.dual, report.gibbs, report.gradient + shift)
-            self._scale = self.goal.scale(reading.objective)
-            price = problem.trace * float(report.dual @ report.gradient) if self._inward is not None else reading.price
-            is_priced = abs(price) <= _PRICE_SHARE * gap * self._scale
-            return is_priced and reading.feasibility <= min(feasibility, _ROUGHEST)
+            if self._feasibility(report.gradient + shift) > min(feasibility, _ROUGHEST):
+                return False
+            price = problem.trace * float(report.dual @ report.gradient)
+            return abs(price) <= _PRICE_SHARE * gap * self.goal.scale(self._objective(report.gibbs))
 
         def fit_from(start: Tensor) -> Fit[Gibbs, None]:
             fit = Trainer(
