@@ -1,17 +1,21 @@
-"""solve_maxcut on Gset against the Mixing method and other searches, stage by stage, and at a million nodes."""
+"""solve_maxcut against the Mixing method and other searches, stage by stage, on real networks, and at size."""
 
+import math
 import re
 import shutil
 import statistics
 import subprocess
 import tempfile
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import common
+import networkx
+import numpy as np
+import scipy.sparse
 import torch
 
 import torchsdp as ts
@@ -27,41 +31,100 @@ def gset(*names: str) -> Iterator[tuple[str, ts.Graph, float, float]]:
             yield name, ts.read_graph(folder / f"{name}.txt"), float(low), float(best)
 
 
-def mixing_trace(executable: str, path: Path, *options: str) -> list[tuple[float, float]]:
-    """Its own clock, which leaves out reading and writing, and its value after each sweep."""
+def mixing_seconds(executable: str, path: Path, rank: str | None, goal: float) -> float:
+    """When its value reaches `goal`, by its own clock, which leaves out reading and writing."""
+    options = ["-t", "2000", "-e", "1e-6", *(["-k", rank] if rank else [])]
     with tempfile.TemporaryDirectory() as folder:  # it writes beside its input
-        output = subprocess.check_output([executable, "-s", "maxcut", *options, shutil.copy(path, folder)], text=True)
-    return [(float(seconds), -float(value)) for seconds, value in re.findall(r"time (\S+)\s+fval (\S+)", output)]
+        command = [executable, "-s", "maxcut", *options, shutil.copy(path, folder)]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as run:
+            trace = (found for line in run.stdout if (found := re.search(r"time (\S+)\s+fval (\S+)", line)))
+            seconds = next((float(found[1]) for found in trace if -float(found[2]) >= goal), math.inf)
+            run.kill()
+    return seconds
+
+
+def on_one_thread(function: Callable[[], Any]) -> Any:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        return function()
+    finally:
+        torch.set_num_threads(threads)
 
 
 def bound(options: Namespace) -> None:
+    """Mixing's best rank is found first. Then the two take turns, and each reports its best."""
     if not options.mixing:
         raise FileNotFoundError("--mixing was not given")
     common.header(
         "graph",
         "nodes",
-        "ours to a certified 1e-4, s",
-        "Mixing's default run, s",
+        "ours, ms",
+        "on one thread",
+        "proof",
+        "Mixing, ms",
+        "its rank",
         "ratio",
-        "its error",
-        "Mixing to a primal 1e-4, s",
-        "ours to 1e-6, s",
+        "on one thread",
+        "ours to 1e-6, ms",
     )
     ratios = []
-    for name, graph, optimum, _ in gset():
-        solve, path = (
-            partial(ts.solve_maxcut, graph, search_sweeps=0, device=options.device),
-            common.data_folder("gset") / f"{name}.txt",
+    for name, graph, optimum, _ in gset(*(options.only.split(",") if options.only else ())):
+        solve = partial(ts.solve_maxcut, graph, search_sweeps=0, device=options.device)
+        theirs = partial(
+            mixing_seconds, options.mixing, common.data_folder("gset") / f"{name}.txt", goal=optimum * (1 - 1e-4)
         )
-        (ours, result), (tight, tighter) = common.race(solve, partial(solve, tol=1e-6), rounds=2)
+        best, rank = min(((theirs(rank), rank) for rank in ("16", "32", None)), key=lambda run: run[0])
+        turns = []
+        for _ in range(3):
+            (ours, result), (alone, _) = common.race(solve, partial(on_one_thread, solve), rounds=1, repeats=2)
+            turns.append((ours, alone, min(best, theirs(rank)) if best < 0.5 or not turns else best))
+        ours, alone, best = map(min, zip(*turns, strict=True))
+        tight, tighter = common.timed(partial(solve, tol=1e-6))
         assert result.converged and tighter.converged
-        trace = mixing_trace(options.mixing, path)
-        theirs, error = trace[-1][0], 1 - trace[-1][1] / optimum
-        trace = trace if error <= 1e-4 else mixing_trace(options.mixing, path, "-t", "1500", "-e", "1e-5")
-        primal = next((seconds for seconds, value in trace if value >= optimum * (1 - 1e-4)), None)
-        common.row(name, graph.num_nodes, ours, theirs, theirs / ours, max(error, 0.0), primal, tight)
-        ratios += [theirs / ours] * (graph.num_nodes >= 5000)
-    print(f"\ngeometric mean of the ratio from 5,000 nodes: {statistics.geometric_mean(ratios):.1f}")
+        proof = "Krylov" if result.failure_probability else "exact"
+        cells = 1e3 * ours, 1e3 * alone, proof, 1e3 * best, rank or "default", best / ours, best / alone, 1e3 * tight
+        common.row(name, graph.num_nodes, *cells)
+        ratios += [(best / ours, best / alone)] * (graph.num_nodes >= 5000)
+    if ratios:
+        means = map(statistics.geometric_mean, zip(*ratios, strict=True))
+        print("\ngeometric mean from 5,000 nodes: {:.1f}, and {:.1f} on one thread".format(*means))
+
+
+def power_law(n: int) -> ts.Graph:
+    """Both ends of 5n edges are drawn with probability in proportion to i^−0.75."""
+    chances = np.arange(1, n + 1) ** -0.75
+    ends = np.random.default_rng(0).choice(n, (2, 5 * n), p=chances / chances.sum())
+    return ts.as_graph(np.unique(np.sort(ends, axis=0), axis=1), num_nodes=n)
+
+
+def product(graph: ts.Graph) -> Callable[[], Any]:
+    """The unit of cost: SciPy's A @ V, in float32 with 32 columns."""
+    index, values = graph.adjacency.indices().numpy().astype(np.int32), graph.adjacency.values().float().numpy()
+    matrix = scipy.sparse.csr_array((values, tuple(index)), shape=graph.adjacency.shape)
+    return partial(matrix.dot, np.random.default_rng(0).random((graph.num_nodes, 32), np.float32))
+
+
+def networks(options: Namespace) -> None:
+    folder = common.data_folder("networks")
+    graphs = {name: partial(ts.read_graph, folder / name) for name in common.expected(folder)}
+    graphs["power law"] = partial(power_law, 200_000)
+    graphs["rewired cliques"] = lambda: ts.as_graph(networkx.relaxed_caveman_graph(1500, 25, 0.05, seed=0))
+    graphs["rewired ring"] = lambda: ts.as_graph(networkx.watts_strogatz_graph(60_000, 8, 0.02, seed=0))
+    graphs |= {f"random, {n:,}": partial(ts.erdos_renyi, n, 3 / n) for n in (100_000, 1_000_000)}
+    ts.solve_maxcut(networkx.relaxed_caveman_graph(1200, 21, 0.05, seed=0), search_sweeps=0)  # loads the compiled code
+    common.header("graph", "nodes", "edges", "s", "products", "sweeps", "rank", "gap")
+    for name, build in graphs.items():
+        if any(word in name for word in (options.only or "").split(",")):
+            graph = build()
+            solve, unit = partial(ts.solve_maxcut, graph, search_sweeps=0, device=options.device), product(graph)
+            ((before, _),) = common.race(unit, rounds=1, repeats=5)
+            (seconds, result), (after, _) = common.race(solve, unit, rounds=3 if graph.num_nodes < 30_000 else 1)
+            assert result.converged
+            products = seconds / min(before, after)
+            common.row(
+                name, graph.num_nodes, graph.num_edges, seconds, products, result.sweeps, result.rank, result.gap
+            )
 
 
 def dwave_cut(graph: ts.Graph, sampler: Any, **settings: Any) -> tuple[float, float]:
@@ -77,14 +140,14 @@ def dwave_cut(graph: ts.Graph, sampler: Any, **settings: Any) -> tuple[float, fl
 
 
 def bifurcation_cut(graph: ts.Graph, sweeps: int) -> float:
-    """Goto's discrete simulated bifurcation with 32 replicas. A step costs what an annealing sweep does."""
+    """Goto's discrete simulated bifurcation with 16 replicas. A step costs what an annealing sweep does."""
     problem = ts.MaxCut(graph, dtype=torch.float32)
     csr, coupling = (
         problem.pattern.csr(problem.values),
         0.5 / (problem.values.square().sum() / problem.size).sqrt().item(),
     )
     coupling = min(coupling, 2 * problem.size / problem.values.abs().sum().item())  # beyond, all spins swing together
-    x, y = (torch.rand(2, problem.size, 32, generator=torch.Generator().manual_seed(0)) - 0.5) / 5
+    x, y = (torch.rand(2, problem.size, 16, generator=torch.Generator().manual_seed(0)) - 0.5) / 5
     for step in range(sweeps):
         torch.addmm(y, csr, x.sign(), alpha=-coupling, out=y).add_(x, alpha=step / sweeps - 1)
         y.masked_fill_(x.add_(y).abs() > 1, 0)
@@ -95,22 +158,29 @@ def bifurcation_cut(graph: ts.Graph, sweeps: int) -> float:
 def cuts(options: Namespace) -> None:
     from dwave.samplers import SimulatedAnnealingSampler, TabuSampler
 
-    common.header("graph", "whole run, s", "our cut", "dwave annealer, s", "its cut", "bifurcation", "tabu")
+    common.header(
+        "graph", "whole run on one thread, s", "our cut", "dwave annealer, s", "its cut", "bifurcation", "tabu"
+    )
     shares = []
     for name, graph, _, best in gset():
-        ((seconds, result),) = common.race(partial(ts.solve_maxcut, graph, device=options.device), rounds=2)
+        solve = partial(on_one_thread, partial(ts.solve_maxcut, graph, device=options.device))
+        ((seconds, result),) = common.race(solve, rounds=2)
         short, long = (
             min(dwave_cut(graph, SimulatedAnnealingSampler(), num_sweeps=sweeps)[0] for _ in range(3))
             for sweeps in (10, 1010)
         )
         sweeps = max(100, int(1000 * seconds / (long - short)))  # its set-up is not charged
-        taken, annealed = dwave_cut(graph, SimulatedAnnealingSampler(), num_sweeps=sweeps)
+        taken, annealed = max(
+            (
+                dwave_cut(graph, SimulatedAnnealingSampler(), num_sweeps=sweeps // reads, num_reads=reads)
+                for reads in (1, 4, 16)
+            ),
+            key=lambda run: run[1],
+        )
         is_small = graph.num_nodes <= 3000  # the tabu search holds a dense matrix
         tabu = dwave_cut(graph, TabuSampler(), timeout=int(1000 * seconds))[1] if is_small else None
-        values = [
-            cut and f"{cut / best:.2%}"
-            for cut in (result.cut, annealed, bifurcation_cut(graph, result.search_sweeps), tabu)
-        ]
+        cuts = result.cut, annealed, bifurcation_cut(graph, result.search_sweeps), tabu
+        values = [cut and f"{cut / best:.2%}" for cut in cuts]
         common.row(name, seconds, values[0], taken, *values[1:])
         shares.append((result.cut / best, annealed / best))
     print("\nmean: ours {:.2%}, the annealer {:.2%}".format(*map(statistics.mean, zip(*shares, strict=True))))
@@ -154,24 +224,36 @@ def stages(options: Namespace) -> None:
             common.row(name, label, seconds, 1 - fit.rounded.relaxation_value / problem.upper_bound(fit.dual).value)
 
 
-def solve_random(n: int) -> tuple[float, float, float]:
-    ts.solve_maxcut(ts.erdos_renyi(10_000, 3e-4), tol=1e-2)
-    seconds, result = common.timed(partial(ts.solve_maxcut, ts.erdos_renyi(n, 3 / n), tol=1e-2))
-    return seconds - result.seconds["search"], seconds, result.gap
+def limits(options: Namespace) -> None:
+    graph = power_law(200_000)
+    ts.solve_maxcut(ts.erdos_renyi(30_000, 1e-4), tol=1e-6, time_limit=1)  # loads the compiled code
+    common.header("time limit, s", "s", "status", "sweeps", "gap")
+    for limit in (1, 3, 10, 20):
+        seconds, result = common.timed(partial(ts.solve_maxcut, graph, time_limit=limit, device=options.device))
+        common.row(limit, seconds, result.status, result.sweeps, result.gap)
+
+
+def solve_random(n: int) -> tuple[float, float]:
+    ts.solve_maxcut(ts.erdos_renyi(30_000, 1e-4), tol=1e-2, search_sweeps=0)  # loads the compiled code
+    seconds, result = common.timed(partial(ts.solve_maxcut, ts.erdos_renyi(n, 3 / n), tol=1e-2, search_sweeps=0))
+    assert result.converged
+    return seconds, result.gap
 
 
 def scale(options: Namespace) -> None:
-    common.header("nodes", "to the bound, s", "with the search, s", "gap", "peak, GB")
-    runs = [[common.isolated(solve_random, n) for n in (100_000, 1_000_000)] for _ in range(2)]
-    small, large = (min(each) for each in zip(*runs, strict=True))
-    for n, (figures, peak) in ((100_000, small), (1_000_000, large)):
-        common.row(n, *figures, peak)
-    common.row("ratio", large[0][0] / small[0][0], large[0][1] / small[0][1], None, None)
+    common.header("nodes", "s", "products", "gap", "peak, GB")
+    for n in (10**5, 10**6, 10**7):
+        (seconds, gap), peak = common.isolated(solve_random, n)
+        common.row(n, seconds, seconds / common.race(product(ts.erdos_renyi(n, 3 / n)), rounds=2)[0][0], gap, peak)
     graphs = [ts.erdos_renyi(18, 0.13, seed=seed) for seed in range(200)]
-    print(
-        f"\na list of 200 graphs of 18 nodes: {common.race(partial(ts.solve_maxcut, graphs))[0][0] * 5:.1f} ms a graph"
-    )
+    seconds = common.race(partial(ts.solve_maxcut, graphs))[0][0]
+    print(f"\na list of 200 graphs of 18 nodes: {seconds * 5:.1f} ms a graph")
 
 
 if __name__ == "__main__":
-    common.main(__doc__, [bound, cuts, stages, scale], ("--mixing", "the executable of locuslab/mixing"))
+    common.main(
+        __doc__,
+        [bound, networks, limits, cuts, stages, scale],
+        ("--mixing", "the executable of locuslab/mixing"),
+        ("--only", "graphs, separated by commas"),
+    )

@@ -1,10 +1,17 @@
+import dataclasses
+
+import networkx
+import numpy as np
 import pytest
 import torch
 
 from tests.helpers import random_adjacency
+from torchsdp.kernels import phases
 from torchsdp.linalg import certificate
 from torchsdp.linalg.blocks import Blocks
+from torchsdp.linalg.krylov_proof import KrylovProof
 from torchsdp.linalg.operators import as_operator
+from torchsdp.linalg.sparse_cholesky import SparseCholesky
 
 H = random_adjacency(300, 0.02, signed=True)
 LOWEST, OPERATOR = float(torch.linalg.eigvalsh(H)[0]), as_operator(H.to_sparse())
@@ -14,7 +21,7 @@ LOWEST, OPERATOR = float(torch.linalg.eigvalsh(H)[0]), as_operator(H.to_sparse()
 def probability(request, monkeypatch):
     monkeypatch.setattr(certificate, "_CHEAPER_THAN_LANCZOS", 0)
     if request.param:
-        monkeypatch.setattr(certificate, "_CHEAP_FACTORIZATION", 0)
+        monkeypatch.setattr(certificate, "CHEAP_FACTORIZATION", 0)
         monkeypatch.setattr(certificate, "_MOST_DENSE_ENTRIES", 0)
     return request.param
 
@@ -26,22 +33,64 @@ def test_the_bound_is_valid_and_tight(probability, slack):
     assert bound.failure_probability == probability
 
 
-@pytest.mark.parametrize("error", [-0.3, 1e-5, 1e-2, 1.0, 50.0])
-@pytest.mark.parametrize("degree", [1, 5, 50_000])
-def test_no_estimate_and_no_cap_on_the_degree_makes_it_invalid(probability, error, degree):
-    assert (
-        certificate.Certifier(Blocks.single(300, H.device)).bound(OPERATOR, 1e-6, LOWEST + error, degree).value
-        <= LOWEST
-    )
+@pytest.mark.parametrize("steps", [1, 5, 40, 50_000])
+@pytest.mark.parametrize("slack", [1e-12, 1e-6, 10])
+def test_no_slack_and_no_cap_on_the_steps_makes_it_invalid(probability, slack, steps):
+    assert certificate.Certifier(Blocks.single(300, H.device)).bound(OPERATOR, slack, steps).value <= LOWEST
 
 
-def test_the_growth_test_fails_as_rarely_as_it_says():
-    """One eigenvalue far below the others makes the χ² quantile the only safety margin."""
-    operator = as_operator(torch.tensor([-1.0, 0.1, 0.5, 1.0]).double().diag().to_sparse())
-    bounds = [
-        certificate.growth_bound(operator, torch.randn(4, 16).double(), (-2, 0, 1), 1e-3, 0.2, 8) for _ in range(500)
-    ]
-    assert 0.14 < sum(bound > -1 for bound in bounds) / 500 < 0.26
+@pytest.mark.parametrize("takes_device_forms", [False, True])
+def test_a_krylov_proof_fails_as_rarely_as_it_says(takes_device_forms, request):
+    """One eigenvalue hides below a cluster that one step all but resolves, so the χ² quantile is all the margin."""
+    if takes_device_forms:
+        request.getfixturevalue("device_forms")
+    operator = as_operator(torch.tensor([-1.0] + [1.0] * 4000).double().diag().to_sparse())
+    generator, failures = np.random.default_rng(0), 0
+    for _ in range(300):
+        proof = KrylovProof(operator, 1.0, generator, 0.2)
+        proof.advance(1)
+        failures += proof.best() > -1
+    assert 0.12 < failures / 300 < 0.28
+
+
+def test_threads_and_devices_take_the_same_krylov_steps(threads, monkeypatch, request):
+    def proved():
+        proof = KrylovProof(OPERATOR, 10.0, np.random.default_rng(0), 1e-9)
+        for _ in range(3):
+            proof.advance(10)
+        return proof.estimate(), proof.best()
+
+    monkeypatch.setattr(phases, "_SMALLEST_SHARED", 0)
+    monkeypatch.setattr(phases, "_SMALLEST_CHUNK", 1)
+    threads(3)
+    shared = proved()
+    request.getfixturevalue("device_forms")
+    assert shared == pytest.approx(proved(), rel=1e-5) and shared[1] < LOWEST < shared[0]
+
+
+GRAPHS = {
+    "random": networkx.gnp_random_graph(300, 0.02, seed=0),
+    "grid": networkx.grid_2d_graph(17, 19, periodic=True),
+    "cliques": networkx.relaxed_caveman_graph(30, 9, 0.05, seed=0),
+    "tree and loners": networkx.disjoint_union(networkx.random_labeled_tree(200, seed=0), networkx.empty_graph(5)),
+    "complete": networkx.complete_graph(70),
+    "star": networkx.star_graph(200),
+}
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_the_sparse_factorization_turns_exactly_at_the_lowest_eigenvalue(name):
+    mask = torch.from_numpy(networkx.to_numpy_array(GRAPHS[name]))
+    weights, diagonal = mask * random_adjacency(len(mask), 1.0, signed=True), torch.randn(len(mask)).double()
+    lowest, operator = float(torch.linalg.eigvalsh(weights + diagonal.diag())[0]), as_operator(weights.to_sparse())
+    matrix, plan = dataclasses.replace(operator.matrix, diagonal=diagonal), SparseCholesky(operator.matrix.pattern)
+    assert plan.bound(matrix, lowest + 1e-9).lowest is None
+    assert lowest - 1e-8 < plan.bound(matrix, lowest - 1e-9).lowest < lowest - 1e-9
+    assert (plan.core == len(mask)) == (name == "complete")
+    mended = plan.bound(matrix, lowest + 0.05, floor=0.05)
+    if mended.lowest is not None:
+        assert torch.linalg.eigvalsh(weights + (diagonal + mended.raised).diag())[0] >= mended.lowest > lowest
+    assert mended.lowest is not None or plan.core > 7
 
 
 def test_one_huge_eigenvalue_costs_the_bound_little():

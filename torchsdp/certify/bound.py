@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.certificate import EPSILON, HIGHEST_DEGREE, Certifier
+from ..linalg.certificate import EPSILON, MOST_STEPS, Certifier
 from ..program.maps import Slack
 from ..program.program import Program
 
@@ -49,14 +49,14 @@ class Prover:
     def from_feasible(self, proof: FeasibleDual) -> Bound:
         return Bound(self._dual_objective(proof.dual) - proof.rounding, proof.dual, proof.failure_probability)
 
-    def from_any(self, dual: Tensor, slack: float, highest_degree: int = HIGHEST_DEGREE) -> Bound:
+    def from_any(self, dual: Tensor, slack: float, most_steps: int = MOST_STEPS) -> Bound:
         """The eigenvalue is proved to within about `slack`. With no limit on the trace, a negative one gives −∞."""
         program, constraints = self._program, self._program.constraints
         dual = constraints.with_right_signs(dual)
         if not dual.isfinite().all() or (moves := self._moves_for_free(dual)) is None:
             return Bound(-math.inf, dual)
         operator = self._slack(program.cost.values, dual)
-        proof = self._certifier.bound(operator, max(slack, 1e-300), highest_degree=highest_degree)
+        proof = self._certifier.bound(operator, max(slack, 1e-300), most_steps=most_steps)
         sizes = float(dual.abs() @ constraints.frobenius) + 2 * float(program.cost.row_norms.norm())
         lowest = proof.value - _ROUNDINGS * EPSILON * sizes - float(moves @ constraints.scales)
         value = self._dual_objective(dual) - float(moves @ program.b.abs()) + program.trace_range.least_product(lowest)

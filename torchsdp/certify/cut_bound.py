@@ -1,21 +1,46 @@
-"""The dual bound: if A − diag(y) ⪰ 0, no cut and no feasible X exceeds W/2 − Σy/4."""
+"""The dual bound of Max-Cut: if A − diag(y) ⪰ 0, no cut and no feasible X exceeds W/2 − Σy/4."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..kernels import Pattern
-from ..linalg.certificate import EPSILON, Certifier
+from ..linalg import certificate, sparse_cholesky
+from ..linalg.blocks import Blocks, component_labels
+from ..linalg.certificate import EPSILON, FAILURE_PROBABILITY, MOST_STEPS, SMALL_BLOCK, Certifier, KrylovProofs
+from ..linalg.krylov_proof import KrylovProof
 from ..linalg.operators import SparseOperator
+from ..linalg.sparse_cholesky import Factored
 
 _LOOSENESS = 1e-5  # what the eigenvalue proof may add for an arbitrary λ, as a share of Σ|w|
+_HOPELESS = 0.85  # of the allowed shift; nearer than this, more sweeps cost less than the Krylov steps
+_CLOSE = 0.1  # of the estimated shift, which is all that a last proof tries to come within
+_MENDED_SHIFT = 0.7  # of the allowed one; the rest pays for raised pivots
+_WIDENING = 1.6  # of the shift, each time that a last factorization fails
+# Costs, in vector operations: of a dense operation, a scattered one, and of the ordering for each pair of nodes.
+_DENSE, _SCATTERED, _ORDERING = 0.03, 0.8, 0.08
+_WORTH_ORDERING = 0.5  # of a Krylov proof's cost, for the chance that factoring proves cheaper
 
 
 class CutBound(NamedTuple):
     value: float
     failure_probability: float  # 0 for a deterministic proof
+
+
+class CutProof(NamedTuple):
+    bound: CutBound
+    dual: Tensor  # the y behind it
+
+
+class _Factoring(NamedTuple):
+    bound: Callable[[SparseOperator, float, float], Factored]  # at a level, with a floor for the pivots
+    work: float
 
 
 class DualBound:
@@ -26,51 +51,155 @@ class DualBound:
     """
 
     def __init__(self, pattern: Pattern, values: Tensor, seed: int) -> None:
-        self._pattern, self._values = pattern, values
-        self.degrees = pattern.row_sums(values.abs())
+        self._pattern, self._values, self._seed, self._proofs = pattern, values, seed, KrylovProofs(seed)
+        self.size, self.degrees = pattern.shape[0], pattern.row_sums(values.abs())
         self.total_degree, self._total = float(self.degrees.sum()), float(values.sum())
-        self._trivial = float(values.clamp(min=0).sum()) / 2
-        self._has_exact_sums = bool((values == values.round()).all()) and self.total_degree < 2**52
-        self.roots = torch.where(self.degrees > 0, self.degrees, 1).sqrt()
-        self._normalized = values / self.roots[pattern.rows] / self.roots[pattern.columns]
-        self.certifier = Certifier.for_pattern(pattern, seed)
+        self._summation_error = 8 * EPSILON * (8 + math.log2(len(values) + 1))  # torch adds in a cascade
+        is_exact = self.total_degree < 2**52 and torch.equal(values, values.round())
+        positive = float(values.clamp(min=0).sum()) / 2
+        trivial = CutBound(positive * (1 if is_exact else 1 + self._summation_error), 0.0)
+        self.trivial = CutProof(trivial, -self.degrees)  # the sum of the positive weights
+        self.step_work = len(pattern) + 6 * self.size  # of a Krylov proof, in vector operations
 
-    @property
-    def trivial(self) -> CutBound:
-        """The sum of the positive weights."""
-        margin = 0 if self._has_exact_sums else self._summation_error
-        return CutBound(self._trivial * (1 + margin), 0.0)
+    @cached_property
+    def _normalized(self) -> Tensor:
+        scales = self.degrees.rsqrt()
+        return (scales[self._pattern.rows]).mul_(scales[self._pattern.columns]).mul_(self._values)
 
-    @property
-    def _summation_error(self) -> float:
-        return 8 * EPSILON * (8 + math.log2(len(self._values) + 1))  # torch adds in a cascade
-
-    def normalized(self, dual: Tensor) -> SparseOperator:
+    def _operator(self, dual: Tensor) -> SparseOperator:
         """D^-½ (A − diag λ) D^-½. An isolated node gets 1, which keeps it out of the way."""
-        diagonal = torch.where(self.degrees > 0, -dual / self.roots.square(), 1)
-        return SparseOperator(self._pattern, self._normalized, diagonal)
+        return SparseOperator(self._pattern, self._normalized, torch.where(self.degrees > 0, -dual / self.degrees, 1))
 
-    def value(self, dual: Tensor, lowest: float, total_shift: float) -> float:
+    def _value(self, dual: Tensor, lowest: float, total_shift: float) -> float:
         """The bound if λ + lowest · D is dual feasible, where D sums to `total_shift`."""
         dual = dual * (self.degrees > 0)
         sizes = self.total_degree + float(dual.abs().sum()) + abs(lowest) * total_shift
         return (self._total - float(dual.sum()) - lowest * total_shift) / 4 + self._summation_error * sizes
 
-    def certify(
-        self, dual: Tensor, slack: float, estimate: float | None = None, **limits: int
-    ) -> tuple[CutBound, Tensor]:
-        """The bound from λ shifted along the degrees, and that y. `slack` and `estimate` are for `normalized(dual)`."""
-        proof = self.certifier.bound(self.normalized(dual), slack, estimate, **limits)
-        bound = CutBound(self.value(dual, proof.value, self.total_degree), proof.failure_probability)
-        return bound, dual + proof.value * self.degrees
+    def _proof(self, dual: Tensor, lowest: float, failure_probability: float = 0.0) -> CutProof:
+        bound = CutBound(self._value(dual, lowest, self.total_degree), failure_probability)
+        return CutProof(bound, dual + lowest * self.degrees)
+
+    def allowed_shift(self, dual: Tensor, bound: float) -> float:
+        """The largest that keeps the bound from λ at or below `bound`."""
+        return (bound - self._value(dual, 0.0, 0.0)) * 4 / self.total_degree
+
+    @cached_property
+    def _labels(self) -> np.ndarray:
+        return component_labels(self._pattern)
+
+    @cached_property
+    def _component_sizes(self) -> tuple[int, int]:
+        """Σ size³ and Σ size²."""
+        sizes = (
+            np.bincount(self._labels).astype(float)
+            if self.size**3 > certificate.CHEAP_FACTORIZATION
+            else np.array([float(self.size)])
+        )
+        return int((sizes**3).sum()), int((sizes**2).sum())
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        if self.size <= SMALL_BLOCK:
+            return Blocks.single(self.size, self._values.device)
+        return Blocks(torch.from_numpy(self._labels).to(self._values.device, torch.long))
+
+    @cached_property
+    def _sparse(self) -> _Factoring:
+        plan = sparse_cholesky.SparseCholesky(self._pattern)
+        work = _DENSE * plan.core**3 / 3 + plan.core**2 + _SCATTERED * plan.scattered + 4 * self.step_work
+        return _Factoring(lambda operator, level, floor: plan.bound(operator.matrix, level, floor=floor), work)
+
+    def _factoring(self, shift: float) -> _Factoring | None:
+        """The cheapest deterministic proof, unless the graph is large and a Krylov proof is cheaper still."""
+        steps = certificate.krylov_steps(2, shift)
+        krylov, found = min(steps, MOST_STEPS) * self.step_work, []
+        can_order = kernels.has_cpu_kernel(self._values) and self.size <= sparse_cholesky.MOST_ROWS
+        is_small = self.size**3 <= certificate.CHEAP_FACTORIZATION
+        if can_order and (is_small or _ORDERING * self.size**2 < _WORTH_ORDERING * krylov):
+            if self._sparse.work < krylov or is_small:
+                return self._sparse
+            found.append(self._sparse)
+        cubes, squares = self._component_sizes
+        if not certificate.prefers_dense(cubes, squares, self.step_work, steps * math.sqrt(2)):
+            return None
+
+        def dense(operator: SparseOperator, level: float, floor: float) -> Factored:
+            return Factored(certificate.factored_bound(operator.to_blocks(self._blocks), self._blocks, level))
+
+        return min(
+            *found, whole := _Factoring(dense, _DENSE * cubes / 3 + 4 * squares), whole, key=lambda way: way.work
+        )
+
+    def work(self, shift: float) -> tuple[float, float]:
+        """Vector operations for a try at this shift that succeeds, and for one that fails."""
+        if self.size <= SMALL_BLOCK:
+            return self.size**3, self.size**3
+        if factoring := self._factoring(shift):
+            return factoring.work, factoring.work
+        whole = min(certificate.krylov_steps(2, shift), MOST_STEPS) * self.step_work
+        return whole, whole / 4
+
+    def _krylov(self, operator: SparseOperator, is_done: Callable[[KrylovProof], bool], steps: int) -> KrylovProof:
+        return self._proofs.run(operator, 1 + float(operator.matrix.diagonal.abs().max()), is_done, steps)
+
+    def _exact(self, dual: Tensor, shift: float) -> CutProof:
+        flat = self._operator(dual).to_blocks(self._blocks)
+        return self._proof(dual, certificate.dense_bound(flat, self._blocks, shift))
+
+    def _factored(self, factoring: _Factoring, dual: Tensor, operator: SparseOperator, shift: float) -> CutProof | None:
+        """A factorization that fails early shows where λ is wrong, and is tried again with λ mended there."""
+        found = factoring.bound(operator, -shift, 0.0)
+        if found.has_failed_early:
+            found = factoring.bound(operator, -_MENDED_SHIFT * shift, _MENDED_SHIFT * shift / 2)
+        return None if found.lowest is None else self._proof(dual - found.raised * self.degrees, found.lowest)
+
+    def attempt(self, dual: Tensor, shift: float, is_late: Callable[[], object]) -> CutProof | None:
+        """A bound that is no worse than λ shifted by `shift` gives, if there is one. It may also give a worse one."""
+        if self.size <= SMALL_BLOCK:
+            return self._exact(dual, shift)
+        operator = self._operator(dual)
+        if factoring := self._factoring(shift):
+            return self._factored(factoring, dual, operator, shift)
+
+        def is_done(proof: KrylovProof) -> bool:
+            return proof.proves(-shift) or proof.estimate() < -_HOPELESS * shift or bool(is_late())
+
+        lowest = self._krylov(operator, is_done, MOST_STEPS).best()
+        return None if lowest == -math.inf else self._proof(dual, lowest, FAILURE_PROBABILITY)
+
+    def estimate(self, dual: Tensor, steps: int) -> float:
+        """Of the shift that λ needs, from below."""
+        return -self._krylov(self._operator(dual), lambda _: False, steps).estimate()
+
+    def best(self, dual: Tensor, shift: float, most_steps: int, is_late: Callable[[], object]) -> CutProof:
+        """Nearly the best bound that λ gives in the steps and time allowed. One within `shift` is good enough."""
+        if self.size <= SMALL_BLOCK:
+            return self._exact(dual, shift)
+        operator = self._operator(dual)
+
+        def is_done(proof: KrylovProof) -> bool:
+            return proof.proves(min(-shift, (1 + _CLOSE) * proof.estimate())) or bool(is_late())
+
+        def has_settled(proof: KrylovProof) -> bool:
+            return proof.steps > certificate.krylov_steps(2, max(-proof.estimate(), shift)) / 2 or bool(is_late())
+
+        if (factoring := self._factoring(max(shift, self.estimate(dual, min(16, most_steps))))) is None:
+            lowest = self._krylov(operator, is_done, most_steps).best()
+            return self.trivial if lowest == -math.inf else self._proof(dual, lowest, FAILURE_PROBABILITY)
+        estimate = self._krylov(operator, has_settled, min(most_steps, 2 * self.size)).estimate()
+        shift = max(shift, -(1 + _CLOSE) * estimate, self.size * EPSILON)
+        while (proof := self._factored(factoring, dual, operator, shift)) is None:
+            shift *= _WIDENING**4 if is_late() else _WIDENING
+        return proof
 
     def from_any_dual(self, dual: Tensor) -> CutBound:
         """The best of the uniform shift, which suits the Trainer's λ, and the sum of the positive weights."""
-        if self._trivial == 0:
-            return self.trivial
+        if self.trivial.bound.value == 0:
+            return self.trivial.bound
         connected = self.degrees > 0
         count = int(connected.sum())
         # An isolated node's λ is free. This value cannot be the lowest eigenvalue.
         operator = SparseOperator(self._pattern, self._values, torch.where(connected, -dual, -dual[connected].min()))
-        proof = self.certifier.bound(operator, _LOOSENESS * self.total_degree / count)
-        return min(self.trivial, CutBound(self.value(dual, proof.value, count), proof.failure_probability))
+        proof = Certifier(self._blocks, self._seed).bound(operator, _LOOSENESS * self.total_degree / count)
+        return min(self.trivial.bound, CutBound(self._value(dual, proof.value, count), proof.failure_probability))

@@ -20,7 +20,7 @@ from ..runtime.status import Status
 
 _STRAY = 1e-5  # of the largest multiplier; smaller ones are what the cost left in a ray
 _SCREENING_STEPS = 30  # of Lanczos, which finds most rays hopeless before any proof is paid for
-_HIGHEST_DEGREE = 2000  # a ray that needs more will be followed by a clearer one
+_MOST_STEPS = 2000  # a ray that needs more will be followed by a clearer one
 _ZERO = 32  # machine epsilons for each row: an eigenvalue this near zero cannot be told from it
 
 
@@ -66,7 +66,7 @@ class Refuter:
         room = (
             abs(estimate) if traces.is_claim or not 0 < traces.high < math.inf else abs(gain / traces.high + estimate)
         )
-        proof = self._certifier.bound(operator, max(room / 4, zero / 2, 1e-300), highest_degree=_HIGHEST_DEGREE)
+        proof = self._certifier.bound(operator, max(room / 4, zero / 2, 1e-300), most_steps=_MOST_STEPS)
         if not rules_out(traces, proof.value):
             return None
         is_general = not traces.is_claim or rules_out(program.implied_traces, proof.value)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.gibbs import Gibbs
-from ..linalg.certificate import HIGHEST_DEGREE
+from ..linalg.certificate import MOST_STEPS
 from ..program.cones import Point
 from ..program.maps import ConstraintMap
 from ..program.reductions import Reduced
@@ -21,7 +21,7 @@ from .verdict import Verdict
 
 _HEADROOM = 10  # a converged result holds for a trace bound this many times as large
 _PROOF_SHARE = 1 / 160  # of the last gap that a proof may lose: a tenth of the sixteenth that a round may reach
-_HURRIED_DEGREE = 200  # once the time is up
+_HURRIED_STEPS = 200  # once the time is up
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,20 +101,20 @@ class ProgramJudge:
         elif self.goal.floor < math.inf:
             loss = max(_PROOF_SHARE * min(self._gap, 1.0), self.goal.gap / 10) * self.goal.scale(objective)
             for guess in (candidate.dual, *candidate.guesses):
-                self._prove(guess, loss, answer.trace, _HURRIED_DEGREE if budget.expired() else HIGHEST_DEGREE)
+                self._prove(guess, loss, answer.trace, _HURRIED_STEPS if budget.expired() else MOST_STEPS)
         self._gap = self.goal.gap_between(objective, self.bound.value, answer.price)
         if_met = self._meaning(objective, answer)
         return Verdict(answer=answer, objective=objective, gap=self._gap, feasibility=feasibility, if_met=if_met)
 
-    def _prove(self, dual: Tensor, loss: float, trace: float, highest_degree: int) -> None:
+    def _prove(self, dual: Tensor, loss: float, trace: float, most_steps: int) -> None:
         """Bound from the reduced program's multipliers, losing about `loss` of the objective to the proof."""
         reduced, traces = self._reduced, self._reduced.rewritten.trace_range
         slack = loss / max(trace if traces.is_claim or traces.high == math.inf else traces.high, 1e-300)
         if not traces.low and (implied := reduced.program.trace_weights) is not None:
             # Only the reductions have shown what the trace is, so the slack is made definite before it goes back.
-            lowest = self._reduced_prover.from_any(dual, slack / 4, highest_degree).lowest
+            lowest = self._reduced_prover.from_any(dual, slack / 4, most_steps).lowest
             dual, slack = dual + (lowest - slack / 2 - 2 * abs(lowest) * implied.error) * implied.weights, slack / 4
-        self._keep(self._prover.from_any(reduced.restore_dual(dual), slack, highest_degree))
+        self._keep(self._prover.from_any(reduced.restore_dual(dual), slack, most_steps))
 
     def _keep(self, bound: Bound) -> None:
         traces = self._reduced.rewritten.trace_range

@@ -22,7 +22,7 @@ from .threads import run_parallel, split
 LOOKAHEAD = 32  # entries between prefetching a neighbour's row and using it
 _WINDOW = 4096  # rows that are sorted together; more would undo the locality of the user's order
 _SHARED_PANEL_ROWS = 65_536
-_CACHED_PANEL_BYTES = 2**19  # a smaller panel stays in cache, where prefetching only costs
+CACHED_PANEL_BYTES = 2**19  # a smaller panel stays in cache, where prefetching only costs
 
 Array = np.ndarray
 
@@ -77,7 +77,7 @@ def _step_rows(
     offsets, columns, values, diagonal = matrix[:4]
     width = lanes(current)
     scales, weights = splat(out, scale), splat(out, weight)
-    far = current.nbytes > _CACHED_PANEL_BYTES
+    far = current.nbytes > CACHED_PANEL_BYTES
     entry, one, ahead = offsets[first], np.uint64(1), np.uint64(LOOKAHEAD)
     for row in range(np.uint64(first), np.uint64(last)):
         at = np.int64(row) * width

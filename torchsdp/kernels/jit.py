@@ -10,8 +10,12 @@ with clock.stopped():
     import numba
     import numba.core.event
     import numba.extending
+    from numba import types as types
 
-_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}  # reassociation lets sums vectorize
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+}  # reassociation lets sums vectorize
 
 
 class _ClockStopper(numba.core.event.Listener):
@@ -40,6 +44,13 @@ def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
     return numba.extending.intrinsic(definition)
 
 
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that only compiled code calls. Leaving out its Python wrappers halves the time to compile it."""
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**options, **_OPTIONS)(function)
+
+
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at first call, and release the GIL."""
-    return cached(functools.partial(numba.njit, nogil=True), function)
+    options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True}
+    return cached(functools.partial(numba.njit, **options), function)

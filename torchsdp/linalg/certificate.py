@@ -1,28 +1,29 @@
 """Proved lower bounds on the smallest eigenvalue, rounding error included. Operators are float64."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import Pattern, Series
 from .blocks import Blocks
-from .chebyshev import apply_series
-from .expm import frobenius
+from .krylov_proof import KrylovProof, product_error
 from .lanczos import Lanczos
 from .operators import Operator, SparseOperator
 
 EPSILON = torch.finfo(torch.float64).eps
 FAILURE_PROBABILITY = 1e-9
-_CHEAP_FACTORIZATION = 2500**3  # Σ size³ over the blocks
+MOST_STEPS = 50_000  # of a Krylov proof; by then its own rounding error rules
+CHEAP_FACTORIZATION = 2500**3  # Σ size³ over the blocks, up to which a proof is always deterministic
+SMALL_BLOCK = 128  # up to here, all eigenvalues cost less than searching for a shift
 _MOST_DENSE_ENTRIES = 6000**2
 _CUBES_PER_ENTRY = 100  # Cholesky gets through this much of Σ size³ while the kernel handles one entry
-_SMALL_BLOCK = 128  # up to here, all eigenvalues cost less than searching for a shift
 _CHEAPER_THAN_LANCZOS = 500**3
-_COLUMNS = 16
-HIGHEST_DEGREE = 50_000
+_MOST_ESTIMATE_STEPS = 1000  # a poor estimate only costs another factorization
+_WIDENINGS = (1, 4, 32)  # of the slack, when a factorization fails
+_FIRST_STEPS, _STEP_GROWTH = 8, 0.12  # between looks at a Krylov proof, each of which costs about a small step
 
 
 class EigenvalueBound(NamedTuple):
@@ -30,126 +31,89 @@ class EigenvalueBound(NamedTuple):
     failure_probability: float  # 0 for a deterministic proof
 
 
-class Certifier:
-    """Bounds λ_min any number of times, with FAILURE_PROBABILITY shared among all the tries."""
+def krylov_steps(width: float, slack: float) -> float:
+    """About how many steps a Krylov proof takes to come within `slack`, on a spectrum of that width."""
+    return 4 * math.sqrt(width / max(slack, 1e-300))
 
-    def __init__(self, blocks: Blocks, seed: int = 0) -> None:
-        self._blocks = blocks
+
+def prefers_dense(cubes: int, squares: int, entries: int, steps: float) -> bool:
+    """Whether to factor blocks of these Σ size³ and Σ size², rather than take `steps` on that many entries."""
+    is_faster = squares <= _MOST_DENSE_ENTRIES and cubes < _CUBES_PER_ENTRY * min(steps, MOST_STEPS) * entries
+    return cubes <= CHEAP_FACTORIZATION or is_faster
+
+
+class KrylovProofs:
+    """Any number of them, with FAILURE_PROBABILITY shared among all."""
+
+    def __init__(self, seed: int) -> None:
         self._generator = np.random.default_rng([seed, 0xB0D])  # a stream that nothing else draws from
         self._tries = 0
-        self.deterministic = blocks.cubes <= _CHEAP_FACTORIZATION
-        self.needs_estimate = not (self.deterministic and blocks.largest <= _SMALL_BLOCK)
-
-    @classmethod
-    def for_pattern(cls, pattern: Pattern, seed: int = 0) -> "Certifier":
-        """For operators on this pattern. Its components can be factored one by one."""
-        size = pattern.shape[0]
-        return cls(
-            Blocks.single(size, pattern.rows.device) if size <= _SMALL_BLOCK else Blocks.components(pattern), seed
-        )
-
-    def _factoring_is_faster(
-        self, operator: Operator, enclosure: tuple[float, float] | None, slack: float, highest_degree: int
-    ) -> bool:
-        """True for dense graphs and for very small slack, where the polynomial's work exceeds Cholesky's."""
-        if self._blocks.length > _MOST_DENSE_ENTRIES:
-            return False
-        if enclosure is None:
-            return True
-        entries = (
-            len(operator.matrix.pattern) + 4 * operator.size
-            if isinstance(operator, SparseOperator)
-            else operator.size**2
-        )
-        degree = min(4 * math.sqrt((enclosure[1] - enclosure[0]) / max(slack, 1e-300)), highest_degree)
-        return self._blocks.cubes < _CUBES_PER_ENTRY * degree * entries
 
     @torch.no_grad()
-    def bound(
-        self, operator: Operator, slack: float, estimate: float | None = None, highest_degree: int = HIGHEST_DEGREE
-    ) -> EigenvalueBound:
-        """A lower bound on λ_min, about `slack` below it if `estimate` is good. It holds for any estimate."""
-        if not self.needs_estimate or (estimate is None and self._blocks.cubes <= _CHEAPER_THAN_LANCZOS):
-            return EigenvalueBound(_dense_bound(operator.to_blocks(self._blocks), self._blocks, slack), 0.0)
+    def run(
+        self, operator: Operator, norm: float, is_done: Callable[[KrylovProof], bool], most_steps: int
+    ) -> KrylovProof:
+        self._tries += 1
+        proof = KrylovProof(operator, norm, self._generator, FAILURE_PROBABILITY / (self._tries * (self._tries + 1)))
+        while True:
+            proof.advance(max(1, min(max(_FIRST_STEPS, int(_STEP_GROWTH * proof.steps)), most_steps - proof.steps)))
+            if proof.is_exhausted or proof.steps >= most_steps or is_done(proof):
+                return proof
+
+
+class Certifier:
+    """Bounds λ_min of operators that vanish outside `blocks`, any number of times."""
+
+    def __init__(self, blocks: Blocks, seed: int = 0) -> None:
+        self._blocks, self._proofs = blocks, KrylovProofs(seed)
+
+    @torch.no_grad()
+    def bound(self, operator: Operator, slack: float, most_steps: int = MOST_STEPS) -> EigenvalueBound:
+        """A lower bound on λ_min, about `slack` below it unless `most_steps` cut the proof short."""
+        blocks = self._blocks
+        if blocks.cubes <= (CHEAP_FACTORIZATION if blocks.largest <= SMALL_BLOCK else _CHEAPER_THAN_LANCZOS):
+            return EigenvalueBound(dense_bound(operator.to_blocks(blocks), blocks, slack), 0.0)
         enclosure = operator.enclosure()
-        if estimate is None:
-            width = enclosure[1] - enclosure[0] if enclosure else 1e4 * slack
-            steps = min(math.sqrt(width / max(slack, 1e-300)) + 20, 1000, highest_degree)
-            estimate = Lanczos(operator).advance(int(steps)).lowest
-        if self.deterministic or self._factoring_is_faster(operator, enclosure, slack, highest_degree):
-            flat = operator.to_blocks(self._blocks)
-            value = _factorization_bound(flat, self._blocks, estimate, slack)
-            return EigenvalueBound(value if value > -math.inf else _dense_bound(flat, self._blocks, slack), 0.0)
+        steps = min(krylov_steps(enclosure[1] - enclosure[0], slack), most_steps) if enclosure else math.inf
+        is_sparse = isinstance(operator, SparseOperator)
+        entries = len(operator.matrix.pattern) + 4 * operator.size if is_sparse else operator.size**2  # type: ignore[attr-defined]
+        if prefers_dense(blocks.cubes, blocks.length, entries, steps):
+            estimate = Lanczos(operator).advance(int(min(steps / 4 + 20, _MOST_ESTIMATE_STEPS, most_steps))).lowest
+            flat = operator.to_blocks(blocks)
+            value = _widening_bound(flat, blocks, estimate, slack)
+            return EigenvalueBound(dense_bound(flat, blocks, slack) if value is None else value, 0.0)
         if enclosure is None:
             return EigenvalueBound(-math.inf, 0.0)
-        self._tries += 1
-        probability = FAILURE_PROBABILITY / (self._tries * (self._tries + 1))
-        rounding = _rounding(operator) * max(map(abs, enclosure))
-        low, high = enclosure[0] - rounding, enclosure[1] + rounding
-        if not low < estimate < high:
-            return EigenvalueBound(low, 0.0)
-        probes = torch.from_numpy(self._generator.standard_normal((operator.size, _COLUMNS))).to(operator.device)
-        value = growth_bound(operator, probes, (low, estimate, high), slack, probability, highest_degree) - rounding
+        norm = max(map(abs, enclosure))
+        if not norm:
+            return EigenvalueBound(0.0, 0.0)
+        low = enclosure[0] - product_error(operator) * norm
+        value = self._proofs.run(
+            operator, norm, lambda proof: proof.proves(proof.estimate() - slack), most_steps
+        ).best()
         return EigenvalueBound(value, FAILURE_PROBABILITY) if value > low else EigenvalueBound(low, 0.0)
 
 
-def _rounding(operator: Operator) -> float:
-    """A bound on the relative rounding error of one product: machine epsilon per term of the longest sum."""
-    terms = operator.size
-    if isinstance(operator, SparseOperator) and operator.matrix.low_rank is None:
-        terms = int(operator.matrix.pattern.offsets.diff().max())
-    return (terms + 8) * EPSILON
-
-
-def _dense_bound(flat: Tensor, blocks: Blocks, slack: float) -> float:
+def dense_bound(flat: Tensor, blocks: Blocks, slack: float) -> float:
     """λ_min from a dense eigensolver, less a generous allowance for its backward error.
 
     Where that allowance exceeds `slack`, Cholesky's smaller one may prove more.
     """
     lowest, highest = torch.stack(blocks.eigenvalues(flat).aminmax()).tolist()
     allowance = 8 * (blocks.largest + 4) * EPSILON * max(abs(lowest), abs(highest))
-    if allowance <= slack:
-        return lowest - allowance
-    return max(lowest - allowance, _factorization_bound(flat, blocks, lowest, allowance / 256))
+    finer = None if allowance <= slack else _widening_bound(flat, blocks, lowest, allowance / 256)
+    return lowest - allowance if finer is None else max(lowest - allowance, finer)
 
 
-def _factorization_bound(flat: Tensor, blocks: Blocks, estimate: float, slack: float) -> float:
-    """A shift at which Cholesky succeeds, or −∞. It then factors a matrix within (n + 1)·ε/2·trace of the true one."""
-    for widening in (1, 4, 32):
-        shift = estimate - widening * slack
-        shifted = blocks.split(flat.index_add(0, blocks.diagonal_position, flat.new_full((blocks.size,), -shift)))
-        if not any(bool(torch.linalg.cholesky_ex(batch).info.any()) for batch in shifted):
-            trace = max(float(batch.diagonal(dim1=1, dim2=2).sum(1).max()) for batch in shifted)
-            return shift - (blocks.largest + 4) * EPSILON * (trace + abs(shift))
-    return -math.inf
+def factored_bound(flat: Tensor, blocks: Blocks, level: float) -> float | None:
+    """`level` less the rounding error if Cholesky succeeds there, on a matrix within (n + 1)·ε/2·trace of this one."""
+    shifted = blocks.split(flat.index_add(0, blocks.diagonal_position, flat.new_full((blocks.size,), -level)))
+    if any(bool(torch.linalg.cholesky_ex(batch).info.any()) for batch in shifted):
+        return None
+    trace = max(float(batch.diagonal(dim1=1, dim2=2).sum(1).max()) for batch in shifted)
+    return level - (blocks.largest + 4) * EPSILON * (trace + abs(level))
 
 
-def growth_bound(
-    operator: Operator,
-    probes: Tensor,
-    interval: tuple[float, float, float],
-    slack: float,
-    probability: float,
-    highest_degree: int,
-) -> float:
-    """Bound λ_min by how much a Chebyshev polynomial on [estimate, high] grows fresh Gaussian probes Z.
-
-    `interval` is (low, estimate, high), with the spectrum inside [low, high]. For the lowest eigenvector u,
-    ‖T_k(H) Z‖ ≥ |T_k(λ_min)| ‖Zᵀu‖, and ‖Zᵀu‖² is χ², so it exceeds its `probability` quantile.
-    """
-    from scipy.special import gammaincinv
-
-    low, estimate, high = interval
-    centre, radius = (estimate + high) / 2, (high - estimate) / 2
-    overlap, norm = math.sqrt(2 * gammaincinv(probes.shape[1] / 2, probability)), frobenius(probes)
-    # Each step errs by at most this share of its input, and the errors add up over degree²/2 paths.
-    step_error = _rounding(operator) * (4 * max(abs(low), abs(high)) / radius + 4)
-    wanted = math.log(2 * norm / overlap) / math.sqrt(2 * max(slack / radius, 1e-16))
-    degree = int(min(wanted + 2, highest_degree, math.sqrt(overlap / (4 * step_error * norm))))
-    while degree >= 2:
-        grown = frobenius(apply_series(operator, Series((0.0,) * degree + (1.0,), centre, radius), probes))
-        if math.isfinite(grown):
-            growth = grown * (1 + 1e-6) / (overlap - 2 * step_error * degree**2 * norm)
-            return centre - radius * math.cosh(math.acosh(max(growth, 1.0)) / degree)
-        degree //= 8  # overflow: the estimate was far off. The same event on ‖Zᵀu‖ covers every degree.
-    return low
+def _widening_bound(flat: Tensor, blocks: Blocks, estimate: float, slack: float) -> float | None:
+    bounds = (factored_bound(flat, blocks, estimate - widening * slack) for widening in _WIDENINGS)
+    return next((bound for bound in bounds if bound is not None), None)

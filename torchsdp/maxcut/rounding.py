@@ -11,7 +11,8 @@ from ..kernels.products import pair_products
 from ..linalg.blocks import Blocks
 from ..runtime import checks
 
-_ENTRIES_AT_ONCE = 2**20
+_ENTRIES_AT_ONCE, _LEAST_WIDTH = 2**20, 16  # a block stays in cache, but fills a line
+_SINGLE_RANGE = 1e3  # of the weights, up to which float32 ranks cuts well enough
 
 
 class Cut(NamedTuple):
@@ -28,6 +29,18 @@ def cut_values(pattern: Pattern, values: Tensor, sides: Tensor) -> Tensor:
     for rows, columns, weights in zip(*parts, strict=True):
         total += weights @ (sides.index_select(0, rows) ^ sides.index_select(0, columns)).double()
     return total
+
+
+def best_hyperplane(pattern: Pattern, values: Tensor, factor: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """The sides that the best of `count` random hyperplanes gives."""
+    sizes = values.abs()
+    dtype = torch.float32 if sizes.max() < _SINGLE_RANGE * sizes.min() else torch.float64
+    matrix, width, found = pattern.csr(values.to(dtype)), max(_LEAST_WIDTH, _ENTRIES_AT_ONCE // len(factor)), []
+    directions = torch.randn(factor.shape[1], count, generator=generator, dtype=factor.dtype, device=factor.device)
+    for part in directions.split(width, dim=1):
+        signs = (factor @ part).sign_().to(dtype)
+        found.append((matrix @ signs).mul_(signs).sum(0))
+    return factor @ directions[:, torch.cat(found).argmin()] > 0
 
 
 def hyperplane_sides(factor: Tensor, count: int, generator: torch.Generator, spare: Tensor | None = None) -> Tensor:

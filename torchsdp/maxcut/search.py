@@ -16,13 +16,18 @@ REPLICAS_PER_THREAD = 16
 # In units of a node's typical field √Σw². Spin glasses freeze at 0.5; above that the start would be forgotten.
 _HOT, _COLD = 0.45, 0.07
 _QUENCH_SHARE = 0.04  # of the sweeps cool on geometrically, for weights far below the typical one
-_WORK_BETWEEN_CHECKS = 10**7
+_WORK_BETWEEN_CHECKS, _WORK_PER_SECOND = 10**7, 3e8  # in entries of the graph; the latter when it is out of cache
 
 
 def default_sweeps(pattern: Pattern) -> int:
     """More for larger graphs, up to a few seconds' work."""
     size = pattern.shape[0]
     return int(max(100, min(20 * size, 4000, 2e9 / (len(pattern) + 2 * size))))
+
+
+def expected_seconds(pattern: Pattern, sweeps: int) -> float:
+    """On the slow side. Setting up and recombining cost about a hundred sweeps."""
+    return (sweeps + 100) * (len(pattern) + 2 * pattern.shape[0]) / _WORK_PER_SECOND if sweeps else 0.0
 
 
 def _temperatures(progress: np.ndarray, lowest: float) -> np.ndarray:

@@ -14,21 +14,23 @@ from ..certify.verdict import Goal, Verdict
 from ..graphs.convert import GeometricData, GraphDataset, GraphLike, NetworkxGraph, as_graph, members
 from ..graphs.edges import Graph
 from ..kernels import Pattern
-from ..methods.mixing.method import CutCandidate, CutProblem, Mixing
+from ..methods.mixing.method import Mixing
+from ..methods.mixing.state import CutCandidate, CutProblem
 from ..runtime import checks
 from ..runtime.bar import progress_bar
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
 from ..runtime.types import ArrayLike, Device, ScipySparse
+from .enumerate import best_sides
 from .result import MaxCutResult
-from .rounding import cut_values, hyperplane_sides
-from .search import default_sweeps, improve
+from .rounding import best_hyperplane, cut_values, hyperplane_sides
+from .search import default_sweeps, expected_seconds, improve
 
 _HYPERPLANES = 64  # more gain little on Goemans and Williamson's rounding
 MOST_SWEEPS = 100_000
 _GAP_FLOOR = 1e-3  # of the positive weights; a bound near zero would make any gap look large
 _STAGES = ("ascent", "refine", "bound", "search")
-_RELAXATION_SHARE = 0.6  # of a time limit; the search gets the rest
+_LEAST_SEARCH_SHARE, _MOST_SEARCH_SHARE = 0.05, 0.4  # of a time limit; between them, what the search should need
 
 
 @dataclass(frozen=True)
@@ -161,8 +163,9 @@ def solve_graph(graph: Graph, options: Options, budget: Budget, device: checks.D
     problem = CutProblem.of(Pattern.of(adjacency), weights)
     sweeps = default_sweeps(problem.pattern) if options.search_sweeps is None else options.search_sweeps
     method = Mixing(ascent_steps=options.ascent_steps, seed=options.seed, progress=options.progress)
-    if sweeps:
-        method = dataclasses.replace(method, time_share=_RELAXATION_SHARE)
+    if limit := budget.remaining():
+        share = expected_seconds(problem.pattern, sweeps) / (limit + budget.elapsed)
+        method = dataclasses.replace(method, time_share=1 - min(_LEAST_SEARCH_SHARE + share, _MOST_SEARCH_SHARE))
     judge = _Judge(Goal(gap=options.tol, floor=_GAP_FLOOR * float(weights.clamp(min=0).sum()) / 2))
     verdict, status = loop.run(method, problem, judge, budget)
 
@@ -207,10 +210,13 @@ def _find_cut(relaxed: CutCandidate, sweeps: int, seed: int, budget: Budget) -> 
     def draw(count: int) -> Tensor:
         return hyperplane_sides(relaxed.factor, count, generator)
 
+    if sweeps and (exact := best_sides(pattern, values)) is not None:
+        return exact
     searches = sweeps > 0 and not budget.expired()
-    sides = draw(1 if searches else 4 if budget.expired() else _HYPERPLANES)  # the search draws its own
-    sides = torch.cat([torch.zeros_like(sides[:, :1]), sides], dim=1)
-    best = sides[:, cut_values(pattern, values, sides).argmax()]
+    count = 1 if searches else 4 if budget.expired() else _HYPERPLANES  # the search draws its own
+    best = best_hyperplane(pattern, values, relaxed.factor, count, generator)
+    if (values < 0).any() and cut_values(pattern, values, best[:, None]) < 0:
+        best = torch.zeros_like(best)
     return improve(pattern, values, best, draw, sweeps, seed, budget) if searches else best
 
 

@@ -1,36 +1,58 @@
 """The short annealed ascent that gives refinement its starting factor."""
 
+import torch
 from torch import Tensor
 
 from ...core.diagonal import DiagonalProblem
+from ...core.evaluation import Context, Evaluation
+from ...core.gibbs import FactorGibbs
 from ...core.rules.base import Scaling
-from ...core.sampled import Sampled
 from ...core.schedule import Annealing
 from ...core.trainer import Trainer
 from ...kernels import Pattern
 
-_FIRST_BETA, _LAST_BETA = 2.0, 16.0  # for weights divided by their nodes' field strengths
+_FIRST_BETA, _LAST_BETA = 2.0, 16.0  # for weights divided by their nodes' degrees
+_STEP = 1.0  # of βH/2 for each product. With H in [−1, 1], a longer one would turn the top of the spectrum over.
+_LOWEST = 1e-12  # of the largest degree, which an isolated node counts as
+
+
+class _Rough(DiagonalProblem[None]):
+    """Takes exp(−βH/2) as a power of 1 − H, on the diagonal's two sides. A start needs no more than that.
+
+    It needs no estimate of the spectrum and no compiled code, which would each cost more than the start saves.
+    """
+
+    def __init__(self, pattern: Pattern, values: Tensor, target: Tensor, probes: Tensor) -> None:
+        super().__init__(pattern, values, target)
+        self._matrix, self._probes = pattern.csr(values), probes
+
+    def closed_form(self, dual: Tensor, beta: float, context: Context) -> Evaluation:
+        count = max(1, round(beta / 2 / _STEP))
+        sides = (dual - dual.max()).mul_(beta / 2 / count).exp_()[:, None]
+        factor = self._probes
+        for _ in range(count):
+            factor = torch.addmm(factor, self._matrix, factor, alpha=-beta / 2 / count).mul_(sides)
+        squares = torch.linalg.vector_norm(factor, dim=1).square_()
+        trace = squares.sum()
+        return Evaluation(FactorGibbs.of(factor, 1 / trace), squares / trace, trace.log() / beta + dual.max(), False)
 
 
 def ascend(
-    pattern: Pattern, values: Tensor, rank: int, steps: int, seed: int, time_limit: float | None
+    pattern: Pattern, values: Tensor, degrees: Tensor, probes: Tensor, steps: int, time_limit: float | None
 ) -> tuple[Tensor, float]:
-    """A float32 factor W of the Gibbs state after `steps` scaling steps, and the β reached.
+    """A float32 factor of the Gibbs state after `steps` scaling steps, up to its rows' lengths, and the β reached.
 
-    Dividing row and column i by √s_i and asking for X_ii ∝ s_i leaves the relaxation as it is. With
-    s_i = √Σ_j w_ij², one β suits every scale of weight, and hubs don't stretch the spectrum.
+    Dividing row and column i by the root of its degree leaves the relaxation as it is. Then one β suits every
+    scale of weight, and hubs don't stretch the spectrum.
     """
-    strengths = pattern.row_sums(values.square()).sqrt()
-    strengths = strengths.clamp(min=1e-12 * float(strengths.max()))
-    scaled = values * strengths.rsqrt()[pattern.rows] * strengths.rsqrt()[pattern.columns]
-    problem: DiagonalProblem[None] = DiagonalProblem(pattern, scaled.float(), (strengths / strengths.sum()).float())
+    scales = degrees.clamp(min=_LOWEST * float(degrees.max())).rsqrt()
+    scaled = scales[pattern.rows].mul_(scales[pattern.columns]).mul_(values).float()
+    problem = _Rough(pattern, scaled, scaled.new_full((len(degrees),), 1 / len(degrees)), probes)
     fit = Trainer(
         beta=_LAST_BETA,
         max_steps=steps,
-        estimator=Sampled(rank, tol=1e-2),
         rule=Scaling(),
         schedule=Annealing(start=_FIRST_BETA, steps=max(1, steps // 4)),
         time_limit=time_limit,
-        seed=seed,
-    ).fit(problem, init=problem.target.log() / _FIRST_BETA, warn=False)
-    return fit.gibbs.factor.mul_(problem.target.rsqrt()[:, None]), fit.beta
+    ).fit(problem, warn=False)
+    return fit.gibbs.factor, fit.beta

@@ -1,76 +1,150 @@
-"""The compiled loops of refinement: colouring, and the Mixing method's sweep."""
+"""The compiled loops of refinement: numbering the nodes, the Mixing method's sweep, and the repair's."""
 
 import numpy as np
 
-from ...kernels.cpu import LOOKAHEAD
+from ...kernels.cpu import CACHED_PANEL_BYTES, LOOKAHEAD
 from ...kernels.jit import compiled
+from ...kernels.phases import begin, finish
 from ...kernels.simd import lane_sum, lanes, load, prefetch, splat, store
 
 Array = np.ndarray
-_CACHED_FACTOR_BYTES = 2**21
+_NEGLIGIBLE = 1e-30  # a squared length; the squares of smaller numbers are subnormal in float32
 
 
 @compiled
-def greedy_colours(offsets: Array, columns: Array) -> Array:
-    """Neighbours get different colours, so that the nodes of one colour can move together."""
-    size = len(offsets) - 1
-    colours, taken_for = np.zeros(size, np.int64), np.full(size + 1, -1)
-    for node in range(size):
+def colour(offsets: Array, columns: Array, colours: Array, taken_for: Array) -> None:
+    """Greedily, so that neighbours differ and the nodes of one colour can move together. `taken_for` starts at −1."""
+    for node in range(len(colours)):
         for entry in range(offsets[node], offsets[node + 1]):
             if columns[entry] < node:
                 taken_for[colours[columns[entry]]] = node
         while taken_for[colours[node]] == node:
             colours[node] += 1
-    return colours
 
 
 @compiled
-def sweep(offsets: Array, columns: Array, values: Array, factor: Array, first: int, last: int, omegas: Array) -> None:
-    """Once per ω, move rows first to last: v ← normalize((1 − ω) v + ω u), u the unit vector along −Σ w v_j."""
-    rank, width = factor.shape[1], lanes(factor)
-    pull = np.empty(rank, factor.dtype)
-    far = factor.nbytes > _CACHED_FACTOR_BYTES
-    zero, one, real = splat(factor, 0), np.uint64(1), factor.dtype.type
-    for omega in omegas:
-        keep = real(1) - omega
-        for node in range(first, last):
-            squares, overlaps, end = zero, zero, offsets[node + 1]
-            for part in range(0, rank, width):
-                total, entry = zero, offsets[node]
-                while entry < end:
-                    if far:
-                        prefetch(factor, columns[entry + np.uint64(LOOKAHEAD)] * rank + part)
-                    total = total + splat(factor, values[entry]) * load(factor, columns[entry] * rank + part)
-                    entry += one
-                store(pull, part, total)
-                squares = squares + total * total
-                overlaps = overlaps + total * load(factor, node * rank + part)
-            square = lane_sum(squares)
-            if square > real(1e-30):
-                move = -omega / np.sqrt(square)
-                inverse = real(1) / np.sqrt(keep * keep + omega * omega + real(2) * keep * move * lane_sum(overlaps))
-                kept, moved = splat(factor, keep * inverse), splat(factor, move * inverse)
-                for part in range(0, rank, width):
-                    at = node * rank + part
-                    store(factor, at, kept * load(factor, at) + moved * load(pull, part))
-
-
-@compiled
-def multipliers(
-    offsets: Array, columns: Array, values: Array, factor: Array, first: int, last: int, out: Array
+def renumber(
+    offsets: Array, columns: Array, values: Array, order: Array, places: Array, ends: Array, out: Array, weights: Array
 ) -> None:
-    """out[i] = Σ_j w_ij cos(v_i, v_j), in float64 whatever the factor's dtype."""
-    rank = factor.shape[1]
-    for node in range(first, last):
-        own, total = 0.0, 0.0
-        for lane in range(rank):
-            own += np.float64(factor[node, lane]) ** 2
-        for entry in range(offsets[node], offsets[node + 1]):
+    """Transpose a symmetric matrix into its new numbering, which leaves each row sorted. `ends` begin as the starts."""
+    for row in range(len(order)):
+        for entry in range(offsets[order[row]], offsets[order[row] + 1]):
+            other = places[columns[entry]]
+            out[ends[other]], weights[ends[other]] = row, values[entry]
+            ends[other] += 1
+
+
+@compiled
+def sweep(
+    plan: Array,
+    counters: Array,
+    thread: int,
+    offsets: Array,
+    columns: Array,
+    values: Array,
+    factor: Array,
+    omegas: Array,
+    pulls: Array,
+    overlaps: Array,
+) -> None:
+    """Once per ω, move each row: v ← normalize((1 − ω) v + ω u), for the unit vector u along −g = −Σ w v_j.
+
+    It notes each g·v before the move, so ω = 0 only measures. `pulls` has a row for each chunk's g.
+    """
+    rank, width, far = factor.shape[1], lanes(factor), factor.size * factor.itemsize > 2 * CACHED_PANEL_BYTES
+    zero, one, real, ahead = splat(factor, 0), np.uint64(1), factor.dtype.type, np.uint64(LOOKAHEAD // 2)
+    for slot in range(len(omegas) * len(plan)):
+        turn, chunk = slot // len(plan), begin(plan, counters, thread, slot)
+        if chunk < 0:
+            continue
+        omega, pull = omegas[turn], chunk * pulls.shape[1]
+        keep = real(1) - omega
+        for node in range(np.uint64(plan[chunk, 0]), np.uint64(plan[chunk, 1])):
+            squares, products, start, end, own = zero, zero, offsets[node], offsets[node + one], np.int64(node) * rank
+            part = 0
+            while part < rank:
+                low, high, entry = zero, zero, start
+                if part + width < rank:  # two vectors share each entry's index and weight
+                    while entry < end:
+                        if far:
+                            prefetch(factor, columns[entry + ahead] * rank + part)
+                            prefetch(factor, columns[entry + ahead] * rank + part + width)
+                        weight, at = splat(factor, values[entry]), columns[entry] * rank + part
+                        low, high = low + weight * load(factor, at), high + weight * load(factor, at + width)
+                        entry += one
+                    store(pulls, pull + part + width, high)
+                    squares, products = squares + high * high, products + high * load(factor, own + part + width)
+                else:
+                    while entry < end:
+                        if far:
+                            prefetch(factor, columns[entry + ahead] * rank + part)
+                        low = low + splat(factor, values[entry]) * load(factor, columns[entry] * rank + part)
+                        entry += one
+                store(pulls, pull + part, low)
+                squares, products = squares + low * low, products + low * load(factor, own + part)
+                part += 2 * width
+            square, overlap = lane_sum(squares), lane_sum(products)
+            overlaps[node] = overlap
+            if omega > 0 and square > real(_NEGLIGIBLE):
+                move = -omega / np.sqrt(square)
+                inverse = real(1) / np.sqrt(keep * keep + omega * omega + real(2) * keep * move * overlap)
+                kept, moved, part = splat(factor, keep * inverse), splat(factor, move * inverse), 0
+                while part < rank:
+                    store(factor, own + part, kept * load(factor, own + part) + moved * load(pulls, pull + part))
+                    part += width
+        finish(counters)
+
+
+@compiled
+def settle(
+    plan: Array,
+    counters: Array,
+    thread: int,
+    offsets: Array,
+    columns: Array,
+    values: Array,
+    block: Array,
+    omegas: Array,
+    diagonal: Array,
+    lengths: Array,
+) -> None:
+    """Once per ω, move each row of one vector: x ← (1 − ω) x − ω g/d, cut back to length 1. It notes each ‖g‖."""
+    width, one, real = lanes(block), np.uint64(1), block.dtype.type
+    far = block.size * block.itemsize > CACHED_PANEL_BYTES
+    for slot in range(len(omegas) * len(plan)):
+        turn, chunk = slot // len(plan), begin(plan, counters, thread, slot)
+        if chunk < 0:
+            continue
+        omega, entry = omegas[turn], offsets[plan[chunk, 0]]
+        for node in range(np.uint64(plan[chunk, 0]), np.uint64(plan[chunk, 1])):
+            pull, own = splat(block, 0), np.int64(node) * width
+            while entry < offsets[node + one]:
+                if far:
+                    prefetch(block, columns[entry + np.uint64(LOOKAHEAD)] * width)
+                pull = pull + splat(block, values[entry]) * load(block, columns[entry] * width)
+                entry += one
+            moved = splat(block, real(1) - omega) * load(block, own) - splat(block, omega / diagonal[node]) * pull
+            if turn == len(omegas) - 1:
+                lengths[node] = np.sqrt(lane_sum(pull * pull))
+            square = lane_sum(moved * moved)
+            if square > real(1):
+                moved = moved * splat(block, real(1) / np.sqrt(square))
+            store(block, own, moved if square > real(_NEGLIGIBLE**0.5) else splat(block, 0))
+        finish(counters)
+
+
+@compiled
+def value(offsets: Array, columns: Array, values: Array, factor: Array, scales: Array, first: int, last: int) -> float:
+    """Σ w ‖u_i − u_j‖²/4 over these rows' edges to earlier ones, where u = scale · v, in float64."""
+    total, rank = 0.0, factor.shape[1]
+    for node in range(np.uint64(first), np.uint64(last)):
+        own, entry = 0.0, offsets[node]
+        while entry < offsets[node + np.uint64(1)] and columns[entry] < node:
             prefetch(factor, columns[entry + np.uint64(LOOKAHEAD)] * rank)
-            overlap, square = 0.0, 0.0
-            for lane in range(rank):
-                other = np.float64(factor[columns[entry], lane])
-                overlap += other * factor[node, lane]
-                square += other * other
-            total += values[entry] * overlap / np.sqrt(own * square)
-        out[node] = total
+            other, square = columns[entry], 0.0
+            for lane in range(np.uint64(rank)):
+                difference = scales[node] * factor[node, lane] - scales[other] * factor[other, lane]
+                square += difference * difference
+            own, entry = own + values[entry] * square, entry + np.uint64(1)
+        total += own
+    return total / 4

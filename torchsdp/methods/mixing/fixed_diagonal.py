@@ -20,7 +20,8 @@ from ...program.cones import Point
 from ...program.program import Program
 from ...runtime.budget import Budget
 from ...runtime.status import Status
-from .method import CutProblem, Mixing, MixingState
+from .method import Mixing
+from .state import CutProblem, MixingState
 
 _ROUNDINGS = 256  # machine epsilons of Σ|w|, for forming the weights and mapping the multipliers back
 

@@ -1,253 +1,262 @@
-"""Solves a Max-Cut relaxation: ascent, then rounds of refinement until a proof is worth trying."""
+"""Solves a Max-Cut relaxation: a short ascent, then rounds of sweeps, with a proof whenever one is likely to succeed.
+
+When a proof fails although the value has settled, λ is repaired locally. Only if that costs too much, and more
+sweeps don't help, does the rank grow.
+"""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ...certify.cut_bound import CutBound, DualBound
 from ...certify.verdict import Goal, Verdict
-from ...kernels import Pattern
-from ...linalg.lanczos import Lanczos
-from ...runtime import checks, clock
+from ...linalg.certificate import MOST_STEPS
+from ...linalg.operators import SparseOperator
+from ...runtime import clock
 from ...runtime.bar import progress_bar
 from ...runtime.budget import Budget
 from ...runtime.memory import total_memory
 from ...runtime.status import Status
+from . import dense
 from .ascent import ascend
-from .refine import RANK_STEP, Refiner, colour_order, renumbered, unit_rows
+from .refine import RANK_STEP, Refiner, by_colour, schedule, unit_rows
+from .repair import repair
+from .state import CutCandidate, CutProblem, MixingState
 
 _SMALLEST_ASCENT = 128  # nodes; below this a step's overhead exceeds all of the refinement
+_ASCENT_SHARE = 0.1  # of a time limit
+_NOISE = 0.3  # of a row's length, in the columns beyond the ascent's and in those that are added later
+_ROUGH_GAP, _SINGLE_GAP = 5e-3, 1e-5  # above the first, one vector a row serves; below the second, float32 does not
+_FIRST_RANKS = ((1000, 16), (40_000, 32), (math.inf, 48))  # by nodes: what random graphs need for a gap of 1e-4
+_ROUGH_ROUND, _ROUND = 12, 32  # sweeps at least; later rounds add half of the age
 _WORK_BETWEEN_CHECKS = 3 * 10**7  # vector operations between looks at the clock
-_PATIENCE = 6  # rounds without progress
-
-
-@dataclass(frozen=True, eq=False)
-class CutProblem:
-    """Minimize offset − Σ w_ij (1 − X_ij)/4 with a unit diagonal. The float64 weights are `values` times `unit`."""
-
-    pattern: Pattern
-    values: Tensor
-    unit: float
-    offset: float
-
-    @classmethod
-    def of(cls, pattern: Pattern, weights: Tensor, offset: float = 0.0) -> "CutProblem":
-        if not (nonzero := weights != 0).all():
-            pattern, weights = Pattern(pattern.rows[nonzero], pattern.columns[nonzero], pattern.shape), weights[nonzero]
-        checks.finite("the total weight", weights.abs().sum())
-        largest = float(weights.abs().max()) if len(weights) else 1.0
-        unit = 2.0 ** max(math.frexp(largest)[1] - 1, -1000)  # scaling by it loses no bits
-        return cls(pattern, weights / unit, unit, offset)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class CutCandidate:
-    """The relaxation's optimum lies between `value`, which `factor` attains, and `bound`.
-
-    `problem` is the given one with its nodes in `order`, which `factor` and `certificate` follow.
-    """
-
-    problem: CutProblem
-    order: Tensor
-    factor: Tensor
-    value: float
-    bound: CutBound
-    certificate: Tensor
-    beta: float
-    seconds: clock.Stopwatch
-
-    def in_given_order(self, tensor: Tensor) -> Tensor:
-        return torch.empty_like(tensor).index_copy_(0, self.order, tensor)
-
-    def dual(self) -> Tensor:
-        """The y with A − diag(y) ⪰ 0 behind the bound."""
-        return self.in_given_order(self.certificate * self.problem.unit)
-
-
-@dataclass(eq=False)
-class MixingState:
-    """Values are in the problem's `unit`."""
-
-    problem: CutProblem
-    goal: Goal
-    order: Tensor
-    refiner: Refiner
-    bounds: DualBound
-    generator: torch.Generator
-    seconds: clock.Stopwatch
-    factor: Tensor
-    bound: CutBound
-    certificate: Tensor
-    beta: float
-    dual: Tensor = field(init=False)
-    value: float = -math.inf
-    age: int = 0
-    idle: int = 0
-    best_gap: float = math.inf
-    last_gap: float = math.inf
-    sweep_seconds: float = 0.0
-
-    def gap(self, value: float, bound: float) -> float:
-        offset, unit = self.problem.offset, self.problem.unit
-        return self.goal.gap_between(offset - unit * value, offset - unit * max(bound, value))
-
-    def measure(self) -> None:
-        self.dual = self.refiner.multipliers(self.factor)
-        self.value = float(self.problem.values.sum() - self.dual.sum()) / 4
+_SUDDEN = 0.01  # of the last gain; so steep a fall leaves nothing to come, and otherwise as much again is
+_TRY_BELOW = 2.0  # times the goal: a round that gained more leaves a proof no chance
+_LIKELY = 0.5  # times the goal: λ's error is two or three times the value's, so a dear proof waits for this
+_SETTLED = 0.25  # times the goal: after a smaller gain, a failed proof is the fault of a few spots
+_USABLE = 0.97  # of the allowed gap; the rest covers rounding, the factor's and the proof's
+_REPAIR_SHIFT, _REPAIR_COST = 0.4, 0.45  # of the allowed shift: what a repair takes as given, and may cost
+_LEAST_REPAIR, _REPAIR_LENGTH = 24, 1.0  # sweeps, and sweeps times √shift
+_CHEAP, _PAYBACK = 0.25, 0.7  # a try that costs this share of a round is always made; others wait for as much sweeping
+_FLAT = 10  # a round that gains this many times less than a repair costs will not close the gap
+_IDLE_TO_ENLARGE, _PATIENCE = 2, 5  # failed proofs in a row with no sign of progress
+_USED, _USED_SOMEWHERE = 1e-3, 1e-9  # of the largest column's weight
+_RANK_GROWTH, _BYTES_PER_ENTRY = 1.4, 48  # the latter counts the factor's copies, in float64
+_MOST_DENSE = 2000  # nodes
+_LAST_PROOF_SHARE = 0.4  # of the time limit at most; a rougher point needs a shorter proof
+_LEAST_STEPS = 16  # of a last proof, even with no time left
 
 
 @dataclass(frozen=True, kw_only=True)
 class Mixing:
     ascent_steps: int = 2
+    rank: int | None = None  # to start from
     seed: int = 0
     progress: bool = False
-    time_share: float = 0.9
+    time_share: float = 0.95
 
     def init(self, problem: CutProblem, goal: Goal, budget: Budget) -> MixingState:
         seconds, device, size = clock.Stopwatch(), problem.values.device, problem.pattern.shape[0]
         with seconds.timing("refine"):
-            order, colours = colour_order(problem.pattern)
-            pattern, source = renumbered(problem.pattern, order)
-            values = problem.values[source]
-            refiner = Refiner(pattern, values, colours)
+            pattern, values, order, colours = by_colour(problem.pattern, problem.values)
         with seconds.timing("bound"):
             bounds = DualBound(pattern, values, self.seed)
         generator, beta = torch.Generator(device).manual_seed(self.seed % 2**63), 0.0
-        rank = RANK_STEP * (2 if size > 1000 and goal.gap < 5e-3 else 1)
+        rank = self.rank or next(rank for most, rank in _FIRST_RANKS if size <= most or goal.gap >= _ROUGH_GAP)
         with seconds.timing("ascent"):
-            if not bounds.trivial.value:  # with no positive weight, every node on one side is optimal
-                factor = values.new_ones(size, RANK_STEP)
-            elif self.ascent_steps and size >= _SMALLEST_ASCENT and not budget.expired(0.2):
-                factor, beta = ascend(pattern, values, rank, self.ascent_steps, self.seed, budget.remaining(0.1))
-            else:
-                factor = torch.randn(size, rank, generator=generator, dtype=torch.float32, device=device)
-            factor = unit_rows(factor, torch.float32 if goal.gap >= 1e-5 else torch.float64)
-        state = MixingState(
+            factor = torch.randn(size, rank, generator=generator, dtype=torch.float32, device=device)
+            if not bounds.trivial.bound.value:  # with no positive weight, every node on one side is optimal
+                factor.fill_(1)
+            elif self.ascent_steps and size >= _SMALLEST_ASCENT and not budget.expired(2 * _ASCENT_SHARE):
+                probes, limit = factor[:, :RANK_STEP].contiguous(), budget.remaining(_ASCENT_SHARE)
+                start, beta = ascend(pattern, values, bounds.degrees, probes, self.ascent_steps, limit)
+                factor *= _NOISE / math.sqrt(rank)
+                factor[:, :RANK_STEP] = torch.nn.functional.normalize(start, dim=1, eps=1e-30)
+            factor = unit_rows(factor, torch.float32 if goal.gap >= _SINGLE_GAP else torch.float64)
+        problem, refiner = (
             CutProblem(pattern, values, problem.unit, problem.offset),
-            goal,
-            torch.from_numpy(order).to(device),
-            refiner,
-            bounds,
-            generator,
-            seconds,
-            factor,
-            bounds.trivial,
-            -bounds.degrees,
-            beta,
+            Refiner(pattern, values, bounds.degrees, colours),
         )
+        state = MixingState(problem, goal, order, refiner, bounds, generator, seconds, factor, bounds.trivial, beta)
         with seconds.timing("refine"):
-            state.measure()
+            _sweep(state, np.zeros(1))
         return state
 
     def advance(self, state: MixingState, last: Verdict[object] | None, budget: Budget) -> CutCandidate | Status:
         if last is not None:
-            if state.idle > _PATIENCE:
-                return Status.STALLED
-            state.factor = state.factor.clone()
+            if state.is_spent or self._sweeps_in_time(state, budget) < _ROUGH_ROUND // 2:
+                return Status.STALLED if state.is_spent else Status.TIME_LIMIT
+            state.factor, state.idle = unit_rows(state.factor, state.factor.dtype), state.idle + state.is_proved
         with progress_bar(self.progress, "refine") as report:
             while True:
-                before, length = state.value, max(16 if state.goal.gap >= 5e-3 else 32, state.age // 2)
-                length = min(length, budget.steps_left)
+                steps = budget.steps
                 with state.seconds.timing("refine"):
-                    self._sweep(state, length, budget)
-                    state.measure()
-                gain = state.gap(before, state.value)
-                report(length, value_gain=gain)
-                if self._is_worth_judging(state, gain, budget):
+                    is_last = self._round(state, budget)
+                report(budget.steps - steps, value_gain=state.gain)
+                with state.seconds.timing("bound"):
+                    if not (state.is_proved or is_last):
+                        self._try_proof(state, budget)
+                    state.is_spent = state.idle >= _PATIENCE and not _may_go_dense(state)
+                    if not state.is_proved and (is_last or state.is_spent or budget.expired(self.time_share)):
+                        self._last_proof(state, budget)
+                        break
+                if state.is_proved:
                     break
-        unit = state.problem.unit
+        with state.seconds.timing("refine"):
+            state.value = state.refiner.value(state.factor)
+        unit, (bound, certificate) = state.problem.unit, state.proof
         return CutCandidate(
             problem=state.problem,
             order=state.order,
             factor=state.factor,
             value=state.value * unit,
-            bound=CutBound(state.bound.value * unit, state.bound.failure_probability),
-            certificate=state.certificate,
+            bound=CutBound(bound.value * unit, bound.failure_probability),
+            certificate=certificate,
             beta=state.beta,
             seconds=state.seconds,
         )
 
-    def _is_worth_judging(self, state: MixingState, gain: float, budget: Budget) -> bool:
-        tol, is_last = state.goal.gap, budget.exhausted(0.7 * self.time_share) or state.idle >= _PATIENCE
-        if state.gap(state.value, state.bound.value) > tol:
-            # What the last round gained predicts the gap well enough to skip hopeless tries at the bound.
-            if not is_last and gain > 2 * tol and state.bounds.certifier.needs_estimate:
-                return False
-            with state.seconds.timing("bound"):
-                gap = self._tighten(state, budget, bool(is_last))
-            if not is_last and state.gap(state.value, state.bound.value) > tol:
-                state.idle = 0 if gap < 0.9 * state.best_gap or gain > gap / 100 else state.idle + 1
-                if gap > state.last_gap / 2 and gain < gap / 20 and self._enlarge(state):
-                    state.age, state.idle, gap, state.best_gap = min(state.age, 32), 0, math.inf, math.inf
-                state.best_gap, state.last_gap = min(state.best_gap, gap), gap
-                return False
-        state.idle += 1
-        return True
+    def _sweeps_in_time(self, state: MixingState, budget: Budget) -> float:
+        """How many fit before the last proof has to start."""
+        if budget.expired() or (remaining := budget.remaining(self.time_share)) is None:
+            return 0 if budget.expired() else math.inf
+        proof = 2 * state.bounds.work(_shift(state))[0] * state.pace  # the repair takes about as long again
+        reserve = min(proof, _LAST_PROOF_SHARE * (remaining + budget.elapsed))
+        return (remaining - reserve) / (state.pace * state.refiner.work(state.factor))
 
-    def _sweep(self, state: MixingState, length: int, budget: Budget) -> None:
-        """ω nears 2 as momentum builds in Nesterov's method, then falls to 1 so that λ stops oscillating."""
-        cooling, age = min(3 + length // 12, length - 1), state.age
-        distances = np.minimum(0.5, 4 / np.arange(age + 1, age + length - cooling + 1))
-        omegas = (2 - np.concatenate([distances, np.geomspace(distances[-1], 1, cooling + 1)[1:]])).tolist()
-        work = state.factor.shape[1] * (len(state.problem.pattern) + 4 * len(state.factor))
-        batch = max(1, _WORK_BETWEEN_CHECKS * RANK_STEP // work)
-        state.age += length
-        for first in range(0, length, batch):
-            if budget.expired(0.7 * self.time_share):
+    def _round(self, state: MixingState, budget: Budget) -> bool:
+        """Whether the budget allows no other."""
+        before, work = state.value, state.refiner.work(state.factor)
+        if _may_go_dense(state) and (state.idle >= _IDLE_TO_ENLARGE or state.work > _dense_work(state)):
+            _go_dense(state, budget)
+            return budget.exhausted(self.time_share) is not None
+        wanted = max(_ROUGH_ROUND if state.goal.gap >= _ROUGH_GAP else _ROUND, state.age // 2)
+        length = int(max(0, min(wanted, budget.steps_left, self._sweeps_in_time(state, budget))))
+        omegas, batch = schedule(state.age, length) if length else np.zeros(0), max(1, _WORK_BETWEEN_CHECKS // work)
+        while len(omegas) > batch:
+            _sweep(state, omegas[:batch], is_measured=False)
+            budget.steps, omegas = budget.steps + batch, omegas[batch:]
+            if (fitting := self._sweeps_in_time(state, budget)) < len(omegas):
+                # Even then a few sweeps at falling ω are worth it: over-relaxed rows give a poor λ.
+                omegas, length = schedule(state.age, min(int(max(fitting, 3)), len(omegas))), 0
+                batch = len(omegas)
+        _sweep(state, np.append(omegas, 0))
+        budget.steps, state.age = budget.steps + len(omegas), state.age + wanted
+        earlier, state.gain = state.gain, state.gap(before, state.value)
+        state.error = 0.0 if state.gain < _SUDDEN * earlier < math.inf else state.gain
+        return length < wanted or not budget.steps_left
+
+    def _try_proof(self, state: MixingState, budget: Budget) -> None:
+        bounds, goal, shift = state.bounds, state.goal.gap, _shift(state)
+        if state.gain > _TRY_BELOW * goal:
+            return
+        cost, next_round = bounds.work(shift)[1], max(_ROUND, state.age // 2) * state.refiner.work(state.factor)
+        if cost > _CHEAP * next_round and (state.error > _LIKELY * goal or state.work < state.next_try):
+            return
+        dual = state.dual
+        if state.next_try and state.gain <= _SETTLED * goal:
+            repaired = repair(state, _REPAIR_SHIFT * shift, _repair_length(state, _REPAIR_SHIFT * shift))
+            need = goal * repaired.cost / shift
+            if repaired.cost < _REPAIR_COST * shift:
+                dual, shift = repaired.dual, shift - repaired.cost
+            elif _enlarge(state, need):
                 return
-            began, part = clock.now(), omegas[first : first + batch]
-            state.refiner.sweep(state.factor, part)
-            state.sweep_seconds = (clock.now() - began) / len(part)
-            budget.steps += len(part)
+            state.note_need(need)
+        state.keep(bounds.attempt(dual, shift, lambda: budget.expired(self.time_share)))
+        state.next_try = state.work + _PAYBACK * cost
+        if not state.is_proved and state.idle >= _IDLE_TO_ENLARGE:
+            _enlarge(state, state.need)
 
-    def _tighten(self, state: MixingState, budget: Budget, is_last: bool) -> float:
-        """Try for a bound within the goal; the last try takes any bound. Returns the estimated gap."""
-        bounds, problem = state.bounds, state.problem
-        per_unit = bounds.total_degree / 4  # of cut, for each unit that the eigenvalue lies below zero
-        allowed = (
-            state.goal.gap * state.goal.scale(problem.offset - problem.unit * state.value) / problem.unit / per_unit
+    def _last_proof(self, state: MixingState, budget: Budget) -> None:
+        """The best bound that the point gives in the time that is left."""
+        bounds, dual, shift = state.bounds, state.dual, _shift(state)
+
+        def steps_in_time() -> int:
+            remaining = 0.0 if budget.expired() else budget.remaining(self.time_share)
+            steps = MOST_STEPS if remaining is None else remaining / (state.pace * bounds.step_work)
+            return int(min(max(steps, _LEAST_STEPS), MOST_STEPS))
+
+        if (steps := steps_in_time()) > 6 * _LEAST_REPAIR:
+            plain = bounds.estimate(dual, min(steps // 6, _repair_length(state, shift)))
+            if plain > shift:
+                repaired = repair(state, plain / 4, min(steps // 4, 2 * _repair_length(state, plain / 4)))
+                dual = repaired.dual if plain / 4 + repaired.cost < 0.8 * plain else dual
+        left = max(bounds.allowed_shift(dual, state.value + _USABLE * state.allowed), 0.0)
+        state.keep(bounds.best(dual, left, steps_in_time(), lambda: budget.expired(self.time_share)))
+
+
+def _sweep(state: MixingState, omegas: np.ndarray, *, is_measured: bool = True) -> None:
+    began, work = clock.now(), len(omegas) * state.refiner.work(state.factor)
+    dual = state.refiner.sweep(state.factor, omegas)
+    state.pace, state.work = max(clock.now() - began, 1e-6) / work, state.work + work
+    if is_measured:
+        state.note(dual)
+
+
+def _shift(state: MixingState) -> float:
+    """The most that λ may be shifted along the degrees."""
+    return max(_USABLE * state.allowed * 4 / max(state.bounds.total_degree, 1e-300), 1e-18)
+
+
+def _repair_length(state: MixingState, shift: float) -> int:
+    """Enough for what the shift has made positive to die out, but no longer than the sweeps have taken."""
+    return int(max(_LEAST_REPAIR, min(_REPAIR_LENGTH / math.sqrt(shift), 2 * state.age)))
+
+
+def _enlarge(state: MixingState, need: float) -> bool:
+    """Where sweeps have stopped helping, add columns if all are in use, and otherwise precision."""
+    factor, (size, rank), is_stuck = state.factor, state.factor.shape, state.idle >= _IDLE_TO_ENLARGE
+    if state.gain > need / _FLAT and not is_stuck:
+        return False
+    larger = RANK_STEP * math.ceil(_RANK_GROWTH * rank / RANK_STEP)
+    can_grow = rank * (rank + 1) // 2 <= size  # beyond, an optimum always fits
+    can_grow = can_grow and _BYTES_PER_ENTRY * size * larger < total_memory(factor.device)
+    if factor.dtype == torch.float32 and (is_stuck or _shift(state) < _SINGLE_GAP / 10):
+        state.factor = unit_rows(factor, torch.float64)
+    elif can_grow and _is_full(factor, is_stuck):
+        extra = factor.new_empty(size, larger - rank).normal_(
+            0, _NOISE / 3 / math.sqrt(larger), generator=state.generator
         )
-        if not bounds.certifier.needs_estimate:
-            return _keep_better(state, *bounds.certify(state.dual, allowed))
-
-        remaining = 0.0 if budget.expired() else budget.remaining(self.time_share)
-        step_seconds = max(state.sweep_seconds, 1e-9 * len(problem.pattern), 2e-5)
-        products = 10**6 if remaining is None else max(24, int(remaining / step_seconds))
-        lanczos = Lanczos(bounds.normalized(state.dual))
-        steps = int(min(2 / math.sqrt(allowed) + 10, 1000, products / 2))
-        for part in (steps // 2, steps - steps // 2):
-            deficit = max(-lanczos.advance(part).lowest, 0.0)
-            if deficit > 3 * allowed and not is_last and lanczos.steps**2 * deficit > 25:
-                break
-        if deficit <= 0.6 * allowed or is_last:
-            slack = 0.7 * (allowed - deficit) if deficit <= 0.6 * allowed else 0.1 * deficit
-            degree = min(products // 2, 50_000)
-            return _keep_better(state, *bounds.certify(state.dual, slack, -deficit, highest_degree=degree))
-        return state.gap(state.value, state.value + deficit * per_unit)
-
-    def _enlarge(self, state: MixingState) -> bool:
-        """Answer a stall with more columns if all are in use, and otherwise with more precision."""
-        factor, (size, rank) = state.factor, state.factor.shape
-        larger = RANK_STEP * math.ceil(1.5 * rank / RANK_STEP)
-        spectrum = torch.linalg.eigvalsh((factor.T @ factor).double())
-        is_full = bool(spectrum[0] > 1e-3 * spectrum[-1]) or state.idle >= 2  # one component may be full on its own
-        has_room = 48 * size * larger < total_memory(factor.device)
-        if factor.dtype == torch.float32 and (state.idle >= 2 or not is_full):
-            state.factor = unit_rows(factor, torch.float64)
-        elif is_full and has_room and rank * (rank + 1) // 2 <= size:  # beyond, an optimum always fits
-            extra = factor.new_empty(size, larger - rank).normal_(
-                0, 0.1 / math.sqrt(larger - rank), generator=state.generator
-            )
-            state.factor = unit_rows(torch.cat([factor, extra], dim=1), factor.dtype)
-        else:
-            return False
-        return True
+        if state.directions is not None:
+            extra[:, : state.directions.shape[1]] += _NOISE * state.directions
+        state.factor, state.age = unit_rows(torch.cat([factor, extra], dim=1), factor.dtype), min(state.age, _ROUND)
+    else:
+        return False
+    state.idle, state.need, state.directions, state.next_try = 0, math.inf, None, 0.0
+    _sweep(state, np.zeros(1))
+    return True
 
 
-def _keep_better(state: MixingState, bound: CutBound, certificate: Tensor) -> float:
-    if bound < state.bound:
-        state.bound, state.certificate = bound, certificate
-    return state.gap(state.value, bound.value)
+def _is_full(factor: torch.Tensor, is_stuck: bool) -> bool:
+    """Whether every column is in use. After long idling it may be so in one part of the graph alone."""
+    spectrum = torch.linalg.eigvalsh((factor.T @ factor).double())
+    return bool(spectrum[0] > (_USED_SOMEWHERE if is_stuck else _USED) * spectrum[-1])
+
+
+def _may_go_dense(state: MixingState) -> bool:
+    return len(state.factor) <= _MOST_DENSE and not state.has_gone_dense
+
+
+def _dense_work(state: MixingState) -> float:
+    """Once the sweeps have cost as much as dense steps would, those take over."""
+    return dense.TYPICAL_STEPS * (dense.WORK_PER_CUBE * len(state.factor) ** 3 + 10**4)
+
+
+def _go_dense(state: MixingState, budget: Budget) -> None:
+    problem, bounds, state.has_gone_dense = state.problem, state.bounds, True
+    own = value = state.refiner.value(state.factor)
+    found, total = None, float(problem.values.sum())
+    for found in dense.interior_steps(SparseOperator(problem.pattern, problem.values).to_dense()):
+        budget.steps += 1
+        own = state.refiner.value(unit_rows(found[0], torch.float64))
+        if budget.exhausted() or state.gap(own, (total - float(found[1].sum())) / 4) < state.goal.gap / 4:
+            break
+    if found is not None:
+        if own > value:
+            state.factor = unit_rows(found[0], torch.float64)
+            _sweep(state, np.zeros(1))
+        state.value = max(own, value)
+        state.keep(bounds.attempt(found[1], _shift(state) / 4, lambda: False))
+    state.idle = 0 if own > value else state.idle

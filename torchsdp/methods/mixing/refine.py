@@ -1,8 +1,7 @@
-"""Refines a low-rank factor with unit rows by over-relaxed sweeps of Wang, Chang and Kolter's Mixing method."""
+"""Over-relaxed sweeps of Wang, Chang and Kolter's Mixing method, on a low-rank factor with unit rows."""
 
-import functools
 import itertools
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,105 +12,161 @@ from ...kernels import Pattern
 from ...kernels.threads import run_parallel, split
 
 RANK_STEP = 16  # ranks are whole vectors of the CPU kernel
+_WINDOW = 2**11  # nodes of a colour that are sorted by degree together; more would undo the user's locality
+# 2 − ω starts at the first number, and falls like the damping over the age. A graph that is still at it after a few
+# hundred sweeps is frustrated, and does better with more damping and with most of each round spent cooling.
+_FIRST_DISTANCE, _FIRST_DAMPING, _LAST_DAMPING = 0.5, 3.0, 4.5
+_FIRST_COOLING, _LAST_COOLING, _MATURE_AGE = 1 / 12, 0.7, 200
 
 
-def renumbered(pattern: Pattern, order: np.ndarray) -> tuple[Pattern, Tensor]:
-    """The pattern with node order[k] called k, and the original entry behind each new one."""
-    from scipy.sparse import csr_array
+def by_colour(pattern: Pattern, values: Tensor) -> tuple[Pattern, Tensor, Tensor, list[range]]:
+    """The graph with its nodes sorted by colour and then degree, their given numbers, and each colour's run.
 
-    offsets, columns = (part.cpu().numpy() for part in pattern.compressed)
-    matrix = csr_array((np.arange(len(pattern)), columns, offsets), shape=pattern.shape)[order]
-    position = np.empty_like(order, dtype=matrix.indices.dtype)
-    position[order] = np.arange(len(order))
-    matrix = csr_array((matrix.data, position[matrix.indices], matrix.indptr), shape=pattern.shape)
-    matrix.sort_indices()
-    parts = np.repeat(np.arange(len(order)), np.diff(matrix.indptr)), matrix.indices, matrix.data
-    rows, new_columns, source = (torch.from_numpy(part).to(pattern.rows.device, torch.long) for part in parts)
-    return Pattern(rows, new_columns, pattern.shape), source
+    Rows of equal length in a row make the inner loop predictable.
+    """
+    from ...kernels.cpu import padded_csr
+    from .compiled_sweeps import colour, renumber
+
+    size, device, (offsets, columns) = pattern.shape[0], values.device, padded_csr(pattern)
+    colours, lengths = np.zeros(size, np.int64), np.diff(offsets).astype(np.int64)
+    colour(offsets, columns, colours, np.full(size + 1, -1))
+    keys = (colours * (size // _WINDOW + 1) + np.arange(size) // _WINDOW) * 64 + np.minimum(lengths, 63)
+    order = np.argsort(
+        keys.astype(np.uint16) if keys.max() < 2**16 else keys, kind="stable"
+    )  # short keys sort by radix
+    places, lengths = np.empty(size, np.uint32), lengths[order]
+    places[order] = np.arange(size)
+    new_columns, weights = np.empty(len(pattern), np.int64), np.empty(len(pattern))
+    starts = np.cumsum(lengths) - lengths
+    renumber(offsets, columns, values.cpu().contiguous().numpy(), order, places, starts, new_columns, weights)
+    parts = np.repeat(np.arange(size), lengths), new_columns, weights, order
+    rows, *rest, sorted_values, nodes = (torch.from_numpy(part).to(device) for part in parts)
+    runs = [range(*pair) for pair in itertools.pairwise([0, *np.cumsum(np.bincount(colours)).tolist()])]
+    del pattern.layouts["padded"]
+    return Pattern(rows, rest[0], pattern.shape), sorted_values, nodes, runs
 
 
-def colour_order(pattern: Pattern) -> tuple[np.ndarray, list[range]]:
-    """The nodes sorted by colour and then degree, and the run that each colour takes in that order."""
-    from .compiled_sweeps import greedy_colours
-
-    offsets = pattern.offsets.cpu().numpy()
-    colours = greedy_colours(offsets, pattern.columns.cpu().contiguous().numpy())
-    ends = np.cumsum(np.bincount(colours)).tolist()
-    order = np.argsort(colours * 256 + np.minimum(np.diff(offsets), 255), kind="stable")
-    return order, [range(*pair) for pair in itertools.pairwise([0, *ends])]
+def schedule(age: int, length: int) -> np.ndarray:
+    """ω nears 2 as momentum builds in Nesterov's method, then falls to 1 so that λ stops oscillating."""
+    maturity = min(age / _MATURE_AGE, 1.0)
+    cooling = min(int(3 + (length - 4) * max(_FIRST_COOLING, _LAST_COOLING * maturity)), length - 1)
+    damping = _FIRST_DAMPING + (_LAST_DAMPING - _FIRST_DAMPING) * maturity
+    distances = np.minimum(_FIRST_DISTANCE, damping / np.arange(age + 1, age + length - cooling + 1))
+    return 2 - np.concatenate([distances, distances[-1] ** np.linspace(1, 0, cooling + 1)[1:]])
 
 
 class Refiner:
-    """Sweeps for a graph whose nodes are numbered colour by colour. Rows of one colour are independent."""
+    """Sweeps for a graph whose nodes are numbered colour by colour. Rows of one colour are independent.
 
-    def __init__(self, pattern: Pattern, values: Tensor, colours: list[range]) -> None:
-        self._pattern, self._weights, self._colours = pattern, values, colours
-        # Only the direction of a row's pull matters, so each row gets unit weight and float32 serves any scale.
-        self._values = values / pattern.row_sums(values.abs())[pattern.rows]
-        self._prepared: dict[torch.dtype, Any] = {}
+    Each row of weights is divided by its absolute sum, so that float32 serves any scale.
+    """
 
-    def sweep(self, factor: Tensor, omegas: list[float]) -> None:
-        """One sweep over `factor`, in place, for each over-relaxation ω in (0, 2)."""
+    def __init__(self, pattern: Pattern, values: Tensor, degrees: Tensor, colours: list[range]) -> None:
+        self._pattern, self._weights, self._degrees, self._colours = pattern, values, degrees, colours
+        self._values: dict[torch.dtype, Tensor] = {}
+        self._plans: dict[int, np.ndarray] = {}
+        self._matrices: dict[torch.dtype, list[Tensor]] = {}
+
+    def work(self, factor: Tensor) -> int:
+        """Of one sweep, in vector operations."""
+        return (len(self._pattern) + 6 * len(factor)) * factor[0].nbytes // 64 + 6 * len(factor)
+
+    def _shares(self, dtype: torch.dtype) -> Tensor:
+        if dtype not in self._values:
+            self._values[dtype] = (self._weights / self._degrees[self._pattern.rows]).to(dtype)
+        return self._values[dtype]
+
+    @cached_property
+    def _csr(self) -> tuple[np.ndarray, np.ndarray]:
+        from ...kernels.cpu import padded_csr
+
+        return padded_csr(self._pattern)
+
+    def _plan(self, block: Tensor) -> np.ndarray:
+        from ...kernels import phases
+
+        if (vectors := block[0].nbytes // 64) not in self._plans:
+            self._plans[vectors] = phases.chunks(self._colours, self._csr[0], vectors)
+        return self._plans[vectors]
+
+    def _by_colour(self, dtype: torch.dtype) -> list[tuple[range, Tensor]]:
+        if dtype not in self._matrices:
+            pattern, self._matrices[dtype] = self._pattern, []
+            ends = pattern.offsets[[0, *(colour.stop for colour in self._colours)]].tolist()
+            for colour, part in zip(self._colours, itertools.starmap(slice, itertools.pairwise(ends)), strict=True):
+                own = Pattern(pattern.rows[part] - colour.start, pattern.columns[part], (len(colour), pattern.shape[1]))
+                self._matrices[dtype].append(own.csr(self._shares(dtype)[part]))
+        return list(zip(self._colours, self._matrices[dtype], strict=True))
+
+    def sweep(self, factor: Tensor, omegas: np.ndarray) -> Tensor:
+        """One sweep in place for each ω in [0, 2). It returns λ_i = Σ_j w_ij v_i·v_j, exact if the last ω is 0."""
+        overlaps = factor.new_empty(len(factor))
         if kernels.has_cpu_kernel(factor):
-            self._sweep_compiled(factor, omegas)
-        else:
-            self._sweep_portable(factor, omegas)
+            from ...kernels import phases
+            from .compiled_sweeps import sweep
 
-    def multipliers(self, factor: Tensor) -> Tensor:
-        """λ_i = Σ_j w_ij v_i·v_j, with the rows normalized in float64 so that they are a feasible point."""
-        if not kernels.has_cpu_kernel(factor):
-            vectors = unit_rows(factor.clone(), torch.float64)
-            return (self._pattern.csr(self._weights) @ vectors).mul_(vectors).sum(1)
-        from ...kernels.cpu import padded_csr
-        from .compiled_sweeps import multipliers
-
-        arrays, result = ((*padded_csr(self._pattern), self._weights.numpy(), factor.numpy()), np.empty(len(factor)))
-        shares = split(len(factor), len(self._pattern))
-        run_parallel(lambda share: multipliers(*arrays, share.start, share.stop, result), shares)
-        return torch.from_numpy(result)
-
-    def _sweep_compiled(self, factor: Tensor, omegas: list[float]) -> None:
-        from ...kernels.cpu import padded_csr
-        from .compiled_sweeps import sweep
-
-        if factor.dtype not in self._prepared:
-            self._prepared[factor.dtype] = self._values.to(factor.dtype).numpy()
-        (offsets, columns), values, rows = (padded_csr(self._pattern), self._prepared[factor.dtype], factor.numpy())
-        weights = np.array(omegas, rows.dtype)
-
-        def move(colour: range, omega: np.ndarray, share: range) -> None:
-            sweep(offsets, columns, values, rows, colour.start + share.start, colour.start + share.stop, omega)
-
-        vectors = rows[0].nbytes // 64
-        work = (
-            vectors * (int(offsets[colour.stop] - offsets[colour.start]) + 4 * len(colour)) for colour in self._colours
-        )
-        shares = [split(len(colour), amount) for colour, amount in zip(self._colours, work, strict=True)]
-        if all(len(share) == 1 for share in shares):
-            sweep(offsets, columns, values, rows, 0, len(rows), weights)
-            return
-        for omega in weights[:, None]:
-            for colour, share in zip(self._colours, shares, strict=True):
-                run_parallel(functools.partial(move, colour, omega), share)
-
-    def _sweep_portable(self, factor: Tensor, omegas: list[float]) -> None:
-        pattern = self._pattern
-        if factor.dtype not in self._prepared:
-            offsets, self._prepared[factor.dtype] = pattern.offsets.tolist(), []
-            for colour in self._colours:
-                part = slice(offsets[colour.start], offsets[colour.stop])
-                own = Pattern(pattern.rows[part] - colour.start, pattern.columns[part], (len(colour), len(factor)))
-                self._prepared[factor.dtype].append(own.csr(self._values[part].to(factor.dtype)))
-        for omega in omegas:
-            for colour, matrix in zip(self._colours, self._prepared[factor.dtype], strict=True):
-                rows, pull = factor[colour.start : colour.stop], matrix @ factor
+            plan, rows, values = self._plan(factor), factor.numpy(), self._shares(factor.dtype).numpy()
+            pulls = new_factor(len(plan), factor.shape[1] + 2 * RANK_STEP, factor).numpy()  # no line is shared
+            phases.run(sweep, plan, *self._csr, values, rows, omegas.astype(rows.dtype), pulls, overlaps.numpy())
+            return overlaps * self._degrees
+        for omega in omegas.tolist():
+            for colour, matrix in self._by_colour(factor.dtype):
+                own, pull = factor[colour.start : colour.stop], matrix @ factor
+                if not omega:
+                    overlaps[colour.start : colour.stop] = torch.linalg.vecdot(own, pull)
+                    continue
                 length = torch.linalg.vector_norm(pull, dim=1, keepdim=True)
-                moved = torch.where(length > 1e-15, torch.lerp(rows, -pull / length, omega), rows)
-                torch.div(moved, torch.linalg.vector_norm(moved, dim=1, keepdim=True), out=rows)
+                moved = torch.where(length > 1e-15, torch.lerp(own, -pull / length, omega), own)
+                torch.div(moved, torch.linalg.vector_norm(moved, dim=1, keepdim=True), out=own)
+        return overlaps * self._degrees
+
+    def settle(self, block: Tensor, diagonal: Tensor, omegas: np.ndarray) -> Tensor:
+        """Lower Σ d_i ‖x_i‖² + Σ w_ij x_i·x_j over rows of one vector in the unit ball, and return each ‖Σ_j w_ij x_j‖.
+
+        The diagonal d and the result are shares of the degrees.
+        """
+        lengths, diagonal = block.new_zeros(len(block)), diagonal.to(block.dtype)
+        if kernels.has_cpu_kernel(block):
+            from ...kernels import phases
+            from .compiled_sweeps import settle
+
+            rows, values = block.numpy(), self._shares(block.dtype).numpy()
+            arrays = values, rows, omegas.astype(rows.dtype), diagonal.numpy(), lengths.numpy()
+            phases.run(settle, self._plan(block), *self._csr, *arrays)
+            return lengths
+        for omega in omegas.tolist():
+            for colour, matrix in self._by_colour(block.dtype):
+                part, pull = slice(colour.start, colour.stop), matrix @ block
+                lengths[part], moved = pull.norm(dim=1), torch.lerp(block[part], -pull / diagonal[part, None], omega)
+                torch.div(moved, moved.norm(dim=1, keepdim=True).clamp(min=1), out=block[part])
+        return lengths
+
+    def value(self, factor: Tensor) -> float:
+        """The relaxed cut, with the rows normalized in float64 so that they are a feasible point."""
+        if not kernels.has_cpu_kernel(factor):
+            vectors = unit_rows(factor, torch.float64)
+            return float(self._weights.sum() - (self._pattern.csr(self._weights) @ vectors).mul_(vectors).sum()) / 4
+        from .compiled_sweeps import value
+
+        lengths = [torch.linalg.vector_norm(part, dim=1, dtype=torch.float64) for part in factor.split(2**16)]
+        arrays = *self._csr, self._weights.numpy(), factor.numpy(), torch.cat(lengths).reciprocal_().numpy()
+        shares = split(len(factor), len(self._pattern))
+        return sum(run_parallel(lambda share: value(*arrays, share.start, share.stop), shares))
+
+
+def new_factor(rows: int, columns: int, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Uninitialized. On a CPU it is NumPy's memory, which asks for huge pages: gathers then miss the TLB far less."""
+    if not like.is_cpu:
+        return like.new_empty(rows, columns, dtype=dtype)
+    from ...kernels.simd import aligned
+
+    kind = np.float32 if (dtype or like.dtype) == torch.float32 else np.float64
+    return torch.from_numpy(aligned(rows * columns, kind).reshape(rows, columns))
 
 
 def unit_rows(factor: Tensor, dtype: torch.dtype) -> Tensor:
-    """Scale the rows to length 1, in place if the dtype allows. A vanishing row points along the first axis."""
-    factor = factor.to(dtype)
-    factor[:, 0] += torch.linalg.vector_norm(factor, dim=1) < 1e-15
-    return factor.div_(torch.linalg.vector_norm(factor, dim=1, keepdim=True))
+    """A copy with rows of length 1, padded to whole vectors. A vanishing row points along the first axis."""
+    result = new_factor(len(factor), -(-factor.shape[1] // RANK_STEP) * RANK_STEP, factor, dtype)
+    result[:, : factor.shape[1]], result[:, factor.shape[1] :] = factor, 0
+    result[:, 0] += torch.linalg.vector_norm(result, dim=1) < 1e-15
+    return result.div_(torch.linalg.vector_norm(result, dim=1, keepdim=True))

@@ -1,0 +1,113 @@
+"""What the Max-Cut method is given, what it holds, and what it proposes."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ...certify.cut_bound import CutBound, CutProof, DualBound
+from ...certify.verdict import Goal
+from ...kernels import Pattern
+from ...runtime import checks, clock
+from .refine import Refiner
+
+_PROGRESS, _STILL = 0.9, 0.01  # of the last need, and of the gap that is left
+
+
+@dataclass(frozen=True, eq=False)
+class CutProblem:
+    """Minimize offset − Σ w_ij (1 − X_ij)/4 with a unit diagonal. The float64 weights are `values` times `unit`."""
+
+    pattern: Pattern
+    values: Tensor
+    unit: float
+    offset: float
+
+    @classmethod
+    def of(cls, pattern: Pattern, weights: Tensor, offset: float = 0.0) -> "CutProblem":
+        if not (nonzero := weights != 0).all():
+            pattern, weights = Pattern(pattern.rows[nonzero], pattern.columns[nonzero], pattern.shape), weights[nonzero]
+        checks.finite("the total weight", weights.abs().sum())
+        largest = float(weights.abs().max()) if len(weights) else 1.0
+        unit = 2.0 ** max(math.frexp(largest)[1] - 1, -1000)  # scaling by it loses no bits
+        return cls(pattern, weights / unit, unit, offset)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CutCandidate:
+    """The relaxation's optimum lies between `value`, which `factor` attains, and `bound`.
+
+    `problem` is the given one with its nodes in `order`, which `factor` and `certificate` follow.
+    """
+
+    problem: CutProblem
+    order: Tensor
+    factor: Tensor
+    value: float
+    bound: CutBound
+    certificate: Tensor
+    beta: float
+    seconds: clock.Stopwatch
+
+    def in_given_order(self, tensor: Tensor) -> Tensor:
+        return torch.empty_like(tensor).index_copy_(0, self.order, tensor)
+
+    def dual(self) -> Tensor:
+        """The y with A − diag(y) ⪰ 0 behind the bound."""
+        return self.in_given_order(self.certificate * self.problem.unit)
+
+
+@dataclass(eq=False)
+class MixingState:
+    """Values are in the problem's `unit`."""
+
+    problem: CutProblem
+    goal: Goal
+    order: Tensor
+    refiner: Refiner
+    bounds: DualBound
+    generator: torch.Generator
+    seconds: clock.Stopwatch
+    factor: Tensor
+    proof: CutProof
+    beta: float
+    dual: Tensor = field(init=False)
+    value: float = -math.inf  # to the factor's precision
+    gain: float = math.inf  # of the last round, as a gap
+    error: float = math.inf  # what further rounds should gain
+    directions: Tensor | None = None  # of negative curvature, from the last repair
+    age: int = 0  # sweeps of momentum
+    work: float = 0.0  # vector operations so far
+    next_try: float = 0.0  # the work at which a failed proof has been paid for; 0 before any has failed
+    pace: float = 0.0  # seconds for one of them
+    need: float = math.inf  # the gap that the last repair would have left
+    idle: int = 0  # failed proofs in a row with no sign of progress
+    has_gone_dense: bool = False
+    is_spent: bool = False
+
+    def gap(self, value: float, bound: float) -> float:
+        offset, unit = self.problem.offset, self.problem.unit
+        return self.goal.gap_between(offset - unit * value, offset - unit * max(bound, value))
+
+    @property
+    def allowed(self) -> float:
+        """How far above the value a bound may lie."""
+        problem = self.problem
+        return self.goal.gap * self.goal.scale(problem.offset - problem.unit * self.value) / problem.unit
+
+    @property
+    def is_proved(self) -> bool:
+        return self.gap(self.value, self.proof.bound.value) <= self.goal.gap
+
+    def note(self, dual: Tensor) -> None:
+        self.dual, self.value = dual, float(self.problem.values.sum() - dual.sum()) / 4
+
+    def note_need(self, need: float) -> None:
+        """Count a round in which neither the repair's cost nor the value has moved."""
+        is_moving = need < _PROGRESS * self.need or self.gain > _STILL * max(need, self.goal.gap)
+        self.idle, self.need = 0 if is_moving else self.idle + 1, need
+
+    def keep(self, proof: CutProof | None) -> None:
+        if proof is not None and proof.bound < self.proof.bound:
+            self.proof = proof
