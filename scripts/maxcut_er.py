@@ -1,6 +1,6 @@
 """The paper's Max-Cut experiment: dual gradient ascent on an Erdős–Rényi graph, then rounding and a bound.
 
-Under torchrun, the probes are split across the ranks.
+The refined result follows. Under torchrun, the probes are split across the ranks.
 """
 
 import sys

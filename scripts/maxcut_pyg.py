@@ -1,4 +1,4 @@
-"""The paper's Max-Cut method on each graph of a torch-geometric dataset."""
+"""The paper's Max-Cut method on each graph of a torch-geometric dataset, and then the refined result."""
 
 import sys
 from typing import Any
@@ -37,7 +37,7 @@ def main() -> int:
     with running.joined_ranks(device) as distributed:
         for data in load(options.dataset, options.root):
             runs.append(paper_maxcut.run(ts.MaxCut(data, device=device), options, distributed))
-            if runs[-1][0].status is ts.Status.INTERRUPTED:
+            if paper_maxcut.is_interrupted(*runs[-1]):
                 break
     if running.is_first_rank():
         reports = [fields for _, fields in runs]

@@ -26,6 +26,9 @@ def test_the_first_command(tmp_path):
     assert ("no GPU" in result.stderr) == (report["device"] == "cpu") == (not torch.cuda.is_available())
     assert (report["probes"], report["steps"], report["beta"]) == (173, 200, 10) and 0.08 < report["feasibility"] < 0.11
     assert report["cut"] < report["relaxation_value"] < report["upper_bound"] and report["gradient_check"]["ok"]
+    refined = report["refined"]
+    assert refined["gap"] <= 1e-4 < 0.01 < report["gap"] and report["cut"] < refined["cut"]
+    assert report["relaxation_value"] < refined["relaxation_value"] <= refined["upper_bound"] < report["upper_bound"]
     assert (tmp_path / "p.png").stat().st_size > 1000
 
 
@@ -50,7 +53,8 @@ def test_torchrun_and_a_resumed_run_give_the_plain_runs_result(tmp_path):
 
 def test_the_offline_dataset():
     report = script("maxcut_pyg")
-    assert report["nodes"] == 34 and report["cut"] <= 61 <= report["upper_bound"]
+    assert report["nodes"] == 34 and report["cut"] <= 61 == report["refined"]["cut"] <= report["upper_bound"]
+    assert "refined" not in script("maxcut_pyg", "--paper-only", "--steps", 2)
 
 
 def test_the_other_experiments_run_and_plot(tmp_path):

@@ -1,5 +1,6 @@
 import cvxpy
 import networkx
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -8,6 +9,9 @@ from torch_geometric.data import Batch, Data
 
 import torchsdp as ts
 from tests.helpers import all_signs, best_cut, cut_of, cvxpy_optimum, expected_rows, maxcut_relaxation, random_adjacency
+from torchsdp.kernels import phases
+from torchsdp.linalg import sparse_cholesky
+from torchsdp.methods.mixing import method, rank
 
 GSET = ["G1", "G11", "G14", "G22", "G32", "G48", "G55", "G60", "G67", "G70", "G81"]
 
@@ -76,6 +80,120 @@ def test_awkward_graphs_need_no_tuning(A):
     assert_proved(A, result)
     signs = 2.0 * result.partition - 1
     assert (signs * (A @ signs.double()) <= 1e-9 * A.abs().sum(1)).all()
+
+
+def test_the_rank_grows_when_it_must(monkeypatch):
+    monkeypatch.setattr(method, "first_rank", lambda *_: 16)
+    result = ts.solve_maxcut(ts.erdos_renyi(5000, 0.002), search_sweeps=0)
+    assert result.converged and result.rank > 16 and result.failure_probability == 1e-9
+
+
+def test_only_a_large_expander_starts_with_many_columns():
+    graphs = ts.erdos_renyi(100_000, 3e-5), ts.as_graph(torch.arange(100_000).unfold(0, 2, 1).T)
+    assert [rank.first_rank(ts.MaxCut(graph).pattern, 1e-4) for graph in graphs] == [48, 32]
+
+
+def collaborations(authors, papers, seed):
+    """Cliques of very different sizes, which share their busiest members."""
+    random, graph = np.random.default_rng(seed), networkx.empty_graph(authors)
+    chances = np.arange(1, authors + 1) ** -0.6
+    for size in np.minimum(random.zipf(2.3, papers) + 1, 40):
+        graph.update(networkx.complete_graph(random.choice(authors, size, False, chances / chances.sum()).tolist()))
+    return graph
+
+
+@pytest.mark.parametrize("route", ["sparse", "dense", "krylov", "device"])
+def test_cliques_are_repaired_without_a_higher_rank_and_each_proof_holds(route, monkeypatch, request):
+    if route == "device":
+        request.getfixturevalue("device_forms")
+    if route != "sparse":
+        monkeypatch.setattr(sparse_cholesky, "MOST_ROWS", 0)
+    if route in ("krylov", "device"):
+        monkeypatch.setattr("torchsdp.linalg.certificate.prefers_dense", lambda *_: False)
+    graph = collaborations(1500, 800, seed=0)
+    result = ts.solve_maxcut(graph, search_sweeps=0)
+    assert result.converged and result.rank == 32 and result.sweeps < 1000
+    assert result.failure_probability == (1e-9 if route in ("krylov", "device") else 0)
+    assert_proved(torch.from_numpy(networkx.to_numpy_array(graph)), result)
+
+
+@pytest.mark.parametrize("route", ["sparse", "krylov"])
+def test_one_bad_spot_does_not_set_the_bound_of_a_run_cut_short(route, monkeypatch):
+    if route == "krylov":
+        monkeypatch.setattr(sparse_cholesky, "MOST_ROWS", 0)
+        monkeypatch.setattr("torchsdp.linalg.certificate.prefers_dense", lambda *_: False)
+    A = torch.from_numpy(networkx.to_numpy_array(collaborations(1500, 800, seed=1)))
+    units = torch.sparse_coo_tensor(torch.arange(1500).expand(3, -1), torch.ones(1500), check_invariants=True)
+    with pytest.warns(ts.ConvergenceWarning, match="max_steps"):
+        result = ts.solve(ts.SDP(A, units, torch.ones(1500)), max_steps=64, tol=1e-5)
+    own, degrees = (A * result.solution.to_dense()).sum(1), A.sum(1).clamp(min=1e-30)
+    uniform = -float(torch.linalg.eigvalsh((A - own.diag()) / degrees.outer(degrees).sqrt())[0] * degrees.sum())
+    assert 0 < result.objective - result.bound < 0.7 * uniform
+    assert torch.linalg.eigvalsh(A - result.dual.diag())[0] >= -1e-12
+
+
+@pytest.mark.parametrize(
+    "graph",
+    [
+        networkx.path_graph(30_001),
+        networkx.ladder_graph(4000),
+        networkx.disjoint_union_all([networkx.wheel_graph(9)] * 3000),
+    ],
+    ids=["path", "ladder", "many wheels"],
+)
+def test_long_thin_graphs_and_many_components(graph):
+    result = ts.solve_maxcut(graph, search_sweeps=0)
+    optimum = 3000 * maxcut_relaxation(networkx.to_numpy_array(networkx.wheel_graph(9)))
+    optimum = graph.number_of_edges() if networkx.is_bipartite(graph) else optimum
+    assert result.converged and result.failure_probability == 0
+    assert result.relaxation_value - 1e-3 <= optimum <= result.upper_bound + 1e-3
+
+
+def test_threads_give_the_same_sweeps(threads, monkeypatch):
+    monkeypatch.setattr(phases, "_SMALLEST_SHARED", 0)
+    monkeypatch.setattr(phases, "_SMALLEST_CHUNK", 50)
+    graph, factors = ts.erdos_renyi(600, 0.02), []
+    for count in (1, 2, 5):
+        threads(count)
+        factors.append(ts.solve_maxcut(graph, search_sweeps=0, ascent_steps=0).factor)
+    assert factors[0].equal(factors[1]) and factors[0].equal(factors[2])
+
+
+@pytest.mark.parametrize("heavy", [-1e3, -1e6, -1e8, 1e6])
+@pytest.mark.parametrize(("n", "seed"), [(6, 0), (6, 1), (6, 2), (12, 3), (60, 4), (300, 5)])
+def test_weights_of_very_different_sizes_are_certified(n, seed, heavy):
+    A, merged = random_adjacency(n, max(0.6 * 6 / n, 0.03), seed=seed), torch.eye(n).double()[2:]
+    A[0, 2] = A[2, 0] = A[1, 3] = A[3, 1] = heavy
+    result = ts.solve_maxcut(A)
+    assert result.converged and (n > 12 or result.cut == pytest.approx(best_cut(A), abs=1e-6))
+    assert_proved(A, result)
+    if heavy <= -1e6 and n <= 60:  # then the two pairs move as one
+        merged[0, 0] = merged[1, 1] = 1
+        assert result.upper_bound == pytest.approx(maxcut_relaxation(merged @ A.clamp(min=0) @ merged.T), rel=2e-4)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_knapsacks_with_penalty_terms_reach_their_optimum(seed):
+    random = np.random.default_rng(seed)
+    values, sizes = random.integers(1, 100, (2, 5 + seed % 3 * 3))
+    row, capacity = np.concatenate([sizes, 2 ** np.arange(6)]), sizes.sum() // 2
+    Q = 100.0 * (np.outer(row, row) - 2 * capacity * np.diag(row)) - np.diag(np.pad(values, (0, 6)))
+    states = (all_signs(len(Q)).numpy() + 1) / 2
+    assert ts.solve_qubo(Q).energy == ((states @ Q) * states).sum(1).min()
+
+
+def test_the_largest_enumeration_finds_a_planted_cut_among_isolated_nodes():
+    signs, A = torch.randn(25).sign().double(), torch.zeros(40, 40).double()
+    A[7:32, 7:32] = -random_adjacency(25, 1.0) * signs.outer(signs)
+    assert ts.solve_maxcut(A, search_sweeps=1).cut == pytest.approx(float(A.clamp(min=0).sum()) / 2)
+
+
+@pytest.mark.parametrize("name", ["astro-ph.graph", "PGPgiantcompo.graph", "4elt.graph"])
+def test_real_networks(shared, name):
+    *_, low, high = expected_rows(shared / "networks")[name]
+    result = ts.solve_maxcut(ts.read_graph(shared / "networks" / name), search_sweeps=0)
+    assert result.converged and result.rank == 32 and result.sweeps < 1000
+    assert result.relaxation_value <= float(high) and result.upper_bound >= float(low)
 
 
 @pytest.mark.parametrize("limit", [0, 0.02])

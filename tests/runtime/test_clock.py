@@ -33,7 +33,9 @@ def test_nested_stops_count_once(monkeypatch):
     assert round(budget.elapsed, 6) == 1.5 and budget.expired() is None and budget.expired(0.7) == "time_limit"
 
 
-def test_a_first_run_spends_its_time_limit_on_the_problem(tmp_path):
+def test_a_first_run_says_that_it_compiles_and_spends_its_time_limit_on_the_problem(tmp_path):
     arguments = "-m", "torchsdp", "maxcut", ROOT / "data/lesmis.csv", "--time-limit", 2, "--json"
-    result = json.loads(run_python(*arguments, env={"NUMBA_CACHE_DIR": str(tmp_path)}).stdout)
+    first, second = (run_python(*arguments, env={"NUMBA_CACHE_DIR": str(tmp_path)}) for _ in range(2))
+    assert first.stderr.count("compiling") == 1 and not second.stderr
+    result = json.loads(first.stdout)
     assert (result["cut"], result["status"]) == (535, "converged") and any(tmp_path.rglob("*.nbi"))

@@ -22,7 +22,8 @@ _LOOSENESS = 1e-5  # what the eigenvalue proof may add for an arbitrary λ, as a
 _HOPELESS = 0.85  # of the allowed shift; nearer than this, more sweeps cost less than the Krylov steps
 _CLOSE = 0.1  # of the estimated shift, which is all that a last proof tries to come within
 _MENDED_SHIFT = 0.7  # of the allowed one; the rest pays for raised pivots
-_WIDENING = 1.6  # of the shift, each time that a last factorization fails
+_SETTLING = 0.7  # of a proof's steps, after which its estimate seldom moves
+_WIDENING = 1.25  # of the shift, each time that a last factorization fails
 # Costs, in vector operations: of a dense operation, a scattered one, and of the ordering for each pair of nodes.
 _DENSE, _SCATTERED, _ORDERING = 0.03, 0.8, 0.08
 _WORTH_ORDERING = 0.5  # of a Krylov proof's cost, for the chance that factoring proves cheaper
@@ -117,9 +118,9 @@ class DualBound:
         can_order = kernels.has_cpu_kernel(self._values) and self.size <= sparse_cholesky.MOST_ROWS
         is_small = self.size**3 <= certificate.CHEAP_FACTORIZATION
         if can_order and (is_small or _ORDERING * self.size**2 < _WORTH_ORDERING * krylov):
-            if self._sparse.work < krylov or is_small:
-                return self._sparse
             found.append(self._sparse)
+            if found[0].work < krylov or is_small:
+                return found[0]
         cubes, squares = self._component_sizes
         if not certificate.prefers_dense(cubes, squares, self.step_work, steps * math.sqrt(2)):
             return None
@@ -127,9 +128,8 @@ class DualBound:
         def dense(operator: SparseOperator, level: float, floor: float) -> Factored:
             return Factored(certificate.factored_bound(operator.to_blocks(self._blocks), self._blocks, level))
 
-        return min(
-            *found, whole := _Factoring(dense, _DENSE * cubes / 3 + 4 * squares), whole, key=lambda way: way.work
-        )
+        found.append(_Factoring(dense, _DENSE * cubes / 3 + 4 * squares))
+        return min(found, key=lambda way: way.work)
 
     def work(self, shift: float) -> tuple[float, float]:
         """Vector operations for a try at this shift that succeeds, and for one that fails."""
@@ -163,17 +163,27 @@ class DualBound:
             return self._factored(factoring, dual, operator, shift)
 
         def is_done(proof: KrylovProof) -> bool:
-            return proof.proves(-shift) or proof.estimate() < -_HOPELESS * shift or bool(is_late())
+            return proof.proves(-shift) or proof.refutes(-_HOPELESS * shift) or bool(is_late())
 
-        lowest = self._krylov(operator, is_done, MOST_STEPS).best()
+        proof = self._krylov(operator, is_done, MOST_STEPS)
+        lowest = -shift if proof.proves(-shift) else proof.best()
         return None if lowest == -math.inf else self._proof(dual, lowest, FAILURE_PROBABILITY)
 
-    def estimate(self, dual: Tensor, steps: int) -> float:
-        """Of the shift that λ needs, from below."""
-        return -self._krylov(self._operator(dual), lambda _: False, steps).estimate()
+    def estimate(self, dual: Tensor, least: float, most_steps: int) -> float:
+        """Of the shift that λ needs, from below. It does not look for one under `least`."""
 
-    def best(self, dual: Tensor, shift: float, most_steps: int, is_late: Callable[[], object]) -> CutProof:
-        """Nearly the best bound that λ gives in the steps and time allowed. One within `shift` is good enough."""
+        def has_settled(proof: KrylovProof) -> bool:
+            return proof.steps > _SETTLING * certificate.krylov_steps(2, max(-proof.estimate(), least))
+
+        return max(-self._krylov(self._operator(dual), has_settled, min(most_steps, 2 * self.size)).estimate(), least)
+
+    def best(
+        self, dual: Tensor, shift: float, needed: float, most_steps: int, is_late: Callable[[], object]
+    ) -> CutProof:
+        """Nearly the best bound that λ gives in the steps and time allowed. One within `shift` is good enough.
+
+        `needed` is an estimate of the shift that λ needs.
+        """
         if self.size <= SMALL_BLOCK:
             return self._exact(dual, shift)
         operator = self._operator(dual)
@@ -181,16 +191,12 @@ class DualBound:
         def is_done(proof: KrylovProof) -> bool:
             return proof.proves(min(-shift, (1 + _CLOSE) * proof.estimate())) or bool(is_late())
 
-        def has_settled(proof: KrylovProof) -> bool:
-            return proof.steps > certificate.krylov_steps(2, max(-proof.estimate(), shift)) / 2 or bool(is_late())
-
-        if (factoring := self._factoring(max(shift, self.estimate(dual, min(16, most_steps))))) is None:
+        if (factoring := self._factoring(max(shift, _CLOSE * needed))) is None:
             lowest = self._krylov(operator, is_done, most_steps).best()
             return self.trivial if lowest == -math.inf else self._proof(dual, lowest, FAILURE_PROBABILITY)
-        estimate = self._krylov(operator, has_settled, min(most_steps, 2 * self.size)).estimate()
-        shift = max(shift, -(1 + _CLOSE) * estimate, self.size * EPSILON)
+        shift = max(shift, (1 + _CLOSE) * needed, self.size * EPSILON)
         while (proof := self._factored(factoring, dual, operator, shift)) is None:
-            shift *= _WIDENING**4 if is_late() else _WIDENING
+            shift *= _WIDENING**8 if is_late() else _WIDENING
         return proof
 
     def from_any_dual(self, dual: Tensor) -> CutBound:

@@ -73,4 +73,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         return commands.run(options)
 
-    return guarded(run, "torchsdp")
+    return guarded(run, "torchsdp", announces=arguments is None)  # a calling program has no use for that

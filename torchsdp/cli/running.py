@@ -11,6 +11,8 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any, NoReturn
 
+from ..runtime import clock
+
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 _RANK_TIMEOUT = timedelta(minutes=10)  # for a rank that hangs; one that dies is noticed at once
 
@@ -40,13 +42,15 @@ def shows_progress() -> bool:
     return sys.stderr.isatty() and is_first_rank()
 
 
-def guarded(main: Callable[[], int | None], program: str | None = None) -> int:
-    """Run `main`. Bad input and each warning become one line on stderr."""
+def guarded(main: Callable[[], int | None], program: str | None = None, *, announces: bool = True) -> int:
+    """Run `main`. Bad input, each warning and, if it `announces`, the start of compiling become a line on stderr."""
     program = program or Path(sys.argv[0]).name
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a console's code page may lack β
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: note(f"{program}: warning: {message}")  # type: ignore[assignment]
+        if announces:
+            clock.on_compiling.append(lambda: note(f"{program}: compiling kernels, which later runs will find cached"))
         try:
             code = main() or 0
             sys.stdout.flush()
@@ -61,6 +65,8 @@ def guarded(main: Callable[[], int | None], program: str | None = None) -> int:
         except KeyboardInterrupt:
             note(f"{program}: interrupted")
             return INTERRUPTED
+        finally:
+            clock.on_compiling.clear()
 
 
 def check_outputs(*outputs: str | None, plot: str | None = None, inputs: tuple[str | None, ...] = ()) -> None:

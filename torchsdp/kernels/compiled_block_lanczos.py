@@ -3,14 +3,14 @@
 import numpy as np
 
 from .cpu import CACHED_PANEL_BYTES, LOOKAHEAD
-from .jit import compiled
+from .jit import lean
 from .phases import begin, finish
 from .simd import lane_sum, lanes, load, prefetch, splat, store
 
 Array = np.ndarray
 
 
-@compiled
+@lean
 def advance(
     plan: Array,
     counters: Array,

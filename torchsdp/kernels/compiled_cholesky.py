@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .jit import compiled, intrinsic, types
+from .jit import intrinsic, lean, types
 
 Array = np.ndarray
 _GENEROSITY = 12  # a pivot that is only just positive would pass its trouble on to later ones
@@ -15,9 +15,16 @@ def _ones(_: Any, word: Any) -> Any:
     return types.int64(word), lambda context, builder, signature, args: builder.ctpop(args[0])
 
 
-@compiled
+@lean
 def eliminate(
-    offsets: Array, columns: Array, bits: Array, work: Array, order: Array, ends: Array, found: Array, ratio: float
+    offsets: Array,
+    columns: Array,
+    bits: Array,
+    work: Array,
+    order: Array,
+    ends: Array,
+    found: Array,
+    ratio: float,
 ) -> int:
     """Eliminate nodes of low degree until the least exceeds `ratio` of those left, or `found` is full.
 
@@ -64,7 +71,7 @@ def eliminate(
     return count
 
 
-@compiled
+@lean
 def factor(
     offsets: Array,
     columns: Array,
@@ -112,7 +119,7 @@ def factor(
                 links[1, earlier], links[2, earlier], links[0, rows[at + 1]] = links[0, rows[at + 1]], at + 1, earlier
             earlier = following
         if pivot < floor and floor > 0:
-            raised[node] = _GENEROSITY * max(-pivot, floor) - pivot
+            raised[node] = _GENEROSITY * (-pivot if -pivot > floor else floor) - pivot
             pivot += raised[node]
         if not pivot > 0:
             return False

@@ -2,20 +2,21 @@
 
 import numpy as np
 
-from .jit import compiled
+from .jit import lean
 
 Array = np.ndarray
 
 
-@compiled
-def advance(matrix: tuple[Array, ...], vector: Array, previous: Array, coupling: float, steps: int) -> Array:
-    """The new diagonal and couplings, as two rows. `matrix` is (rows, columns, values, diagonal).
+@lean
+def advance(
+    matrix: tuple[Array, ...], vector: Array, previous: Array, product: Array, coupling: float, result: Array
+) -> None:
+    """Fill the two rows of `result` with the new diagonal and couplings. `matrix` is (rows, columns, values, diagonal).
 
     The two vectors are updated in place. Going entry by entry avoids a mispredicted branch on each short row.
     """
     rows, columns, values, diagonal = matrix
-    result, product = np.empty((2, steps)), np.empty_like(vector)
-    for step in range(steps):
+    for step in range(result.shape[1]):
         for row in range(len(vector)):
             product[row] = diagonal[row] * vector[row] - coupling * previous[row]
         for entry in range(len(values)):
@@ -31,4 +32,3 @@ def advance(matrix: tuple[Array, ...], vector: Array, previous: Array, coupling:
         for row in range(len(vector)):
             previous[row], vector[row] = vector[row], product[row] * scale
         result[0, step], result[1, step] = overlap, coupling
-    return result

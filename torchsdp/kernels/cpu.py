@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .jit import compiled
+from .jit import inlined, lean
 from .matrix import Pattern, Series, SparseMatrix
 from .simd import LINE_BYTES, aligned, lane_sum, lanes, load, load_row, prefetch, sign_bits, splat, store
 from .threads import run_parallel, split
@@ -61,20 +61,25 @@ def padded_csr(pattern: Pattern) -> tuple[Array, Array]:
     return pattern.layouts["padded"]
 
 
-@compiled
+@lean
 def _step_rows(
     matrix: Any,
     current: Array,
     previous: Array,
     probes: Array,
+    signs: Array,
+    are_signs: bool,
     out: Array,
     scale: float,
     weight: float,
     first: int,
     last: int,
 ) -> None:
-    """Rows of out = scale · H current − previous + weight · probes, less the low-rank part. `out` may be `previous`."""
-    offsets, columns, values, diagonal = matrix[:4]
+    """Rows of out = scale · H current − previous + weight · probes, less the low-rank part. `out` may be `previous`.
+
+    The probes are read from `signs` if they `are_signs`.
+    """
+    offsets, columns, values, diagonal = matrix
     width = lanes(current)
     scales, weights = splat(out, scale), splat(out, weight)
     far = current.nbytes > CACHED_PANEL_BYTES
@@ -83,8 +88,10 @@ def _step_rows(
         at = np.int64(row) * width
         total, end = splat(out, diagonal[row]) * load(current, at), offsets[row + one]
         rest = splat(out, 0) - load(previous, at)
-        if weight != 0:
-            rest = rest + weights * load_row(out, probes, np.int64(row))
+        if are_signs:
+            rest = rest + weights * load_row(out, signs, np.int64(row))
+        elif weight != 0:
+            rest = rest + weights * load(probes, at)
         while entry + one < end:  # two at a time; a counted loop would be unrolled further, which slows short rows
             if far:
                 prefetch(current, columns[entry + ahead] * width)
@@ -100,10 +107,9 @@ def _step_rows(
         store(out, at, scales * total + rest)
 
 
-@compiled
-def _step(matrix: Any, current: Array, previous: Array, probes: Array, out: Array, scale: float, weight: float) -> None:
-    _step_rows(matrix, current, previous, probes, out, scale, weight, 0, len(matrix[3]))
-    offsets, columns, values, weights = matrix[4:]
+@inlined
+def _add_terms(terms: Any, current: Array, out: Array, scale: float) -> None:
+    offsets, columns, values, weights = terms
     width = lanes(current)
     for term in range(len(weights)):
         total = splat(out, 0)
@@ -115,7 +121,7 @@ def _step(matrix: Any, current: Array, previous: Array, probes: Array, out: Arra
             store(out, at, load(out, at) + splat(out, values[entry]) * total)
 
 
-@compiled
+@lean
 def _pack(block: Array, column: int, order: Array, panel: Array, first: int, last: int) -> None:
     width, count = lanes(panel), block.shape[1]
     for row in range(first, last):
@@ -127,7 +133,7 @@ def _pack(block: Array, column: int, order: Array, panel: Array, first: int, las
                 panel[row * width + lane] = block[order[row], column + lane]
 
 
-@compiled
+@lean
 def _unpack(panel: Array, column: int, position: Array, block: Array, first: int, last: int) -> None:
     width, count = lanes(panel), block.shape[1]
     for row in range(first, last):
@@ -138,7 +144,7 @@ def _unpack(panel: Array, column: int, position: Array, block: Array, first: int
                 block[row, column + lane] = panel[position[row] * width + lane]
 
 
-@compiled
+@lean
 def _start(block: Array, column: int, order: Array, top: float, work: Array, first: int, last: int) -> None:
     """Pack the probes into work[0], and set Clenshaw's first two terms in work[1] and work[2]."""
     probes, current, previous, width = work[0], work[1], work[2], lanes(work)
@@ -148,7 +154,7 @@ def _start(block: Array, column: int, order: Array, top: float, work: Array, fir
         store(previous, at, splat(work, 0))
 
 
-@compiled
+@lean
 def _compress(probes: Array, signs: Array, first: int, last: int) -> bool:
     """Store the rows' signs, and say whether that loses nothing."""
     lost = splat(probes, 0)
@@ -162,9 +168,10 @@ def _compress(probes: Array, signs: Array, first: int, last: int) -> bool:
     return lane_sum(lost) == 0
 
 
-@compiled
+@lean
 def _clenshaw(
     matrix: Any,
+    terms: Any,
     coefficients: Array,
     radius: float,
     order: Array,
@@ -172,25 +179,28 @@ def _clenshaw(
     block: Array,
     result: Array,
     work: Array,
+    signs: Array,
     first: int,
     last: int,
 ) -> None:
-    """Take the panels first to last through all degrees."""
-    signs = np.empty(len(order), np.uint16)
+    """Take the panels first to last through all degrees. Without low-rank `terms`, their code is left out."""
+    top = np.int64(0)  # not a literal, for which each callee would be compiled again
     for column in range(first * lanes(work), last * lanes(work), lanes(work)):
-        _start(block, column, order, coefficients[-1], work, 0, len(order))
+        _start(block, column, order, coefficients[-1], work, top, len(order))
         probes, current, previous = work[0], work[1], work[2]
-        are_signs = _compress(probes, signs, 0, len(order))
+        are_signs = _compress(probes, signs, top, len(order))
         for k in range(len(coefficients) - 2, -1, -1):
-            if are_signs:
-                _step(matrix, current, previous, signs, previous, (2 if k else 1) / radius, coefficients[k])
-            else:
-                _step(matrix, current, previous, probes, previous, (2 if k else 1) / radius, coefficients[k])
+            scale = (2 if k else 1) / radius
+            _step_rows(
+                matrix, current, previous, probes, signs, are_signs, previous, scale, coefficients[k], top, len(order)
+            )
+            if terms is not None:
+                _add_terms(terms, current, previous, scale)
             current, previous = previous, current
-        _unpack(current, column, position, result, 0, len(order))
+        _unpack(current, column, position, result, top, len(order))
 
 
-@compiled
+@lean
 def _accumulate(matrix: Any, left: Array, right: Array, scale: float, by_row: Array, by_entry: Array) -> None:
     """Add scale · left rightᵀ, sampled on the diagonal and, if there is room for it, on the pattern."""
     offsets, columns = matrix[0], matrix[1]
@@ -203,38 +213,40 @@ def _accumulate(matrix: Any, left: Array, right: Array, scale: float, by_row: Ar
                 by_entry[entry] += lane_sum(mine * load(right, columns[entry] * width))
 
 
-@compiled
-def _adjoint(matrix: Any, coefficients: Array, radius: float, work: Array, by_row: Array, by_entry: Array) -> None:
+@lean
+def _adjoint(
+    matrix: Any, coefficients: Array, radius: float, work: Array, signs: Array, by_row: Array, by_entry: Array
+) -> None:
     """The recurrence run backwards, for the probes in work[0] and the cotangent in work[1]."""
-    degree = len(coefficients) - 1
+    degree, size = len(coefficients) - 1, len(by_row)
     probes, current, previous, terms = work[0], work[1], work[2], work[3:]  # terms[k] is Clenshaw's b_{k+1}
     top = splat(probes, coefficients[degree])
     for at in range(0, len(probes), lanes(probes)):
         store(terms[degree - 1], at, top * load(probes, at))
         store(previous, at, splat(probes, 0))
     for k in range(degree - 1, 0, -1):
-        _step(matrix, terms[k], terms[k + 1], probes, terms[k - 1], 2 / radius, coefficients[k])
+        _step_rows(
+            matrix, terms[k], terms[k + 1], probes, signs, False, terms[k - 1], 2 / radius, coefficients[k], 0, size
+        )
     for k in range(degree):  # current is T_k(H) applied to the cotangent
         scale = (2 if k else 1) / radius
         _accumulate(matrix, current, terms[k], scale, by_row, by_entry)
         if k + 1 < degree:
-            _step(matrix, current, previous, probes, previous, scale, 0.0)
+            _step_rows(matrix, current, previous, probes, signs, False, previous, scale, 0.0, 0, size)
             current, previous = previous, current
 
 
 def _arrays(matrix: SparseMatrix, layout: _Layout, centre: float) -> tuple[Array, ...]:
     values = matrix.values.detach().numpy()[layout.source]
     diagonal = (matrix.diagonal.detach() - centre).numpy()[layout.order]
+    return layout.offsets, layout.columns, values, diagonal
+
+
+def _terms(matrix: SparseMatrix, layout: _Layout) -> tuple[Array, ...] | None:
     if (terms := matrix.low_rank) is None:
-        low_rank = (layout.offsets[:1], layout.columns[:0], values[:0], values[:0])
-    else:
-        low_rank = (
-            terms.pattern.offsets.numpy().astype(np.uint64),
-            layout.position[terms.pattern.columns.numpy()],
-            terms.values.detach().contiguous().numpy(),
-            terms.weights.detach().contiguous().numpy(),
-        )
-    return (layout.offsets, layout.columns, values, diagonal, *low_rank)
+        return None
+    offsets, columns = terms.pattern.offsets.numpy().astype(np.uint64), layout.position[terms.pattern.columns.numpy()]
+    return offsets, columns, terms.values.detach().contiguous().numpy(), terms.weights.detach().contiguous().numpy()
 
 
 def _plan(matrix: SparseMatrix, series: Series, probes: Array) -> tuple[int, list[range]]:
@@ -263,9 +275,21 @@ def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor
     result = aligned(block.size, block.dtype).reshape(block.shape)
     if len(block) < _SHARED_PANEL_ROWS or matrix.low_rank is not None:
         with _scratch(layout, 3 * len(shares), block.dtype) as work:
-            owners = {share.start: work[3 * at : 3 * at + 3] for at, share in enumerate(shares)}
-            common = arrays, coefficients, series.radius, layout.order, layout.position, block, result
-            run_parallel(lambda share: _clenshaw(*common, owners[share.start], share.start, share.stop), shares)
+            owners = {
+                share.start: (work[3 * at : 3 * at + 3], np.empty(len(block), np.uint16))
+                for at, share in enumerate(shares)
+            }
+            common = (
+                arrays,
+                _terms(matrix, layout),
+                coefficients,
+                series.radius,
+                layout.order,
+                layout.position,
+                block,
+                result,
+            )
+            run_parallel(lambda share: _clenshaw(*common, *owners[share.start], share.start, share.stop), shares)
         return torch.from_numpy(result)
 
     runs, signs = split(len(block), len(block)), np.empty(len(block), np.uint16)
@@ -277,10 +301,11 @@ def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor
         for column in range(0, block.shape[1], width):
             by_rows(_start, block, column, layout.order, coefficients[-1], work)
             packed, current, previous = work
-            if all(by_rows(_compress, packed, signs)):
-                packed = signs
+            probes_held = packed, signs, all(by_rows(_compress, packed, signs))
             for k in range(series.degree - 1, -1, -1):
-                by_rows(_step_rows, arrays, current, previous, packed, previous, series.step_scale(k), coefficients[k])
+                by_rows(
+                    _step_rows, arrays, current, previous, *probes_held, previous, series.step_scale(k), coefficients[k]
+                )
                 current, previous = previous, current
             by_rows(_unpack, current, column, layout.position, result)
     return torch.from_numpy(result)
@@ -302,7 +327,7 @@ def series_gradient(
         for panel in panels:
             _pack(block, panel * width, layout.order, work[0], 0, len(block))
             _pack(weights, panel * width, layout.order, work[1], 0, len(block))
-            _adjoint(arrays, coefficients, series.radius, work, by_row, by_entry)
+            _adjoint(arrays, coefficients, series.radius, work, np.empty(0, np.uint16), by_row, by_entry)
         return by_row, by_entry
 
     by_row, by_entry = (np.sum(parts, axis=0) for parts in zip(*run_parallel(take, shares), strict=True))

@@ -28,7 +28,16 @@ class _ClockStopper(numba.core.event.Listener):
         clock.resume()
 
 
+class _Announcer(numba.core.event.Listener):
+    def on_start(self, event: object) -> None:
+        clock.announce()
+
+    def on_end(self, event: object) -> None:
+        pass
+
+
 numba.core.event.register("numba:compiler_lock", _ClockStopper())
+numba.core.event.register("numba:compile", _Announcer())
 
 
 def cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
@@ -46,8 +55,14 @@ def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function that only compiled code calls. Leaving out its Python wrappers halves the time to compile it."""
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return numba.njit(**options, **_OPTIONS)(function)
+
+
+def lean(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `compiled`, for a function that allocates nothing. Without reference counts it compiles far sooner."""
+    options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cached(functools.partial(numba.njit, **options), function)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

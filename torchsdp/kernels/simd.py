@@ -12,7 +12,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, models, register_model
 
 from .jit import intrinsic
 
@@ -116,6 +117,15 @@ def lane_sum(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def root(_: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = ir.FunctionType(args[0].type, [args[0].type]), f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return vector(vector), build
+
+
+@intrinsic
 def where_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[2], args[3])
@@ -153,19 +163,18 @@ def load_row(_: Any, like: Any, panel: Any, row: Any) -> Any:
 
 
 def _define_operator(python_operator: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def lanewise(_: Any, left: Any, right: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args, flags=["contract"])  # allows fused multiply-add
+    """At Numba's low level. An overload would compile a function for each use, and slow every other sum's typing."""
 
-        return left(left, right), build
+    @infer_global(python_operator)
+    class Lanewise(AbstractTemplate):
+        def generic(self, args: Any, _: Any) -> Any:
+            return args[0](*args) if len(args) == 2 and isinstance(args[0], Vector) and args[0] == args[1] else None
 
-    @overload(python_operator, strict=False)
-    def choose(left: Any, right: Any) -> Any:
-        if isinstance(left, Vector) and left == right:
-            return lambda left, right: lanewise(left, right)
-        return None
+    @lower_builtin(python_operator, Vector, Vector)
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*args, flags=["contract"])  # allows fused multiply-add
 
 
-for _operator, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
+_INSTRUCTIONS = {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul", operator.truediv: "fdiv"}
+for _operator, _instruction in _INSTRUCTIONS.items():
     _define_operator(_operator, _instruction)

@@ -23,7 +23,7 @@ _CUBES_PER_ENTRY = 100  # Cholesky gets through this much of Σ size³ while the
 _CHEAPER_THAN_LANCZOS = 500**3
 _MOST_ESTIMATE_STEPS = 1000  # a poor estimate only costs another factorization
 _WIDENINGS = (1, 4, 32)  # of the slack, when a factorization fails
-_FIRST_STEPS, _STEP_GROWTH = 8, 0.12  # between looks at a Krylov proof, each of which costs about a small step
+_LOOK_WORK, _MOST_FIRST_STEPS, _STEP_GROWTH = 2 * 10**5, 32, 0.06  # rows and steps between looks at a Krylov proof
 
 
 class EigenvalueBound(NamedTuple):
@@ -55,8 +55,9 @@ class KrylovProofs:
     ) -> KrylovProof:
         self._tries += 1
         proof = KrylovProof(operator, norm, self._generator, FAILURE_PROBABILITY / (self._tries * (self._tries + 1)))
+        least = min(2 + _LOOK_WORK // operator.size, _MOST_FIRST_STEPS)
         while True:
-            proof.advance(max(1, min(max(_FIRST_STEPS, int(_STEP_GROWTH * proof.steps)), most_steps - proof.steps)))
+            proof.advance(max(1, min(max(least, int(_STEP_GROWTH * proof.steps)), most_steps - proof.steps)))
             if proof.is_exhausted or proof.steps >= most_steps or is_done(proof):
                 return proof
 
@@ -78,7 +79,11 @@ class Certifier:
         is_sparse = isinstance(operator, SparseOperator)
         entries = len(operator.matrix.pattern) + 4 * operator.size if is_sparse else operator.size**2  # type: ignore[attr-defined]
         if prefers_dense(blocks.cubes, blocks.length, entries, steps):
-            estimate = Lanczos(operator).advance(int(min(steps / 4 + 20, _MOST_ESTIMATE_STEPS, most_steps))).lowest
+            estimate = (
+                Lanczos(operator, is_rare=True)
+                .advance(int(min(steps / 4 + 20, _MOST_ESTIMATE_STEPS, most_steps)))
+                .lowest
+            )
             flat = operator.to_blocks(blocks)
             value = _widening_bound(flat, blocks, estimate, slack)
             return EigenvalueBound(dense_bound(flat, blocks, slack) if value is None else value, 0.0)

@@ -65,15 +65,26 @@ class KrylovProof:
         diagonal, couplings = self._diagonal, self._couplings[:-1]
         return float(eigvalsh_tridiagonal(diagonal, couplings, "i", (0, 0), check_finite=False)[0])
 
-    def proves(self, level: float) -> bool:
-        """Whether λ_min exceeds `level`."""
+    def refutes(self, level: float) -> bool:
+        """Whether a Ritz value, and so λ_min, lies below `level`."""
+        return self._solved(level) is None
+
+    def _solved(self, level: float) -> np.ndarray | None:
         from scipy.linalg.lapack import dptsv
 
-        first = np.zeros(self.steps + 1)  # an uncoupled row more, since LAPACK's wrapper takes no empty array
-        first[0] = 1
-        *_, x, failed = dptsv(np.append(self._diagonal - level, 1), np.append(self._couplings[:-1], 0), first)
-        reach = self._couplings[-1] * abs(x[-2]) + (self._step_error + 4 * _EPSILON * abs(level)) * np.abs(x).sum()
-        return not failed and bool(_NORM_ERROR * reach < self._least_overlap)
+        diagonal, couplings, first = np.ones(
+            (3, self.steps + 1)
+        )  # a row more, since LAPACK's wrapper takes no empty array
+        diagonal[:-1], couplings[:-2], couplings[-2], first[1:] = self._diagonal - level, self._couplings[:-1], 0, 0
+        *_, x, failed = dptsv(diagonal, couplings[:-1], first)
+        return None if failed else np.abs(x[:-1])
+
+    def proves(self, level: float) -> bool:
+        """Whether λ_min exceeds `level`."""
+        if (x := self._solved(level)) is None:
+            return False
+        reach = self._couplings[-1] * x[-1] + (self._step_error + 4 * _EPSILON * abs(level)) * x.sum()
+        return bool(_NORM_ERROR * reach < self._least_overlap)
 
     def best(self) -> float:
         """Nearly the highest level that is proved so far, or −∞."""

@@ -20,7 +20,9 @@ class RitzValues(NamedTuple):
 class Lanczos:
     """The three-term iteration, which can be continued. Extreme values need no reorthogonalization."""
 
-    def __init__(self, operator: Operator, start: Tensor | None = None) -> None:
+    def __init__(self, operator: Operator, start: Tensor | None = None, *, is_rare: bool = False) -> None:
+        """One that `is_rare` is not worth compiling a kernel for."""
+        self._is_rare = is_rare
         if start is None:
             generator = torch.Generator(operator.device).manual_seed(0x5EED)
             start = torch.randn(operator.size, generator=generator, dtype=operator.dtype, device=operator.device)
@@ -46,7 +48,7 @@ class Lanczos:
 
     def _suits_compiled_code(self) -> bool:
         operator = self._operator
-        if not (isinstance(operator, SparseOperator) and kernels.has_cpu_kernel(self._vector)):
+        if self._is_rare or not (isinstance(operator, SparseOperator) and kernels.has_cpu_kernel(self._vector)):
             return False
         entries = len(operator.matrix.pattern)
         most = _SHORT_ROW * operator.size if torch.get_num_threads() <= 2 else 0
@@ -59,7 +61,9 @@ class Lanczos:
         matrix = self._operator.matrix
         parts = matrix.pattern.rows, matrix.pattern.columns, matrix.values, matrix.diagonal
         arrays = tuple(part.detach().contiguous().numpy() for part in parts)
-        return advance(arrays, self._vector.numpy(), self._previous.numpy(), self._coupling, steps)
+        vector, result = self._vector.numpy(), np.empty((2, steps))
+        advance(arrays, vector, self._previous.numpy(), np.empty_like(vector), self._coupling, result)
+        return result
 
     def _portable_steps(self, steps: int) -> np.ndarray:
         diagonal, couplings = [], [self._vector.new_full((), self._coupling)]

@@ -3,14 +3,15 @@
 import numpy as np
 
 from ..kernels.cpu import LOOKAHEAD
-from ..kernels.jit import compiled
+from ..kernels.jit import lean
 from ..kernels.simd import lanes, load, prefetch, splat, store, where_greater
 
 Array = np.ndarray
+_SAME, _WAITING, _FOUND = 0, 1, 2
 _CACHED_SPIN_BYTES = 2**20
 
 
-@compiled
+@lean
 def anneal(
     offsets: Array, columns: Array, values: Array, spins: Array, temperatures: Array, logs: Array, state: Array
 ) -> None:
@@ -35,37 +36,36 @@ def anneal(
     state[0] = random
 
 
-@compiled
-def recombine(offsets: Array, columns: Array, values: Array, best: Array, other: Array) -> None:
+@lean
+def recombine(offsets: Array, columns: Array, values: Array, best: Array, other: Array, work: Array) -> None:
     """Improve `best` in place with the good parts of `other`, or of its mirror image.
 
     The nodes where two cuts differ fall into connected clusters, and flipping one cluster changes the
     cut by an amount that doesn't depend on the others. So every cluster that gains is flipped.
+    `work` has a row for each node's state, and one for a cluster's members.
     """
-    stack = np.empty(len(best), np.int64)
-    for mirrored in (False, True):
-        differs = (best != other) != mirrored
-        waiting = differs.copy()
+    for mirrored in range(2):
+        for node in range(len(best)):
+            work[0, node] = _WAITING if (best[node] != other[node]) != mirrored else _SAME
         for root in range(len(best)):
-            if not waiting[root]:
+            if work[0, root] != _WAITING:
                 continue
-            stack[0], waiting[root], visited, found, gain = root, False, 0, 1, 0.0
+            work[0, root], work[1, 0], visited, found, gain = _FOUND, root, 0, 1, 0.0
             while visited < found:
-                node = stack[visited]
+                node = work[1, visited]
                 visited += 1
                 for entry in range(offsets[node], offsets[node + 1]):
                     neighbour = columns[entry]
-                    if not differs[neighbour]:
+                    if work[0, neighbour] == _SAME:
                         gain += values[entry] if best[node] == best[neighbour] else -values[entry]
-                    elif waiting[neighbour]:
-                        stack[found], waiting[neighbour] = neighbour, False
+                    elif work[0, neighbour] == _WAITING:
+                        work[0, neighbour], work[1, found] = _FOUND, neighbour
                         found += 1
-            if gain > 0:
-                for node in stack[:found]:
-                    best[node] = not best[node]
+            for at in range(found if gain > 0 else 0):
+                best[work[1, at]] = not best[work[1, at]]
 
 
-@compiled
+@lean
 def descend(offsets: Array, columns: Array, values: Array, sides: Array) -> None:
     """Flip single nodes until none gains more than rounding error."""
     improved = True

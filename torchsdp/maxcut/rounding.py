@@ -22,12 +22,11 @@ class Cut(NamedTuple):
 
 def cut_values(pattern: Pattern, values: Tensor, sides: Tensor) -> Tensor:
     """The float64 cut of each column of a boolean (n, k) tensor, summed over the cut edges themselves."""
-    upper = pattern.rows < pattern.columns
     length = max(1, _ENTRIES_AT_ONCE // sides.shape[1])
-    parts = (tensor[upper].split(length) for tensor in (pattern.rows, pattern.columns, values.double()))
+    parts = (tensor.split(length) for tensor in (pattern.rows, pattern.columns, values.double()))
     total = values.new_zeros(sides.shape[1], dtype=torch.float64)
     for rows, columns, weights in zip(*parts, strict=True):
-        total += weights @ (sides.index_select(0, rows) ^ sides.index_select(0, columns)).double()
+        total += (weights @ (sides[rows] ^ sides[columns]).double()) / 2
     return total
 
 

@@ -82,14 +82,14 @@ def improve(
             )
             done = max(stop, int(sweeps * (clock.now() - began) / allowed)) if allowed else stop
         anneal(*graph, scaled, spins, np.zeros(2), logs, states[share.start])
-        replicas = np.ascontiguousarray((spins > 0).T)
+        replicas, space = np.ascontiguousarray((spins > 0).T), np.empty((2, len(spins)), np.uint32)
         for other in replicas[1:]:
             if not budget.expired():
-                recombine(*graph, weights, replicas[0], other)
+                recombine(*graph, weights, replicas[0], other, space)
         return replicas[0]
 
     sides = best.cpu().numpy().copy()
     for champion in run_parallel(run, [range(team, team + 1) for team in range(teams)]):
-        recombine(*graph, weights, sides, champion)
+        recombine(*graph, weights, sides, champion, np.empty((2, len(best)), np.uint32))
     descend(*graph, weights, sides)
     return torch.from_numpy(sides).to(best.device)

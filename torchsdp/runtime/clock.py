@@ -3,12 +3,13 @@
 import contextlib
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 _lock = threading.Lock()
 _compilers = 0  # threads that compile or wait to; nested compilations count too
 _stopped_at = 0.0
 _lost = 0.0
+on_compiling: list[Callable[[], None]] = []  # each is called once, when a kernel is first not found in the cache
 
 
 def now() -> float:
@@ -30,6 +31,11 @@ def resume() -> None:
         if _compilers == 1:
             _lost += time.perf_counter() - _stopped_at
         _compilers = max(_compilers - 1, 0)  # a compilation may have begun before anyone listened
+
+
+def announce() -> None:
+    while on_compiling:
+        on_compiling.pop()()
 
 
 @contextlib.contextmanager

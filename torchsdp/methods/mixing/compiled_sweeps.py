@@ -3,15 +3,16 @@
 import numpy as np
 
 from ...kernels.cpu import CACHED_PANEL_BYTES, LOOKAHEAD
-from ...kernels.jit import compiled
+from ...kernels.jit import lean
 from ...kernels.phases import begin, finish
-from ...kernels.simd import lane_sum, lanes, load, prefetch, splat, store
+from ...kernels.simd import lane_sum, lanes, load, prefetch, root, splat, store, where_greater
 
 Array = np.ndarray
+BATCH = 16
 _NEGLIGIBLE = 1e-30  # a squared length; the squares of smaller numbers are subnormal in float32
 
 
-@compiled
+@lean
 def colour(offsets: Array, columns: Array, colours: Array, taken_for: Array) -> None:
     """Greedily, so that neighbours differ and the nodes of one colour can move together. `taken_for` starts at −1."""
     for node in range(len(colours)):
@@ -22,7 +23,7 @@ def colour(offsets: Array, columns: Array, colours: Array, taken_for: Array) -> 
             colours[node] += 1
 
 
-@compiled
+@lean
 def renumber(
     offsets: Array, columns: Array, values: Array, order: Array, places: Array, ends: Array, out: Array, weights: Array
 ) -> None:
@@ -34,7 +35,7 @@ def renumber(
             ends[other] += 1
 
 
-@compiled
+@lean
 def sweep(
     plan: Array,
     counters: Array,
@@ -42,60 +43,82 @@ def sweep(
     offsets: Array,
     columns: Array,
     values: Array,
+    stops: Array,
     factor: Array,
     omegas: Array,
-    pulls: Array,
+    scratch: Array,
     overlaps: Array,
 ) -> None:
     """Once per ω, move each row: v ← normalize((1 − ω) v + ω u), for the unit vector u along −g = −Σ w v_j.
 
-    It notes each g·v before the move, so ω = 0 only measures. `pulls` has a row for each chunk's g.
+    ω = 0 only notes each g·v. A row's roots and divisions are one long chain, so rows go
+    in batches within a colour, which ends at `stops`. Each chunk has a row of `scratch` for a batch's g.
     """
     rank, width, far = factor.shape[1], lanes(factor), factor.size * factor.itemsize > 2 * CACHED_PANEL_BYTES
-    zero, one, real, ahead = splat(factor, 0), np.uint64(1), factor.dtype.type, np.uint64(LOOKAHEAD // 2)
+    zero, one, ahead = splat(factor, 0), np.uint64(1), np.uint64(LOOKAHEAD // 2)
     for slot in range(len(omegas) * len(plan)):
-        turn, chunk = slot // len(plan), begin(plan, counters, thread, slot)
+        chunk = begin(plan, counters, thread, slot)
         if chunk < 0:
             continue
-        omega, pull = omegas[turn], chunk * pulls.shape[1]
-        keep = real(1) - omega
-        for node in range(np.uint64(plan[chunk, 0]), np.uint64(plan[chunk, 1])):
-            squares, products, start, end, own = zero, zero, offsets[node], offsets[node + one], np.int64(node) * rank
-            part = 0
-            while part < rank:
-                low, high, entry = zero, zero, start
-                if part + width < rank:  # two vectors share each entry's index and weight
-                    while entry < end:
-                        if far:
-                            prefetch(factor, columns[entry + ahead] * rank + part)
-                            prefetch(factor, columns[entry + ahead] * rank + part + width)
-                        weight, at = splat(factor, values[entry]), columns[entry] * rank + part
-                        low, high = low + weight * load(factor, at), high + weight * load(factor, at + width)
-                        entry += one
-                    store(pulls, pull + part + width, high)
-                    squares, products = squares + high * high, products + high * load(factor, own + part + width)
-                else:
-                    while entry < end:
-                        if far:
-                            prefetch(factor, columns[entry + ahead] * rank + part)
-                        low = low + splat(factor, values[entry]) * load(factor, columns[entry] * rank + part)
-                        entry += one
-                store(pulls, pull + part, low)
-                squares, products = squares + low * low, products + low * load(factor, own + part)
-                part += 2 * width
-            square, overlap = lane_sum(squares), lane_sum(products)
-            overlaps[node] = overlap
-            if omega > 0 and square > real(_NEGLIGIBLE):
-                move = -omega / np.sqrt(square)
-                inverse = real(1) / np.sqrt(keep * keep + omega * omega + real(2) * keep * move * overlap)
-                kept, moved, part = splat(factor, keep * inverse), splat(factor, move * inverse), 0
+        omega, first, end_of_chunk = omegas[slot // len(plan)], np.uint64(plan[chunk, 0]), np.uint64(plan[chunk, 1])
+        moves, pulls = np.uint64(BATCH), chunk * scratch.shape[1] + 2 * BATCH
+        while first < end_of_chunk:
+            count = (np.uint64(stops[first]) if stops[first] < end_of_chunk else end_of_chunk) - first
+            count = count if count < moves else moves
+            at = np.uint64(0)
+            while at < count:
+                squares, products, end = zero, zero, offsets[first + at + one]
+                own, pull, part = np.int64(first + at) * rank, pulls + np.int64(at) * rank, 0
                 while part < rank:
-                    store(factor, own + part, kept * load(factor, own + part) + moved * load(pulls, pull + part))
+                    low, high, entry = zero, zero, offsets[first + at]
+                    if part + width < rank:  # two vectors share each entry's index and weight
+                        while entry < end:
+                            if far:
+                                prefetch(factor, columns[entry + ahead] * rank + part)
+                                prefetch(factor, columns[entry + ahead] * rank + part + width)
+                            weight, other = splat(factor, values[entry]), columns[entry] * rank + part
+                            low, high = low + weight * load(factor, other), high + weight * load(factor, other + width)
+                            entry += one
+                        store(scratch, pull + part + width, high)
+                        squares, products = squares + high * high, products + high * load(factor, own + part + width)
+                    else:
+                        while entry < end:
+                            if far:
+                                prefetch(factor, columns[entry + ahead] * rank + part)
+                            low = low + splat(factor, values[entry]) * load(factor, columns[entry] * rank + part)
+                            entry += one
+                    store(scratch, pull + part, low)
+                    squares, products = squares + low * low, products + low * load(factor, own + part)
+                    part += 2 * width
+                scratch[np.uint64(chunk), at], scratch[np.uint64(chunk), moves + at] = (
+                    lane_sum(squares),
+                    lane_sum(products),
+                )
+                at += one
+            if omega > 0:
+                for lane in range(pulls - 2 * BATCH, pulls - BATCH, width):
+                    square, overlap, unit = load(scratch, lane), load(scratch, lane + BATCH), splat(factor, 1)
+                    turn = where_greater(square, splat(factor, _NEGLIGIBLE), splat(factor, omega), zero)
+                    move, kept = zero - turn / root(square + splat(factor, _NEGLIGIBLE**1.2)), unit - turn
+                    inverse = unit / root(kept * kept + turn * turn + (kept + kept) * move * overlap)
+                    store(scratch, lane, kept * inverse)
+                    store(scratch, lane + BATCH, move * inverse)
+            at = np.uint64(0)
+            while at < count:
+                own, pull, part = np.int64(first + at) * rank, pulls + np.int64(at) * rank, 0
+                kept, moved = splat(factor, scratch[np.uint64(chunk), at]), scratch[np.uint64(chunk), moves + at]
+                if omega == 0:
+                    overlaps[first + at], part = moved, rank
+                while part < rank:
+                    row = kept * load(factor, own + part) + splat(factor, moved) * load(scratch, pull + part)
+                    store(factor, own + part, row)
                     part += width
+                at += one
+            first += count
         finish(counters)
 
 
-@compiled
+@lean
 def settle(
     plan: Array,
     counters: Array,
@@ -133,7 +156,7 @@ def settle(
         finish(counters)
 
 
-@compiled
+@lean
 def value(offsets: Array, columns: Array, values: Array, factor: Array, scales: Array, first: int, last: int) -> float:
     """Σ w ‖u_i − u_j‖²/4 over these rows' edges to earlier ones, where u = scale · v, in float64."""
     total, rank = 0.0, factor.shape[1]

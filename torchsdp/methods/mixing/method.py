@@ -17,19 +17,18 @@ from ...linalg.operators import SparseOperator
 from ...runtime import clock
 from ...runtime.bar import progress_bar
 from ...runtime.budget import Budget
-from ...runtime.memory import total_memory
 from ...runtime.status import Status
 from . import dense
 from .ascent import ascend
+from .rank import ROUGH_GAP, first_rank, grown
 from .refine import RANK_STEP, Refiner, by_colour, schedule, unit_rows
 from .repair import repair
 from .state import CutCandidate, CutProblem, MixingState
 
 _SMALLEST_ASCENT = 128  # nodes; below this a step's overhead exceeds all of the refinement
 _ASCENT_SHARE = 0.1  # of a time limit
-_NOISE = 0.3  # of a row's length, in the columns beyond the ascent's and in those that are added later
-_ROUGH_GAP, _SINGLE_GAP = 5e-3, 1e-5  # above the first, one vector a row serves; below the second, float32 does not
-_FIRST_RANKS = ((1000, 16), (40_000, 32), (math.inf, 48))  # by nodes: what random graphs need for a gap of 1e-4
+_NOISE = 0.3  # of a row's length, in the columns beyond the ascent's
+_SINGLE_GAP = 1e-5  # below it, float32 does not serve
 _ROUGH_ROUND, _ROUND = 12, 32  # sweeps at least; later rounds add half of the age
 _WORK_BETWEEN_CHECKS = 3 * 10**7  # vector operations between looks at the clock
 _SUDDEN = 0.01  # of the last gain; so steep a fall leaves nothing to come, and otherwise as much again is
@@ -42,17 +41,16 @@ _LEAST_REPAIR, _REPAIR_LENGTH = 24, 1.0  # sweeps, and sweeps times √shift
 _CHEAP, _PAYBACK = 0.25, 0.7  # a try that costs this share of a round is always made; others wait for as much sweeping
 _FLAT = 10  # a round that gains this many times less than a repair costs will not close the gap
 _IDLE_TO_ENLARGE, _PATIENCE = 2, 5  # failed proofs in a row with no sign of progress
-_USED, _USED_SOMEWHERE = 1e-3, 1e-9  # of the largest column's weight
-_RANK_GROWTH, _BYTES_PER_ENTRY = 1.4, 48  # the latter counts the factor's copies, in float64
 _MOST_DENSE = 2000  # nodes
 _LAST_PROOF_SHARE = 0.4  # of the time limit at most; a rougher point needs a shorter proof
+_LOOKS = 8  # two estimates and a repair each get one such part of the last proof's time
+_LAST_REPAIR_SHIFT = 0.25  # of the shift that the unrepaired λ needs
 _LEAST_STEPS = 16  # of a last proof, even with no time left
 
 
 @dataclass(frozen=True, kw_only=True)
 class Mixing:
     ascent_steps: int = 2
-    rank: int | None = None  # to start from
     seed: int = 0
     progress: bool = False
     time_share: float = 0.95
@@ -64,7 +62,7 @@ class Mixing:
         with seconds.timing("bound"):
             bounds = DualBound(pattern, values, self.seed)
         generator, beta = torch.Generator(device).manual_seed(self.seed % 2**63), 0.0
-        rank = self.rank or next(rank for most, rank in _FIRST_RANKS if size <= most or goal.gap >= _ROUGH_GAP)
+        rank = first_rank(pattern, goal.gap)
         with seconds.timing("ascent"):
             factor = torch.randn(size, rank, generator=generator, dtype=torch.float32, device=device)
             if not bounds.trivial.bound.value:  # with no positive weight, every node on one side is optimal
@@ -132,7 +130,7 @@ class Mixing:
         if _may_go_dense(state) and (state.idle >= _IDLE_TO_ENLARGE or state.work > _dense_work(state)):
             _go_dense(state, budget)
             return budget.exhausted(self.time_share) is not None
-        wanted = max(_ROUGH_ROUND if state.goal.gap >= _ROUGH_GAP else _ROUND, state.age // 2)
+        wanted = max(_ROUGH_ROUND if state.goal.gap >= ROUGH_GAP else _ROUND, state.age // 2)
         length = int(max(0, min(wanted, budget.steps_left, self._sweeps_in_time(state, budget))))
         omegas, batch = schedule(state.age, length) if length else np.zeros(0), max(1, _WORK_BETWEEN_CHECKS // work)
         while len(omegas) > batch:
@@ -178,13 +176,18 @@ class Mixing:
             steps = MOST_STEPS if remaining is None else remaining / (state.pace * bounds.step_work)
             return int(min(max(steps, _LEAST_STEPS), MOST_STEPS))
 
-        if (steps := steps_in_time()) > 6 * _LEAST_REPAIR:
-            plain = bounds.estimate(dual, min(steps // 6, _repair_length(state, shift)))
-            if plain > shift:
-                repaired = repair(state, plain / 4, min(steps // 4, 2 * _repair_length(state, plain / 4)))
-                dual = repaired.dual if plain / 4 + repaired.cost < 0.8 * plain else dual
-        left = max(bounds.allowed_shift(dual, state.value + _USABLE * state.allowed), 0.0)
-        state.keep(bounds.best(dual, left, steps_in_time(), lambda: budget.expired(self.time_share)))
+        steps = steps_in_time()
+        needed = bounds.estimate(dual, shift, max(steps // _LOOKS, _LEAST_STEPS // 4))
+        if needed > shift and steps > _LOOKS * _LEAST_REPAIR:
+            given = max(needed * _LAST_REPAIR_SHIFT, shift * _REPAIR_SHIFT)
+            repaired = repair(state, given, min(steps // _LOOKS, 2 * _repair_length(state, given)))
+            if (
+                repaired.cost < needed
+                and repaired.cost + (left := bounds.estimate(repaired.dual, given, steps // _LOOKS)) < needed
+            ):
+                dual, needed = repaired.dual, left
+        enough = max(bounds.allowed_shift(dual, state.value + _USABLE * state.allowed), 0.0)
+        state.keep(bounds.best(dual, enough, needed, steps_in_time(), lambda: budget.expired(self.time_share)))
 
 
 def _sweep(state: MixingState, omegas: np.ndarray, *, is_measured: bool = True) -> None:
@@ -207,32 +210,24 @@ def _repair_length(state: MixingState, shift: float) -> int:
 
 def _enlarge(state: MixingState, need: float) -> bool:
     """Where sweeps have stopped helping, add columns if all are in use, and otherwise precision."""
-    factor, (size, rank), is_stuck = state.factor, state.factor.shape, state.idle >= _IDLE_TO_ENLARGE
+    factor, is_stuck = state.factor, state.idle >= _IDLE_TO_ENLARGE
     if state.gain > need / _FLAT and not is_stuck:
         return False
-    larger = RANK_STEP * math.ceil(_RANK_GROWTH * rank / RANK_STEP)
-    can_grow = rank * (rank + 1) // 2 <= size  # beyond, an optimum always fits
-    can_grow = can_grow and _BYTES_PER_ENTRY * size * larger < total_memory(factor.device)
-    if factor.dtype == torch.float32 and (is_stuck or _shift(state) < _SINGLE_GAP / 10):
+    is_single = factor.dtype == torch.float32
+    larger = (
+        None
+        if is_single and _shift(state) < _SINGLE_GAP / 10
+        else grown(factor, state.directions, is_stuck and not is_single, state.generator)
+    )
+    if larger is not None:
+        state.factor, state.age = larger, min(state.age, _ROUND)
+    elif is_single and (is_stuck or _shift(state) < _SINGLE_GAP / 10):
         state.factor = unit_rows(factor, torch.float64)
-    elif can_grow and _is_full(factor, is_stuck):
-        extra = factor.new_empty(size, larger - rank).normal_(
-            0, _NOISE / 3 / math.sqrt(larger), generator=state.generator
-        )
-        if state.directions is not None:
-            extra[:, : state.directions.shape[1]] += _NOISE * state.directions
-        state.factor, state.age = unit_rows(torch.cat([factor, extra], dim=1), factor.dtype), min(state.age, _ROUND)
     else:
         return False
     state.idle, state.need, state.directions, state.next_try = 0, math.inf, None, 0.0
     _sweep(state, np.zeros(1))
     return True
-
-
-def _is_full(factor: torch.Tensor, is_stuck: bool) -> bool:
-    """Whether every column is in use. After long idling it may be so in one part of the graph alone."""
-    spectrum = torch.linalg.eigvalsh((factor.T @ factor).double())
-    return bool(spectrum[0] > (_USED_SOMEWHERE if is_stuck else _USED) * spectrum[-1])
 
 
 def _may_go_dense(state: MixingState) -> bool:

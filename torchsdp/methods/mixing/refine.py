@@ -50,7 +50,7 @@ def schedule(age: int, length: int) -> np.ndarray:
     """ω nears 2 as momentum builds in Nesterov's method, then falls to 1 so that λ stops oscillating."""
     maturity = min(age / _MATURE_AGE, 1.0)
     cooling = min(int(3 + (length - 4) * max(_FIRST_COOLING, _LAST_COOLING * maturity)), length - 1)
-    damping = _FIRST_DAMPING + (_LAST_DAMPING - _FIRST_DAMPING) * maturity
+    damping = _FIRST_DAMPING + (_LAST_DAMPING - _FIRST_DAMPING) * (age >= _MATURE_AGE * 2 / 3)
     distances = np.minimum(_FIRST_DISTANCE, damping / np.arange(age + 1, age + length - cooling + 1))
     return 2 - np.concatenate([distances, distances[-1] ** np.linspace(1, 0, cooling + 1)[1:]])
 
@@ -82,6 +82,10 @@ class Refiner:
 
         return padded_csr(self._pattern)
 
+    @cached_property
+    def _stops(self) -> np.ndarray:
+        return np.repeat(np.array([run.stop for run in self._colours], np.uint32), [len(run) for run in self._colours])
+
     def _plan(self, block: Tensor) -> np.ndarray:
         from ...kernels import phases
 
@@ -99,15 +103,16 @@ class Refiner:
         return list(zip(self._colours, self._matrices[dtype], strict=True))
 
     def sweep(self, factor: Tensor, omegas: np.ndarray) -> Tensor:
-        """One sweep in place for each ω in [0, 2). It returns λ_i = Σ_j w_ij v_i·v_j, exact if the last ω is 0."""
+        """One sweep in place for each ω in [0, 2). If the last is 0, it returns λ_i = Σ_j w_ij v_i·v_j."""
         overlaps = factor.new_empty(len(factor))
         if kernels.has_cpu_kernel(factor):
             from ...kernels import phases
-            from .compiled_sweeps import sweep
+            from .compiled_sweeps import BATCH, sweep
 
             plan, rows, values = self._plan(factor), factor.numpy(), self._shares(factor.dtype).numpy()
-            pulls = new_factor(len(plan), factor.shape[1] + 2 * RANK_STEP, factor).numpy()  # no line is shared
-            phases.run(sweep, plan, *self._csr, values, rows, omegas.astype(rows.dtype), pulls, overlaps.numpy())
+            scratch = new_factor(len(plan), BATCH * (factor.shape[1] + 4), factor).zero_().numpy()  # no line is shared
+            arrays = values, self._stops, rows, omegas.astype(rows.dtype), scratch, overlaps.numpy()
+            phases.run(sweep, plan, *self._csr, *arrays)
             return overlaps * self._degrees
         for omega in omegas.tolist():
             for colour, matrix in self._by_colour(factor.dtype):

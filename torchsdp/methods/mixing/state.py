@@ -12,7 +12,7 @@ from ...kernels import Pattern
 from ...runtime import checks, clock
 from .refine import Refiner
 
-_PROGRESS, _STILL = 0.9, 0.01  # of the last need, and of the gap that is left
+_PROGRESS, _STILL = 0.9, 0.02  # of the last need, and of the gap that is left
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ class MixingState:
 
     def note_need(self, need: float) -> None:
         """Count a round in which neither the repair's cost nor the value has moved."""
-        is_moving = need < _PROGRESS * self.need or self.gain > _STILL * max(need, self.goal.gap)
+        is_moving = 0 < need < _PROGRESS * self.need or self.gain > _STILL * max(need, self.goal.gap)
         self.idle, self.need = 0 if is_moving else self.idle + 1, need
 
     def keep(self, proof: CutProof | None) -> None:
