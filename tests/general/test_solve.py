@@ -215,6 +215,13 @@ def test_diagonal_constraints_take_the_max_cut_route(maximize):
     )
 
 
+def test_a_fixed_diagonal_with_nothing_to_gain():
+    A, units = random_adjacency(30), torch.eye(30).diag_embed()
+    for C, optimum in ((A.sum(1).diag() - A, 0), (A[0].diag(), float(A[0].sum())), (0 * A, 0)):
+        result = ts.solve(ts.SDP(C, units, torch.ones(30)))
+        assert result.converged and result.bound <= optimum and result.objective == pytest.approx(optimum, abs=1e-9)
+
+
 def test_the_ready_made_problems():
     assert ts.solve(ts.lovasz_theta(networkx.cycle_graph(5))).objective == pytest.approx(math.sqrt(5), rel=1e-4)
     assert ts.solve(ts.lovasz_theta(networkx.empty_graph(4))).objective == pytest.approx(4, rel=1e-4)

@@ -172,6 +172,31 @@ def test_weights_of_very_different_sizes_are_certified(n, seed, heavy):
         assert result.upper_bound == pytest.approx(maxcut_relaxation(merged @ A.clamp(min=0) @ merged.T), rel=2e-4)
 
 
+@pytest.mark.parametrize("heavy", [1e4, 1e6, 1e9])
+@pytest.mark.parametrize("n", [200, 30_000])
+def test_many_huge_ties_in_a_graph_of_any_size(n, heavy):
+    light, random = ts.erdos_renyi(n, 5 / n).adjacency.indices(), np.random.default_rng(0)
+    ties = torch.from_numpy(np.sort(random.integers(n, size=(2, n // 20)), axis=0))
+    edges = torch.cat([light[:, light[0] < light[1]], ties], dim=1)
+    weights = torch.from_numpy(random.random(edges.shape[1]))
+    weights[-n // 20 :] = -heavy * (1 + weights[-n // 20 :])
+    graph = ts.as_graph(edges, weights, num_nodes=n)
+    result = ts.solve_maxcut(graph, search_sweeps=200, tol=1e-4 if heavy > 1e4 else 1e-2)
+    assert result.converged and result.sweeps < 1000 and result.cut > 0.9 * result.upper_bound
+    assert result.partition[ties[0]].equal(result.partition[ties[1]])
+    if n < 1000:
+        assert_proved(graph.adjacency.to_dense(), result)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_weights_of_every_size_and_both_signs(seed):
+    A = random_adjacency(30, 0.2, seed=seed) * 10 ** (7 * random_adjacency(30, 1.0, seed=seed + 9))
+    A = torch.where((10 if seed % 2 else 1e3) < A, -A, A)
+    result = ts.solve_maxcut(A)
+    assert result.converged
+    assert_proved(A, result)
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_knapsacks_with_penalty_terms_reach_their_optimum(seed):
     random = np.random.default_rng(seed)

@@ -75,7 +75,7 @@ class DualBound:
         """The bound if λ + lowest · D is dual feasible, where D sums to `total_shift`."""
         dual = dual * (self.degrees > 0)
         sizes = self.total_degree + float(dual.abs().sum()) + abs(lowest) * total_shift
-        return (self._total - float(dual.sum()) - lowest * total_shift) / 4 + self._summation_error * sizes
+        return (self._total - float(dual.sum()) - lowest * total_shift + self._summation_error * sizes) / 4
 
     def _proof(self, dual: Tensor, lowest: float, failure_probability: float = 0.0) -> CutProof:
         bound = CutBound(self._value(dual, lowest, self.total_degree), failure_probability)

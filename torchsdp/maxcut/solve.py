@@ -14,6 +14,7 @@ from ..certify.verdict import Goal, Verdict
 from ..graphs.convert import GeometricData, GraphDataset, GraphLike, NetworkxGraph, as_graph, members
 from ..graphs.edges import Graph
 from ..kernels import Pattern
+from ..methods.mixing.contraction import Contracting
 from ..methods.mixing.method import Mixing
 from ..methods.mixing.state import CutCandidate, CutProblem
 from ..runtime import checks
@@ -167,7 +168,7 @@ def solve_graph(graph: Graph, options: Options, budget: Budget, device: checks.D
         share = expected_seconds(problem.pattern, sweeps) / (limit + budget.elapsed)
         method = dataclasses.replace(method, time_share=1 - min(_LEAST_SEARCH_SHARE + share, _MOST_SEARCH_SHARE))
     judge = _Judge(Goal(gap=options.tol, floor=_GAP_FLOOR * float(weights.clamp(min=0).sum()) / 2))
-    verdict, status = loop.run(method, problem, judge, budget)
+    verdict, status = loop.run(Contracting(method), problem, judge, budget)
 
     relaxed, problem = verdict.answer, verdict.answer.problem
     with relaxed.seconds.timing("search"):
@@ -195,7 +196,7 @@ def solve_graph(graph: Graph, options: Options, budget: Budget, device: checks.D
         partition=relaxed.in_given_order(sides).to(home),
         nodes=graph.nodes,
         factor=relaxed.in_given_order(factor).to(home, dtype),
-        dual=relaxed.dual().to(home, dtype),
+        dual=relaxed.dual.to(home, dtype),
         beta=relaxed.beta,
         sweeps=budget.steps,
         search_sweeps=sweeps,

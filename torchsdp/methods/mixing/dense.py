@@ -5,12 +5,48 @@ A sweep moves one node at a time, so nodes that a huge weight ties together hard
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
-TYPICAL_STEPS, WORK_PER_CUBE = 20, 0.5  # a step's cost is in vector operations
+from ...linalg.operators import SparseOperator
+from ...runtime.budget import Budget
+from .refine import unit_rows
+from .state import MixingState
+
+_MOST_NODES = 2000  # a step then takes a few seconds
+_TYPICAL_STEPS, _WORK_PER_CUBE, _OVERHEAD = 20, 0.1, 10**4  # a step's cost is in vector operations
+_LEAST_SWEEPS = 1000  # ordinary graphs need fewer, and keep their low rank
+_SHARE = 0.25  # of the allowed gap that the steps aim for, and that the proof then gets
 _MOST_STEPS = 80  # the gap shrinks about fivefold a step, from any scale to rounding error
 _BACKTRACK, _MOST_BACKTRACKS, _MARGIN = 0.8, 60, 0.95  # lengths are found by trying Cholesky
+
+
+def is_possible(state: MixingState) -> bool:
+    return len(state.factor) <= _MOST_NODES and not state.has_gone_dense
+
+
+def is_due(state: MixingState) -> bool:
+    """Once the sweeps are stuck, or have cost as much as these steps would."""
+    cost = _TYPICAL_STEPS * (_WORK_PER_CUBE * len(state.factor) ** 3 + _OVERHEAD)
+    return is_possible(state) and (
+        state.is_stuck or state.work > max(cost, _LEAST_SWEEPS * state.refiner.work(state.factor))
+    )
+
+
+def take_over(state: MixingState, budget: Budget) -> None:
+    problem, state.has_gone_dense = state.problem, True
+    best, total, dual = state.refiner.value(state.factor), float(problem.values.sum()), None
+    for lower, dual in _steps(SparseOperator(problem.pattern, problem.values).to_dense()):
+        budget.steps += 1
+        if (value := state.refiner.value(factor := unit_rows(lower, torch.float64))) > best:
+            best, state.factor, state.idle = value, factor, 0
+        if budget.exhausted() or state.gap(best, (total - float(dual.sum())) / 4) < _SHARE * state.goal.gap:
+            break
+    state.sweep(np.zeros(1))
+    state.value = best
+    if dual is not None:
+        state.keep(state.bounds.attempt(dual, _SHARE * state.shift, lambda: False))
 
 
 def _stepped(matrix: Tensor, change: Tensor) -> tuple[float, Tensor] | None:
@@ -24,7 +60,7 @@ def _stepped(matrix: Tensor, change: Tensor) -> tuple[float, Tensor] | None:
     return None
 
 
-def interior_steps(adjacency: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+def _steps(adjacency: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """Ever better pairs of a factor of X with a unit diagonal and a y with A − diag(y) ≻ 0, until rounding ends it."""
     size, degrees = len(adjacency), adjacency.abs().sum(1)
     X, dual = torch.eye(size, dtype=adjacency.dtype, device=adjacency.device), -1.1 * degrees - 0.01 * degrees.mean()

@@ -20,8 +20,9 @@ from ...program.cones import Point
 from ...program.program import Program
 from ...runtime.budget import Budget
 from ...runtime.status import Status
+from .contraction import ContractedState, Contracting
 from .method import Mixing
-from .state import CutProblem, MixingState
+from .state import CutProblem
 
 _ROUNDINGS = 256  # machine epsilons of Σ|w|, for forming the weights and mapping the multipliers back
 
@@ -32,12 +33,12 @@ class DiagonalState:
     diagonal: Tensor
     own_weights: Tensor  # w_ii
     rounding: float
-    cuts: MixingState
+    cuts: ContractedState
 
 
 @dataclass(frozen=True, kw_only=True)
 class FixedDiagonal:
-    mixing: Mixing
+    mixing: Contracting
     name = "maxcut"
 
     @classmethod
@@ -49,7 +50,7 @@ class FixedDiagonal:
             return "needs constraints that fix a positive diagonal and nothing else"
         if not program.cost.is_sparse or program.cones.is_linear:
             return "needs a cost that is a dense or sparse matrix"
-        return cls(mixing=Mixing(seed=seed, progress=progress))
+        return cls(mixing=Contracting(Mixing(seed=seed, progress=progress)))
 
     @property
     def time_share(self) -> float:
@@ -71,7 +72,7 @@ class FixedDiagonal:
         if isinstance(cuts, Status):
             return cuts
         (owners, rows, _), values = state.program.constraints.expanded()
-        by_row = (cuts.dual() + state.own_weights) / state.diagonal
+        by_row = (cuts.dual + state.own_weights) / state.diagonal
         dual = torch.empty_like(by_row).index_copy_(0, owners, by_row[rows] / values)
         factor = cuts.in_given_order(cuts.factor).double()
         factor *= (state.diagonal.sqrt() / torch.linalg.vector_norm(factor, dim=1))[:, None]

@@ -14,6 +14,7 @@ ROUGH_GAP = 5e-3  # above it, one vector a row serves
 _SMALL, _MEDIUM = 1000, 40_000  # nodes up to which one vector serves, and two
 _COLUMNS, _EXPONENT, _FITTED_GAP = 0.35, 0.43, 1e-4  # random graphs of n nodes need about 0.35 n^0.43 for that gap
 _COMPACT = 3  # times log₂ n: the most hops across an expander. Meshes have far more, and need few columns.
+_SECONDS_PER_ENTRY = 7e-7  # for each vector of a row: about 200 sweeps, a proof included, on a graph out of cache
 _GROWTH = 1.4  # of the rank; sweeps have to find a use for new columns, so small steps would waste them
 _BYTES_PER_ENTRY = 48  # for the factor's copies, in float64
 _NOISE, _DIRECTION = 0.1, 0.3  # lengths of a row's random new part, and of its part along negative curvature
@@ -38,14 +39,16 @@ def _expander_size(pattern: Pattern) -> int:
     return 0
 
 
-def first_rank(pattern: Pattern, gap: float) -> int:
+def first_rank(pattern: Pattern, gap: float, seconds: float | None = None) -> int:
+    """A tight time limit is better spent on more sweeps of a narrower factor."""
     size = pattern.shape[0]
-    if size <= _SMALL or gap >= ROUGH_GAP:
+    affordable = math.inf if seconds is None else seconds / (_SECONDS_PER_ENTRY * (len(pattern) + 6 * size))
+    if size <= _SMALL or gap >= ROUGH_GAP or affordable < 2:
         return RANK_STEP
     if size <= _MEDIUM:
         return 2 * RANK_STEP
     wanted = _COLUMNS * _expander_size(pattern) ** _EXPONENT * min(_FITTED_GAP / gap, 1.0) ** 0.5
-    return RANK_STEP * max(2, round(min(wanted, _most(size, pattern.rows.device)) / RANK_STEP))
+    return RANK_STEP * max(2, round(min(wanted, _most(size, pattern.rows.device), RANK_STEP * affordable) / RANK_STEP))
 
 
 def grown(factor: Tensor, directions: Tensor | None, is_stuck: bool, generator: torch.Generator) -> Tensor | None:

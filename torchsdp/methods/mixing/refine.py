@@ -20,7 +20,7 @@ _FIRST_COOLING, _LAST_COOLING, _MATURE_AGE = 1 / 12, 0.7, 200
 
 
 def by_colour(pattern: Pattern, values: Tensor) -> tuple[Pattern, Tensor, Tensor, list[range]]:
-    """The graph with its nodes sorted by colour and then degree, their given numbers, and each colour's run.
+    """The graph with its nodes sorted by colour and then degree, the place of each given node, and each colour's run.
 
     Rows of equal length in a row make the inner loop predictable.
     """
@@ -39,7 +39,7 @@ def by_colour(pattern: Pattern, values: Tensor) -> tuple[Pattern, Tensor, Tensor
     new_columns, weights = np.empty(len(pattern), np.int64), np.empty(len(pattern))
     starts = np.cumsum(lengths) - lengths
     renumber(offsets, columns, values.cpu().contiguous().numpy(), order, places, starts, new_columns, weights)
-    parts = np.repeat(np.arange(size), lengths), new_columns, weights, order
+    parts = np.repeat(np.arange(size), lengths), new_columns, weights, places.astype(np.int64)
     rows, *rest, sorted_values, nodes = (torch.from_numpy(part).to(device) for part in parts)
     runs = [range(*pair) for pair in itertools.pairwise([0, *np.cumsum(np.bincount(colours)).tolist()])]
     del pattern.layouts["padded"]

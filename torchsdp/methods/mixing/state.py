@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,8 +11,12 @@ from ...certify.cut_bound import CutBound, CutProof, DualBound
 from ...certify.verdict import Goal
 from ...kernels import Pattern
 from ...runtime import checks, clock
+from .rank import ROUGH_GAP
 from .refine import Refiner
 
+ROUGH_ROUND, ROUND = 12, 32  # sweeps at least; later rounds add half of the age
+USABLE = 0.97  # of the allowed gap; the rest covers rounding, the factor's and the proof's
+_STUCK = 2  # failed proofs in a row with no sign of progress
 _PROGRESS, _STILL = 0.9, 0.02  # of the last need, and of the gap that is left
 
 
@@ -38,24 +43,21 @@ class CutProblem:
 class CutCandidate:
     """The relaxation's optimum lies between `value`, which `factor` attains, and `bound`.
 
-    `problem` is the given one with its nodes in `order`, which `factor` and `certificate` follow.
+    `factor` belongs to `problem`, whose node places[i] stands for the given node i. `dual` is the given problem's y
+    with A − diag(y) ⪰ 0, which proves the bound.
     """
 
     problem: CutProblem
-    order: Tensor
+    places: Tensor
     factor: Tensor
     value: float
     bound: CutBound
-    certificate: Tensor
+    dual: Tensor
     beta: float
     seconds: clock.Stopwatch
 
     def in_given_order(self, tensor: Tensor) -> Tensor:
-        return torch.empty_like(tensor).index_copy_(0, self.order, tensor)
-
-    def dual(self) -> Tensor:
-        """The y with A − diag(y) ⪰ 0 behind the bound."""
-        return self.in_given_order(self.certificate * self.problem.unit)
+        return tensor[self.places]
 
 
 @dataclass(eq=False)
@@ -64,7 +66,7 @@ class MixingState:
 
     problem: CutProblem
     goal: Goal
-    order: Tensor
+    places: Tensor
     refiner: Refiner
     bounds: DualBound
     generator: torch.Generator
@@ -100,8 +102,26 @@ class MixingState:
     def is_proved(self) -> bool:
         return self.gap(self.value, self.proof.bound.value) <= self.goal.gap
 
-    def note(self, dual: Tensor) -> None:
-        self.dual, self.value = dual, float(self.problem.values.sum() - dual.sum()) / 4
+    @property
+    def shift(self) -> float:
+        """The most that λ may be shifted along the degrees."""
+        return max(USABLE * self.allowed * 4 / max(self.bounds.total_degree, 1e-300), 1e-18)
+
+    @property
+    def is_stuck(self) -> bool:
+        return self.idle >= _STUCK
+
+    @property
+    def next_round(self) -> int:
+        return max(ROUGH_ROUND if self.goal.gap >= ROUGH_GAP else ROUND, self.age // 2)
+
+    def sweep(self, omegas: np.ndarray) -> None:
+        """If the last ω is 0, λ and the value are measured too."""
+        began, work = clock.now(), len(omegas) * self.refiner.work(self.factor)
+        dual = self.refiner.sweep(self.factor, omegas)
+        self.pace, self.work = max(clock.now() - began, 1e-6) / work, self.work + work
+        if not omegas[-1]:
+            self.dual, self.value = dual, float(self.problem.values.sum() - dual.sum()) / 4
 
     def note_need(self, need: float) -> None:
         """Count a round in which neither the repair's cost nor the value has moved."""
