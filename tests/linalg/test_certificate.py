@@ -93,6 +93,15 @@ def test_the_sparse_factorization_turns_exactly_at_the_lowest_eigenvalue(name):
     assert mended.lowest is not None or plan.core > 7
 
 
+def test_near_zero_the_rounding_allowance_follows_the_factors_row_sums():
+    shifted = H + (1 - LOWEST) * torch.eye(300)
+    plan = SparseCholesky(OPERATOR.matrix.pattern)
+    allowance = -plan.bound(dataclasses.replace(OPERATOR.matrix, diagonal=shifted.diag()), 0.0).lowest
+    sizes = torch.linalg.cholesky(shifted[plan._order][:, plan._order]).abs()
+    expected = (plan._longest_sum + 4) * 2**-52 * float((sizes @ sizes.T).sum(1).max())
+    assert allowance == pytest.approx(expected, rel=1e-9, abs=0) and plan._longest_sum >= (sizes > 0).sum(1).max() - 1
+
+
 def test_one_huge_eigenvalue_costs_the_bound_little():
     """The entries are integers, so the lowest eigenvalue is exactly −3."""
     matrix = 1e6 * torch.ones(100, 100).double() - 3 * torch.eye(100)

@@ -197,6 +197,14 @@ def test_weights_of_every_size_and_both_signs(seed):
     assert_proved(A, result)
 
 
+@pytest.mark.parametrize(("n", "mean"), [(200, -1.0), (200, -3.0), (3000, -1.5), (3000, -3.0)])
+def test_mostly_negative_weights_with_an_optimum_near_zero(n, mean):
+    edges = ts.erdos_renyi(n, 6 / n).adjacency.indices()
+    edges = edges[:, edges[0] < edges[1]]
+    result = ts.solve_maxcut(edges, torch.randn(edges.shape[1]).double() + mean, num_nodes=n)
+    assert result.converged and 0 <= result.cut <= result.upper_bound
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_knapsacks_with_penalty_terms_reach_their_optimum(seed):
     random = np.random.default_rng(seed)

@@ -93,8 +93,8 @@ def factor(
     A pivot below a positive `floor` is raised, by the amount noted in `raised`. With no floor, one that is not
     positive gives False.
 
-    `links` is −1, and comes to hold, for each row, a list of the columns
-    whose next entry is there: its head, each column's successor, and where that entry lies.
+    `work` starts as zeros, and ends with the factor's diagonal. `links` is −1, and comes to hold, for each row, a list
+    of the columns whose next entry is there: its head, each column's successor, and where that entry lies.
     """
     count = len(ends) - 1
     for column in range(len(order)):
@@ -124,6 +124,7 @@ def factor(
         if not pivot > 0:
             return False
         first, end, root = ends[column], ends[column + 1], np.sqrt(pivot)
+        work[column] = root  # no later column needs this place
         for entry in range(first, end):
             entries[entry], work[rows[entry]] = work[rows[entry]] / root, 0
         if first < end:

@@ -14,6 +14,7 @@ from ..kernels import Pattern, SparseMatrix
 MOST_ROWS = 24_000  # the ordering holds n²/8 bytes
 _DENSE_FROM = 0.15  # of the nodes left; LAPACK is about 1/0.15² times faster than scattering
 _MOST_ENTRIES_A_ROW = 100  # of the sparse columns, on average; with more, a Krylov proof is far cheaper
+_NEGLIGIBLE = 0.01  # of the level
 _EPSILON = torch.finfo(torch.float64).eps
 
 
@@ -51,7 +52,8 @@ class SparseCholesky:
     def bound(self, matrix: SparseMatrix, level: float, *, floor: float = 0.0) -> Factored:
         """Try for a factor of the matrix less `level`. Sparse pivots below a positive `floor` are raised.
 
-        Success factors a matrix within (k + 1)·ε/2·trace of the true one, k being the longest sum.
+        Success factors a matrix within (k + 1)·ε/2·|L||Lᵀ| of the true one, k being the longest sum. The trace
+        bounds the norm of |L||Lᵀ|, and so does its largest row sum, which is worth finding for a level near zero.
         """
         from ..kernels.compiled_cholesky import factor
 
@@ -64,5 +66,17 @@ class SparseCholesky:
         lower = torch.from_numpy(core).T  # in LAPACK's own layout, so that it is factored in place
         if torch.linalg.cholesky_ex(lower, out=(lower, torch.empty((), dtype=torch.int32, device="cpu"))).info:
             return Factored(None)
-        trace = float(diagonal.sum() + raised.sum())
-        return Factored(level - (self._longest_sum + 4) * _EPSILON * (trace + abs(level)), torch.from_numpy(raised))
+        unit, norm = (self._longest_sum + 4) * _EPSILON, float(diagonal.sum() + raised.sum())
+        if unit * norm > _NEGLIGIBLE * abs(level):
+            norm = min(norm, self._largest_row_sum(np.abs(space[0]), space[1], lower.abs_()))
+        return Factored(level - unit * (norm + abs(level)), torch.from_numpy(raised))
+
+    def _largest_row_sum(self, entries: np.ndarray, pivots: np.ndarray, core: Tensor) -> float:
+        """From the sizes of L's sparse entries below the diagonal, of those on it, and of its dense core."""
+        assert self._rows is not None
+        size, count = len(self._order), len(self._ends) - 1
+        columns = np.repeat(np.arange(count), np.diff(self._ends))
+        by_column = np.bincount(columns, entries, count) + pivots[:count]
+        sums = np.bincount(self._rows, entries * by_column[columns], size).astype(float)
+        sums += np.concatenate([pivots[:count] * by_column, (core @ core.sum(0)).numpy()])
+        return float(sums.max())

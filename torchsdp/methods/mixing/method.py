@@ -16,7 +16,7 @@ from . import dense
 from .ascent import ascend
 from .proving import last_proof, try_proof
 from .rank import first_rank
-from .refine import RANK_STEP, Refiner, by_colour, schedule, unit_rows
+from .refine import RANK_STEP, Refiner, by_colour, new_factor, schedule, unit_rows
 from .state import ROUGH_ROUND, CutCandidate, CutProblem, MixingState
 
 _SMALLEST_ASCENT = 128  # nodes; below this a step's overhead exceeds all of the refinement
@@ -45,7 +45,7 @@ class Mixing:
         generator, beta = torch.Generator(device).manual_seed(self.seed % 2**63), 0.0
         rank = first_rank(pattern, goal.gap, budget.remaining())
         with seconds.timing("ascent"):
-            factor = torch.randn(size, rank, generator=generator, dtype=torch.float32, device=device)
+            factor = new_factor(size, rank, values, torch.float32).uniform_(-(3**0.5), 3**0.5, generator=generator)
             if not bounds.trivial.bound.value:  # with no positive weight, every node on one side is optimal
                 factor.fill_(1)
             elif self.ascent_steps and size >= _SMALLEST_ASCENT and not budget.expired(2 * _ASCENT_SHARE):
@@ -65,7 +65,9 @@ class Mixing:
         if last is not None:
             if state.is_spent or self._sweeps_in_time(state, budget) < ROUGH_ROUND // 2:
                 return Status.STALLED if state.is_spent else Status.TIME_LIMIT
-            state.factor, state.idle = unit_rows(state.factor, state.factor.dtype), state.idle + state.is_proved
+            # The last candidate keeps its factor. A near miss is the rounding of the value, in float32.
+            dtype = torch.float64 if state.is_near(state.proof.bound.value) else state.factor.dtype
+            state.factor, state.idle = unit_rows(state.factor, dtype), state.idle + state.is_proved
         with progress_bar(self.progress, "refine") as report:
             while True:
                 steps = budget.steps
@@ -101,6 +103,8 @@ class Mixing:
             return 0 if budget.expired() else math.inf
         proof = 2 * state.bounds.work(state.shift)[0] * state.pace  # the repair takes about as long again
         reserve = min(proof, _LAST_PROOF_SHARE * (remaining + budget.elapsed))
+        if not state.age:  # a proof of the starting point would be worthless
+            reserve = min(reserve, remaining / 3)
         return (remaining - reserve) / (state.pace * state.refiner.work(state.factor))
 
     def _round(self, state: MixingState, budget: Budget) -> bool:

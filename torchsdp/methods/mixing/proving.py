@@ -17,6 +17,7 @@ from .state import ROUND, USABLE, MixingState
 
 _TRY_BELOW = 2.0  # times the goal: a round that gained more leaves a proof no chance
 _LIKELY = 0.5  # times the goal: λ's error is two or three times the value's, so a dear proof waits for this
+_DEAR, _SURE = 3.0, 0.3  # a proof that costs this many rounds waits for the smaller error
 _SETTLED = 0.25  # times the goal: after a smaller gain, a failed proof is the fault of a few spots
 _REPAIR_SHIFT, _REPAIR_COST = 0.4, 0.45  # of the allowed shift: what a repair takes as given, and may cost
 _LEAST_REPAIR, _REPAIR_LENGTH = 24, 1.0  # sweeps, and sweeps times √shift
@@ -32,7 +33,8 @@ def try_proof(state: MixingState, budget: Budget, time_share: float) -> None:
     if state.gain > _TRY_BELOW * goal:
         return
     cost, next_round = bounds.work(shift)[1], state.next_round * state.refiner.work(state.factor)
-    if cost > _CHEAP * next_round and (state.error > _LIKELY * goal or state.work < state.next_try):
+    likely = _LIKELY if cost < _DEAR * next_round else _SURE
+    if cost > _CHEAP * next_round and (state.error > likely * goal or state.work < state.next_try):
         return
     dual = state.dual
     if state.next_try and state.gain <= _SETTLED * goal:
@@ -43,7 +45,10 @@ def try_proof(state: MixingState, budget: Budget, time_share: float) -> None:
         elif _enlarge(state, need):
             return
         state.note_need(need)
-    state.keep(bounds.attempt(dual, shift, lambda: budget.expired(time_share)))
+    for share in (1, 0.5):  # where float64 is short of digits, a proof's own rounding takes more than was kept for it
+        state.keep(proof := bounds.attempt(dual, share * shift, lambda: budget.expired(time_share)))
+        if proof is None or state.is_proved or not state.is_near(proof.bound.value):
+            break
     state.next_try = state.work + _PAYBACK * cost
     if not state.is_proved and state.is_stuck:
         _enlarge(state, state.need)

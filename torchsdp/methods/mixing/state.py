@@ -16,6 +16,7 @@ from .refine import Refiner
 
 ROUGH_ROUND, ROUND = 12, 32  # sweeps at least; later rounds add half of the age
 USABLE = 0.97  # of the allowed gap; the rest covers rounding, the factor's and the proof's
+_NEAR = 1.4  # times the goal
 _STUCK = 2  # failed proofs in a row with no sign of progress
 _PROGRESS, _STILL = 0.9, 0.02  # of the last need, and of the gap that is left
 
@@ -101,6 +102,10 @@ class MixingState:
     @property
     def is_proved(self) -> bool:
         return self.gap(self.value, self.proof.bound.value) <= self.goal.gap
+
+    def is_near(self, bound: float) -> bool:
+        """Whether a bound misses the goal by no more than rounding may explain."""
+        return self.gap(self.value, bound) < _NEAR * self.goal.gap
 
     @property
     def shift(self) -> float:
