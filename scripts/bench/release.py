@@ -30,7 +30,7 @@ SDPLIB = (
     "qap5",
 )
 GSET = ("G1", "G11", "G14", "G22", "G32", "G48", "G55", "G60", "G67", "G70", "G81")
-SECONDS_PER_JOB, LEAST_TURNS, MOST_TURNS = 3.0, 2, 15
+SECONDS_PER_JOB, LEAST_TURNS, MOST_TURNS = 3.0, 2, 25
 
 
 def jobs(data: Path) -> dict[str, Callable[[], Callable[[], Any]]]:
@@ -139,16 +139,19 @@ def compare(options: Namespace) -> None:
         pipe.send(name)
         return pipe.recv()
 
+    seconds = float(options.seconds or SECONDS_PER_JOB)
     names, ratios = [pipe.recv() for pipe in pipes][-1], []
     common.header("job", "earlier, s", "now, s", "now over earlier")
     for name in names:
         if any(word in name for word in (options.only or "").split(",")):
             turns = [[turn(pipe, name) for pipe in pipes]]
-            while len(turns) < LEAST_TURNS or (len(turns) < MOST_TURNS and sum(map(sum, turns[1:])) < SECONDS_PER_JOB):
+            while len(turns) < LEAST_TURNS or (len(turns) < MOST_TURNS and sum(map(sum, turns[1:])) < seconds):
                 turns.append([turn(pipe, name) for pipe in pipes])
             earlier, now = map(min, zip(*turns, strict=True))
             common.row(name, earlier, now, now / earlier)
             ratios.append(now / earlier)
+    for pipe in pipes:
+        pipe.send(None)
     print(f"\n{len(ratios)} jobs: geometric mean {statistics.geometric_mean(ratios):.2f}, worst {max(ratios):.2f}")
 
 
@@ -159,5 +162,6 @@ if __name__ == "__main__":
         __doc__,
         [compare],
         ("--release", "a folder with the earlier release's torchsdp package"),
+        ("--seconds", f"to spend on each job, beyond its first turn (default: {SECONDS_PER_JOB:g})"),
         ("--only", "words of the jobs' names, separated by commas"),
     )

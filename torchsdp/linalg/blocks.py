@@ -16,6 +16,8 @@ _LARGEST_SERIAL_EIGH = 300  # rows; beyond, LAPACK keeps the threads busy itself
 def eigh(batch: Tensor) -> tuple[Tensor, Tensor]:
     """Outside autograd. On a CPU torch takes a batch one matrix at a time, and small ones leave threads idle."""
     batch, (count, size, _) = batch.detach(), batch.shape
+    if size == 1:
+        return batch[:, 0], torch.ones_like(batch)
     shares = split(count, count * size**3) if batch.is_cpu and size <= _LARGEST_SERIAL_EIGH else [range(count)]
     parts = run_parallel(lambda share: torch.linalg.eigh(batch[share.start : share.stop]), shares)
     return (
@@ -94,7 +96,7 @@ class Blocks:
         return like.new_zeros(self.length).index_fill_(0, self.diagonal_position, 1)
 
     def eigenvalues(self, flat: Tensor) -> Tensor:
-        return self.join(torch.linalg.eigvalsh(batch) for batch in self.split(flat))
+        return self.join(batch if batch.shape[-1] == 1 else torch.linalg.eigvalsh(batch) for batch in self.split(flat))
 
     def map_spectrum(self, flat: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         """The matrix function of each symmetric block. `function` takes (blocks, size) eigenvalues."""

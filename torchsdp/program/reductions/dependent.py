@@ -29,10 +29,12 @@ _CROWDED = 10  # times the median number of neighbours; such rows go last, where
 
 def _entangled(matrix: "csr_array", is_equality: np.ndarray, among: np.ndarray) -> np.ndarray:
     """The rows left once those with an entry of their own are set aside, which most problems are made of."""
-    pattern = (matrix != 0).astype(float)
+    (count, width), columns = matrix.shape, matrix.indices
+    owners = np.repeat(np.arange(count), np.diff(matrix.indptr))
     for _ in range(_PEELINGS):
-        by_equalities, by_all = pattern.T @ (among & is_equality), pattern.T @ among
-        is_apart = among & (np.where(is_equality, pattern @ (by_all == 1), pattern @ (by_equalities == 0)) > 0)
+        by_equalities, by_all = (np.bincount(columns, rows[owners], width) for rows in (among & is_equality, among))
+        is_own = np.where(is_equality[owners], by_all[columns] == 1, by_equalities[columns] == 0) & (matrix.data != 0)
+        is_apart = among & (np.bincount(owners, is_own, count) > 0)
         if not is_apart.any():
             break
         among = among & ~is_apart
@@ -78,7 +80,7 @@ def _sparse_basis(rows: "csr_array") -> tuple[np.ndarray, Solver] | None:
 
 
 def drop_dependent(program: Program) -> Reduction | None:
-    from scipy.sparse import csr_array, diags_array, vstack
+    from scipy.sparse import csr_array, vstack
 
     constraints, count = program.constraints, len(program.b)
     matrix, positions, is_written = constraints.table
@@ -92,9 +94,11 @@ def drop_dependent(program: Program) -> Reduction | None:
     if not len(rows):
         return None
 
-    norms = np.sqrt(matrix[rows].power(2).sum(1))
+    unit, equalities = matrix[rows], np.flatnonzero(signs[rows] == 0)
+    owners = np.repeat(np.arange(len(rows)), np.diff(unit.indptr))
+    norms = np.sqrt(np.bincount(owners, np.square(unit.data), len(rows))).astype(float)
     norms[norms == 0] = 1
-    unit, equalities = (diags_array(1 / norms) @ matrix[rows]).tocsr(), np.flatnonzero(signs[rows] == 0)
+    unit.data = unit.data / norms[owners]
     found: tuple[np.ndarray, Solver] | None = (equalities, lambda right: right)
     if len(equalities):
         found = (_dense_basis if len(equalities) <= _MOST_DENSE_ROWS else _sparse_basis)(unit[equalities])
