@@ -83,7 +83,7 @@ class Entropic:
         traces, typical = problem.trace_range, problem.typical_trace
         if traces.is_claim or traces.high == math.inf:
             highest = traces.high if traces.is_claim else _HIGHEST_LIMIT * typical
-            limit = min(_FIRST_LIMIT * typical, highest)
+            limit = highest if highest < _LIMIT_GROWTH * _FIRST_LIMIT * typical else _FIRST_LIMIT * typical
         else:  # a trace that is known only roughly, or is zero, gets room
             limit = highest = 2 * traces.high if traces.low else typical
         form = UnitSum if problem.cones.is_linear else UnitTrace
