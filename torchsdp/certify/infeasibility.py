@@ -35,7 +35,7 @@ class Refuter:
         self._program, self._certifier = program, Certifier(program.cones.blocks, seed)
         _, rows, columns = program.constraints.index
         self._pattern, self._slots = Pattern.merge(rows, columns, (program.size, program.size))
-        self._uncertainty = program.uncertainty(program.precision.clamp(min=LEAST_PRECISION))
+        self._uncertainty = program.allowance
 
     def check(self, ray: Tensor) -> Certificate | None:
         constraints = self._program.constraints

@@ -16,7 +16,7 @@ from .cones import Cones
 from .constraints import Constraints
 from .cost import Cost
 from .free import FreeVariables
-from .precision import ROUNDINGS
+from .precision import LEAST_PRECISION, ROUNDINGS
 from .trace import EXACT_ERROR, TraceRange, TraceWeights, trace_weights
 
 _OUTLIER = 1e3  # a demand this far above the median is a big-M, and says nothing about the rest of X
@@ -110,6 +110,11 @@ class Program:
         """How far each b_i may miss by rounding at that `precision`: its own, and that of the sum behind it."""
         sizes = self.b.detach().abs() + self.constraints.frobenius * (self.typical_trace / self.size)
         return ROUNDINGS * precision * sizes
+
+    @property
+    def allowance(self) -> Tensor:
+        """The `uncertainty` that a contradiction must exceed. Even exact data has some, for our own arithmetic."""
+        return self.uncertainty(self.precision.clamp(min=LEAST_PRECISION))
 
     @cached_property
     def fixed_diagonal(self) -> Tensor | None:

@@ -99,8 +99,10 @@ class Mixing:
 
     def _sweeps_in_time(self, state: MixingState, budget: Budget) -> float:
         """How many fit before the last proof has to start."""
-        if budget.expired() or (remaining := budget.remaining(self.time_share)) is None:
-            return 0 if budget.expired() else math.inf
+        if budget.expired():
+            return 0
+        if (remaining := budget.remaining(self.time_share)) is None:
+            return math.inf
         proof = 2 * state.bounds.work(state.shift)[0] * state.pace  # the repair takes about as long again
         reserve = min(proof, _LAST_PROOF_SHARE * (remaining + budget.elapsed))
         if not state.age:  # a proof of the starting point would be worthless

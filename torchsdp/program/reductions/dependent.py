@@ -124,7 +124,7 @@ def drop_dependent(program: Program) -> Reduction | None:
     distances = size(probes - least_norm(spanning @ probes))
     is_implied = distances <= ROUNDINGS * spread(np.maximum(precision[rows], LEAST_PRECISION))
     is_implied[basis] = False
-    rounding = np.append(program.uncertainty(program.precision.clamp(min=LEAST_PRECISION)).cpu().numpy(), 0)
+    rounding = np.append(program.allowance.cpu().numpy(), 0)
     rounding[count] = ROUNDINGS * LEAST_PRECISION * (program.trace or 0)
     misses = unit @ least_norm((b[rows] / norms)[basis]) - b[rows] / norms
     violations = np.where(signs[rows] == 0, np.abs(misses), signs[rows] * misses) / spread(rounding[rows] / norms)

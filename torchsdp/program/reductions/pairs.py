@@ -16,7 +16,7 @@ from ..cones import Point, rearranged
 from ..constraints import Sense
 from ..cost import Cost
 from ..free import FreeVariables
-from ..precision import LEAST_PRECISION, ROUNDINGS, relative_errors
+from ..precision import ROUNDINGS, relative_errors
 from ..program import Program
 from .base import FewerConstraints, Reduction
 from .blocks import places_of
@@ -87,7 +87,7 @@ def merge_paired_inequalities(program: Program) -> Reduction | None:
     kept = np.ones(len(b), bool)
     kept[rows] = np.isin(np.arange(len(rows)), [upper, lower])
     pairs = np.stack([upper, lower])[:, (upper >= 0) & (lower >= 0)]
-    rounding = program.uncertainty(program.precision.clamp(min=LEAST_PRECISION)).cpu().numpy()[rows] / np.abs(firsts)
+    rounding = program.allowance.cpu().numpy()[rows] / np.abs(firsts)
     room, rounding = limits[pairs[0]] - limits[pairs[1]], rounding[pairs].sum(0)
 
     rays = []
