@@ -1,7 +1,10 @@
 """Every family and layer makes its tensors on the input's device."""
 
+import traceback
+
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsdp as ts
 from tests.helpers import random_adjacency
@@ -134,3 +137,51 @@ def test_no_tensor_lands_on_the_default_device(family, takes_device_forms, reque
 @pytest.mark.parametrize("family", FAMILIES)
 def test_cuda_agrees_with_the_cpu(family):
     assert_same(family(torch.Tensor.cuda), family(torch.Tensor.cpu), "cuda")
+
+
+class ShortProducts(TorchDispatchMode):
+    """Notes each dense product that has, or on a GPU would have, less than float32's precision."""
+
+    def __init__(self):
+        super().__init__()
+        self.found = set()
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        if operator.overloadpacket.__name__.rstrip("_") in ("mm", "bmm", "addmm", "baddbmm"):
+            is_allowed = torch.backends.cuda.matmul.fp32_precision == "tf32"
+            if args[1].dtype == torch.bfloat16 or (args[1].dtype == torch.float32 and is_allowed):
+                self.found |= {frame.name for frame in traceback.extract_stack() if "torchsdp" in frame.filename}
+        return operator(*args, **kwargs or {})
+
+
+def in_single_precision(to):
+    graph = to(GRAPH)
+    problem = ts.MaxCut(graph)
+    return (
+        ts.expm_action(graph, graph),
+        *gradient(lambda H: ts.expm_action(H + H.T, graph, t=0.1), graph),
+        ts.synchronize(MATCHES, SIZES).confidence.values(),
+        ts.synchronize(MATCHES, SIZES, probes=64).confidence.values(),
+        *trained(ts.StrongSync(MATCHES, SIZES)),
+        *trained(ts.WeakSync(MATCHES, SIZES), ts.Sampled(9)),
+        torch.autograd.functional.hessian(lambda dual: ts.free_energy(problem, dual, 2), graph[0]),
+        ts.Trainer(beta=2, max_steps=3).fit(problem).gibbs.factor,
+    )
+
+
+@pytest.mark.parametrize("family", [*FAMILIES, in_single_precision])
+@pytest.mark.parametrize("switch", ["old", "new"])
+def test_autocast_and_tf32_change_nothing(family, switch):
+    expected, matmul = family(torch.Tensor.float), torch.backends.cuda.matmul
+    try:
+        if switch == "old":
+            torch.set_float32_matmul_precision("high")
+        else:
+            matmul.fp32_precision = "tf32"
+        with torch.autocast("cpu", torch.bfloat16), ShortProducts() as products:
+            actual = family(torch.Tensor.float)
+        assert matmul.fp32_precision == "tf32" and (switch == "new" or torch.get_float32_matmul_precision() == "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert not products.found
+    torch.testing.assert_close(actual, expected, rtol=0, atol=0)

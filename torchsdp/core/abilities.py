@@ -4,6 +4,7 @@ from typing import Protocol, TypeGuard, TypeVar, runtime_checkable
 
 from torch import Tensor
 
+from ..linalg.krylov import LinearMap
 from ..optim.newton import Hessian
 from .evaluation import Context, Evaluation, Iterate
 
@@ -26,6 +27,12 @@ class Curved(Protocol):
 class OwnHessian(Protocol):
     def hessian(self, point: Iterate) -> Hessian:
         """∇²f, or products with it, from a point that carries no autograd graph."""
+
+
+@runtime_checkable
+class Preconditioned(Protocol):
+    def preconditioner(self, point: Iterate) -> LinearMap:
+        """An estimate of β times the Hessian's inverse, where `curvature` alone would be a poor one."""
 
 
 @runtime_checkable

@@ -1,21 +1,21 @@
-"""The exact Gibbs state, from dense eigendecompositions, with derivatives that survive repeated eigenvalues."""
+"""The exact Gibbs state, from dense eigendecompositions."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from ..linalg import dense_exponential as dense
+from ..linalg.autodiff import pull_back
 from ..linalg.blocks import Blocks, eigh
+from ..runtime.arithmetic import full_precision
 from ..runtime.memory import require_memory
 from .envelope import zero_with_slope
 from .evaluation import Context, Evaluation
 from .gibbs import DenseGibbs
 from .problem import Problem
 
-# Smaller weights change nothing, and would turn into slow subnormal numbers in the products.
-_LOWEST_EXPONENT = {torch.float32: -45.0, torch.float64: -300.0}
 _DENSE_COPIES = 8  # H, its eigenvectors, X, their slopes, and LAPACK's work space
 
 
@@ -29,32 +29,33 @@ class _ShiftedExponential(torch.autograd.Function):
         exponents = [-beta * (values - lowest) for values, _ in spectra]
         vectors = [vectors for _, vectors in spectra]
         ctx.blocks, ctx.beta, ctx.exponents, ctx.vectors, ctx.slopes = blocks, beta, exponents, vectors, None
+        ctx.save_for_backward(flat, lowest)
         ctx.mark_non_differentiable(lowest)
-        pairs = zip(exponents, vectors, strict=True)
-        return blocks.join((basis * _weights(exponent)[:, None, :]) @ basis.mT for exponent, basis in pairs), lowest
+        ctx.set_materialize_grads(False)
+        return blocks.join(map(dense.from_spectrum, vectors, map(dense.weights, exponents))), lowest
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor, None, None]:
+    @full_precision()
+    def backward(ctx: Any, gradient: Tensor | None, _: None) -> tuple[Tensor | None, None, None]:
+        if gradient is None:
+            return None, None, None
+        blocks = ctx.blocks
+        if torch.is_grad_enabled():  # the result will be differentiated in turn, which eigenvectors cannot be
+            flat, lowest = ctx.saved_tensors
+            norms = [-float(exponents.min()) for exponents in ctx.exponents]
+
+            def exponential(flat: Tensor) -> list[Tensor]:
+                shifted = blocks.split(-ctx.beta * (flat - lowest * blocks.identity(flat)))
+                return [blocks.join(map(dense.by_squaring, shifted, norms))]
+
+            return pull_back(exponential, [flat], [0], [gradient])[0], None, None
         if ctx.slopes is None:  # iterative solvers call backward many times
-            ctx.slopes = [-ctx.beta * _divided_differences(exponent) for exponent in ctx.exponents]
-        parts = zip(ctx.blocks.split(gradient.contiguous()), ctx.vectors, ctx.slopes, strict=True)
-        flat = ctx.blocks.join(basis @ (slopes * (basis.mT @ part @ basis)) @ basis.mT for part, basis, slopes in parts)
-        return flat, None, None
-
-
-def _weights(exponents: Tensor) -> Tensor:
-    return exponents.clamp(min=_LOWEST_EXPONENT[exponents.dtype]).exp_()
-
-
-def _divided_differences(exponents: Tensor) -> Tensor:
-    """(e^a − e^b)/(a − b) for all pairs, written so that it is accurate at and near a = b.
-
-    The gap must be the true one: a negligible weight still pulls on the others through it.
-    """
-    left, right = exponents[:, :, None], exponents[:, None, :]
-    gap = (left - right).abs_().clamp_(min=1e-30)
-    return torch.maximum(_weights(left), _weights(right)) * -torch.expm1(-gap) / gap
+            ctx.slopes = [-ctx.beta * dense.divided_differences(exponent) for exponent in ctx.exponents]
+        return (
+            blocks.join(map(dense.derivative, ctx.vectors, ctx.slopes, blocks.split(gradient.contiguous()))),
+            None,
+            None,
+        )
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from ..runtime import checks
+from ..runtime.arithmetic import full_precision
 from ..runtime.types import ArrayLike
 from .abilities import ClosedForm, offers
 from .evaluation import Context, Evaluation
@@ -42,6 +43,7 @@ def evaluate(problem: Problem, dual: Tensor, beta: float, estimator: Estimator, 
     return estimator.evaluate(problem, dual, beta, context)
 
 
+@full_precision()
 def free_energy(
     problem: Problem, dual: ArrayLike, beta: float, *, estimator: Estimator | None = None, seed: int = 0
 ) -> Tensor:
@@ -51,8 +53,8 @@ def free_energy(
         problem: any `Problem`.
         dual: λ.
         beta: the inverse temperature.
-        estimator: `Exact()`, the default, can be differentiated twice. With `Sampled`, backward goes through
-            the Chebyshev recurrence itself, with the probes held fixed.
+        estimator: by default `Exact()`. With `Sampled`, backward goes through the Chebyshev recurrence
+            itself, with the probes held fixed.
         seed: of the probes.
 
     Example:

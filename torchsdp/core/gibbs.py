@@ -11,6 +11,7 @@ from ..kernels.products import pair_products, sparse_product
 from ..linalg.blocks import Blocks
 from ..linalg.operators import Operator
 from ..runtime import checks
+from ..runtime.arithmetic import full_precision
 from ..runtime.memory import require_memory
 from ..runtime.types import ArrayLike
 
@@ -57,6 +58,7 @@ class Gibbs(ABC):
         lengths = self.diagonal().clamp(min=torch.finfo(self.dtype).tiny).sqrt()
         return (self.entries(index) / lengths[index[0]] / lengths[index[1]]).clamp(-1, 1)
 
+    @full_precision()
     def apply(self, V: ArrayLike) -> Tensor:
         """X V, for a vector or a block."""
         block = checks.as_tensor("V", V, self.device).to(self.dtype)
@@ -64,6 +66,7 @@ class Gibbs(ABC):
             raise ValueError(f"V must be a vector or matrix of {self.size} rows, not {tuple(block.shape)}")
         return self._apply(block[:, None])[:, 0] if block.ndim == 1 else self._apply(block)
 
+    @full_precision()
     def to_dense(self) -> Tensor:
         require_memory(3 * self.size**2 * self.dtype.itemsize, f"a dense X of {self.size:,} rows", self.device)
         return self._apply(torch.eye(self.size, dtype=self.dtype, device=self.device))

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..linalg.chebyshev import unrolled_series
 from ..linalg.expm import Exponential
 from ..runtime import checks
+from ..runtime.arithmetic import full_precision
 from ..runtime.types import ArrayLike
 from .abilities import ClosedForm, offers
 from .evaluation import Context
@@ -44,6 +45,7 @@ class GradientCheck:
     ok: bool
 
 
+@full_precision()
 def check_gradient(
     problem: Problem, dual: ArrayLike, beta: float, *, probes: int | Tensor = 256, seed: int = 0
 ) -> GradientCheck:

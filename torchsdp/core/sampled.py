@@ -19,7 +19,7 @@ from .probes import rademacher
 from .problem import Problem
 
 _ARRAYS_PER_CHUNK = 4  # the probes, the result, and the recurrence's two terms
-_CPU_BUDGET = 2**30  # bytes; larger chunks are no faster
+_CPU_BUDGET = 2**30  # bytes; larger chunks are no faster, unless the result is read again
 _PANEL = 16  # float32 probes in a cache line, which the CPU kernel takes together
 
 

@@ -10,6 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from ..runtime.arithmetic import full_precision
 from ..runtime.status import Status
 from .evaluation import Anchor
 from .problem import Problem, RoundedT, StateT
@@ -137,9 +138,11 @@ class Fit(Generic[StateT, RoundedT]):
         return self.status is Status.CONVERGED
 
     @cached_property
+    @full_precision()
     def gibbs(self) -> StateT:
         return self._gibbs()
 
     @cached_property
+    @full_precision()
     def rounded(self) -> RoundedT:
         return self.problem.round(self.gibbs)  # type: ignore[return-value]  # None only where RoundedT is

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..runtime import checks
+from ..runtime.arithmetic import full_precision
 from ..runtime.bar import progress_bar
 from ..runtime.budget import Budget
 from ..runtime.status import ConvergenceWarning, Status, warn, warn_short
@@ -91,9 +92,8 @@ class Trainer:
         `max_steps` counts a resumed run's earlier steps. `warn=False` silences the ConvergenceWarning.
         """
         with Budget(self.time_limit) as budget, torch.no_grad():
-            run = _Run(self, problem, init, resume)
-            with torch.autocast(problem.target.device.type, enabled=False):
-                fit = run.finish(budget)
+            with full_precision():
+                fit = _Run(self, problem, init, resume).finish(budget)
             for callback in self.callbacks:
                 if hasattr(callback, "finish"):
                     callback.finish(fit)

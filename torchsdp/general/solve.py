@@ -11,6 +11,7 @@ from ..core.free_energy import Estimator, check_estimator
 from ..methods.choose import METHODS, Wishes, choose
 from ..program.reductions import reduce
 from ..runtime import checks
+from ..runtime.arithmetic import full_precision
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
 from .problem import LP, SDP
@@ -24,6 +25,7 @@ _WITHOUT_BOUND = {
 
 @torch.inference_mode(False)  # Newton's method uses autograd inside
 @torch.no_grad()
+@full_precision()
 def solve(
     problem: SDP,
     *,

@@ -7,6 +7,7 @@ leaves the cache to the recurrence's two terms. The result never depends on the 
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -201,39 +202,58 @@ def _clenshaw(
 
 
 @lean
-def _accumulate(matrix: Any, left: Array, right: Array, scale: float, by_row: Array, by_entry: Array) -> None:
-    """Add scale · left rightᵀ, sampled on the diagonal and, if there is room for it, on the pattern."""
+def _accumulate(
+    matrix: Any, left: Array, right: Array, scale: float, by_row: Array, by_entry: Array, first: int, last: int
+) -> None:
+    """Add rows of scale · left rightᵀ, sampled on the diagonal and, if there is room for it, on the pattern."""
     offsets, columns = matrix[0], matrix[1]
-    width = lanes(left)
-    for row in range(len(by_row)):
-        mine = splat(left, scale) * load(left, row * width)
-        by_row[row] += lane_sum(mine * load(right, row * width))
+    width, far = lanes(left), left.nbytes > CACHED_PANEL_BYTES
+    for row in range(np.uint64(first), np.uint64(last)):
+        mine = splat(left, scale) * load(left, np.int64(row) * width)
+        by_row[row] += lane_sum(mine * load(right, np.int64(row) * width))
         if len(by_entry):
-            for entry in range(offsets[row], offsets[row + 1]):
+            for entry in range(offsets[row], offsets[row + np.uint64(1)]):
+                if far:
+                    prefetch(right, columns[entry + np.uint64(LOOKAHEAD)] * width)
                 by_entry[entry] += lane_sum(mine * load(right, columns[entry] * width))
 
 
 @lean
-def _adjoint(
-    matrix: Any, coefficients: Array, radius: float, work: Array, signs: Array, by_row: Array, by_entry: Array
+def _adjoint_pass(
+    matrix: Any,
+    coefficients: Array,
+    radius: float,
+    work: Array,
+    signs: Array,
+    by_row: Array,
+    by_entry: Array,
+    first_pass: int,
+    last_pass: int,
+    first: int,
+    last: int,
 ) -> None:
-    """The recurrence run backwards, for the probes in work[0] and the cotangent in work[1]."""
-    degree, size = len(coefficients) - 1, len(by_row)
-    probes, current, previous, terms = work[0], work[1], work[2], work[3:]  # terms[k] is Clenshaw's b_{k+1}
-    top = splat(probes, coefficients[degree])
-    for at in range(0, len(probes), lanes(probes)):
-        store(terms[degree - 1], at, top * load(probes, at))
-        store(previous, at, splat(probes, 0))
-    for k in range(degree - 1, 0, -1):
-        _step_rows(
-            matrix, terms[k], terms[k + 1], probes, signs, False, terms[k - 1], 2 / radius, coefficients[k], 0, size
-        )
-    for k in range(degree):  # current is T_k(H) applied to the cotangent
-        scale = (2 if k else 1) / radius
-        _accumulate(matrix, current, terms[k], scale, by_row, by_entry)
-        if k + 1 < degree:
-            _step_rows(matrix, current, previous, probes, signs, False, previous, scale, 0.0, 0, size)
-            current, previous = previous, current
+    """Of the 2 · degree passes that run the recurrence again and then backwards. Each needs all rows of the last.
+
+    The probes are in work[0] and the cotangent in work[1].
+    """
+    degree, width = len(coefficients) - 1, lanes(work)
+    probes, terms = work[0], work[3:]  # terms[k] is Clenshaw's b_{k+1}
+    for number in range(first_pass, last_pass):
+        if number == 0:
+            for at in range(first * width, last * width, width):
+                store(terms[degree - 1], at, splat(work, coefficients[degree]) * load(probes, at))
+                store(terms[degree], at, splat(work, 0))
+                store(work[2], at, splat(work, 0))
+        elif number < degree:
+            k = degree - number
+            now, before, out = terms[k], terms[k + 1], terms[k - 1]
+            _step_rows(matrix, now, before, probes, signs, number < 0, out, 2 / radius, coefficients[k], first, last)
+        else:
+            k = number - degree
+            now, before, scale = work[1 + k % 2], work[2 - k % 2], (2 if k else 1) / radius  # T_k(H) cotangent
+            _accumulate(matrix, now, terms[k], scale, by_row, by_entry, first, last)
+            if k + 1 < degree:
+                _step_rows(matrix, now, before, probes, signs, number < 0, before, scale, 0.0, first, last)
 
 
 def _arrays(matrix: SparseMatrix, layout: _Layout, centre: float) -> tuple[Array, ...]:
@@ -268,6 +288,10 @@ def _scratch(layout: _Layout, panels: int, dtype: np.dtype) -> Iterator[Array]:
     layout.spare.append(raw)
 
 
+def _by_rows(runs: list[range], function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    return run_parallel(lambda rows: function(*arguments, rows.start, rows.stop), runs)
+
+
 def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor:
     layout, block = _layout(matrix.pattern), probes.detach().contiguous().numpy()
     arrays, coefficients = _arrays(matrix, layout, series.centre), np.array(series.coefficients, float)
@@ -294,8 +318,7 @@ def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor
 
     runs, signs = split(len(block), len(block)), np.empty(len(block), np.uint16)
 
-    def by_rows(function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return run_parallel(lambda rows: function(*arguments, rows.start, rows.stop), runs)
+    by_rows = functools.partial(_by_rows, runs)
 
     with _scratch(layout, 3, block.dtype) as work:
         for column in range(0, block.shape[1], width):
@@ -319,17 +342,22 @@ def series_gradient(
     arrays, coefficients = _arrays(matrix, layout, series.centre), np.array(series.coefficients, float)
     width, shares = _plan(matrix, series, block)
 
+    is_shared, size, passes = len(block) >= _SHARED_PANEL_ROWS, len(block), 2 * series.degree
+    runs = split(size, size) if is_shared else [range(size)]
+    stages = [(number, number + 1) for number in range(passes)] if is_shared else [(0, passes)]
+
     def take(panels: range) -> tuple[Array, Array]:
-        slots = series.degree + 4
-        work = aligned(slots * len(block) * width, block.dtype, np.zeros).reshape(slots, -1)
-        by_row = np.zeros(len(block), block.dtype)
-        by_entry = np.zeros(len(layout.source) if with_values else 0, block.dtype)
-        for panel in panels:
-            _pack(block, panel * width, layout.order, work[0], 0, len(block))
-            _pack(weights, panel * width, layout.order, work[1], 0, len(block))
-            _adjoint(arrays, coefficients, series.radius, work, np.empty(0, np.uint16), by_row, by_entry)
+        by_row, by_entry = np.zeros(size, block.dtype), np.zeros(len(layout.source) * with_values, block.dtype)
+        with _scratch(layout, series.degree + 4, block.dtype) as work:
+            common = arrays, coefficients, series.radius, work, np.empty(0, np.uint16), by_row, by_entry
+            for panel in panels:
+                _by_rows(runs, _pack, block, panel * width, layout.order, work[0])
+                _by_rows(runs, _pack, weights, panel * width, layout.order, work[1])
+                for stage in stages:
+                    _by_rows(runs, _adjoint_pass, *common, *stage)
         return by_row, by_entry
 
+    shares = [range(shares[-1].stop)] if is_shared else shares
     by_row, by_entry = (np.sum(parts, axis=0) for parts in zip(*run_parallel(take, shares), strict=True))
     diagonal = torch.from_numpy(by_row[layout.position])
     if not with_values:

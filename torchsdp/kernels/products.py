@@ -1,4 +1,4 @@
-"""Differentiable sparse products whose gradients stay on the pattern.
+"""Differentiable products in full precision. The gradients of the sparse ones stay on the pattern.
 
 torch's own sparse backward passes can form a dense n×n gradient; these never do.
 """
@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..runtime.arithmetic import full_precision
 from .matrix import Pattern
 
 
@@ -53,6 +54,32 @@ class _SparseProduct(torch.autograd.Function):
             pair_products(gradient, block, pattern.rows, pattern.columns) if for_values else None,
             transposed_product(pattern, values, gradient) if for_block else None,
         )
+
+
+class _DenseProduct(torch.autograd.Function):
+    """A backward pass runs outside the forward's `full_precision`, so it needs its own."""
+
+    @staticmethod
+    @full_precision()
+    def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
+        ctx.save_for_backward(left, right)
+        ctx.save_for_forward(left, right)
+        return left @ right
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        (left, right), (for_left, for_right) = ctx.saved_tensors, ctx.needs_input_grad
+        return dense_product(gradient, right.T) if for_left else None, dense_product(
+            left.T, gradient
+        ) if for_right else None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return dense_product(tangents[0], ctx.saved_tensors[1]) + dense_product(ctx.saved_tensors[0], tangents[1])
+
+
+def dense_product(left: Tensor, right: Tensor) -> Tensor:
+    return _DenseProduct.apply(left, right)
 
 
 def pair_products(left: Tensor, right: Tensor, rows: Tensor, columns: Tensor) -> Tensor:

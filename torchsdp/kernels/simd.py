@@ -53,6 +53,11 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
 
+def _in_every_lane(context: Any, builder: Any, vector: Vector, value: Any) -> Any:
+    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    return _shuffle(builder, builder.insert_element(empty, value, _INT32(0)), [0] * vector.lanes)
+
+
 @intrinsic
 def lanes(_: Any, array: Any) -> Any:
     """How many elements of `array` make one vector, as a compile-time constant."""
@@ -96,11 +101,21 @@ def splat(_: Any, like: Any, scalar: Any) -> Any:
     vector = Vector(like.dtype)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = context.cast(builder, args[1], scalar, like.dtype)
-        empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
-        return _shuffle(builder, builder.insert_element(empty, value, _INT32(0)), [0] * vector.lanes)
+        return _in_every_lane(context, builder, vector, context.cast(builder, args[1], scalar, like.dtype))
 
     return vector(like, scalar), build
+
+
+@intrinsic
+def load_splat(_: Any, array: Any, offset: Any) -> Any:
+    """One element in every lane."""
+    vector = Vector(array.dtype)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = builder.load(_address(context, builder, signature, args, context.get_value_type(array.dtype)))
+        return _in_every_lane(context, builder, vector, value)
+
+    return vector(array, offset), build
 
 
 @intrinsic

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..kernels import Pattern
 from ..kernels.threads import run_parallel, split
+from ..runtime.arithmetic import full_precision
 
 _LARGEST_SERIAL_EIGH = 300  # rows; beyond, LAPACK keeps the threads busy itself
 
@@ -98,6 +99,7 @@ class Blocks:
     def eigenvalues(self, flat: Tensor) -> Tensor:
         return self.join(batch if batch.shape[-1] == 1 else torch.linalg.eigvalsh(batch) for batch in self.split(flat))
 
+    @full_precision()
     def map_spectrum(self, flat: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         """The matrix function of each symmetric block. `function` takes (blocks, size) eigenvalues."""
         spectra = (eigh(batch) for batch in self.split(flat))

@@ -4,11 +4,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from .. import kernels
 from ..kernels import Pattern, Series, SparseMatrix
+from ..runtime.memory import require_memory
+from .autodiff import places, pull_back, spread
 from .operators import Operator, SparseOperator
+
+_RECORDED_ARRAYS = 8  # for each degree, when the recurrence and its adjoint are both recorded
 
 
 class _FusedSeries(torch.autograd.Function):
@@ -21,9 +24,11 @@ class _FusedSeries(torch.autograd.Function):
         return kernels.apply_series(SparseMatrix(pattern, values, diagonal), series, probes)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         values, diagonal, probes = ctx.saved_tensors
+        if torch.is_grad_enabled():  # the result will be differentiated in turn, which the kernel cannot be
+            wanted, arguments = places(ctx.needs_input_grad), (ctx.pattern, ctx.series, values, diagonal, probes)
+            return spread(pull_back(_recorded_series, arguments, wanted, [cotangent]), wanted, len(arguments))
         matrix = SparseMatrix(ctx.pattern, values, diagonal)
         for_values, for_diagonal, for_probes = ctx.needs_input_grad[2:]
         by_row = by_entry = None
@@ -31,6 +36,14 @@ class _FusedSeries(torch.autograd.Function):
             by_row, by_entry = kernels.series_gradient(matrix, ctx.series, probes, cotangent, for_values)
         by_probe = kernels.apply_series(matrix, ctx.series, cotangent) if for_probes else None
         return None, None, by_entry, by_row, by_probe
+
+
+def _recorded_series(
+    pattern: Pattern, series: Series, values: Tensor, diagonal: Tensor, probes: Tensor
+) -> list[Tensor]:
+    what = f"a forward-mode or second derivative through {probes.shape[1]} probes of {len(probes):,} rows"
+    require_memory(_RECORDED_ARRAYS * series.degree * probes.nbytes, what, probes.device, "use fewer probes")
+    return [unrolled_series(SparseOperator(pattern, values, diagonal), series, probes)]
 
 
 def unrolled_series(operator: Operator, series: Series, probes: Tensor) -> Tensor:

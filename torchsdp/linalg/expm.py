@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..kernels import Series
 from ..runtime import checks
+from ..runtime.arithmetic import full_precision
 from ..runtime.types import ArrayLike, MatrixLike
 from .chebyshev import apply_series
 from .lanczos import Lanczos
@@ -70,6 +71,7 @@ class Exponential:
         below, above = (near, far) if self._t < 0 else (far, near)
         self.series, self.log_scale = exponential_series(low - below, high + above, self._t, self._tol)
 
+    @full_precision()
     def apply(self, probes: Tensor, applier: SeriesApplier = apply_series) -> ScaledAction:
         """Growth shows an eigenvalue outside the interval, which is then widened for another try."""
         limit = (1.01 + self._tol) * frobenius(probes)
@@ -90,6 +92,7 @@ def frobenius(block: Tensor) -> float:
     return float(torch.linalg.vector_norm(torch.linalg.vector_norm(block.detach(), dim=1).double()))
 
 
+@full_precision()
 def scaled_expm_action(
     H: MatrixLike | Operator, Z: ArrayLike, *, t: float = 1.0, tol: float | None = None
 ) -> ScaledAction:

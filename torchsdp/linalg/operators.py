@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import LowRank, Pattern, SparseMatrix
-from ..kernels.products import sparse_product, transposed_product
+from ..kernels.products import dense_product, sparse_product, transposed_product
 from ..runtime import checks
 from .blocks import Blocks
 
@@ -109,7 +109,7 @@ class DenseOperator(Operator):
         self._matrix = matrix
 
     def matmul(self, block: Tensor) -> Tensor:
-        return self._matrix @ block
+        return dense_product(self._matrix, block)
 
     def to_dense(self) -> Tensor:
         return self._matrix

@@ -8,6 +8,7 @@ from ..core.gibbs import Gibbs
 from ..graphs.convert import GraphLike, as_graph
 from ..kernels import Pattern
 from ..runtime import checks
+from ..runtime.arithmetic import full_precision
 from ..runtime.types import ArrayLike
 from .rounding import RoundedMaxCut, cut_values
 
@@ -43,6 +44,7 @@ class MaxCut(DiagonalProblem[RoundedMaxCut]):
             raise ValueError(f"b must hold one positive number for each of {graph.num_nodes} nodes")
         super().__init__(Pattern.of(self.cost), self.cost.values(), None if target is None else target / target.sum())
 
+    @full_precision()
     def round(self, gibbs: Gibbs) -> RoundedMaxCut:
         return RoundedMaxCut(self.pattern, self.values.detach(), gibbs.factor, self.target)
 
@@ -53,6 +55,7 @@ class MaxCut(DiagonalProblem[RoundedMaxCut]):
             raise ValueError(f"partition must have shape ({self.size},), not {tuple(sides.shape)}")
         return float(cut_values(self.pattern, self.values.detach(), (sides > 0)[:, None]))
 
+    @full_precision()
     def upper_bound(self, dual: ArrayLike, *, seed: int = 0) -> CutBound:
         """A proved bound on every cut, and on the relaxation, from any λ."""
         bound = DualBound(self.pattern, self.values.detach().double(), checks.integer("seed", seed, minimum=0))

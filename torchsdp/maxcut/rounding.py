@@ -10,6 +10,7 @@ from ..kernels import Pattern
 from ..kernels.products import pair_products
 from ..linalg.blocks import Blocks
 from ..runtime import checks
+from ..runtime.arithmetic import full_precision
 
 _ENTRIES_AT_ONCE, _LEAST_WIDTH = 2**20, 16  # a block stays in cache, but fills a line
 _SINGLE_RANGE = 1e3  # of the weights, up to which float32 ranks cuts well enough
@@ -78,6 +79,7 @@ class RoundedMaxCut(FeasiblePoint):
         products = pair_products(vectors, vectors, self._pattern.rows, self._pattern.columns)
         return float(self._values.double() @ (1 - products)) / 4
 
+    @full_precision()
     def best_cut(self, hyperplanes: int = 64, *, seed: int = 0) -> Cut:
         """The best of Goemans and Williamson's random hyperplane cuts, or the empty cut if that is better."""
         generator = torch.Generator(self.device).manual_seed(checks.integer("seed", seed, minimum=0) % 2**63)

@@ -18,6 +18,7 @@ from ..methods.mixing.contraction import Contracting
 from ..methods.mixing.method import Mixing
 from ..methods.mixing.state import CutCandidate, CutProblem
 from ..runtime import checks
+from ..runtime.arithmetic import full_precision
 from ..runtime.bar import progress_bar
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
@@ -155,6 +156,7 @@ def _solve_each(graphs: list[Graph], options: Options, budget: Budget, device: c
 
 
 @torch.no_grad()
+@full_precision()
 def solve_graph(graph: Graph, options: Options, budget: Budget, device: checks.Device) -> MaxCutResult:
     """One graph, with no warning. Tensors come back on the graph's device and in its dtype."""
     adjacency = graph.adjacency.detach().to(checks.resolve_device(device))

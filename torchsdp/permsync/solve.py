@@ -11,6 +11,7 @@ from ..core.sampled import Sampled
 from ..core.schedule import Annealing
 from ..core.trainer import Trainer
 from ..runtime import checks
+from ..runtime.arithmetic import full_precision
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
 from ..runtime.types import ArrayLike
@@ -44,6 +45,7 @@ def default_beta(problem: SyncProblem) -> float:
 
 
 @torch.no_grad()
+@full_precision()
 def synchronize(
     matches: MatchesLike,
     sizes: ArrayLike,

@@ -12,6 +12,7 @@ from ..kernels import Pattern
 from ..linalg.blocks import Blocks
 from ..linalg.operators import SparseOperator
 from ..runtime import checks
+from ..runtime.arithmetic import full_precision
 from ..runtime.memory import require_memory
 from ..runtime.types import ArrayLike
 from .matches import Matches, MatchesLike
@@ -90,6 +91,7 @@ class StrongSync(SyncProblem[FeasiblePoint]):
                 blocks[image] = block
         return blocks
 
+    @full_precision()
     def round(self, gibbs: Gibbs) -> FeasiblePoint:
         """Clip the singular values of each image's rows at √(1/n), and add a block diagonal for the rest."""
         blocks, factor, limit = self._by_image, gibbs.factor, 1 / self.size

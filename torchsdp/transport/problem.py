@@ -12,6 +12,7 @@ from ..core.norms import MaxNorm
 from ..core.problem import Problem
 from ..optim.newton import Hessian
 from ..runtime import checks
+from ..runtime.arithmetic import full_precision
 from ..runtime.types import ArrayLike, MatrixLike
 from .clouds import PointClouds, TiledPlan
 from .costs import StoredCost, safe_log
@@ -50,6 +51,7 @@ class Coupling:
     def to_dense(self) -> Tensor:
         return self._matrix().to_dense()
 
+    @full_precision()
     def apply(self, V: ArrayLike) -> Tensor:
         """plan @ V."""
         matrix = self._matrix()

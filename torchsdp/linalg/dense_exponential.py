@@ -1,0 +1,45 @@
+"""The exponential of batches of symmetric matrices, with derivatives that survive repeated eigenvalues."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# Smaller weights change nothing, and would turn into slow subnormal numbers in the products.
+LOWEST_EXPONENT = {torch.float32: -45.0, torch.float64: -300.0}
+_TAYLOR_RADIUS, _TAYLOR_DEGREE = 0.25, 14  # float64's accuracy for the series and its first three derivatives
+
+
+def weights(exponents: Tensor) -> Tensor:
+    return exponents.clamp(min=LOWEST_EXPONENT[exponents.dtype]).exp_()
+
+
+def from_spectrum(basis: Tensor, values: Tensor) -> Tensor:
+    return (basis * values[..., None, :]) @ basis.mT
+
+
+def divided_differences(exponents: Tensor) -> Tensor:
+    """(e^a − e^b)/(a − b) for all pairs, written so that it is accurate at and near a = b.
+
+    The gap must be the true one: a negligible weight still pulls on the others through it.
+    """
+    left, right = exponents[:, :, None], exponents[:, None, :]
+    gap = (left - right).abs_().clamp_(min=1e-30)
+    return torch.maximum(weights(left), weights(right)) * -torch.expm1(-gap) / gap
+
+
+def derivative(basis: Tensor, slopes: Tensor, direction: Tensor) -> Tensor:
+    """Of the exponential along `direction`, from the eigenvectors and `divided_differences`. It is its own adjoint."""
+    return basis @ (slopes * (basis.mT @ direction @ basis)) @ basis.mT
+
+
+def by_squaring(matrices: Tensor, norm: float) -> Tensor:
+    """In plain products, which autograd can differentiate any number of times. `norm` bounds the spectrum."""
+    squarings = math.ceil(math.log2(max(norm / _TAYLOR_RADIUS, 1)))
+    small = matrices * 0.5**squarings
+    result = identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device).expand_as(small)
+    for degree in range(_TAYLOR_DEGREE, 0, -1):
+        result = torch.baddbmm(identity, small, result, alpha=1 / degree)
+    for _ in range(squarings):
+        result = result @ result
+    return result
