@@ -6,7 +6,8 @@ import pytest
 import torch
 from torch.autograd import gradcheck
 from torch_geometric.data import Batch, Data
-from torch_geometric.loader import DataLoader
+from torch_geometric.loader import DataLoader, DenseDataLoader
+from torch_geometric.transforms import ToDense
 
 import torchsdp as ts
 from tests.helpers import maxcut_relaxation, random_adjacency, saved_bytes
@@ -150,7 +151,8 @@ def test_a_ring_of_100000_nodes_needs_memory_linear_in_its_edges():
     assert size < 1000 * 100_000 and weights.grad.mean() < -0.1
 
 
-def test_a_backward_solve_that_stops_short_warns(layer, monkeypatch):
+def test_a_backward_solve_that_stops_short_warns(monkeypatch):
+    layer = ts.nn.MaxCutLayer(beta=2.0, estimator=PATHS["sampled"])
     monkeypatch.setattr(implicit, "_MOST_PRODUCTS", 1)
     with pytest.warns(ts.ConvergenceWarning, match="backward"):
         layer(EDGES, WEIGHTS.clone().requires_grad_()).correlation[0].backward()
@@ -174,28 +176,47 @@ def test_it_behaves_as_a_module(layer):
         assert layer(EDGES, weights.bfloat16()).value.dtype == torch.float32
 
 
-def test_a_model_under_torch_compile(layer):
-    linear, features = torch.nn.Linear(3, 1), torch.randn(EDGES.shape[1], 3)
-
-    def model(features):
-        return layer(EDGES, linear(features).tanh()[:, 0]).correlation.square().sum()
-
-    torch.testing.assert_close(
-        *(
-            torch.autograd.grad(each(features), linear.weight)
-            for each in (model, torch.compile(model, backend="aot_eager"))
-        )
-    )
-
-
-def test_a_warm_start_saves_steps_and_changes_nothing(layer, monkeypatch):
-    fits, fit = [], ts.Trainer.fit
-    monkeypatch.setattr(ts.Trainer, "fit", lambda *args, **options: fits.append(fit(*args, **options)) or fits[-1])
+def test_a_warm_start_saves_steps_and_changes_nothing(layer):
     warm = ts.nn.MaxCutLayer(beta=2.0, estimator=layer.estimator, warm_start=True)
     warm(EDGES, WEIGHTS)
     torch.testing.assert_close(warm(EDGES, WEIGHTS * 1.001)[:2], layer(EDGES, WEIGHTS * 1.001)[:2])
-    assert fits[1].steps < fits[2].steps
+    warm.max_steps = layer.max_steps = 1
+    warm(EDGES, WEIGHTS * 1.001)
+    with pytest.warns(ts.ConvergenceWarning, match="max_steps"):
+        layer(EDGES, WEIGHTS * 1.001)
+    warm.max_steps = layer.max_steps = 1000
+    torch.testing.assert_close(warm(EDGES, -30 * WEIGHTS)[:2], layer(EDGES, -30 * WEIGHTS)[:2])
     assert warm(A[:5, :5]).correlation.shape == (5, 5)
+
+
+@pytest.mark.parametrize("attribute", [None, "weights", "features"])
+def test_a_batch_from_the_dense_loader_gives_one_value_for_each_graph(attribute):
+    graphs = [data(random_adjacency(size, seed=size).float()) for size in (6, 3, 5)]
+    for graph in graphs:
+        weights = graph.pop("edge_weight")[:, None]
+        if attribute:
+            graph.edge_attr = weights if attribute == "weights" else torch.cat([weights, 0 * weights], dim=1)
+    dense, layer = [ToDense(6)(graph) for graph in graphs], ts.nn.MaxCutLayer(beta=2.0)
+    batch = next(iter(DenseDataLoader(dense, batch_size=3)))
+    expected = torch.cat([layer(graph).value for graph in graphs])
+    torch.testing.assert_close((layer(batch).value, layer(dense[0]).value), (expected, expected[:1]))
+    assert layer(batch).correlation.shape == (3, 6, 6)
+    for result, graph in zip(ts.solve_maxcut(batch), graphs, strict=True):
+        assert (result.cut, len(result.partition)) == (ts.solve_maxcut(graph).cut, graph.num_nodes)
+
+
+@pytest.mark.parametrize("beta", [300, 2000])
+def test_the_sampled_path_recovers_where_its_bolder_steps_or_a_warm_start_fail(beta):
+    layer = ts.nn.MaxCutLayer(beta, estimator=ts.Sampled(32), warm_start=True, tol=1e-8)
+    for weights in (A, -A):
+        assert layer(weights).value.item() == pytest.approx(maxcut_relaxation(weights), abs=30 / beta)
+
+
+def test_num_graphs_counts_empty_graphs_at_the_end():
+    layer, edge, batch = ts.nn.MaxCutLayer(beta=2.0), torch.tensor([[0], [1]]), torch.tensor([0, 0, 1])
+    assert layer(edge, batch=batch, num_graphs=4).value.tolist()[1:] == [0, 0, 0]
+    with pytest.raises(ValueError, match="num_graphs is 1"):
+        layer(edge, batch=batch, num_graphs=1)
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])

@@ -50,6 +50,9 @@ def _is_single_graph(value: Any) -> bool:
 
 def members(value: Any) -> Iterable[Any] | None:
     """The graphs of a Batch, a dataset, a list or a stack of matrices. None for anything else."""
+    if is_pyg_data(value) and (stack := dense_adjacency(value)) is not None and stack.ndim == 3:
+        masks = value.mask if "mask" in value else torch.ones_like(stack[..., 0], dtype=torch.bool)
+        return [_from_matrix(matrix[mask][:, mask]) for matrix, mask in zip(stack, masks, strict=True)]
     if is_pyg_data(value) and getattr(value, "batch", None) is not None:
         # Not to_data_list, which would silently drop weights that were set after batching.
         return _from_pyg(value, None).split(value.batch, getattr(value, "num_graphs", 0))
@@ -57,12 +60,12 @@ def members(value: Any) -> Iterable[Any] | None:
         return (value[position] for position in range(len(value)))
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 3:
         return list(value)
-    if isinstance(value, list | tuple) and all(map(_is_single_graph, value)) and not _is_edge_pair(value):
+    if isinstance(value, list | tuple) and all(map(_is_single_graph, value)) and not is_edge_pair(value):
         return value
     return None
 
 
-def _is_edge_pair(value: Any) -> bool:
+def is_edge_pair(value: Any) -> bool:
     """Whether this is (edge_index, edge_weight)."""
     if not (isinstance(value, tuple) and len(value) == 2 and isinstance(value[0], Tensor | np.ndarray)):
         return False
@@ -84,20 +87,39 @@ def _from_networkx(graph: Any) -> EdgeList:
     return EdgeList.checked(index.T, weight, len(nodes), nodes)
 
 
-def _from_pyg(data: Any, weight: Any) -> EdgeList:
+def dense_adjacency(data: Any) -> Tensor | None:
+    """Of a `Data` after `ToDense`, or stacked, of a batch from `DenseDataLoader`. Feature vectors are not weights."""
     if _is_instance(data, "torch_geometric", "HeteroData"):
         raise ValueError("a heterogeneous graph has no single edge list; call .to_homogeneous() first")
-    if data.edge_index is None:
-        if "adj_t" in data or "adj" in data:
-            return _from_matrix(checks.as_tensor("adj", data.adj_t if "adj_t" in data else data.adj))
-        return EdgeList.checked(np.zeros((2, 0), np.int64), None, data.num_nodes)
+    adjacency = data.adj if data.edge_index is None and "adj" in data and "adj_t" not in data else None
+    if not isinstance(adjacency, Tensor) or adjacency.layout != torch.strided:
+        return None
+    if adjacency.ndim < 3 + _is_instance(data, "torch_geometric", "Batch"):
+        return adjacency
+    if adjacency.shape[-1] == 1 and adjacency.is_floating_point():
+        return adjacency[..., 0]
+    return (adjacency != 0).any(-1)
+
+
+def pyg_weight(data: Any, weight: Any) -> Any:
     for name in ("edge_weight", "weight", "edge_attr"):
         candidate: Any = getattr(data, name, None)
         is_scalar = isinstance(candidate, Tensor) and candidate.shape[1:] in ((), (1,))
         if weight is None and (name == "edge_weight" or (is_scalar and len(candidate) == data.num_edges)):
             # Integer edge attributes are categories, such as bond types, and not weights.
             weight = candidate if name != "edge_attr" or candidate.is_floating_point() else None
-    return EdgeList.checked(data.edge_index.as_subclass(Tensor), weight, data.num_nodes)
+    return weight
+
+
+def _from_pyg(data: Any, weight: Any) -> EdgeList:
+    adjacency = dense_adjacency(data)
+    if data.edge_index is not None:
+        return EdgeList.checked(data.edge_index.as_subclass(Tensor), pyg_weight(data, weight), data.num_nodes)
+    if adjacency is None and ("adj_t" in data or "adj" in data):
+        adjacency = checks.as_tensor("adj", data.adj_t if "adj_t" in data else data.adj)
+    if adjacency is None:
+        return EdgeList.checked(np.zeros((2, 0), np.int64), None, data.num_nodes)
+    return _from_matrix(adjacency)
 
 
 def _from_matrix(matrix: Tensor) -> EdgeList:
@@ -136,7 +158,7 @@ def as_edge_list(graph: Any, edge_weight: Any = None, num_nodes: int | None = No
         raise ValueError(f"{str(graph)!r} looks like a path; read it with read_graph first")
     if isinstance(graph, EdgeList):
         return graph
-    if _is_edge_pair(graph):
+    if is_edge_pair(graph):
         return EdgeList.checked(graph[0], graph[1], num_nodes)
     if is_pyg_data(graph):
         edges, edge_weight = _from_pyg(graph, edge_weight), None

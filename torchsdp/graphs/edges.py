@@ -1,7 +1,7 @@
 """Edge lists as users give them, and the edge rule that makes a graph of one."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,12 @@ class EdgeList:
 
     @classmethod
     def checked(
-        cls, index: Any, weight: Any, num_nodes: int | None, nodes: Sequence[Hashable] | None = None
+        cls,
+        index: Any,
+        weight: Any,
+        num_nodes: int | None,
+        nodes: Sequence[Hashable] | None = None,
+        is_matrix: bool = False,
     ) -> "EdgeList":
         index = checks.as_tensor("edge_index", index)
         if index.numel() == 0:
@@ -94,14 +99,14 @@ class EdgeList:
             raise ValueError(
                 f"edge_weight must hold one number for each of {index.shape[1]} edges, not {tuple(weight.shape)}"
             )
-        return cls(index, weight.flatten(), num_nodes, nodes)
+        return cls(index, weight.flatten(), num_nodes, nodes, is_matrix)
 
     def checked_batch(self, batch: Any) -> Tensor:
         """The graph of each node, in any order."""
         batch = checks.indices("batch", checks.as_tensor("batch", batch, self.index.device), 2**31)
         if batch.shape != (self.num_nodes,):
             raise ValueError(f"batch must name a graph for each of {self.num_nodes} nodes, not {tuple(batch.shape)}")
-        if (batch[self.index[0]] != batch[self.index[1]]).any():
+        if not torch.equal(*batch.take(self.index)):
             raise ValueError("an edge joins two nodes that batch puts in different graphs")
         return batch
 
@@ -118,21 +123,32 @@ class EdgeList:
 
     def symmetric(self, dtype: torch.dtype | None = None) -> tuple[Pattern, Tensor]:
         """Both triangles of the adjacency by the edge rule, differentiable in the weights. Zeros stay."""
-        index, weight, size = self.index, self.weight.to(dtype or self.weight.dtype), self.num_nodes
-        if not (proper := index[0] != index[1]).all():
-            index, weight = index[:, proper], weight[proper]
-        rows, columns = torch.cat([index, index.flip(0)], dim=1)
+        edges, size = self, self.num_nodes
+        if not (proper := self.index[0] != self.index[1]).all():
+            edges = replace(self, index=self.index[:, proper], weight=self.weight[proper])
+        rows, columns = torch.cat([edges.index, edges.index.flip(0)], dim=1)
         pattern, slots = Pattern.merge(rows, columns, (size, size))
-        given = (weight != 0) if self.is_matrix else torch.ones_like(weight, dtype=torch.bool)
-        sums, present = [], []
-        for direction in (slots[: len(weight)], slots[len(weight) :]):
-            sums.append(weight.new_zeros(len(pattern)).index_add(0, direction, weight))
-            present.append(given.new_zeros(len(pattern)).index_fill_(0, direction[given], True))
-        one, other = (part.detach()[present[0] & present[1]] for part in sums)
-        if not torch.allclose(one, other, rtol=_SAME_WEIGHT, atol=0):
+        forth, back = slots.view(2, -1)
+        return pattern, edges.at_slots(forth, back, len(pattern), dtype or self.weight.dtype)[0]
+
+    def at_slots(self, forth: Tensor, back: Tensor, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The edge rule, given each entry's slot and its mirror's. Returns the slots' values and each entry's share."""
+        weight, proper = self.weight.to(dtype), forth != back
+        zeros, given = weight.new_zeros(count), proper & (weight != 0) if self.is_matrix else proper
+        sums, present = (
+            zeros.scatter_add(0, forth, weight.detach()),
+            zeros.scatter_add(0, forth, given.to(dtype)).bool(),
+        )
+        one, other, has_one, has_other = (each.take(slots) for each in (sums, present) for slots in (forth, back))
+        if (
+            not torch.equal(one, other)
+            and (((one - other).abs() > _SAME_WEIGHT * other.abs()) & has_one & has_other).any()
+        ):
             warn(_UNEQUAL_DIRECTIONS)
-        values = torch.where(present[0] == present[1], sums[0] / 2 + sums[1] / 2, sums[0] + sums[1])
-        return pattern, checks.finite("the sum of repeated edges", values)
+        shares = proper.to(dtype) / (1 + (has_one == has_other))
+        parts = shares * weight
+        values = zeros.scatter_add(0, forth, parts) + zeros.scatter_add(0, back, parts)
+        return checks.finite("the sum of repeated edges", values), shares
 
     def to_graph(self, dtype: torch.dtype | None = None) -> Graph:
         if len(self.weight) >= _MANY_EDGES and self.weight.is_cpu and not self.weight.requires_grad:

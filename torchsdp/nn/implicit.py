@@ -1,18 +1,19 @@
-"""Implicit differentiation: backward solves the linearized optimality condition, and unrolls nothing."""
+"""Implicit differentiation: each derivative solves the linearized optimality condition, and nothing is unrolled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ..core import abilities
 from ..core.evaluation import Context, Evaluation, Iterate, inner
 from ..core.free_energy import Estimator, evaluate
 from ..core.problem import Problem
-from ..linalg.krylov import conjugate_gradients, gmres
+from ..linalg.autodiff import Function, places, pull_back, spread
+from ..linalg.krylov import LinearMap, conjugate_gradients, gmres
 from ..runtime.status import Status, warn_short
 
 _MOST_PRODUCTS = 2000  # ten times what a forward Newton step may take
@@ -35,66 +36,104 @@ class OptimalityCondition:
         problem = self.build(*parameters)
         return problem, evaluate(problem, dual, self.beta, self.estimator, Context(self.seed))
 
+    def residual(self, dual: Tensor, *parameters: Tensor) -> list[Tensor]:
+        problem, evaluation = self.at(dual, *parameters)
+        return [evaluation.values - problem.target]
+
     def attach(self, dual: Tensor, *parameters: Tensor) -> Tensor:
-        """The solution `dual` as a differentiable function of the parameters."""
-        return _Solution.apply(self, dual, *parameters)
+        """The solution `dual` as a function of the parameters, which reverse mode can differentiate to any order."""
+        jacobian = _Jacobian(self, dual.detach(), [parameter.detach() for parameter in parameters])
+        return _Root.apply(self.residual, jacobian, False, dual.detach(), *parameters)
 
-    def adjoint(self, dual: Tensor, parameters: list[Tensor], gradient: Tensor) -> Tensor:
-        """The u with (∂ residual/∂λ)ᵀ u = gradient. Inequalities with a zero multiplier take no part."""
-        leaf = dual.detach().requires_grad_(not abilities.offers(self.build(*parameters), abilities.OwnHessian))
-        problem, evaluation = self.at(leaf, *parameters)
-        free = 1.0 if problem.inequality is None else ~(problem.inequality & (dual >= 0))
-        point = Iterate(leaf, self.beta, evaluation, evaluation.values - problem.target, evaluation.free_energy, 0.0)
-        diagonal, hessian = abilities.curvature(problem, point), abilities.hessian(problem, point)
+
+@dataclass(eq=False)
+class _Jacobian:
+    """J = ∂ residual/∂λ at a solution. Inequalities with a zero multiplier take no part."""
+
+    condition: OptimalityCondition
+    dual: Tensor
+    parameters: Sequence[Tensor]
+
+    @cached_property
+    def _evaluated(self) -> tuple[Problem, Iterate]:
+        needs_graph = not abilities.offers(self.condition.build(*self.parameters), abilities.OwnHessian)
+        with torch.enable_grad():
+            leaf = self.dual.detach().requires_grad_(needs_graph)
+            problem, evaluation = self.condition.at(leaf, *self.parameters)
+        gradient = evaluation.values.detach() - problem.target
+        return problem, Iterate(leaf, self.condition.beta, evaluation, gradient, evaluation.free_energy, 0.0)
+
+    def _product(self, transposed: bool) -> LinearMap:
+        problem, point = self._evaluated
+        if transposed or point.evaluation.exact:
+            hessian = abilities.hessian(problem, point)
+            return hessian.matmul if isinstance(hessian, Tensor) else hessian
+        with torch.enable_grad():
+            weights = torch.zeros_like(self.dual, requires_grad=True)
+            image = torch.autograd.grad(point.evaluation.values, point.dual, weights, create_graph=True)
+        return lambda vector: torch.autograd.grad(image, weights, vector, retain_graph=True)[0]
+
+    @torch.no_grad()
+    def solve(self, right: Tensor, transposed: bool) -> Tensor:
+        if not right.isfinite().all():  # a gradient scaler detects overflow by seeing it arrive
+            return right
+        if not (size := right.abs().max() if right.numel() else 0):
+            return torch.zeros_like(right)
+        (problem, point), tol = self._evaluated, self.condition.tol
+        free = 1.0 if problem.inequality is None else ~(problem.inequality & (self.dual >= 0))
+        product, diagonal, right = self._product(transposed), abilities.curvature(problem, point), right * free / size
         gauge = problem.gauge() if abilities.offers(problem, abilities.Gauged) else None
-
-        def product(vector: Tensor) -> Tensor:
-            return (hessian @ vector if isinstance(hessian, Tensor) else hessian(vector)) * free
-
-        with torch.no_grad():
-            size = gradient.abs().max()
-            right = gradient * free / size
-            if gauge is not None:  # outputs don't depend on the gauge, so this part is rounding error
-                right = right - diagonal * gauge * (inner(gauge, right) / inner(gauge, diagonal * gauge))[..., None]
-            if evaluation.exact:  # the Hessian: symmetric and positive semidefinite
-                damping = _FLAT_CURVATURE * torch.finfo(dual.dtype).eps * self.beta * diagonal
-                solution, residual = conjugate_gradients(
-                    lambda vector: product(vector) + damping * vector,
-                    right,
-                    tol=self.tol,
-                    max_steps=_MOST_PRODUCTS,
-                    diagonal=diagonal,
-                )
-            else:
-                solution, residual = gmres(
-                    lambda vector: product(vector / diagonal), right, tol=self.tol, max_steps=_MOST_PRODUCTS
-                )
-                solution = solution / diagonal
-        if not residual * float(right.abs().max()) <= _ROUNDING_MARGIN * self.tol:
-            warn_short(f"{self.name}'s backward solve", Status.STALLED, "a relative residual of", residual, self.tol)
+        if gauge is not None:  # outputs don't depend on the gauge, so this part is rounding error
+            right = right - diagonal * gauge * (inner(gauge, right) / inner(gauge, diagonal * gauge))[..., None]
+        if point.evaluation.exact:  # the Hessian: symmetric and positive semidefinite
+            damping = _FLAT_CURVATURE * torch.finfo(right.dtype).eps * point.beta * diagonal
+            solution, residual = conjugate_gradients(
+                lambda vector: product(vector) * free + damping * vector,
+                right,
+                tol=tol,
+                max_steps=_MOST_PRODUCTS,
+                diagonal=diagonal,
+            )
+        else:
+            inverse = problem.preconditioner(point) if abilities.offers(problem, abilities.Preconditioned) else None
+            inverse = inverse or (lambda vector: vector / diagonal)
+            solution, residual = gmres(
+                lambda vector: product(inverse(vector)) * free, right, tol=tol, max_steps=_MOST_PRODUCTS
+            )
+            solution = inverse(solution)
+        if not residual * float(right.abs().max()) <= _ROUNDING_MARGIN * tol:
+            name = f"{self.condition.name}'s backward solve"
+            warn_short(name, Status.STALLED, "a relative residual of", residual, tol)
         return solution * size
 
 
-class _Solution(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, condition: OptimalityCondition, dual: Tensor, *parameters: Tensor) -> Tensor:
-        ctx.condition = condition
-        ctx.save_for_backward(dual, *parameters)
-        return dual.clone()
+class _Root(torch.autograd.Function):
+    """The x with residual(x, *parameters) = 0, where the residual's Jacobian in x is J or its transpose.
+
+    The adjoint that backward finds is such a root too, of the transposed equation. That gives every order.
+    """
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        dual, *parameters = (tensor.detach() for tensor in ctx.saved_tensors)
-        wanted = ctx.needs_input_grad[2:]
-        if not gradient.any():
-            return (None,) * (2 + len(parameters))
-        with torch.enable_grad(), torch.autocast(dual.device.type, enabled=False):
-            # A gradient scaler detects overflow by seeing it arrive, so it is passed on.
-            is_finite = bool(gradient.isfinite().all())
-            adjoint = ctx.condition.adjoint(dual, parameters, gradient) if is_finite else gradient
-            leaves = [tensor.requires_grad_() for tensor, want in zip(parameters, wanted, strict=True) if want]
-            problem, evaluation = ctx.condition.at(dual, *parameters)
-            residual = evaluation.values - problem.target
-            gradients = iter(torch.autograd.grad(residual, leaves, -adjoint, allow_unused=True))
-        return None, None, *(next(gradients) if want else None for want in wanted)
+    def forward(
+        ctx: Any, residual: Function, jacobian: _Jacobian, transposed: bool, root: Tensor, *parameters: Tensor
+    ) -> Tensor:
+        ctx.equation, root = (residual, jacobian, transposed), root.clone()
+        ctx.save_for_backward(root, *parameters)
+        ctx.set_materialize_grads(False)
+        return root
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, ...]:
+        (residual, jacobian, transposed), point = ctx.equation, ctx.saved_tensors
+        if gradient is None:
+            return (None,) * len(ctx.needs_input_grad)
+
+        def adjoint_residual(adjoint: Tensor, gradient: Tensor, *point: Tensor) -> list[Tensor]:
+            return [pull_back(residual, point, [0], [adjoint])[0] - gradient]
+
+        adjoint = jacobian.solve(gradient.detach(), not transposed)
+        adjoint = _Root.apply(adjoint_residual, jacobian, not transposed, adjoint, gradient, *point)
+        wanted = places(ctx.needs_input_grad[3:])
+        if not torch.is_grad_enabled():
+            vars(jacobian).pop("_evaluated", None)  # its graph is as large as the one that comes next
+        return None, None, None, *spread(pull_back(residual, point, wanted, [-adjoint]), wanted, len(point))

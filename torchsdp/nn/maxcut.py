@@ -1,21 +1,16 @@
 """The Max-Cut relaxation as a layer."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import torch
-from torch import Tensor
+from torch import SymInt, Tensor
+from torch.fx.experimental.symbolic_shapes import statically_known_true
 
-from ..core.diagonal import DiagonalProblem
-from ..core.envelope import zero_with_slope
-from ..core.exact import Exact
-from ..core.free_energy import LARGEST_DEFAULT_EXACT
-from ..graphs.convert import GraphLike, as_edge_list, is_pyg_data
-from ..graphs.edges import EdgeList
-from ..kernels import Pattern
-from ..linalg.blocks import Blocks
+from ..core.sampled import Sampled
+from ..graphs.convert import GraphLike
 from ..runtime import checks
-from .layer import SolverLayer, checked_pairs, solver_call
+from . import maxcut_task, operators
+from .layer import SolverLayer, optional_tensor
+from .maxcut_input import graph_tensors
 
 
 class MaxCutOutput(NamedTuple):
@@ -24,52 +19,15 @@ class MaxCutOutput(NamedTuple):
     embedding: Tensor | None  # unit rows V with X = V Vᵀ within each graph, if all graphs were sampled
 
 
-class _Union(DiagonalProblem[None]):
-    """Several graphs as one problem. Its solution is theirs side by side, up to a common factor."""
-
-    def __init__(self, pattern: Pattern, values: Tensor, graphs: Blocks) -> None:
-        super().__init__(pattern, values)
-        self.blocks = graphs
-
-    def probe_rows(self) -> Tensor:
-        return self.blocks.places  # so a graph gets the same probes alone as in any batch
-
-    def feasibility(self, residual: Tensor) -> Tensor:
-        return residual.abs().max() * self.size
-
-
-class _Input(NamedTuple):
-    edges: EdgeList
-    batch: Tensor
-    num_graphs: int
-    dense_shape: torch.Size | None
-
-
-def _read_input(graph: Any, edge_weight: Any, num_nodes: int | None, batch: Any) -> _Input:
-    is_dense = isinstance(graph, Tensor) and graph.layout == torch.strided
-    is_dense = is_dense and (graph.is_floating_point() or graph.dtype == torch.bool or graph.ndim == 3)
-    if is_dense and graph.ndim == 3:
-        count, size, width = graph.shape
-        if size != width or edge_weight is not None or batch is not None:
-            raise ValueError(
-                f"a batch of matrices must have shape (graphs, n, n) and come alone, not {tuple(graph.shape)}"
-            )
-        batch = torch.arange(count, device=graph.device).repeat_interleave(size)
-        rows = torch.arange(count * size, device=graph.device).repeat_interleave(size)
-        columns = torch.arange(count * size, device=graph.device).view(count, 1, size).expand(-1, size, -1)
-        weights = checks.as_float("the adjacency matrices", graph).flatten()
-        edges = EdgeList(torch.stack([rows, columns.flatten()]), weights, count * size, is_matrix=True)
-        return _Input(edges, batch, count, graph.shape)
-
-    count = 1
-    if is_pyg_data(graph):
-        batch, count = graph.batch if batch is None else batch, getattr(graph, "num_graphs", 1)
-    if batch is not None and num_nodes is None:
-        num_nodes = len(batch)
-    edges = as_edge_list(graph, edge_weight, num_nodes)
-    batch = edges.index.new_zeros(edges.num_nodes) if batch is None else edges.checked_batch(batch).clone()
-    count = max(count, int(batch.max()) + 1 if len(batch) else 0)
-    return _Input(edges, batch, count, graph.shape if is_dense and graph.numel() else None)
+_maxcut = operators.register(
+    "maxcut",
+    maxcut_task.SCHEMA,
+    MaxCutOutput._fields,
+    solve=maxcut_task.solve,
+    recorded=maxcut_task.recorded,
+    fake=maxcut_task.shapes,
+    pullback=maxcut_task.pullback,
+)
 
 
 class MaxCutLayer(SolverLayer):
@@ -91,7 +49,6 @@ class MaxCutLayer(SolverLayer):
         tensor([0.7500, 0.7500, 0.7500])
     """
 
-    @solver_call
     def forward(
         self,
         graph: GraphLike,
@@ -100,54 +57,27 @@ class MaxCutLayer(SolverLayer):
         num_nodes: int | None = None,
         batch: Tensor | None = None,
         pairs: Tensor | None = None,
+        num_graphs: int | None = None,
     ) -> MaxCutOutput:
         """`graph` is an edge_index, a `Data` or `Batch`, a sparse or dense matrix, or (graphs, n, n) matrices.
 
-        `pairs`, a (2, k) index, asks for those entries of X in place of the edges'.
+        `pairs`, a (2, k) index, asks for those entries of X in place of the edges'. `num_graphs` is the length
+        of `value`, for a `batch` whose last graphs are empty, or so that a compiler knows it.
         """
-        edges, batch, num_graphs, shape = _read_input(graph, edge_weight, num_nodes, batch)
-        dtype, device = edges.weight.dtype, edges.index.device
-        if pairs is not None:
-            pairs, shape = checked_pairs(pairs, edges.num_nodes, device), None
-        elif shape is not None and len(shape) == 2:
-            pairs = torch.ones(shape, dtype=torch.bool, device=device).nonzero().T
+        num_nodes, num_graphs = _count("num_nodes", num_nodes), _count("num_graphs", num_graphs)
+        given, estimator = graph_tensors(graph, edge_weight, num_nodes, batch, num_graphs), self.estimator
+        if isinstance(estimator, Sampled):
+            probes = estimator.probes if isinstance(estimator.probes, Tensor) else None
+            sampling = estimator.count, probes, estimator.memory, estimator.distributed
         else:
-            pairs = edges.index
-        pattern, weights = edges.symmetric()
+            sampling = maxcut_task.BY_SIZE if estimator is None else maxcut_task.EXACT, None, None, False
+        options = self.beta, self.tol, self.max_steps, (self.seed + 2**63) % 2**64 - 2**63, *sampling
+        value, correlation, embedding = self._solve(_maxcut, *given, optional_tensor("pairs", pairs), *options)
+        if given.edge_index is None and pairs is None:
+            correlation = correlation.view(given.weight.shape)
+        return MaxCutOutput(value, correlation, embedding if statically_known_true(embedding.shape[1] > 0) else None)
 
-        value, correlation = weights.new_zeros(num_graphs), weights.new_zeros(pairs.shape[1])
-        is_large = (torch.bincount(batch)[batch] > LARGEST_DEFAULT_EXACT) & (self.estimator is None)
-        embedding = None
-        for part in (~is_large, is_large):
-            if not part.any():
-                continue
-            number, kept = part.cumsum(0) - 1, part[pattern.rows]
-            size, asked = int(part.sum()), part[pairs[0]] & (batch[pairs[0]] == batch[pairs[1]])
-            own = Pattern(number[pattern.rows[kept]], number[pattern.columns[kept]], (size, size))
-            by_node, entries, vectors = self._solve_union(
-                own, weights[kept], Blocks(batch[part]), number[pairs[:, asked]]
-            )
-            value = value + by_node.new_zeros(num_graphs).index_add(0, batch[part], by_node).to(dtype)
-            correlation = correlation.masked_scatter(asked, entries.to(dtype))
-            embedding = vectors if size == edges.num_nodes else None
-        return MaxCutOutput(value, correlation if shape is None else correlation.view(shape), embedding)
 
-    def _solve_union(
-        self, pattern: Pattern, weights: Tensor, graphs: Blocks, pairs: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Each node's share of its graph's value, the entries at `pairs`, and the embedding if sampled."""
-        dtype, size = weights.dtype, graphs.size
-        estimator = self._estimator_for(graphs.largest, dtype)
-        is_exact = isinstance(estimator, Exact)
-        weights = self._in_working_dtype(pattern, weights, estimator)
-        scale = float(pattern.row_sums(weights.detach().square()).max().sqrt())
-        dual, state = self._solve(lambda values: _Union(pattern, values, graphs), (weights,), estimator, dtype, scale)
-
-        diagonal, entries = state.values, state.gibbs.correlations(pairs)
-        # With this shift of λ, X = exp(−β(A − diag λ)) has a unit diagonal and the minimum is Σλ.
-        minimum = dual - state.free_energy + (math.log(size) - size * diagonal + 1) / self.beta
-        by_node = (pattern.row_sums(weights) - minimum).double() / 4
-        if not is_exact:
-            return by_node, entries, torch.nn.functional.normalize(state.gibbs.factor, dim=1, eps=1e-30).to(dtype)
-        slopes = (1 - size * state.gibbs.entries(pattern)) / 4
-        return by_node.detach() + pattern.row_sums(zero_with_slope(weights, slopes)), entries, None
+def _count(name: str, value: int | None) -> int | None:
+    """An int is checked later, since the compiler may be holding it as a symbol."""
+    return value if value is None or type(value) in (int, SymInt) else checks.integer(name, value, minimum=0)

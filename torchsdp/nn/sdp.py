@@ -1,13 +1,13 @@
 """A general semidefinite program as a layer."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.exact import Exact
 from ..core.free_energy import Estimator
 from ..core.rules.base import Rule
 from ..core.rules.lbfgs import LBFGS
@@ -19,7 +19,9 @@ from ..methods.entropic.problem import UnitTrace
 from ..program.constraints import Constraints
 from ..program.cost import Cost
 from ..runtime import checks
-from .layer import SolverLayer, solver_call
+from . import sparse
+from .layer import SolverLayer, Task
+from .settings import Settings
 
 _SAME_TRACE = 1e-3  # a given trace this near the implied one is the same, moved by a finite difference
 _CHEAP_MODEL = 30  # steps; a Newton step takes about as long
@@ -29,6 +31,46 @@ class SDPOutput(NamedTuple):
     value: Tensor  # the regularized optimum
     solution: Tensor  # X: dense for a dense C, and on C's own entries for a sparse one
     objective: Tensor  # Tr[CX]
+
+
+class _Solve(Task):
+    """`entries` are C's at `index`, and the solution is given there."""
+
+    def __init__(
+        self,
+        entries: Tensor,
+        b: Tensor,
+        index: Tensor,
+        size: int,
+        settings: Settings,
+        template: Callable[[Cost, Tensor], UnitTrace],
+    ) -> None:
+        self._dtype, self._index = checks.working_dtype(entries), index
+        self._entries, self._b = checks.as_float("C", entries, torch.float64), checks.as_float("b", b, torch.float64)
+        rows, columns = torch.cat([index, index.flip(0)], dim=1)
+        self._pattern, slots = Pattern.merge(rows, columns, (size, size))
+        self._values = self._entries.new_zeros(len(self._pattern)).index_add(0, slots, self._entries.repeat(2) / 2)
+        cost = Cost.sparse(self._pattern.index, self._values.detach(), size)
+        self._template = template(cost, self._b.detach())
+        largest = self._template.blocks.largest
+        # The work is in float64 whatever the input is, so the expansion is too.
+        given, widened = (settings.resolved(largest, dtype, b.device) for dtype in (self._dtype, torch.float64))
+        self._solver = dataclasses.replace(given, estimator=widened.estimator)
+
+    def dual(self, start: Tensor | None) -> Tensor:
+        template, scale = self._template, float(self._pattern.row_sums(self._values.square()).max().sqrt())
+        rule: Rule | None = None if self._solver.is_exact else LBFGS()
+        if rule is None and (model := HessianModel.if_affordable(template)) and model.steps_worth <= _CHEAP_MODEL:
+            rule = PreconditionedLBFGS(model=model, delay=0)
+        return self._solver.fit(template.with_data(self._values, self._b), start, scale, rule).dual
+
+    def outputs(self, dual: Tensor) -> list[Tensor]:
+        dual, state = self._solver.attached(self._template.with_data, dual, self._values, self._b)
+        problem = self._template.with_data(self._values, self._b)
+        total = problem.total()
+        value = problem.program.sign * total * (torch.dot(problem.target, dual) - state.free_energy)
+        solution = total * state.gibbs.entries(self._index)
+        return [each.to(self._dtype) for each in (value, solution, torch.dot(self._entries, solution))]
 
 
 class SDPLayer(SolverLayer):
@@ -67,7 +109,7 @@ class SDPLayer(SolverLayer):
         if len(matrices):  # so that a mistake shows where it was made
             first: Any = matrices[0].vector if isinstance(matrices[0], RankOne) else matrices[0]
             size, cpu = np.shape(first)[-1], torch.device("cpu")
-            constraints = self._constraints_for(size, cpu)
+            constraints = read_constraints(A, sense, size, cpu)  # not kept: this may be inference mode
             self._template(Cost.zero(size, torch.float64, cpu), constraints, constraints.scales).total()
 
     def __getstate__(self) -> dict[str, object]:
@@ -88,16 +130,17 @@ class SDPLayer(SolverLayer):
             program = dataclasses.replace(program, trace=None)  # it must follow b
         return UnitTrace(program, torch.float64)
 
-    def _constraints_for(self, size: int, device: torch.device) -> Constraints:
-        if (size, device) not in self._constraints:
-            self._constraints[size, device] = read_constraints(*self._given, size, device)
-        return self._constraints[size, device]
+    def _template_for(self, cost: Cost, b: Tensor) -> UnitTrace:
+        key = cost.size, b.device
+        if key not in self._constraints:
+            self._constraints[key] = read_constraints(*self._given, *key)
+        return self._template(cost, self._constraints[key], b)
 
-    @solver_call
+    @torch.compiler.disable
     def forward(self, C: Tensor, b: Tensor) -> SDPOutput:
         """C is (..., n, n) dense or (n, n) sparse, and b is (..., m). Batch axes broadcast."""
-        C = checks.as_float("C", C)
-        b = torch.atleast_1d(checks.as_float("b", b, torch.float64, C.device))
+        C = checks.as_floating("C", C)
+        b = torch.atleast_1d(checks.as_tensor("b", b, C.device).double())
         if C.ndim < 2 or C.shape[-1] != C.shape[-2] or (C.is_sparse and C.ndim > 2):
             raise ValueError(f"C must be a square matrix or a dense batch of them, not of shape {tuple(C.shape)}")
         try:
@@ -106,32 +149,18 @@ class SDPLayer(SolverLayer):
             raise ValueError(f"the batch axes of C {tuple(C.shape)} and b {tuple(b.shape)} don't broadcast") from error
         if not shape:
             return self._solve_one(C, b)
-        costs = C.to_dense().expand(*shape, -1, -1).flatten(0, -3)
+        costs = (sparse.mended(C).to_dense() if C.is_sparse else C).expand(*shape, -1, -1).flatten(0, -3)
         outputs = [self._solve_one(*pair) for pair in zip(costs, b.expand(*shape, -1).flatten(0, -2), strict=True)]
         return SDPOutput(*(torch.stack(parts).unflatten(0, shape) for parts in zip(*outputs, strict=True)))
 
     def _solve_one(self, C: Tensor, b: Tensor) -> SDPOutput:
-        size, dtype = len(C), C.dtype
-        index = C.indices().clone() if C.is_sparse else torch.ones_like(C, dtype=torch.bool).nonzero().T
-        entries = (C.values() if C.is_sparse else C.flatten()).double()
-        rows, columns = torch.cat([index, index.flip(0)], dim=1)
-        pattern, slots = Pattern.merge(rows, columns, (size, size))
-        values = entries.new_zeros(len(pattern)).index_add(0, slots, entries.repeat(2) / 2)
-
-        cost = Cost.sparse(pattern.index, values.detach(), size)
-        template = self._template(cost, self._constraints_for(size, C.device), b.detach())
-        estimator = self._estimator_for(template.blocks.largest, torch.float64)
-        scale = float(pattern.row_sums(values.detach().square()).max().sqrt())
-        rule: Rule | None = None if isinstance(estimator, Exact) else LBFGS()
-        if rule is None and (model := HessianModel.if_affordable(template)) and model.steps_worth <= _CHEAP_MODEL:
-            rule = PreconditionedLBFGS(model=model, delay=0)
-        dual, state = self._solve(template.with_data, (values, b.clone()), estimator, dtype, scale, rule)
-        problem = template.with_data(values, b)
-        total = problem.total()
-        value = problem.program.sign * total * (torch.dot(problem.target, dual) - state.free_energy)
-        solution = total * state.gibbs.entries(index)
-        objective, solution = torch.dot(entries, solution), solution.to(dtype)
-        solution = (
-            checks.sparse_coo(index, solution, C.shape, coalesced=True) if C.is_sparse else solution.view(C.shape)
+        if C.is_sparse:
+            index, entries = sparse.entries_of(C)
+        else:
+            index, entries = torch.ones(C.shape, dtype=torch.bool, device=C.device).nonzero().T, C.flatten()
+        value, solution, objective = self._solve(
+            _Solve.call, entries, b, index, len(C), self._settings(), self._template_for
         )
-        return SDPOutput(value.to(dtype), solution, objective.to(dtype))
+        if C.is_sparse:
+            return SDPOutput(value, sparse.matrix_of(index, solution, C.shape), objective)
+        return SDPOutput(value, solution.view(C.shape), objective)

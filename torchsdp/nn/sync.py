@@ -2,20 +2,58 @@
 
 import copy
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..permsync.matches import MatchesLike, PerMatch, as_matches
+from ..graphs.edges import EdgeList
+from ..permsync.matches import Matches, MatchesLike, PerMatch, read_matches, with_checked_scores
 from ..permsync.strong import StrongSync
 from ..runtime.types import ArrayLike
-from .layer import DEFAULT_PROBES, SolverLayer, checked_pairs, solver_call
+from . import sparse
+from .layer import SolverLayer, Task, checked_pairs, optional_tensor
+from .settings import DEFAULT_PROBES, Settings
 
 
 class SyncOutput(NamedTuple):
     value: Tensor
     matches: PerMatch  # X's entry for each input match, in the input's form; or a vector for the pairs asked for
+
+
+@dataclass(frozen=True)
+class _Scene:
+    sizes: tuple[int, ...]
+    is_matrix: bool
+    settings: Settings
+
+
+class _Sync(Task):
+    def __init__(self, scores: Tensor, index: Tensor, pairs: Tensor | None, scene: _Scene) -> None:
+        size, self._dtype = sum(scene.sizes), scores.dtype
+        given = Matches(EdgeList(index, scores, size, is_matrix=scene.is_matrix), scene.sizes, None)
+        template = self._template = StrongSync(with_checked_scores(given, for_layer=True), scene.sizes)
+        self._pairs = index if pairs is None else checked_pairs(pairs, size, index.device)
+        self._solver = scene.settings.resolved(
+            size, scores.dtype, scores.device, max(DEFAULT_PROBES, 4 * max(scene.sizes))
+        )
+        self._scores = self._solver.in_working_dtype(template.pattern, template.scores)
+        template.scores, template.target = self._scores.detach(), (template.target > 0).to(self._scores.dtype) / size
+
+    def _problem(self, scores: Tensor) -> StrongSync:
+        problem = copy.copy(self._template)  # shares the pattern
+        problem.scores = scores
+        return problem
+
+    def dual(self, start: Tensor | None) -> Tensor:
+        scale = float(self._template.pattern.row_sums(self._scores.abs()).max()) / 2
+        return self._solver.fit(self._template, start, scale).dual
+
+    def outputs(self, dual: Tensor) -> tuple[Tensor, Tensor]:
+        (dual, state), size = self._solver.attached(self._problem, dual, self._scores), self._template.size
+        value = size * (state.free_energy - torch.dot(self._template.target, dual) - math.log(size) / self._solver.beta)
+        return value.to(self._dtype), (size * state.gibbs.entries(self._pairs)).to(self._dtype)
 
 
 class SyncLayer(SolverLayer):
@@ -32,24 +70,12 @@ class SyncLayer(SolverLayer):
         tensor([0.7616])
     """
 
-    @solver_call
+    @torch.compiler.disable
     def forward(self, matches: MatchesLike, sizes: ArrayLike, *, pairs: Tensor | None = None) -> SyncOutput:
         """`matches` and `sizes` are as for `synchronize`. `pairs`, a (2, k) index, asks for other entries."""
-        given = as_matches(matches, sizes, for_layer=True)
-        dtype, size = given.edges.weight.dtype, given.edges.num_nodes
-        estimator = self._estimator_for(size, dtype, max(DEFAULT_PROBES, 4 * max(given.sizes)))
-        template = StrongSync(given, sizes)
-        scores = self._in_working_dtype(template.pattern, template.scores, estimator)
-        template.scores, template.target = scores.detach(), (template.target > 0).to(scores.dtype) / size
-
-        def build(scores: Tensor) -> StrongSync:
-            problem = copy.copy(template)  # shares the pattern
-            problem.scores = scores
-            return problem
-
-        scale = float(template.pattern.row_sums(template.scores.abs()).max()) / 2
-        dual, state = self._solve(build, (scores,), estimator, dtype, scale)
-        index = given.edges.index if pairs is None else checked_pairs(pairs, size, dual.device)
-        entries = (size * state.gibbs.entries(index)).to(dtype)
-        value = size * (state.free_energy - torch.dot(template.target, dual) - math.log(size) / self.beta)
-        return SyncOutput(value.to(dtype), given.like_input(entries) if pairs is None else entries)
+        given = read_matches(matches, sizes, every_entry=True)
+        edges, pairs = given.edges, optional_tensor("pairs", pairs)
+        scene = _Scene(given.sizes, edges.is_matrix, self._settings())
+        value, entries = self._solve(_Sync.call, sparse.mended(edges.weight), edges.index, pairs, scene)
+        result = given.like_input(entries) if pairs is None else entries
+        return SyncOutput(value, sparse.mended(result) if isinstance(result, Tensor) and result.is_sparse else result)

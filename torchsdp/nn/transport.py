@@ -1,5 +1,6 @@
 """Entropic optimal transport as a layer."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,14 +8,16 @@ from torch import Tensor
 
 from ..core.envelope import zero_with_slope
 from ..core.exact import Exact
-from ..core.state import Fit
+from ..runtime import checks
 from ..runtime.types import MatrixLike
 from ..transport.clouds import PointClouds
 from ..transport.costs import StoredCost, safe_log
 from ..transport.dense import DenseCost
-from ..transport.instance import Instance, checked_inputs, make_instance
+from ..transport.instance import Instance, batch_shape, checked_inputs, make_instance, plan_dtype
 from ..transport.problem import SemiDual, log_ratio
-from .layer import SolverLayer, solver_call
+from . import operators, sparse
+from .layer import SolverLayer, Task, optional_tensor
+from .settings import Settings
 
 _TRACE = 1e-100  # stands in for a zero mass, so that its one-sided gradient arrives
 _FIRST_RANGE = 30  # of β times the costs; below it, Newton's method needs no annealing
@@ -24,6 +27,81 @@ class TransportOutput(NamedTuple):
     plan: Tensor
     value: Tensor  # ⟨c, π⟩ + KL(π ‖ μνᵀ/mass)/β, the regularized optimum
     cost: Tensor  # ⟨c, π⟩
+
+
+class _Transport(Task):
+    """With an `index` and a `shape`, `cost` and the plan are the values of sparse matrices."""
+
+    SCHEMA = "Tensor cost, Tensor? mu, Tensor? nu, Tensor? index, int[]? shape, float beta, float? tol, int max_steps"
+
+    def __init__(
+        self,
+        cost: Tensor,
+        mu: Tensor | None,
+        nu: Tensor | None,
+        index: Tensor | None,
+        shape: list[int] | None,
+        beta: float,
+        tol: float | None,
+        max_steps: int,
+    ) -> None:
+        matrix = cost.detach() if index is None else checks.sparse_coo(index, cost.detach(), shape, coalesced=True)
+        given = self._given = make_instance(*checked_inputs(matrix, mu, nu, None))
+        assert isinstance(given.cost, StoredCost)
+        self._stored, self._nu = given.cost, given.nu + _TRACE
+        self._allowed = None if isinstance(given.cost, DenseCost) else cost < math.inf
+        values = cost.double()
+        self._values = values.expand(*given.mass.shape, -1, -1) if self._allowed is None else values[self._allowed]
+        self._solver = Settings("TransportLayer", beta, Exact(), tol, max_steps).resolved(0, given.dtype, cost.device)
+
+    def _problem(self, values: Tensor, mu: Tensor, nu: Tensor) -> SemiDual:
+        return SemiDual(Instance(self._stored.with_values(values), mu, nu, self._given.mass.detach(), torch.float64))
+
+    def dual(self, start: Tensor | None) -> Tensor:
+        low, high = self._stored.extent
+        problem = self._problem(self._values, self._given.mu, self._nu)
+        fit = self._solver.fit(problem, start, (high - low) / _FIRST_RANGE)
+        # The tolerance says nothing about the potentials of nearly empty columns, so one scaling step sets them.
+        return fit.dual + log_ratio(problem.target, fit.gibbs.column_sums) / fit.beta
+
+    def outputs(self, dual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        given, values, mu, nu, beta = self._given, self._values, self._given.mu, self._nu, self._solver.beta
+        stored, psi = self._stored.with_values(values), self._solver.attach(self._problem, dual, values, mu, nu)
+        log_sums, shares = stored.conditional(safe_log(nu) + beta * psi, beta)
+        unit_plan = shares * stored.from_rows(mu)
+
+        # The optimum is μ·φ + ν·ψ, and its slopes are the plan and the potentials.
+        phi = -log_sums / beta
+        value = ((mu * phi).sum(-1) + (nu * psi).sum(-1)).detach()
+        if torch.is_grad_enabled():
+            value = value + zero_with_slope(mu, phi).sum(-1) + zero_with_slope(nu, psi).sum(-1)
+            value = value + stored.marginals(zero_with_slope(values, unit_plan))[0].sum(-1)
+
+        plan = unit_plan * stored.from_rows(given.mass[..., None].expand_as(mu))
+        total = stored.marginals(plan * values)[0].sum(-1)
+        plan = torch.where(stored.from_columns(given.nu > 0), plan, plan - plan.detach())
+        if self._allowed is not None:
+            plan = plan.new_zeros(self._allowed.shape).masked_scatter(self._allowed, plan)
+        return plan.to(given.dtype), (value * given.mass).to(given.dtype), total.to(given.dtype)
+
+
+def _shapes(
+    cost: Tensor, mu: Tensor | None, nu: Tensor | None, index: Tensor | None, shape: list[int] | None, *_: object
+) -> tuple[Tensor, ...]:
+    *batch, m, n = shape or cost.shape
+    batch, dtype = list(batch_shape(batch, mu, nu)), torch.promote_types(cost.dtype, torch.float32)
+    plan = cost.new_empty([*batch, m, n] if index is None else cost.shape, dtype=dtype)
+    return plan, plan.new_empty(batch), plan.new_empty(batch), plan.new_empty([*batch, n], dtype=torch.float64)
+
+
+_transport = operators.register(
+    "transport",
+    _Transport.SCHEMA,
+    TransportOutput._fields,
+    solve=_Transport.solve,
+    recorded=_Transport.recorded,
+    fake=_shapes,
+)
 
 
 class TransportLayer(SolverLayer):
@@ -46,38 +124,17 @@ class TransportLayer(SolverLayer):
     ) -> None:
         super().__init__(beta, tol=tol, max_steps=max_steps, warm_start=warm_start)
 
-    def _final_dual(self, fit: Fit) -> Tensor:
-        """The tolerance says nothing about the potentials of nearly empty columns, so one scaling step sets them."""
-        return fit.dual + log_ratio(fit.problem.target, fit.gibbs.column_sums) / fit.beta
-
-    @solver_call
     def forward(self, cost: MatrixLike, mu: Tensor | None = None, nu: Tensor | None = None) -> TransportOutput:
         """`cost` is (..., m, n) dense or (m, n) sparse. Batch axes broadcast, and marginals default to uniform."""
         if isinstance(cost, PointClouds):
             raise ValueError("the layer returns a whole plan and needs a cost tensor; torch.cdist makes one")
-        given = make_instance(*checked_inputs(cost, mu, nu, None))
-        stored, dtype = given.cost, given.dtype
-        assert isinstance(stored, StoredCost)
-        values = (
-            stored.values.expand(*given.mass.shape, *stored.shape) if isinstance(stored, DenseCost) else stored.values
-        )
-        mu, nu = given.mu.clone(), given.nu + _TRACE
-
-        def build(values: Tensor, mu: Tensor, nu: Tensor) -> SemiDual:
-            return SemiDual(Instance(stored.with_values(values), mu, nu, given.mass.detach(), dtype))
-
-        low, high = stored.extent
-        psi, _ = self._solve(build, (values.clone(), mu, nu), Exact(), dtype, (high - low) / _FIRST_RANGE)
-        log_sums, shares = stored.conditional(safe_log(nu) + self.beta * psi, self.beta)
-        unit_plan = shares * stored.from_rows(mu)
-
-        # The optimum is μ·φ + ν·ψ, and its slopes are the plan and the potentials.
-        phi = -log_sums / self.beta
-        value = ((mu * phi).sum(-1) + (nu * psi).sum(-1)).detach()
-        value = value + zero_with_slope(mu, phi).sum(-1) + zero_with_slope(nu, psi).sum(-1)
-        value = value + stored.marginals(zero_with_slope(values, unit_plan))[0].sum(-1)
-
-        plan = unit_plan * stored.from_rows(given.mass[..., None].expand_as(mu))
-        total = stored.marginals(plan * values)[0].sum(-1)
-        plan = torch.where(stored.from_columns(given.nu > 0), plan, plan - plan.detach())
-        return TransportOutput(given.as_output(plan), (value * given.mass).to(dtype), total.to(dtype))
+        matrix, mu, nu = checks.as_tensor("the cost", cost), optional_tensor("mu", mu), optional_tensor("nu", nu)
+        options = self.beta, self.tol, self.max_steps
+        if not matrix.is_floating_point():
+            matrix = matrix.to(plan_dtype(matrix, mu, nu))
+        if not matrix.is_sparse:
+            return TransportOutput(*self._solve(_transport, matrix, mu, nu, None, None, *options))
+        index, values = sparse.entries_of(matrix)
+        index, values = index[:, values != math.inf], values[values != math.inf]
+        plan, *rest = self._solve(_transport, values, mu, nu, index, list(matrix.shape), *options)
+        return TransportOutput(sparse.matrix_of(index, plan, matrix.shape), *rest)

@@ -42,8 +42,9 @@ class Matches:
         """One number per input match, in the form that the matches came in."""
         if self.counts is not None:
             return dict(zip(self.counts, values.split(list(self.counts.values())), strict=True))
-        matrix = checks.sparse_coo(self.edges.index, values, (self.edges.num_nodes,) * 2, coalesced=True)
-        return matrix.to_dense() if self.was_dense else matrix
+        if self.was_dense:
+            return values.new_zeros((self.edges.num_nodes,) * 2).index_put(tuple(self.edges.index), values)
+        return checks.sparse_coo(self.edges.index, values, (self.edges.num_nodes,) * 2, coalesced=True)
 
 
 def _checked_sizes(sizes: Any) -> tuple[int, ...]:
@@ -78,7 +79,8 @@ def _pair_matches(entry: Any) -> tuple[Tensor, Tensor | None]:
     if pairs.is_floating_point() and not (pairs == pairs.round()).all():
         raise ValueError("the indices must be whole numbers")
     if scores is not None:
-        scores = checks.as_float("the scores", scores, device=pairs.device)
+        scores = checks.as_floating("the scores", scores, pairs.device)
+        scores = scores.to(checks.working_dtype(scores))
         if scores.shape != (len(pairs),):
             raise ValueError(f"{len(pairs)} matches need as many scores, not shape {tuple(scores.shape)}")
     return pairs.detach().long(), scores
@@ -120,22 +122,26 @@ def _from_matrix(matches: Any, sizes: tuple[int, ...], device: checks.Device, ev
         raise ValueError(f"the match matrix must be {size}×{size}, as sizes add up to, not {tuple(matrix.shape)}")
     matrix = matrix.to(checks.working_dtype(matrix))
     if not matrix.is_sparse and (every_entry or matrix.requires_grad):
-        index, values = torch.ones_like(matrix, dtype=torch.bool).nonzero().T, matrix.flatten()
+        index, values = torch.ones(size, size, dtype=torch.bool, device=matrix.device).nonzero().T, matrix.flatten()
     else:
         index, values = checks.nonzero_entries(matrix)
     return Matches(EdgeList(index, values, size, is_matrix=True), sizes, None, not matrix.is_sparse)
 
 
-def as_matches(matches: Any, sizes: Any, device: checks.Device = None, *, for_layer: bool = False) -> Matches:
-    """A layer's scores may be negative, and those within an image are ignored rather than refused."""
-    if isinstance(matches, Matches):
-        return matches
+def read_matches(matches: Any, sizes: Any, device: checks.Device = None, *, every_entry: bool = False) -> Matches:
+    """With the scores unchecked. `every_entry` keeps a dense matrix's zeros."""
     sizes, device = _checked_sizes(sizes), checks.resolve_device(device)
-    result = (
-        _from_mapping(matches, sizes, device)
-        if isinstance(matches, Mapping)
-        else _from_matrix(matches, sizes, device, for_layer)
-    )
+    if isinstance(matches, Mapping):
+        return _from_mapping(matches, sizes, device)
+    return _from_matrix(matches, sizes, device, every_entry)
+
+
+def as_matches(matches: Any, sizes: Any, device: checks.Device = None) -> Matches:
+    return matches if isinstance(matches, Matches) else with_checked_scores(read_matches(matches, sizes, device))
+
+
+def with_checked_scores(result: Matches, *, for_layer: bool = False) -> Matches:
+    """A layer's scores may be negative, and those within an image are ignored rather than refused."""
     index, scores = result.edges.index, result.edges.weight.detach()
     images = result.images[index]
     faults = {"a score is not finite": ~scores.isfinite()}

@@ -104,6 +104,12 @@ def as_float(name: str, value: Any, dtype: torch.dtype | None = None, device: De
     return tensor
 
 
+def as_floating(name: str, value: Any, device: Device = None) -> Tensor:
+    """As `as_tensor`, with integers in the `working_dtype`. It reads no floating value, so transforms pass through."""
+    tensor = as_tensor(name, value, device)
+    return tensor if tensor.is_floating_point() else tensor.to(working_dtype(tensor))
+
+
 def check_dtype(dtype: torch.dtype) -> torch.dtype:
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
@@ -115,7 +121,8 @@ def working_dtype(tensor: Tensor) -> torch.dtype:
     if tensor.is_floating_point():
         return torch.promote_types(tensor.dtype, torch.float32)
     values = tensor._values() if tensor.is_sparse else tensor
-    if values.numel() and int(values.long().abs().max()) > 2**24:
+    can_round = values.dtype.itemsize > 2 and not torch.compiler.is_compiling()  # a compiler has no values to read
+    if can_round and values.numel() and int(values.long().abs().max()) > 2**24:
         return torch.float64
     return torch.promote_types(torch.get_default_dtype(), torch.float32)
 

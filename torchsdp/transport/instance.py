@@ -1,11 +1,11 @@
 """A checked transport problem: cost, marginals scaled to mass 1, and any extra constraints."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -148,11 +148,7 @@ def checked_inputs(
         cost = _cost_tensor(cost, device)
     *batch, m, n = cost.shape
     given = _marginal("mu", mu, m, cost.device), _marginal("nu", nu, n, cost.device)
-    shapes = [tuple(batch), *(tuple(marginal.shape[:-1]) for marginal in given if marginal is not None)]
-    try:
-        shape = np.broadcast_shapes(*shapes)
-    except ValueError as error:
-        raise ValueError(f"the batch shapes of cost and marginals, {shapes}, don't broadcast") from error
+    shape = batch_shape(batch, *given)
     if isinstance(cost, PointClouds) and shape:
         raise ValueError("point clouds take one pair of marginals, not a batch")
     mass = _mass(*given, cost.device).expand(shape)
@@ -161,13 +157,24 @@ def checked_inputs(
         for marginal, size in zip(given, (m, n), strict=True)
     )
     mu, nu = ((marginal / marginal.sum(-1, keepdim=True)).expand(*shape, -1) for marginal in (mu, nu))
-    # The cost sets the dtype. An integer cost leaves that to the marginals.
-    dtypes = (
-        [cost.dtype]
-        if cost.dtype.is_floating_point
-        else [checks.working_dtype(cost)] + [each.dtype for each in given if each is not None]
-    )
-    return cost, mu, nu, mass, reduce(torch.promote_types, dtypes, torch.float32)
+    return cost, mu, nu, mass, plan_dtype(cost, *given)
+
+
+def batch_shape(batch: Sequence[int], *marginals: Tensor | None) -> Sequence[int]:
+    shapes = [tuple(batch), *(tuple(marginal.shape[:-1]) for marginal in marginals if marginal is not None)]
+    if not any(shapes[1:]):
+        return shapes[0]
+    try:
+        return torch.broadcast_tensors(*(torch.empty(shape, device="meta") for shape in shapes))[0].shape
+    except RuntimeError as error:
+        raise ValueError(f"the batch shapes of cost and marginals, {shapes}, don't broadcast") from error
+
+
+def plan_dtype(cost: Any, *marginals: Tensor | None) -> torch.dtype:
+    """The cost's. An integer cost leaves that to the marginals."""
+    if cost.dtype.is_floating_point:
+        return torch.promote_types(cost.dtype, torch.float32)
+    return reduce(torch.promote_types, [checks.working_dtype(each) for each in (cost, *marginals) if each is not None])
 
 
 def make_instance(

@@ -1,0 +1,1 @@
+"""The exact Max-Cut layer for many graphs of mixed sizes."""
