@@ -47,8 +47,10 @@ def code_blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page, "python")], ids=lambda page: page.name)
-def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch, request):
     shutil.copytree(ROOT / "data", tmp_path / "data")
+    if "TUDataset(" in "".join(code_blocks(page, "python")):  # so that nothing is downloaded
+        shutil.copytree(request.getfixturevalue("shared") / "pyg/MUTAG", tmp_path / "data/MUTAG")
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for block in code_blocks(page, "python"):

@@ -1,8 +1,13 @@
-"""MaxCutLayer against cvxpylayers, and on 100,000 nodes."""
+"""MaxCutLayer in a GCN's training step, against cvxpylayers, and on up to a million nodes."""
 
+import contextlib
+import re
+import shutil
+import tempfile
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import common
 import torch
@@ -22,6 +27,52 @@ def ours(layer: ts.nn.MaxCutLayer, device: torch.device, A: torch.Tensor) -> tor
     return layer(A.to(device)).correlation
 
 
+def training(options: Namespace) -> None:
+    from torch_geometric.datasets import TUDataset
+    from torch_geometric.loader import DataLoader
+    from torch_geometric.nn import GCNConv, global_mean_pool
+
+    with tempfile.TemporaryDirectory() as root:
+        shutil.copytree(common.data_folder("pyg") / "MUTAG", Path(root) / "MUTAG")
+        batches = [batch.to(options.device) for batch in DataLoader(TUDataset(root, "MUTAG"), batch_size=32)]
+    torch.manual_seed(0)
+    convolutions = torch.nn.ModuleList(GCNConv(width, 64) for width in (7, 64, 64)).to(options.device)
+    head = torch.nn.Linear(64, 2).to(options.device)
+
+    def epoch(layer: ts.nn.MaxCutLayer | None) -> None:
+        for graphs in batches:
+            hidden, (rows, columns) = graphs.x, graphs.edge_index
+            for convolution in convolutions:
+                hidden = convolution(hidden, graphs.edge_index).relu()
+            loss = torch.nn.functional.cross_entropy(head(global_mean_pool(hidden, graphs.batch)), graphs.y)
+            if layer is not None:
+                weights = (hidden[rows] * hidden[columns]).sum(1).sigmoid()
+                output = layer(graphs.edge_index, weights, batch=graphs.batch)
+                loss = loss + output.correlation.square().mean() + output.value.mean()
+            loss.backward()
+
+    layers = {"none": None} | {f"β = {beta}": ts.nn.MaxCutLayer(beta) for beta in (4, 32)}
+    runs = common.race(*(partial(epoch, layer) for layer in layers.values()), rounds=5, repeats=5)
+    common.header("layer", "forward and backward, ms a batch", "over the GCN's own")
+    for name, (seconds, _) in zip(layers, runs, strict=True):
+        common.row(name, 1000 * seconds / len(batches), seconds / runs[0][0])
+
+
+def tutorial(options: Namespace) -> None:
+    page, names = Path(__file__).parents[2] / "docs/tutorial-layer.md", {}
+    with tempfile.TemporaryDirectory() as root:
+        shutil.copytree(common.data_folder("pyg") / "MUTAG", Path(root) / "data/MUTAG")
+        with contextlib.chdir(root):
+            exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), names)
+    runs = [[common.timed(partial(names["held_out_accuracy"], used, seed)) for seed in range(20)] for used in (1, 0)]
+    seconds, accuracies = torch.tensor(runs).unbind(-1)
+    common.header("network", "held-out accuracy", "standard error", "lowest", "highest", "s a run")
+    rows = zip([*accuracies, accuracies[0] - accuracies[1]], [*seconds.mean(1).tolist(), None], strict=True)
+    for name, (values, time) in zip(("with the layer", "without", "difference by seed"), rows, strict=True):
+        figures = values.mean(), values.std() / len(values) ** 0.5, values.min(), values.max()
+        common.row(name, *(f"{figure:.1%}" for figure in figures), time)
+
+
 def peer(options: Namespace) -> None:
     import cvxpy
     from cvxpylayers.torch import CvxpyLayer
@@ -36,7 +87,7 @@ def peer(options: Namespace) -> None:
     layers = {"cvxpylayers, SCS at 1e-4": lambda A: theirs(A, solver_args={"eps": 1e-4})[0]}
     for beta in (4, 16, 64):
         layers[f"ours, β = {beta}"] = partial(ours, ts.nn.MaxCutLayer(beta, tol=1e-4), options.device)
-    runs = common.race(*(partial(there_and_back, layer, A) for layer in layers.values()), rounds=2)
+    runs = common.race(*(partial(there_and_back, layer, A) for layer in layers.values()), rounds=3)
     slow, (*_, reference) = runs[0]
     common.header("layer", "forward, s", "backward, s", "ratio", "cut value differs by", "X differs by (Frobenius)")
     for name, (total, (forward, backward, solution)) in zip(layers, runs, strict=True):
@@ -51,19 +102,25 @@ def peer(options: Namespace) -> None:
         )
 
 
-def large_graph(device: torch.device) -> tuple[float, float]:
-    layer, edges = (ts.nn.MaxCutLayer(beta=4.0), ts.erdos_renyi(100_000, 3e-5, device=device).adjacency.indices())
-    edges = edges[:, edges[0] < edges[1]]
-    return there_and_back(
-        lambda weights: layer(edges, weights, num_nodes=100_000).correlation, torch.ones(edges.shape[1], device=device)
-    )[:2]
+def large_graph(nodes: int, device: torch.device) -> tuple[float, float]:
+    def run(nodes: int) -> tuple[float, float]:
+        layer, edges = ts.nn.MaxCutLayer(beta=4.0), ts.erdos_renyi(nodes, 3 / nodes, device=device).adjacency.indices()
+        edges = edges[:, edges[0] < edges[1]]
+        weights = torch.ones(edges.shape[1], device=device)
+        return there_and_back(lambda weights: layer(edges, weights, num_nodes=nodes).correlation, weights)[:2]
+
+    run(1000)  # loads the kernels
+    return run(nodes)
 
 
 def scale(options: Namespace) -> None:
-    (forward, backward), peak = common.isolated(large_graph, options.device)
-    common.header("nodes", "forward, s", "backward, s", "backward over forward", "peak, GB")
-    common.row(100_000, forward, backward, backward / forward, peak)
+    common.header("nodes", "forward, s", "backward, s", "both, over those of the first row", "peak, GB")
+    first = None
+    for nodes in (100_000, 1_000_000, 100_000):
+        (forward, backward), peak = common.isolated(large_graph, nodes, options.device)
+        first = first or forward + backward
+        common.row(nodes, forward, backward, (forward + backward) / first, peak)
 
 
 if __name__ == "__main__":
-    common.main(__doc__, [peer, scale])
+    common.main(__doc__, [training, tutorial, peer, scale])
