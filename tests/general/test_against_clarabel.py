@@ -91,7 +91,7 @@ SPOILERS = {
 }
 
 
-def check(seed, traces, spoilers, dtype):
+def check(seed, traces, spoilers, dtype, method):
     random = np.random.default_rng([seed, len(traces), len(spoilers)])
     clean = clean_program(random, traces)
     rows, optimum, sign = clean.rows, clarabel(clean), random.choice([1, -1])
@@ -99,7 +99,7 @@ def check(seed, traces, spoilers, dtype):
         rows = spoil(rows, clean, random)
     A, senses, b = zip(*(rows[at] for at in random.permutation(len(rows))), strict=True)
     C, A, b = (torch.tensor(np.array(part), dtype=dtype) for part in (sign * clean.C, A, b))
-    result = ts.solve(ts.SDP(C, A, b, sense=senses, maximize=sign < 0, **clean.options))
+    result = ts.solve(ts.SDP(C, A, b, sense=senses, maximize=sign < 0, **clean.options), method=method)
 
     size = np.linalg.norm(clean.C, 2) * clean.X.trace()
     rounding = (1e-5 if dtype == torch.float32 else 1e-7) * size
@@ -118,15 +118,17 @@ def check(seed, traces, spoilers, dtype):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["float32", "float64"])
 @pytest.mark.parametrize("spoilers", SPOILERS)
 @pytest.mark.parametrize("traces", ["given", "implied", "bounded", "unknown"])
-def test_spoiled_programs_keep_their_optimum(traces, spoilers, dtype):
+@pytest.mark.parametrize("method", ["interior", "entropic"])
+def test_spoiled_programs_keep_their_optimum(method, traces, spoilers, dtype):
     for seed in range(4):
-        check(seed, traces, spoilers, dtype)
+        check(seed, traces, spoilers, dtype, method)
 
 
 @pytest.mark.parametrize("trace_bound", [None, 1e4, 1e10])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["float32", "float64"])
 @pytest.mark.parametrize("seed", range(5))
-def test_a_matrix_inequality_with_paired_equalities(seed, dtype, trace_bound):
+@pytest.mark.parametrize("method", ["interior", "entropic"])
+def test_a_matrix_inequality_with_paired_equalities(method, seed, dtype, trace_bound):
     """min c·x with Σ x_i F_i ⪰ F₀ and G x = h, each equality twice over as inequalities, as SDPA files hold it."""
     random = np.random.default_rng(seed)
     n, m, k = random.integers(3, 7), random.integers(4, 7), random.integers(1, 4)
@@ -143,7 +145,7 @@ def test_a_matrix_inequality_with_paired_equalities(seed, dtype, trace_bound):
 
     A = [with_pairs(matrix, column) for matrix, column in zip(F, G.T, strict=True)]
     problem = ts.SDP(with_pairs(F0, h), A, torch.tensor(c, dtype=dtype), maximize=True, trace_bound=trace_bound)
-    result = ts.solve(problem)
+    result = ts.solve(problem, method=method)
     assert result.converged and result.bound >= optimum - 1e-5 * abs(optimum)
     assert (result.objective, result.bound) == pytest.approx((optimum, optimum), rel=2e-4)
     assert G @ result.dual.double().numpy() == pytest.approx(h, abs=1e-4)

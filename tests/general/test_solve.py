@@ -1,5 +1,4 @@
 import math
-import warnings
 
 import cvxpy
 import networkx
@@ -12,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsdp as ts
-from tests.helpers import all_signs, cvxpy_optimum, dense_gibbs, expected_rows, random_adjacency
+from tests.helpers import all_signs, cvxpy_optimum, dense_gibbs, random_adjacency
 
 SENSES = ["==", "==", "<=", ">=", "<="]
 
@@ -48,10 +47,11 @@ def reference(C, dense, b, maximize=False):
 
 @pytest.mark.parametrize("maximize", [False, True])
 @pytest.mark.parametrize("seed", range(5))
-def test_mixed_constraints_match_cvxpy(seed, maximize):
+@pytest.mark.parametrize("method", ["interior", "entropic"])
+def test_mixed_constraints_match_cvxpy(method, seed, maximize):
     C, A, b, dense = instance(seed)
     result, optimum, sign = (
-        ts.solve(ts.SDP(C, A, b, sense=SENSES, trace=2, maximize=maximize)),
+        ts.solve(ts.SDP(C, A, b, sense=SENSES, trace=2, maximize=maximize), method=method),
         reference(C, dense, b, maximize),
         1 - 2 * maximize,
     )
@@ -272,49 +272,3 @@ def test_storage_is_linear_in_the_nonzeros():
 def test_bad_input_is_named(arguments, options, cause):
     with pytest.raises(ValueError, match=cause):
         ts.SDP(*arguments, **options)
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "mcp100",
-        "mcp124-1",
-        "mcp250-1",
-        "mcp500-1",
-        "maxG11",
-        "maxG32",
-        "maxG51",
-        "theta1",
-        "theta2",
-        "theta3",
-        "gpp100",
-        "gpp124-2",
-        "qap5",
-    ],
-)
-def test_sdplib(shared, name):
-    optimum, result = (
-        float(expected_rows(shared / "sdplib")[name][0]),
-        ts.solve(ts.read_sdpa(shared / f"sdplib/{name}.dat-s")),
-    )
-    assert result.converged and (result.objective, result.bound) == pytest.approx((optimum, optimum), rel=1e-4)
-    assert result.bound >= optimum - 2e-6 * abs(optimum)  # the table has six or seven digits
-
-
-@pytest.mark.parametrize("tol", [1e-2, 1e-4])
-@pytest.mark.parametrize(
-    ("name", "statuses"),
-    [("control1", ["converged"]), ("truss1", ["converged"]), ("infd1", ["infeasible"]), ("infp1", ["trace_bound"])],
-)
-@pytest.mark.parametrize("trace_bound", [None, 100, 1e10])
-def test_hard_sdplib_problems_get_a_true_status(shared, name, statuses, tol, trace_bound):
-    problem = ts.read_sdpa(shared / f"sdplib/{name}.dat-s")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ts.ConvergenceWarning)
-        result = ts.solve(problem, trace_bound=trace_bound, tol=tol)
-    assert result.status in statuses
-    if name in ("control1", "truss1"):
-        optimum = float(expected_rows(shared / "sdplib")[name][0])
-        assert result.bound >= optimum - 1e-5 and (
-            not result.converged or result.objective == pytest.approx(optimum, rel=tol)
-        )

@@ -22,6 +22,7 @@ LOWEST = float(GRAPH.sum()) - 4 * maxcut_relaxation(GRAPH)
 # The method, its options, a problem and its optimum.
 PROBLEMS = {
     "maxcut": ("maxcut", {}, DIAGONAL, LOWEST),
+    "interior": ("interior", {}, DIAGONAL, LOWEST),
     "exact": ("entropic", {}, DIAGONAL, LOWEST),
     "sampled": ("entropic", {"estimator": ts.Sampled(40), "tol": 1e-2}, DIAGONAL, LOWEST),
 }
@@ -128,11 +129,12 @@ def test_its_settings_are_frozen_and_its_candidates_stay_as_they_were_given(name
 
 def test_a_method_that_cannot_serve_says_why():
     theta = ts.lovasz_theta(networkx.cycle_graph(5))
-    assert (ts.solve(theta).method, ts.solve(DIAGONAL).method) == ("exact", "maxcut")
+    assert (ts.solve(theta).method, ts.solve(DIAGONAL).method) == ("interior", "maxcut")
     for problem, options, cause in (
         (theta, {"method": "maxcut"}, "fix a positive diagonal"),
         (DIAGONAL, {"method": "maxcut", "estimator": ts.Exact()}, "no estimator"),
-        (theta, {"method": "simplex"}, "'maxcut', 'entropic'"),
+        (theta, {"method": "simplex"}, "'maxcut', 'interior', 'entropic'"),
+        (theta, {"method": "interior", "estimator": ts.Exact()}, "no estimator"),
     ):
         with pytest.raises(ValueError, match=cause):
             ts.solve(problem, **options)

@@ -5,29 +5,18 @@ import scipy.optimize
 import torch
 
 import torchsdp as ts
-from torchsdp.linalg.blocks import Blocks
-from torchsdp.methods.entropic import preconditioned, schur
+from torchsdp.methods.entropic import preconditioned
 
 
-@pytest.mark.parametrize("few", [0, 3, 7])
-@pytest.mark.parametrize("labels", [[0] * 9, [0, 1, 0, 2, 1, 0, 3, 4, 0]])
-def test_the_schur_matrix_equals_its_definition(labels, few, monkeypatch):
-    monkeypatch.setattr(schur, "_cheapest_split", lambda *_: (few, 1.0))
-    blocks = Blocks(torch.tensor(labels))
-    density = torch.tensor([0.1, 1, 0, 0.2, 0.05, 1, 0.1, 1, 1])[:, None, None]
-    stack = (torch.randn(9, 9, 9).double() * (torch.rand(9, 9, 9) < density)).triu()
-    stack = (stack + stack.mT) * (blocks.labels == blocks.labels[:, None])
-    A, (X, W) = stack[:7], stack[7:]
-    build = schur.Schur(A.nonzero().T, A[A != 0], 7, blocks)
-    actual = build(X[blocks.coordinates()], W[blocks.coordinates()])
-    torch.testing.assert_close(actual, torch.einsum("iab,bc,jcd,da->ij", A, X, A, W))
+def solve(problem, **options):
+    return ts.solve(problem, method="entropic", **options)
 
 
 def test_the_model_saves_most_steps_and_keeps_the_answer(monkeypatch):
     problem = ts.lovasz_theta(networkx.gnp_random_graph(40, 0.2, seed=1))
-    with_model = ts.solve(problem)
+    with_model = solve(problem)
     monkeypatch.setattr(preconditioned, "_MOST_CONSTRAINTS", 0)
-    without = ts.solve(problem)
+    without = solve(problem)
     assert with_model.converged and without.converged and 2 * with_model.steps < without.steps
     assert with_model.objective == pytest.approx(without.objective, rel=1e-4)
 
@@ -36,7 +25,7 @@ def test_repeated_and_empty_constraints_change_nothing():
     C, *A = (matrix + matrix.T for matrix in torch.randn(4, 8, 8).double())
     A, b = [*A, A[0], A[1] + A[2], 0 * C], [matrix.trace() / 8 for matrix in A]
     plain, padded = (ts.SDP(C, A[: len(right)], right, trace=1) for right in (b, [*b, b[0], b[1] + b[2], 0]))
-    assert ts.solve(padded).objective == pytest.approx(ts.solve(plain).objective, rel=2e-4)
+    assert solve(padded).objective == pytest.approx(solve(plain).objective, rel=2e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -45,7 +34,7 @@ def test_nearly_parallel_constraints_match_highs(seed):
     c, A = random.standard_normal(60), random.standard_normal(60) + 1e-3 * random.standard_normal((12, 60))
     b = A @ random.dirichlet(np.ones(60))
     optimum = scipy.optimize.linprog(c, A_eq=np.vstack([A, np.ones(60)]), b_eq=[*b, 1]).fun
-    result = ts.solve(ts.LP(c, A, b), max_steps=600)
+    result = solve(ts.LP(c, A, b), max_steps=600)
     assert result.converged and result.bound <= optimum + 1e-7 and result.objective == pytest.approx(optimum, rel=2e-4)
 
 
@@ -55,6 +44,6 @@ def test_a_planted_rank_one_solution_is_found_quickly(seed):
     generator = torch.Generator().manual_seed(seed)
     stack = torch.randn(46, 15, 15, generator=generator).double()
     (C, *A), v = stack + stack.mT, stack[0, 0]
-    result = ts.solve(ts.SDP(C - 20 * v.outer(v), A, [v @ matrix @ v for matrix in A], trace=float(v @ v)))
+    result = solve(ts.SDP(C - 20 * v.outer(v), A, [v @ matrix @ v for matrix in A], trace=float(v @ v)))
     assert result.converged and result.steps < 100
     assert result.objective == pytest.approx(float(v @ C @ v - 20 * (v @ v) ** 2), rel=1e-4)

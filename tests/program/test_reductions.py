@@ -111,4 +111,6 @@ def test_a_free_variable_that_only_lowers_the_cost_is_not_converged():
     problem = ts.SDP(torch.tensor([1.0, -1, 1]).diag(), [torch.tensor([0.0, 0, 1]).diag()], [1])
     with pytest.warns(ts.ConvergenceWarning, match="unbounded"):
         result = ts.solve(problem)
-    assert result.status == "trace_bound" and result.bound == -np.inf
+    assert result.status == "unbounded" and result.bound == -np.inf
+    with pytest.warns(ts.ConvergenceWarning, match="probably unbounded"):
+        assert ts.solve(problem, method="entropic").status == "trace_bound"

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.certificate import EPSILON, MOST_STEPS, Certifier
+from ..linalg.certificate import EPSILON, MOST_STEPS, Certifier, is_definite
 from ..program.maps import Slack
 from ..program.program import Program
 
@@ -53,26 +53,40 @@ class Prover:
         """The eigenvalue is proved to within about `slack`. With no limit on the trace, a negative one gives −∞."""
         program, constraints = self._program, self._program.constraints
         dual = constraints.with_right_signs(dual)
-        if not dual.isfinite().all() or (moves := self._moves_for_free(dual)) is None:
-            return Bound(-math.inf, dual)
+        if not dual.isfinite().all():
+            return Bound(-math.inf, dual, lowest=-math.inf)
+        moves = self._moves_for_free(dual)
         operator = self._slack(program.cost.values, dual)
         proof = self._certifier.bound(operator, max(slack, 1e-300), most_steps=most_steps)
         sizes = float(dual.abs() @ constraints.frobenius) + 2 * float(program.cost.row_norms.norm())
         lowest = proof.value - _ROUNDINGS * EPSILON * sizes - float(moves @ constraints.scales)
+        return self._bound(dual, moves, lowest, proof.failure_probability)
+
+    def from_interior(self, dual: Tensor, level: float) -> Bound | None:
+        """For a y whose slack is believed to exceed level · I. That takes one factorization, and loses nothing."""
+        program, blocks = self._program, self._program.cones.blocks
+        dual = program.constraints.with_right_signs(dual)
+        if program.cost.operator is not None or not dual.isfinite().all():
+            return None
+        moves = self._moves_for_free(dual)
+        flat, errors = self._slack.with_errors(program.cost.values, dual, moves, blocks)
+        if level:
+            flat[blocks.diagonal_position] -= level
+            errors += EPSILON * flat.abs()
+        return self._bound(dual, moves, level, 0.0) if is_definite(flat, errors, blocks) else None
+
+    def _bound(self, dual: Tensor, moves: Tensor, lowest: float, failure_probability: float) -> Bound:
+        program = self._program
         value = self._dual_objective(dual) - float(moves @ program.b.abs()) + program.trace_range.least_product(lowest)
-        return Bound(value, dual, proof.failure_probability, lowest)
+        may_change_sign = bool((program.constraints.is_inequality & (moves > dual.abs())).any())
+        return Bound(-math.inf if may_change_sign else value, dual, failure_probability, lowest)
 
-    def _moves_for_free(self, dual: Tensor) -> Tensor | None:
-        """Free variables ask for Bᵀy = c, which floating point meets only nearly. An exact y lies within this.
-
-        None if that y might have a wrong sign.
-        """
-        free, constraints = self._program.free, self._program.constraints
-        if free is None:
+    def _moves_for_free(self, dual: Tensor) -> Tensor:
+        """Free variables ask for Bᵀy = c, which floating point meets only nearly. An exact y lies within this."""
+        if (free := self._program.free) is None:
             return torch.zeros_like(dual)
         y, (rows, columns, inverse) = dual.cpu().numpy(), free.pivots
         rounding = _ROUNDINGS * EPSILON * (np.abs(free.cost) + abs(free.columns).T @ np.abs(y))
         misses, sizes = np.abs(free.cost - free.columns.T @ y) + rounding, np.zeros(len(y))
         sizes[rows] = 2 * (abs(inverse).T @ misses[columns])  # twice, for the error of the inverse
-        moves = dual.new_tensor(sizes)
-        return None if (constraints.is_inequality & (moves > dual.abs())).any() else moves
+        return dual.new_tensor(sizes)

@@ -7,10 +7,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..kernels import LowRank, Pattern
-from ..linalg.certificate import EPSILON, Certifier
+from ..linalg.certificate import CHEAP_FACTORIZATION, EPSILON, Certifier, is_definite
 from ..linalg.lanczos import Lanczos
 from ..linalg.operators import SparseOperator
 from ..program.precision import LEAST_PRECISION, ROUNDINGS
@@ -55,6 +56,9 @@ class Refuter:
         if not self._cancels_free(ray):
             return None
         operator = self._negated_sum(ray)
+        if traces.high == math.inf and program.cones.blocks.cubes <= CHEAP_FACTORIZATION:
+            is_proved = gain > 0 and self._is_semidefinite(operator, ray)
+            return Certificate(ray, Status.INFEASIBLE, 0.0) if is_proved else None
         zero = _ZERO * (program.cones.blocks.largest + 4) * EPSILON * max(map(abs, operator.enclosure()))
 
         def rules_out(traces: TraceRange, lowest: float) -> bool:
@@ -71,6 +75,27 @@ class Refuter:
             return None
         is_general = not traces.is_claim or rules_out(program.implied_traces, proof.value)
         return Certificate(ray, Status.INFEASIBLE if is_general else Status.TRACE_BOUND, proof.failure_probability)
+
+    def _is_semidefinite(self, operator: SparseOperator, ray: Tensor) -> bool:
+        """Once each diagonal entry has moved by the rounding of its own terms.
+
+        Against the matrix's norm, a problem whose solutions are merely huge in one row would pass.
+        """
+        constraints, blocks, ones = (
+            self._program.constraints,
+            self._program.cones.blocks,
+            self._program.constraints.rank_ones,
+        )
+        (owners, rows, columns), flat = constraints.index, operator.to_blocks(blocks)
+        sizes = ray.new_zeros(blocks.size).index_add_(
+            0, rows, (ray[owners] * constraints.values).abs() * (rows == columns)
+        )
+        sizes += ones.pattern.column_sums(
+            (ray[constraints.owners] * ones.weights).abs()[ones.pattern.rows] * ones.values**2
+        )
+        is_empty = blocks.matmul(flat.abs(), torch.ones_like(sizes)[:, None])[:, 0] == 0
+        flat[blocks.diagonal_position] += ROUNDINGS * LEAST_PRECISION * sizes + is_empty
+        return is_definite(flat, torch.zeros_like(flat), blocks)
 
     def _negated_sum(self, ray: Tensor) -> SparseOperator:
         """−y·A, without the entries that cancel to the data's rounding."""

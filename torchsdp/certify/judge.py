@@ -1,14 +1,14 @@
 """Judges the candidates of any method for a `Program`, on the problem that the user gave."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..core.gibbs import Gibbs
-from ..linalg.certificate import MOST_STEPS
+from ..core.gibbs import DenseGibbs, Gibbs
+from ..linalg.certificate import MOST_STEPS, SMALL_BLOCK
 from ..program.cones import Point
 from ..program.maps import ConstraintMap
 from ..program.reductions import Reduced
@@ -16,11 +16,13 @@ from ..runtime.budget import Budget
 from ..runtime.status import Status
 from .bound import Bound, FeasibleDual, Prover
 from .infeasibility import Certificate, Refuter
-from .residuals import Residuals, goal_for
+from .residuals import Residuals, cost_size, goal_for
+from .unboundedness import improving_ray
 from .verdict import Verdict
 
 _HEADROOM = 10  # a converged result holds for a trace bound this many times as large
 _PROOF_SHARE = 1 / 160  # of the last gap that a proof may lose: a tenth of the sixteenth that a round may reach
+_SPARED, _MIX_GROWTH, _MOST_MIXES = 0.9, 8, 8  # of the gap that is left; then of the share, and its tries
 _HURRIED_STEPS = 200  # once the time is up
 
 
@@ -32,7 +34,10 @@ class Candidate:
     dual: Tensor  # the multipliers that go with the point
     guesses: tuple[Tensor, ...] = ()  # others that may prove more
     proof: FeasibleDual | None = None
+    level: float | None = None  # what the slack's eigenvalues are believed to exceed
+    anchor: Tensor | None = None  # a y whose slack is well inside the cone
     ray: Tensor | None = None  # one that may prove infeasibility
+    direction: Point | None = None  # a point so far out that it may prove unboundedness
     beta: float = 0.0
 
 
@@ -42,6 +47,7 @@ class Answer:
     trace: float
     price: float
     beta: float
+    dual: Tensor
 
 
 def fills(trace: float, limit: float, size: int) -> bool:
@@ -50,7 +56,10 @@ def fills(trace: float, limit: float, size: int) -> bool:
 
 
 class ProgramJudge:
-    """It keeps the best `bound` so far, and a `certificate` once there is one."""
+    """It keeps the best `bound` so far, and a `certificate` or an `improving_ray` once there is one.
+
+    `unproved` is a point that meets the goal against b·y, for a y that is feasible to the tolerance but proves nothing.
+    """
 
     def __init__(self, reduced: Reduced, tol: float, seed: int) -> None:
         self._reduced, self._seed, program = reduced, seed, reduced.original
@@ -60,6 +69,8 @@ class ProgramJudge:
         self.bound = Bound(-math.inf if has_cost else 0.0, torch.zeros_like(program.b))
         self._wide_bound, self._gap = self.bound.value, 1.0
         self.certificate: Certificate | None = None
+        self.improving_ray: DenseGibbs | None = None
+        self.unproved: Verdict[Answer] | None = None
         for ray in reduced.rays:
             self.certificate = self.certificate or self._refuter.check(ray)
 
@@ -84,29 +95,71 @@ class ProgramJudge:
         reduced, program = self._reduced, self._reduced.original
         matrix, dual = reduced.restore_point(candidate.point).matrix, reduced.restore_dual(candidate.dual)
         residual, objective = self._map(matrix) - program.b, program.cost.value(matrix)
-        answer = Answer(matrix, float(matrix.diagonal().sum()), float(dual @ residual), candidate.beta)
+        answer = Answer(matrix, float(matrix.diagonal().sum()), float(dual @ residual), candidate.beta, dual)
         feasibility = self._residuals.feasibility(residual)
         if program.trace is not None:
             feasibility = max(feasibility, abs(answer.trace / program.trace - 1))
         if self.certificate is None and candidate.ray is not None:
             self.certificate = self._refuter.check(reduced.restore_ray(candidate.ray))
-        if self.certificate is not None:
-            finding = self.certificate.status
-            return Verdict(answer=answer, objective=objective, gap=math.inf, feasibility=feasibility, finding=finding)
+        if candidate.direction is not None and feasibility <= self.goal.feasibility:
+            grown = reduced.restore_point(candidate.direction).matrix
+            self.improving_ray = improving_ray(program, grown) if isinstance(grown, DenseGibbs) else None
+        verdict = Verdict(answer=answer, objective=objective, gap=math.inf, feasibility=feasibility)
+        if self.certificate is not None or self.improving_ray is not None:
+            return replace(verdict, finding=self.certificate.status if self.certificate else Status.UNBOUNDED)
 
         if candidate.proof is not None and reduced.rewritten.free is None:
             self._keep(
                 self._prover.from_feasible(candidate.proof._replace(dual=reduced.restore_dual(candidate.proof.dual)))
             )
         elif self.goal.floor < math.inf:
-            loss = max(_PROOF_SHARE * min(self._gap, 1.0), self.goal.gap / 10) * self.goal.scale(objective)
-            for guess in (candidate.dual, *candidate.guesses):
-                self._prove(guess, loss, answer.trace, _HURRIED_STEPS if budget.expired() else MOST_STEPS)
+            own = self._bound(candidate.dual, candidate.level, verdict, budget)
+            for bound in (own, *(self._bound(each, candidate.level, verdict, budget) for each in candidate.guesses)):
+                self._keep(bound)
+            if own.lowest < 0 and candidate.anchor is not None:
+                self._mix(own.dual, reduced.restore_dual(candidate.anchor), verdict)
+            if self.bound.value == -math.inf:
+                self._note_unproved(verdict, own)
         self._gap = self.goal.gap_between(objective, self.bound.value, answer.price)
-        if_met = self._meaning(objective, answer)
-        return Verdict(answer=answer, objective=objective, gap=self._gap, feasibility=feasibility, if_met=if_met)
+        holds = self.unproved is not None and self.bound.value == -math.inf
+        return replace(verdict, gap=self._gap, if_met=self._meaning(objective, answer), holds_unproved=holds)
 
-    def _prove(self, dual: Tensor, loss: float, trace: float, most_steps: int) -> None:
+    def _bound(self, dual: Tensor, level: float | None, verdict: Verdict[Answer], budget: Budget) -> Bound:
+        program = self._reduced.rewritten
+        gains_from_slack = program.trace_range.low > 0 and program.cones.blocks.largest <= SMALL_BLOCK
+        inside = None if level is None else self._prover.from_interior(self._reduced.restore_dual(dual), level)
+        if inside is not None and not gains_from_slack:
+            return inside
+        share = max(_PROOF_SHARE * min(self._gap, 1.0) if level is None else 0.0, self.goal.gap / 10)
+        most_steps = _HURRIED_STEPS if budget.expired() else MOST_STEPS
+        bound = self._prove(dual, share * self.goal.scale(verdict.objective), verdict.answer.trace, most_steps)
+        return inside if inside is not None and inside.value > bound.value else bound
+
+    def _mix(self, dual: Tensor, anchor: Tensor, verdict: Verdict[Answer]) -> None:
+        """Move a y that is too near the boundary towards the anchor: by what the gap can spare, or else further."""
+        goal, b, objective = self.goal, self._reduced.original.b, verdict.objective
+        if goal.gap_between(objective, self.bound.value, verdict.answer.price) <= goal.gap:
+            return
+        spare = max(goal.gap - goal.gap_between(objective, float(dual @ b), verdict.answer.price), goal.gap / 10)
+        share = _SPARED * spare * goal.scale(objective) / max(float((dual - anchor) @ b), math.ulp(0))
+        for _ in range(_MOST_MIXES):
+            if bound := self._prover.from_interior(dual.lerp(anchor, min(share, 1.0)), 0.0):
+                return self._keep(bound)
+            if share >= 1:
+                return
+            share *= _MIX_GROWTH
+
+    def _note_unproved(self, verdict: Verdict[Answer], bound: Bound) -> None:
+        """The slack's negative part counts twice over: against the cost's size, and times this X's trace in the gap."""
+        program, answer, goal = self._reduced.original, verdict.answer, self.goal
+        estimate, miss = float(bound.dual @ program.b), max(-bound.lowest, 0.0)
+        gap = goal.gap_between(verdict.objective, estimate, answer.price)
+        verdict = replace(verdict, gap=gap + miss * answer.trace / goal.scale(verdict.objective, estimate))
+        least = 1.0 if self.unproved is None else self.unproved.shortfall(goal)
+        if miss <= goal.gap * cost_size(program) and verdict.shortfall(goal) <= least:
+            self.unproved = replace(verdict, answer=replace(answer, dual=bound.dual))
+
+    def _prove(self, dual: Tensor, loss: float, trace: float, most_steps: int) -> Bound:
         """Bound from the reduced program's multipliers, losing about `loss` of the objective to the proof."""
         reduced, traces = self._reduced, self._reduced.rewritten.trace_range
         slack = loss / max(trace if traces.is_claim or traces.high == math.inf else traces.high, 1e-300)
@@ -114,7 +167,7 @@ class ProgramJudge:
             # Only the reductions have shown what the trace is, so the slack is made definite before it goes back.
             lowest = self._reduced_prover.from_any(dual, slack / 4, most_steps).lowest
             dual, slack = dual + (lowest - slack / 2 - 2 * abs(lowest) * implied.error) * implied.weights, slack / 4
-        self._keep(self._prover.from_any(reduced.restore_dual(dual), slack, most_steps))
+        return self._prover.from_any(reduced.restore_dual(dual), slack, most_steps)
 
     def _keep(self, bound: Bound) -> None:
         traces = self._reduced.rewritten.trace_range

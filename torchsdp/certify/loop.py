@@ -2,6 +2,7 @@
 
 from typing import Protocol, TypeVar
 
+from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
 from ..runtime.status import Status
 from .verdict import AnswerT_co, Goal, Verdict
@@ -40,7 +41,11 @@ class Judge(Protocol[_Candidate_contra, AnswerT_co]):
 
 
 def run(
-    method: Method[_Problem, _State, _Candidate], problem: _Problem, judge: Judge[_Candidate, _Answer], budget: Budget
+    method: Method[_Problem, _State, _Candidate],
+    problem: _Problem,
+    judge: Judge[_Candidate, _Answer],
+    budget: Budget,
+    log: IterationLog | None = None,
 ) -> tuple[Verdict[_Answer], Status]:
     """The best point, and why the run ended."""
     goal, state = judge.goal, method.init(problem, judge.goal, budget)
@@ -51,6 +56,8 @@ def run(
             status = candidate
             break
         last = judge.assess(candidate, budget)
+        if log is not None:
+            log(budget.steps, last.objective, last.gap, last.feasibility)
         status = last.finding or (last.if_met if last.shortfall(goal) <= 1 else None)
         if best is None or status is not None or _rank(last, goal) <= _rank(best, goal):
             best = last

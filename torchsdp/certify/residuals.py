@@ -14,11 +14,15 @@ _SIMILAR = 100  # rows up to this many times the smallest set the cost's size, s
 _STRICTEST = 1e3  # times the unit-row measure; more would let the units of a row decide whether it can be met
 
 
-def goal_for(program: Program, tol: float) -> Goal:
+def cost_size(program: Program) -> float:
+    """Infinite without a cost, since any X is then optimal."""
     norms = program.cost.row_norms
     norms = norms[norms > _DUST * norms.max()]
-    size = float(norms[norms <= _SIMILAR * norms.min()].mean()) if len(norms) else math.inf  # any X is optimal
-    return Goal(gap=tol, feasibility=tol, floor=_FLOOR * size * program.typical_trace)
+    return float(norms[norms <= _SIMILAR * norms.min()].mean()) if len(norms) else math.inf
+
+
+def goal_for(program: Program, tol: float) -> Goal:
+    return Goal(gap=tol, feasibility=tol, floor=_FLOOR * cost_size(program) * program.typical_trace)
 
 
 class Residuals:

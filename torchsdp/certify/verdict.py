@@ -41,6 +41,7 @@ class Verdict(Generic[AnswerT_co]):
     gap: float
     feasibility: float = 0.0
     if_met: Status | None = Status.CONVERGED  # what meeting the goal means; None while that would not be enough
+    holds_unproved: bool = False  # whether a point has met the goal against an estimate, while no bound exists
     finding: Status | None = None  # what ends the run whatever the goal, such as a proof of infeasibility
 
     def shortfall(self, goal: Goal) -> float:

@@ -152,12 +152,14 @@ def _sync(options: Namespace, common: dict[str, Any], device: torch.device) -> R
 
 def _solve(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
     problem = read_sdpa(options.file, trace_bound=options.trace_bound, encoding=options.encoding, device=device)
+    common = common if options.progress is None else common | {"progress": options.progress}
     with blamed_on(options.file):
         result = solve(problem, tol=options.tol, method=options.method, seed=options.seed, **common)
     summary = {
         "problem": f"maximize over {problem.size:,} rows with {len(result.dual):,} constraints ({result.method} route)",
         "objective": result.objective,
         "bound": f"{result.bound:.10g} ({kind_of_proof(result.failure_probability)})",
+        "dual objective": result.dual_objective,
         "gap": result.gap,
         "feasibility": result.feasibility,
     }

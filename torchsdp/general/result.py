@@ -1,5 +1,6 @@
 """What `solve` returns."""
 
+import math
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -16,15 +17,18 @@ class SolveResult:
         objective: Tr[CX] of `solution`, which satisfies the constraints up to `feasibility`.
         bound: proved, whatever the status: below the optimum when minimizing, above it when maximizing. Under
             a trace bound it holds for the X within that. It is infinite where nothing could be proved.
-        gap: the relative distance between the two, plus twice the first-order effect of the residuals.
+        dual_objective: b·y, an estimate of the optimum. Where the trace is fixed, its own multiplier is counted in.
+        gap: the relative distance between objective and bound, plus twice the first-order effect of the residuals.
+            If a run converged with an infinite bound, `dual_objective` stands in for that.
         feasibility: the relative residual of the constraints.
         status, converged: why the run ended, and whether gap and feasibility met the tolerance.
-        method: "maxcut", or the entropic method's estimator, "exact" or "sampled".
+        method: "interior", "maxcut", or the entropic method's estimator, "exact" or "sampled".
         solution, trace: X as a `Gibbs`, or for an `LP` the vector x; and its trace.
         dual: y with bound = b·y + Tr X · λ_min(C − y·A) when minimizing, and λ_max when maximizing.
-        certificate: if no X is feasible, a y with b·y > Tr X · λ_max(y·A), y_i ≤ 0 on ≤ and y_i ≥ 0 on ≥.
+        certificate: if no X is feasible, a y with b·y > Tr X · λ_max(y·A), y_i ≤ 0 on ≤ and y_i ≥ 0 on ≥. If the
+            problem is unbounded, an R ⪰ 0 of unit trace that can be added to `solution` and improves it.
         failure_probability: the chance that the bound or the certificate is invalid; 0 for a deterministic proof.
-        beta, steps, seconds: how far the run went.
+        beta, steps, seconds: how far the run went. The interior method has no β, and gives 0.
 
     Example:
         >>> result = ts.solve(ts.SDP(1 - torch.eye(2), [torch.eye(2)], [1]))
@@ -47,3 +51,4 @@ class SolveResult:
     beta: float = field(repr=False)
     steps: int = field(repr=False)
     seconds: float = field(repr=False)
+    dual_objective: float = field(default=math.nan, repr=False)

@@ -95,4 +95,6 @@ def load_result(path: PathLike, *, device: checks.Device = None) -> Result | lis
 
 def _result(content: dict[str, Any]) -> Result:
     fields = content["fields"] | {name: _put_together(parts) for name, parts in content["lazy"].items()}
+    if content["kind"] == "sdp":  # format 1 always had a trace, so its bound was the dual objective
+        fields.setdefault("dual_objective", fields["bound"])
     return _KINDS[content["kind"]](**fields | {"status": Status(fields["status"])})

@@ -1,7 +1,9 @@
 """SDPA's sparse format: maximize Tr[F₀Y] over Y ⪰ 0 with Tr[F_i Y] = c_i."""
 
 import dataclasses
+import functools
 import re
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,9 +27,9 @@ _BYTES_PER_ROW = 100
 Lines = Iterator[tuple[int, list[float]]]
 
 
-def _numbered_lines(path: PathLike, text: str) -> Lines:
+def _numbered_lines(path: PathLike, text: list[str]) -> Lines:
     """The numbers with which each line starts. Text after them, and lines with none, are comments."""
-    for number, line in enumerate(text.translate(_PUNCTUATION).split("\n"), 1):
+    for number, line in enumerate(text, 1):
         values = []
         for token in line.split():
             if not (found := _NUMBER.match(token)):
@@ -75,7 +77,8 @@ def read_sdpa(
         >>> round(ts.solve(ts.read_sdpa("data/petersen_theta.dat-s")).objective, 2)
         4.0
     """
-    lines = _numbered_lines(path, read_text(path, encoding))
+    text = read_text(path, encoding).translate(_PUNCTUATION).split("\n")
+    lines = _numbered_lines(path, text)
     line, (count,) = _take(path, lines, 1, "the number of constraints")
     line, (block_count,) = _take(path, lines, 1, "the number of blocks")
     if count < 0 or block_count < 1:
@@ -86,8 +89,8 @@ def read_sdpa(
         require_memory(_BYTES_PER_ROW * size, f"a matrix of {size:,} rows")
     if 0 in declared or size > MOST_NODES:
         raise FileError(path, line, f"a block must have at least one row, and all together at most {MOST_NODES:,}")
-    b = _take(path, lines, int(count), "the right-hand side", whole=False)[1]
-    index, values = _entries(path, lines, int(count), np.array(declared, np.int64))
+    last, b = _take(path, lines, int(count), "the right-hand side", whole=False)
+    index, values = _entries(path, lines, _plain_table(text[last or line :]), int(count), np.array(declared, np.int64))
 
     place = checks.resolve_device(device) or torch.device("cpu")
     with blamed_on(path):
@@ -110,8 +113,18 @@ def read_sdpa(
     return SDP.of(dataclasses.replace(program, block_sizes=tuple(sizes.tolist())))
 
 
-def _entries(path: PathLike, lines: Lines, count: int, declared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(matrix, row, column) and value of every nonzero, in both triangles."""
+def _plain_table(text: list[str]) -> np.ndarray | None:
+    """The entries at NumPy's speed, if the lines hold nothing else."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about a file with no entries
+            table = np.loadtxt(text, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return table if table.shape[1] == 5 and np.isfinite(table).all() else None
+
+
+def _read_table(path: PathLike, lines: Lines) -> tuple[list[int], np.ndarray]:
+    """The entries and the line of each."""
     numbers, rows = [], []
     for number, values in lines:
         if len(values) != 5:
@@ -120,11 +133,19 @@ def _entries(path: PathLike, lines: Lines, count: int, declared: np.ndarray) -> 
             )
         numbers.append(number)
         rows.append(values)
-    table = np.array(rows).reshape(-1, 5)
+    return numbers, np.array(rows).reshape(-1, 5)
+
+
+def _entries(
+    path: PathLike, lines: Lines, plain: np.ndarray | None, count: int, declared: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(matrix, row, column) and value of every nonzero, in both triangles. `lines` are read only if need be."""
+    slowly = functools.cache(lambda: _read_table(path, lines))
+    table = slowly()[1] if plain is None else plain
 
     def refuse(is_faulty: np.ndarray, cause: str) -> None:
         if is_faulty.any():
-            raise FileError(path, numbers[is_faulty.argmax()], cause)
+            raise FileError(path, slowly()[0][is_faulty.argmax()], cause)
 
     refuse(
         (table[:, :4] != table[:, :4].round()).any(1) | ~(np.abs(table[:, :4]) < 1e15).all(1),
@@ -136,19 +157,22 @@ def _entries(path: PathLike, lines: Lines, count: int, declared: np.ndarray) -> 
     row, column, sizes = np.minimum(row, column), np.maximum(row, column), np.abs(declared)
     refuse((row < 1) | (column > sizes[block - 1]), "the row or column lies outside its block")
     refuse((declared[block - 1] < 0) & (row != column), "a diagonal block cannot hold an off-diagonal entry")
-    if len(missing := np.setdiff1d(np.arange(1, count + 1), matrix)):
+    if len(missing := np.flatnonzero(np.bincount(matrix, minlength=count + 1)[1:] == 0) + 1):
         raise FileError(
             path,
-            numbers[-1] if numbers else None,
+            slowly()[0][-1] if len(table) else None,
             f"constraint {missing[0]} of {count} has no entry; the file may be truncated",
         )
 
     starts = (np.cumsum(sizes) - sizes - 1)[block - 1]
-    index, first, inverse = np.unique(
-        np.stack([matrix, starts + row, starts + column]), axis=1, return_index=True, return_inverse=True
-    )
-    refuse(table[:, 4] != table[first, 4][inverse.ravel()], "this entry was given before, with another value")
-    index, values = index[:, table[first, 4] != 0], table[first, 4][table[first, 4] != 0]
+    index, values = np.stack([matrix, starts + row, starts + column]), table[:, 4]
+    order = np.lexsort((index[1] * sizes.sum() + index[2], matrix))
+    is_repeat, differs = np.zeros((2, len(order)), bool)
+    is_repeat[1:] = (index[:, order[1:]] == index[:, order[:-1]]).all(0)
+    differs[order[1:]] = is_repeat[1:] & (values[order[1:]] != values[order[:-1]])
+    refuse(differs, "this entry was given before, with another value")
+    kept = order[~is_repeat & (values[order] != 0)]
+    index, values = index[:, kept], values[kept]
     off = index[1] != index[2]
     return np.concatenate([index, index[[0, 2, 1]][:, off]], axis=1), np.concatenate([values, values[off]])
 

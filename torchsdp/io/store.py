@@ -12,7 +12,7 @@ from torch import Tensor
 from ..runtime import checks
 from .files import FileError, PathLike, read_bytes, write_atomically
 
-VERSION = 1
+VERSION = 2  # 2 added a result's dual_objective
 
 
 def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
@@ -86,11 +86,11 @@ def read(path: PathLike, kind: str, device: checks.Device = None) -> dict[str, A
         raise FileError(
             path, None, f"this is not a torchsdp {kind}, but {metadata.get('format', 'another safetensors file')}"
         )
-    if metadata.get("version") != str(VERSION):
+    if metadata.get("version") not in [str(version) for version in range(1, VERSION + 1)]:
         raise FileError(
             path,
             None,
-            f"its format version is {metadata.get('version')}, and this release reads {VERSION}; upgrade torchsdp",
+            f"its format version is {metadata.get('version')}, beyond this release's {VERSION}; upgrade torchsdp",
         )
     if metadata.get("sha256") != _checksum(tensors):
         raise FileError(path, None, "its checksum is wrong, so it is damaged")

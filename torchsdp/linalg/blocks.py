@@ -1,5 +1,6 @@
 """Block-diagonal matrices, stored flat and processed in batches of equal block size."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from functools import cached_property
 
@@ -43,6 +44,9 @@ class Blocks:
         self.members = [part.view(-1, size) for part, size in zip(order.split(members), sizes, strict=True)]
         self._lengths = [size * count for size, count in zip(sizes, members, strict=True)]
         self.length = sum(self._lengths)
+        ends = list(itertools.accumulate(self._lengths, initial=0))
+        self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]  # of each size in the flat tensor
+        self._shapes = [(count // size, size, size) for size, count in zip(sizes, members, strict=True)]
         self.largest = max(sizes, default=0)
         self.cubes = sum(size * length for size, length in zip(sizes, self._lengths, strict=True))  # Σ size³
         self.places = torch.empty_like(labels)  # of each index within its block
@@ -85,8 +89,8 @@ class Blocks:
 
     def split(self, flat: Tensor) -> list[Tensor]:
         """One (..., blocks, size, size) view per block size."""
-        parts = zip(flat.split(self._lengths, dim=-1), self.members, strict=True)
-        return [part.view(*flat.shape[:-1], *index.shape, index.shape[1]) for part, index in parts]
+        parts = flat.split_with_sizes(self._lengths, dim=-1) if len(self._lengths) != 1 else [flat]
+        return [part.view(*flat.shape[:-1], *shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
     @staticmethod
     def join(batches: Iterable[Tensor]) -> Tensor:

@@ -22,6 +22,7 @@ _MOST_DENSE_ENTRIES = 6000**2
 _CUBES_PER_ENTRY = 100  # Cholesky gets through this much of Σ size³ while the kernel handles one entry
 _CHEAPER_THAN_LANCZOS = 500**3
 _MOST_ESTIMATE_STEPS = 1000  # a poor estimate only costs another factorization
+_LEAST_MEASURED = 1e-100  # beyond this range, squares of entries would leave that of float64
 _WIDENINGS = (1, 4, 32)  # of the slack, when a factorization fails
 _LOOK_WORK, _MOST_FIRST_STEPS, _STEP_GROWTH = 2 * 10**5, 32, 0.06  # rows and steps between looks at a Krylov proof
 
@@ -106,19 +107,66 @@ def dense_bound(flat: Tensor, blocks: Blocks, slack: float) -> float:
     """
     lowest, highest = torch.stack(blocks.eigenvalues(flat).aminmax()).tolist()
     allowance = 8 * (blocks.largest + 4) * EPSILON * max(abs(lowest), abs(highest))
-    finer = None if allowance <= slack else _widening_bound(flat, blocks, lowest, allowance / 256)
+    finer = (
+        None
+        if allowance <= slack
+        else _widening_bound(flat, blocks, lowest, min(allowance / 256, max(slack, allowance / 4096)))
+    )
     return lowest - allowance if finer is None else max(lowest - allowance, finer)
 
 
-def factored_bound(flat: Tensor, blocks: Blocks, level: float) -> float | None:
-    """`level` less the rounding error if Cholesky succeeds there, on a matrix within (n + 1)·ε/2·trace of this one."""
+def factored_bound(flat: Tensor, blocks: Blocks, level: float, slack: float = math.inf) -> float | None:
+    """`level` less the rounding error if Cholesky succeeds there, on a matrix within (n + 1)·ε/2·trace of this one.
+
+    Where that is more than `slack`, the factor's residual is measured. It is some n times smaller.
+    """
     shifted = blocks.split(flat.index_add(0, blocks.diagonal_position, flat.new_full((blocks.size,), -level)))
-    if any(bool(torch.linalg.cholesky_ex(batch).info.any()) for batch in shifted):
+    factors = [torch.linalg.cholesky_ex(batch) for batch in shifted]
+    if any(bool(each.info.any()) for each in factors):
         return None
     trace = max(float(batch.diagonal(dim1=1, dim2=2).sum(1).max()) for batch in shifted)
-    return level - (blocks.largest + 4) * EPSILON * (trace + abs(level))
+    error = (blocks.largest + 4) * EPSILON * (trace + abs(level))
+    if error > slack and _LEAST_MEASURED < trace < 1 / _LEAST_MEASURED:
+        pairs = zip(shifted, factors, strict=True)
+        error = min(error, max(_residual_norm(batch, each.L) for batch, each in pairs) + EPSILON * abs(level))
+    return level - error
+
+
+def _residual_norm(matrices: Tensor, factors: Tensor) -> float:
+    """A bound on ‖M − L Lᵀ‖₂ and on one rounding of M's diagonal, by Ozaki's splitting.
+
+    The leading bits of L's rows are so few that their products add up exactly, and the rest is too small to matter.
+    """
+    size, diagonal = matrices.shape[-1], matrices.diagonal(dim1=1, dim2=2)
+    bits = (52 - math.ceil(math.log2(size + 1))) // 2
+    units = torch.exp2(torch.frexp(factors.abs().amax(-1, keepdim=True)).exponent.double() - bits)
+    leading = (factors / units).round() * units
+    rest = factors - leading
+    mixed = (leading + rest / 2) @ rest.mT
+    first = matrices - leading @ leading.mT
+    residual, sizes = (torch.linalg.matrix_norm(each) for each in (first - (mixed + mixed.mT), first))
+    products = torch.linalg.matrix_norm(factors) * torch.linalg.matrix_norm(rest)
+    rounding = EPSILON * (2 * sizes + 4 * (size + 4) * products + diagonal.amax(-1))
+    return float((residual * (1 + size**2 * EPSILON) + rounding).max())
+
+
+def is_definite(flat: Tensor, errors: Tensor, blocks: Blocks) -> bool:
+    """Whether every symmetric matrix within `errors` of this one, entry by entry, is positive definite.
+
+    It is scaled to a diagonal near 1 first, so that rows of very different sizes don't drown each other.
+    """
+    diagonal = flat[blocks.diagonal_position]
+    if not bool(((diagonal > _LEAST_MEASURED) & (diagonal < 1 / _LEAST_MEASURED)).all()):
+        return False
+    units = torch.exp2(-(torch.frexp(diagonal).exponent // 2).double())
+    scales = blocks.join(batch * batch.mT for batch in blocks.gather(units[:, None]))
+    error = 1.01 * max(float(batch.sum(-1).max()) for batch in blocks.split(errors * scales))
+    unit = (blocks.largest + 4) * EPSILON  # the first margin covers Cholesky's error unseen; the others measure it
+    margins = 2.5 * blocks.largest * unit, 8 * unit, unit / 2
+    bounds = (factored_bound(flat * scales, blocks, error + margin, margin) for margin in margins)
+    return any(bound is not None and bound >= error for bound in bounds)
 
 
 def _widening_bound(flat: Tensor, blocks: Blocks, estimate: float, slack: float) -> float | None:
-    bounds = (factored_bound(flat, blocks, estimate - widening * slack) for widening in _WIDENINGS)
+    bounds = (factored_bound(flat, blocks, estimate - widening * slack, slack) for widening in _WIDENINGS)
     return next((bound for bound in bounds if bound is not None), None)

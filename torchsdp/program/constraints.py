@@ -56,6 +56,10 @@ class Constraints:
     def __len__(self) -> int:
         return len(self.senses)
 
+    def __abs__(self) -> "Constraints":
+        """Entry by entry, and term by term."""
+        return dataclasses.replace(self, values=self.values.abs(), rank_ones=terms.absolute(self.rank_ones))
+
     @cached_property
     def signs(self) -> Tensor:
         """−1 for ≥ and otherwise 1, which turn every inequality into ≤."""

@@ -47,6 +47,10 @@ class Cost:
         operator = None if self.operator is None else wrapped(self.operator, self.size, self.operator.dtype, -1.0)
         return Cost(self.index, -self.values, rank_ones, operator)
 
+    def __abs__(self) -> "Cost":
+        """Entry by entry and term by term, without the matrix-free part."""
+        return Cost(self.index, self.values.abs(), terms.absolute(self.rank_ones))
+
     def merged(self) -> "Cost":
         """With repeated entries added up, and in order."""
         pattern, slots = Pattern.merge(self.index[0], self.index[1], (self.size, self.size))

@@ -1,13 +1,22 @@
 """The constraint map X ↦ A(X), and its adjoint in the slack C − y·A."""
 
+import dataclasses
+
 import torch
 from torch import Tensor
 
 from ..core.gibbs import Gibbs
 from ..kernels import LowRank, Pattern
+from ..linalg.accurate import summed_products
+from ..linalg.blocks import Blocks
+from ..linalg.flat_map import FlatMap
 from ..linalg.operators import Operator, SparseOperator
+from . import terms as rank_one
 from .constraints import Constraints
 from .cost import Cost, wrapped
+from .rank_ones import with_found_rank_ones
+
+LONGEST_WRITTEN = 8  # entries of a rank-one vector; more cost less as a dense vector than as their square
 
 
 class ConstraintMap:
@@ -42,14 +51,46 @@ class Slack:
         self._terms = _stacked([cost.rank_ones, constraints.rank_ones], size, dtype)
         self._matrix_free = None if cost.operator is None else wrapped(cost.operator, size, dtype)
 
+    def with_errors(self, cost_values: Tensor, dual: Tensor, moves: Tensor, blocks: Blocks) -> tuple[Tensor, Tensor]:
+        """In flat form, and how far each entry may be from that of any y within `moves`. It has no matrix-free part."""
+        factors = torch.cat([torch.ones_like(cost_values, dtype=dual.dtype), -dual[self._owners]])
+        entries, slots = (
+            torch.cat([cost_values.to(dual.dtype), self._coefficients]),
+            torch.cat([self._cost_slots, self._slots]),
+        )
+        values, errors = summed_products(entries, factors, slots, len(self._pattern))
+        errors.index_add_(0, self._slots, 2 * self._coefficients.abs() * moves[self._owners])
+        rounding = (4 + (0 if self._terms is None else len(self._terms.weights))) * torch.finfo(dual.dtype).eps
+        if doubts := self._weighted(dual.abs() + 2 * moves / rounding):  # rank-one terms are added plainly
+            doubts = LowRank(doubts.pattern, doubts.values.abs(), rounding * doubts.weights.abs())
+            errors += rounding * values.abs()
+        flat = SparseOperator(self._pattern, values, None, self._weighted(dual)).to_blocks(blocks)
+        return flat, SparseOperator(self._pattern, errors, None, doubts).to_blocks(blocks)
+
+    def _weighted(self, dual: Tensor) -> LowRank | None:
+        if (terms := self._terms) is None:
+            return None
+        factors = torch.cat([dual.new_ones(len(terms.weights) - len(self._term_owners)), -dual[self._term_owners]])
+        return LowRank(terms.pattern, terms.values, terms.weights * factors)
+
     def __call__(self, cost_values: Tensor, dual: Tensor) -> Operator:
         values = dual.new_zeros(len(self._pattern)).index_add(0, self._cost_slots, cost_values.to(dual.dtype))
         values = values.index_add(0, self._slots, self._coefficients * dual[self._owners], alpha=-1)
-        if (terms := self._terms) is not None:
-            factors = torch.cat([dual.new_ones(len(terms.weights) - len(self._term_owners)), -dual[self._term_owners]])
-            terms = LowRank(terms.pattern, terms.values, terms.weights * factors)
-        operator = SparseOperator(self._pattern, values, None, terms)
+        operator = SparseOperator(self._pattern, values, None, self._weighted(dual))
         return operator if self._matrix_free is None else operator + self._matrix_free
+
+
+def flat_map(constraints: Constraints, blocks: Blocks, count: int, *further: tuple[Tensor, Tensor]) -> FlatMap:
+    """Of `count` constraints, with `further` indices and values. Short rank-one terms are written out."""
+    constraints = with_found_rank_ones(constraints, LONGEST_WRITTEN)
+    ones = constraints.rank_ones
+    is_long = ones.pattern.offsets.diff() > LONGEST_WRITTEN
+    short = dataclasses.replace(
+        constraints, rank_ones=rank_one.selected(ones, ~is_long), owners=constraints.owners[~is_long]
+    )
+    indices, values = zip(short.expanded(), *further, strict=True)
+    long = rank_one.selected(ones, is_long), constraints.owners[is_long]
+    return FlatMap(torch.cat(indices, dim=1), torch.cat(values), count, blocks, *long)
 
 
 def _stacked(parts: list[LowRank], size: int, dtype: torch.dtype) -> LowRank | None:

@@ -29,6 +29,10 @@ def selected(terms: LowRank, kept: Tensor) -> LowRank:
     return LowRank(Pattern(rows, pattern.columns[is_kept], shape), terms.values[is_kept], terms.weights[kept])
 
 
+def absolute(terms: LowRank) -> LowRank:
+    return LowRank(terms.pattern, terms.values.abs(), terms.weights.abs())
+
+
 def renumbered(terms: LowRank, places: Tensor, size: int) -> LowRank:
     """With row i of X at places[i], which must keep the order of the rows that the terms use."""
     pattern = Pattern(terms.pattern.rows, places[terms.pattern.columns], (len(terms.weights), size))

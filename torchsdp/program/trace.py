@@ -14,6 +14,7 @@ from .precision import ROUNDINGS
 
 EXACT_ERROR = 1e-10  # of a trace that exact data implies; it covers the least-squares solve
 _IDENTITY_ERROR = 1e-12  # of an entry, at which refining the weights stops
+_HOPELESS = 0.2  # of an entry, once the least-squares solve has settled
 _REFINEMENTS, _MOST_STEPS = 4, 5000  # of the least-squares solve; exact data needs one or two short passes
 # Rows that differ only by rounding span a direction of noise. Damping keeps it out, and so does a limit on how far
 # the terms of the identity may cancel.
@@ -68,8 +69,11 @@ def _fitted(constraints: Constraints, free: FreeVariables | None) -> TraceWeight
     precision, steps = constraints.precision.cpu().numpy() * (units > 0), min(4 * len(units) + 10, _MOST_STEPS)
     weights, residual, damping = np.zeros(len(units)), identity, min(_DAMPING * precision.max(), _MOST_DAMPING)
     for _ in range(_REFINEMENTS):
-        weights += lsqr(matrix, residual, damp=damping, atol=1e-14, btol=1e-14, conlim=0, iter_lim=steps)[0]
+        change, _, taken = lsqr(matrix, residual, damp=damping, atol=1e-14, btol=1e-14, conlim=0, iter_lim=steps)[:3]
+        earlier, weights = float(np.linalg.norm(residual)), weights + change
         residual = identity - matrix @ weights
+        if np.abs(residual).max() > _HOPELESS and (taken < steps or np.linalg.norm(residual) > 0.9 * earlier):
+            return None
         if np.abs(residual).max() < _IDENTITY_ERROR:
             break
     rounding = (abs(matrix) @ (np.abs(weights) * precision)).max()

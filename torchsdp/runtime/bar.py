@@ -1,7 +1,9 @@
-"""The progress bar."""
+"""What `progress=True` shows: a bar, and a line for each iteration."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 
 @contextlib.contextmanager
@@ -19,3 +21,20 @@ def progress_bar(enabled: bool, label: str, total: int | None = None) -> Iterato
             bar.update(count)
 
         yield advance
+
+
+@dataclass(eq=False)
+class IterationLog:
+    """A table on stderr. A step is shown once, and its objective times `sign`."""
+
+    enabled: bool = False
+    sign: float = 1.0
+    _last_step: int | None = None
+
+    def __call__(self, step: int, objective: float, gap: float, residual: float) -> None:
+        if not self.enabled or step == self._last_step:
+            return
+        if self._last_step is None:
+            print(f"{'step':>6} {'objective':>17} {'gap':>9} {'residual':>9}", file=sys.stderr)
+        self._last_step = step
+        print(f"{step:6d} {self.sign * objective:17.10g} {gap:9.2e} {residual:9.2e}", file=sys.stderr, flush=True)

@@ -33,6 +33,7 @@ class Status(enum.StrEnum):
     INTERRUPTED = "interrupted"
     INFEASIBLE = "infeasible"
     TRACE_BOUND = "trace_bound"
+    UNBOUNDED = "unbounded"
 
     def __repr__(self) -> str:
         return repr(self.value)
@@ -52,6 +53,7 @@ _ADVICE = {
     Status.STOPPED: "a callback ended the run",
     Status.INTERRUPTED: "the run was interrupted, and this is the best result so far",
     Status.INFEASIBLE: "no point satisfies the constraints",
+    Status.UNBOUNDED: "the objective improves without end along the certificate",
     Status.TRACE_BOUND: "the solution presses against trace_bound; raise it, or the problem may be unbounded",
 }
 

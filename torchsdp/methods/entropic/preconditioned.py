@@ -12,14 +12,14 @@ from ...core.problem import Problem
 from ...core.rules.lbfgs import diagonal_direction, with_last_step
 from ...core.rules.line_search import LineSearchRule
 from ...linalg.blocks import eigh
+from ...linalg.schur import Schur
 from ...optim.lbfgs import Pairs
 from ...optim.line_search import LineSearch
+from ...program.maps import flat_map
 from ...program.precision import ROUNDINGS
 from .problem import UnitTrace
-from .schur import Schur
 
 _MOST_CONSTRAINTS = 6000  # three matrices of this order take about 1 GB
-_MOST_EXPANDED_ENTRIES = 4 * 10**6  # of rank-one terms, which the model needs written out
 _CAUTION_STEP, _HIGHEST_CAUTION = 4.0, 1e6  # the damping rises by up to the first after a shortened step
 _RIDGES = (1e-12, 1e-9, 1e-6)  # tried in turn, since nearly dependent constraints make the model singular
 # In the units of `Schur.work`: a step's fixed cost, its eigendecompositions, and reading the factor.
@@ -33,17 +33,15 @@ class HessianModel:
     """
 
     def __init__(self, problem: UnitTrace) -> None:
-        index, values = problem.program.constraints.expanded()
         count, blocks = len(problem.signs), problem.blocks
-        self._problem, self._schur = problem, Schur(index, values * problem.signs[index[0]], count, blocks)
+        self._problem = problem
+        self._schur = Schur(flat_map(problem.program.constraints.scaled(problem.signs), blocks, count))
         step = _STEP + _PER_CUBE * blocks.cubes
         self.steps_worth = math.ceil((step + self._schur.work + count**3 / 3) / (step + _PER_FACTOR_ENTRY * count**2))
 
     @classmethod
     def if_affordable(cls, problem: UnitTrace) -> "HessianModel | None":
-        constraints = problem.program.constraints
-        fits = 0 < len(constraints) <= _MOST_CONSTRAINTS and constraints.rank_one_entries <= _MOST_EXPANDED_ENTRIES
-        return cls(problem) if fits else None
+        return cls(problem) if 0 < len(problem.signs) <= _MOST_CONSTRAINTS else None
 
     def factor(self, point: Iterate, is_free: Tensor, damping: float) -> Tensor:
         """The Cholesky factor. Multipliers that are not free are uncoupled from the rest.
@@ -57,7 +55,8 @@ class HessianModel:
         resolvent = blocks.join((basis * w[:, None]) @ basis.mT for w, (_, basis) in zip(weights, spectra, strict=True))
         share = damping / resolvent[blocks.diagonal_position].sum()
         density = 2 * (point.evaluation.gibbs.flat + share * resolvent)
-        model = self._schur(density, resolvent)
+        model = self._schur.upper(density, resolvent).triu_()
+        model = model + model.triu(1).T
         scales = torch.where(model.diagonal() > 0, model.diagonal(), 1)
         if problem.gauge() is None:  # shifting H changes nothing, so the best shift is taken out of the model
             product = blocks.join(x @ w for x, w in zip(blocks.split(density), blocks.split(resolvent), strict=True))

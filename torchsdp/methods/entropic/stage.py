@@ -10,16 +10,15 @@ from ...certify.residuals import Residuals
 from ...certify.verdict import Goal
 from ...core.exact import Exact
 from ...core.free_energy import Estimator
-from ...core.gibbs import DenseGibbs, Gibbs
+from ...core.gibbs import Gibbs
 from ...core.rules.base import Rule
 from ...core.rules.lbfgs import LBFGS
 from ...core.rules.newton import Newton
 from ...core.state import Fit, StepReport
 from ...core.trainer import Trainer
-from ...linalg.blocks import Blocks
-from ...program.precision import LEAST_PRECISION
 from ...runtime.budget import Budget
 from ...runtime.status import Status
+from .. import inward
 from .preconditioned import HessianModel, PreconditionedLBFGS
 from .problem import UnitTrace
 
@@ -27,8 +26,6 @@ _PATIENCE = 800  # steps in a stage before L-BFGS and Newton's method change pla
 _NEWTON_PRODUCTS = 500  # it takes over only where the problem is badly conditioned
 _LEAST_DEPTH, _MOST_DEPTH, _PAIR_ENTRIES = 10, 100, 10**7  # a long memory pays, since a step costs far more
 _PRICE_SHARE = 1 / 8  # of the gap; the price counts up to three times in it
-_MOST_MIXING = 100  # times the data's precision, which an ill-conditioned constraint map magnifies
-_MIXING_SHARE = 0.1  # of the gap and the residual that mixing may take
 _ROUGHEST = 1e-2  # a stage that ends less feasible than this misleads the next one's extrapolation
 
 
@@ -57,23 +54,11 @@ class Stages:
         self._residuals = Residuals(self.problem.program)
         self._model = HessianModel.if_affordable(self.problem) if isinstance(self.estimator, Exact) else None
         self._delay = 0 if self._model is None else self._model.steps_worth
-        self._inward, self._scale = self._way_inward(), self.goal.floor
-
-    def _way_inward(self) -> Tensor | None:
-        """If the data was rounded, a change of b that loosens the inequalities and mixes X with a multiple of I.
-
-        Where nothing is strictly feasible, rounding may leave no X at all, and λ would run off.
-        """
-        problem, program = self.problem, self.problem.program
-        if not len(program.b) or (precision := float(program.precision.max())) <= LEAST_PRECISION:
-            return None
-        blocks, trace = problem.blocks, program.typical_trace if problem.has_slack else problem.trace
-        centre = DenseGibbs(Blocks(torch.arange(blocks.size, device=program.b.device)), program.b.new_ones(blocks.size))
-        way = problem.signs * problem.constraint_values(centre) * (trace / problem.size) - program.b
-        room = problem.signs * program.constraints.is_inequality * program.uncertainty(program.precision)
-        parts, allowed = (way * (_MOST_MIXING * precision), room), _MIXING_SHARE * self.goal.feasibility
-        mixing, loosening = (part * (allowed / max(self._residuals.feasibility(part), allowed)) for part in parts)
-        return mixing + loosening
+        trace = self.problem.program.typical_trace if self.problem.has_slack else self.problem.trace
+        self._inward, self._scale = (
+            inward.way_inward(self.problem.program, trace, self.goal.feasibility),
+            self.goal.floor,
+        )
 
     def _moved_inward(self, dual: Tensor, allowed: float) -> UnitTrace:
         """The problem, moved no further than changes the objective by `allowed`."""
@@ -107,7 +92,7 @@ class Stages:
         It also stops once the dual objective passes `ceiling`, which hints that no X is feasible.
         """
         gap, feasibility = aim
-        problem = self._moved_inward(dual, _MIXING_SHARE * gap * self._scale)
+        problem = self._moved_inward(dual, inward.SHARE * gap * self._scale)
         shift = problem.target - self.problem.target
 
         def is_done(report: StepReport[Gibbs]) -> bool:

@@ -13,6 +13,8 @@ from .elimination import eliminate_free
 from .pairs import merge_paired_inequalities, merge_split_variables
 from .scaling import scale_constraints
 
+_HARMLESS_FILL, _MOST_GROWTH = 20_000, 3  # entries after elimination: in all, or for each one before
+
 
 @dataclass(eq=False)
 class Reduced:
@@ -50,18 +52,28 @@ class Reduced:
         return ray
 
 
-def reduce(program: Program) -> Reduced:
-    """The cleaned program has no free variables, and its constraints are independent and of similar size."""
+def reduce(program: Program, *, may_keep_free: bool = False) -> Reduced:
+    """The cleaned program has no free variables, and its constraints are independent and of similar size.
+
+    For a method that `may_keep_free` variables, they stay where eliminating them would fill the constraints in.
+    Such a program is not cleaned further.
+    """
     reduced = Reduced(program, program, program)
     if program.fixed_diagonal is not None and program.trace is None:
         return reduced  # nothing to clean, and looking would take as long as the Max-Cut method
     reduced.apply(split_blocks(program))
     reduced.apply(drop_unused(reduced.program))
     reduced.rewritten = reduced.program
-    if (merged := merge_split_variables(reduced.program)) and (eliminated := eliminate_free(merged.program)):
-        reduced.rewritten = merged.program
-        reduced.apply(merged)
-        reduced.apply(eliminated)
-    for step in (scale_constraints, merge_paired_inequalities, drop_dependent):
-        reduced.apply(step(reduced.program))
+    if merged := merge_split_variables(reduced.program):
+        entries = len(merged.program.constraints.values)
+        eliminated = eliminate_free(
+            merged.program, max(_HARMLESS_FILL, _MOST_GROWTH * entries) if may_keep_free else None
+        )
+        if eliminated or may_keep_free:
+            reduced.rewritten = merged.program
+            reduced.apply(merged)
+            reduced.apply(eliminated)
+    if reduced.program.free is None:
+        for step in (scale_constraints, merge_paired_inequalities, drop_dependent):
+            reduced.apply(step(reduced.program))
     return reduced

@@ -82,7 +82,7 @@ def _entries(matrix: "csr_array", positions: np.ndarray, like: Tensor) -> tuple[
     return torch.from_numpy(index).to(like.device), like.new_tensor(np.concatenate([stored.data, stored.data[is_off]]))
 
 
-def eliminate_free(program: Program) -> Reduction | None:
+def eliminate_free(program: Program, most_entries: int | None = None) -> Reduction | None:
     """None if the result would be too dense."""
     from scipy.sparse import csr_array, eye_array
 
@@ -96,7 +96,9 @@ def eliminate_free(program: Program) -> Reduction | None:
     is_left[rows] = False
     shares = _product(free.columns[is_left][:, columns], inverse, _OWN_PRECISION)
     combinations = (identity[is_left] - shares @ identity[rows]).tocsr()
-    if not table.is_written.all() or np.diff(table.matrix.indptr)[combinations.indices].sum() > _MOST_ENTRIES:
+    if not table.is_written.all() or np.diff(table.matrix.indptr)[combinations.indices].sum() > (
+        most_entries or _MOST_ENTRIES
+    ):
         return None
 
     precision = max(free.precision, float(program.precision.max()), _OWN_PRECISION)

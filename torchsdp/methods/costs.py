@@ -1,0 +1,67 @@
+"""What each method would take, from a program's sizes alone. Work is in the operations of a dense product."""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from ..core.exact import Exact
+from ..core.free_energy import Estimator
+from ..program.maps import LONGEST_WRITTEN
+from ..program.program import Program
+
+QUICK = 5e11  # some ten seconds on two cores; up to here the surer method is taken, whatever another might save
+_NUMBER = 8  # bytes
+_INTERIOR_STEPS, _PER_CUBE, _PER_PAIR, _PER_STREAMED = 20, 16, 50, 150
+_BLOCK_COPIES, _ENTRY_BYTES = 26, 200  # of X: three iterates with their factors, and two directions
+_EXACT_PER_CUBE, _EXACT_COPIES, _PER_PROBE_ENTRY, _PROBE_COPIES = 25, 12, 20, 5
+_RISK, _UNKNOWN_TRACE = 5, 5  # the entropic method's steps vary far more than the others', and more so without a trace
+_MAXCUT_RANK = 64
+
+
+class Cost(NamedTuple):
+    work: float
+    memory: float
+    advice: str  # if that is too much
+
+
+def _entries(program: Program) -> int:
+    parts = program.cost, program.constraints
+    return sum(len(part.values) + len(part.rank_ones.values) for part in parts) + program.size
+
+
+def of_maxcut(program: Program) -> Cost:
+    """No other method comes near it where it applies."""
+    memory = _ENTRY_BYTES * _entries(program) + 2 * _NUMBER * _MAXCUT_RANK * program.size
+    return Cost(0.0, memory, "call solve_maxcut, which works in float32")
+
+
+def of_interior(program: Program) -> Cost:
+    constraints, blocks = program.constraints, program.cones.blocks
+    count, free = len(constraints) + 1, 0 if program.free is None else len(program.free.cost)
+    sizes = torch.bincount(blocks.labels).double()
+    entries = torch.bincount(blocks.labels[constraints.index[1]], minlength=len(sizes)) / 2
+    schur = torch.minimum(_PER_PAIR * entries.square(), count * (4 * sizes**3 + _PER_STREAMED * (sizes**2 + entries)))
+    step = count**3 / 3 + 3 * free * count**2 + _PER_CUBE * blocks.cubes + float(schur.sum())
+    numbers = count * (count + 4 * free) + _BLOCK_COPIES * blocks.length
+    numbers += 4 * int((constraints.rank_ones.pattern.offsets.diff() > LONGEST_WRITTEN).sum()) * (program.size + count)
+    memory = _NUMBER * numbers + _ENTRY_BYTES * _entries(program)
+    sizes_named = f"{len(constraints):,} constraints and blocks of up to {blocks.largest:,} rows"
+    return Cost(_INTERIOR_STEPS * step, memory, f"it holds dense matrices for {sizes_named}; try the entropic method")
+
+
+def of_entropic(program: Program, estimator: Estimator, tol: float) -> Cost:
+    """β ends near 1/tol, and both the steps and the polynomial's degree grow as its square root."""
+    blocks, entries, root = program.cones.blocks, _entries(program), 3 / math.sqrt(tol)
+    steps = _RISK * root * (1 if program.trace_range.low else _UNKNOWN_TRACE)
+    work: float
+    if isinstance(estimator, Exact):
+        work, numbers = _EXACT_PER_CUBE * blocks.cubes + 4 * _PER_STREAMED * entries, _EXACT_COPIES * blocks.length
+        advice = "use estimator=Sampled(probes)"
+    else:
+        work, numbers = (
+            10 * root * _PER_PROBE_ENTRY * estimator.count * entries,
+            _PROBE_COPIES * estimator.count * program.size,
+        )
+        advice = "use estimator=Sampled(probes) with fewer probes, or a machine with more memory"
+    return Cost(steps * work, _NUMBER * numbers + _ENTRY_BYTES * entries, advice)

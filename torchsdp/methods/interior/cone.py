@@ -1,0 +1,76 @@
+"""Products, factors and step lengths in the cone of block-diagonal matrices. A pair is X and S, stacked."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...linalg.blocks import Blocks
+
+Factors = list[Tensor]  # for each block size, the pair's Cholesky factors; blocks of one row stand for themselves
+_LARGEST_DIAGONALIZED = 110  # rows; beyond, Lanczos finds the one eigenvalue sooner
+_LANCZOS_STEPS = 14  # a step that this overestimates fails its factorization, and is cut back
+
+
+def product(blocks: Blocks, left: Tensor, right: Tensor) -> Tensor:
+    pairs = zip(blocks.split(left), blocks.split(right), strict=True)
+    return blocks.join(one * other if one.shape[-1] == 1 else torch.bmm(one, other) for one, other in pairs)
+
+
+def symmetric_part(blocks: Blocks, flat: Tensor) -> Tensor:
+    return blocks.join(batch if batch.shape[-1] == 1 else batch.add(batch.mT).mul_(0.5) for batch in blocks.split(flat))
+
+
+def factorize(blocks: Blocks, pair: Tensor) -> tuple[Factors, list[bool]]:
+    """The factors, and for X and for S whether it is not positive definite."""
+    factors, faults = [], []
+    for batch in blocks.split(pair):
+        factor, fault = (batch, ~(batch[..., 0, 0] > 0)) if batch.shape[-1] == 1 else torch.linalg.cholesky_ex(batch.mT)
+        factors.append(factor)
+        faults.append(fault.any(1))
+    return factors, (faults[0] if len(faults) == 1 else torch.stack(faults).any(0)).tolist()
+
+
+def slack_inverse(blocks: Blocks, factors: Factors) -> Tensor:
+    return blocks.join(1 / each[1] if each.shape[-1] == 1 else torch.cholesky_inverse(each[1]).mT for each in factors)
+
+
+def longest_steps(blocks: Blocks, factors: Factors, change: Tensor) -> list[float]:
+    """How far X and S can each go along their change and stay in the cone."""
+    lowest = [_lowest(factor, batch).amin(1) for factor, batch in zip(factors, blocks.split(change), strict=True)]
+    ends = (lowest[0] if len(lowest) == 1 else torch.stack(lowest).amin(0)).tolist()
+    return [-1 / end if end < 0 else math.inf for end in ends]
+
+
+def _lowest(factor: Tensor, change: Tensor) -> Tensor:
+    """The least eigenvalue of each L⁻¹ Δ L⁻ᵀ."""
+    size = change.shape[-1]
+    if size == 1:
+        return (change / factor)[..., 0, 0]
+    if size > _LARGEST_DIAGONALIZED:
+        return _by_lanczos(factor.flatten(0, 1), change.flatten(0, 1)).view(2, -1)
+    half = torch.linalg.solve_triangular(factor, change, upper=False)
+    scaled = torch.linalg.solve_triangular(factor, half.mT, upper=False)
+    if size == 2:
+        first, second, off = scaled[..., 0, 0], scaled[..., 1, 1], scaled[..., 0, 1]
+        return (first + second - torch.hypot(first - second, 2 * off)) / 2
+    return torch.linalg.eigvalsh(scaled)[..., 0]
+
+
+def _by_lanczos(factors: Tensor, changes: Tensor) -> Tensor:
+    """The least Ritz value, less a share of its residual."""
+    count, size, _ = changes.shape
+    basis, images = changes.new_zeros(2, count, _LANCZOS_STEPS, size)
+    vector = torch.arange(1, size + 1, dtype=changes.dtype, device=changes.device).square().sin().expand(count, 1, size)
+    for step in range(_LANCZOS_STEPS):
+        vector = torch.nn.functional.normalize(vector, dim=-1, eps=1e-300)
+        basis[:, step : step + 1] = vector
+        half = torch.linalg.solve_triangular(factors.mT, vector.mT, upper=True).mT
+        vector = torch.linalg.solve_triangular(factors, torch.bmm(half, changes).mT, upper=False).mT
+        images[:, step : step + 1] = vector
+        for _ in range(2):  # the space may be exhausted, and what is left is then rounding error
+            vector = torch.baddbmm(vector, torch.bmm(vector, basis.mT), basis, alpha=-1)
+    values, vectors = torch.linalg.eigh(basis @ images.mT)
+    ritz, lowest = vectors[:, None, :, 0], values[:, 0]
+    residual = torch.linalg.vector_norm(ritz @ images - lowest[:, None, None] * (ritz @ basis), dim=(1, 2))
+    return lowest - torch.minimum(residual, residual.square() / (values[:, 1] - lowest).clamp(min=1e-300))

@@ -1,0 +1,132 @@
+"""A program as the interior method takes it: equalities of unit norm, over blocks in flat storage."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...core.gibbs import DenseGibbs
+from ...linalg.blocks import Blocks
+from ...linalg.schur import Schur
+from ...program.cones import Point
+from ...program.maps import Slack, flat_map
+from ...program.program import Program
+from .face import Face
+
+_EQUILIBRATIONS = 3
+_MERGED_ROWS = 40  # up to here, one block costs less than a call for each size
+
+
+def _merged(labels: Tensor) -> Blocks:
+    """With the rarest sizes in one block. Every step keeps the zeros between its parts."""
+    sizes = torch.bincount(labels)[labels]
+    rows, order = torch.bincount(sizes).sort()
+    is_merged = torch.zeros_like(order, dtype=torch.bool).index_copy_(0, order, rows.cumsum(0) <= _MERGED_ROWS)
+    return Blocks((labels + 1).masked_fill(is_merged[sizes], 0))
+
+
+class StandardForm:
+    """Minimize C•X + c·z with A(X) + B z = b. A given trace, or a `limit` on it, is the last constraint.
+
+    Each inequality has a slack, which is a further row of X.
+    """
+
+    def __init__(self, program: Program, limit: float | None = None) -> None:
+        self.program, constraints, size = program, program.constraints, program.size
+        self.trace = program.trace or limit
+        rows, self._norms = torch.arange(size, device=program.b.device), constraints.frobenius
+        slackened, signs, b = constraints.is_inequality.nonzero()[:, 0], constraints.signs, program.b
+        indices, values = [], []
+        if self.trace is not None:
+            indices, values = (
+                [torch.stack([torch.full_like(rows, len(b)), rows, rows])],
+                [b.new_full((size,), size**-0.5)],
+            )
+            slackened = slackened if program.trace else torch.cat([slackened, rows.new_tensor([len(b)])])
+            signs, b = torch.cat([signs, b.new_ones(1)]), torch.cat([b, b.new_tensor([self.trace])])
+            self._norms = torch.cat([self._norms, b.new_tensor([math.sqrt(size)])])
+        slacks = size + torch.arange(len(slackened), device=rows.device)
+        indices.append(torch.stack([slackened, slacks, slacks]))
+        values.append(signs[slackened])
+
+        self.blocks = _merged(program.cones.rearranged(rows, size + len(slacks)).labels)
+        further = torch.cat(indices, dim=1), torch.cat(values)
+        self._map = flat_map(constraints.scaled(1 / constraints.frobenius), self.blocks, len(b), further)
+        self.b = b / self._norms
+        self._face = Face.of(self._map, self.b) if program.free is None else None
+        self._schur = Schur(self._map)
+        self.schur_work = self._schur.work
+
+    @cached_property
+    def _cost(self) -> Tensor:
+        program = self.program
+        none = program.constraints.selected(torch.zeros_like(program.b, dtype=torch.bool))
+        return Slack(program.cost, none, self.blocks.size)(program.cost.values, program.b[:0]).to_blocks(self.blocks)
+
+    def _on_face(self, flat: Tensor) -> Tensor:
+        return flat if self._face is None else self._face.project(flat)
+
+    def cost(self) -> Tensor:
+        return self._cost if self._face is None else self._face.padded(self._cost)
+
+    def measure(self, flat: Tensor) -> Tensor:
+        return self._map(self._on_face(flat))
+
+    def adjoint(self, dual: Tensor) -> Tensor:
+        return self._on_face(self._map.adjoint(dual))
+
+    def schur(self, X: Tensor, inverse: Tensor, out: Tensor) -> Tensor:
+        """Its upper triangle."""
+        return self._schur.upper(self._on_face(X), self._on_face(inverse), out)
+
+    def natural_units(self) -> tuple[Tensor, Tensor]:
+        """Ruiz's d and e: each row of X has a coefficient near 1 in some e_k D A_k D, and none larger."""
+        flat_map, units, factors = self._map, self.b.new_ones(self.blocks.size), torch.ones_like(self.b)
+        (owners, rows, columns), sizes = flat_map.index, flat_map.values.abs()
+        places, terms = flat_map.vectors.nonzero().T
+        owners, rows, columns = (
+            torch.cat([owners, flat_map.term_owners[terms]]),
+            torch.cat([rows, places]),
+            torch.cat([columns, places]),
+        )
+        sizes = torch.cat([sizes, flat_map.weights.abs()[terms] * flat_map.vectors[places, terms].square()])
+        for _ in range(_EQUILIBRATIONS):
+            for totals, index, power in ((units, rows, -0.5), (factors, owners, -1.0)):
+                scaled = sizes * factors.take(owners) * units.take(rows) * units.take(columns)
+                largest = torch.zeros_like(totals).scatter_reduce_(0, index, scaled, "amax")
+                totals *= largest.where(largest > 0, 1) ** power
+        return units, factors
+
+    def free_part(self) -> tuple[Tensor, Tensor]:
+        """B and c, for independent columns of unit norm."""
+        if (free := self.program.free) is None:
+            return self.b.new_zeros(len(self.b), 0), self.b.new_zeros(0)
+        columns = self.b.new_zeros(len(self.b), len(free.pivots.columns))
+        columns[: len(self.program.b)] = self.b.new_tensor(free.columns[:, free.pivots.columns].toarray())
+        return columns / self._norms[:, None], self.b.new_tensor(free.cost[free.pivots.columns])
+
+    def point(self, flat: Tensor, free: Tensor) -> Point:
+        program, blocks = self.program, self.program.cones.blocks
+        is_same, flat = blocks.largest == self.blocks.size, self._on_face(flat)
+        matrix = DenseGibbs(blocks, flat if is_same else flat[self.blocks.position(*blocks.coordinates())])
+        if program.free is None:
+            return Point(matrix)
+        places = torch.from_numpy(program.free.pivots.columns).to(free.device)
+        return Point(matrix, free.new_zeros(len(program.free.cost)).index_copy_(0, places, free))
+
+    def multipliers(self, dual: Tensor, shift: float = 0.0) -> tuple[Tensor, float]:
+        """The program's, and that of the trace. Those of a face are smaller if the slack may fall to −`shift`."""
+        if self._face is not None:
+            own = self._face.multipliers(self._cost - self._map.adjoint(dual), shift)
+            dual = dual.index_copy(0, self._face.owners, own)
+        dual = dual / self._norms
+        return dual[: len(self.program.b)], 0.0 if self.trace is None else float(dual[-1])
+
+    def moved(self, change: Tensor) -> Tensor:
+        """b after a change of the program's own."""
+        b = self.b + torch.nn.functional.pad(change, (0, len(self.b) - len(change))) / self._norms
+        return b if self._face is None else b.index_fill(0, self._face.owners, 0)
+
+    def from_multipliers(self, dual: Tensor) -> Tensor:
+        return dual * self._norms

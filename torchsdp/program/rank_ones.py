@@ -1,0 +1,41 @@
+"""Finds the constraints that a file wrote out entry by entry, but that are of rank one."""
+
+import dataclasses
+
+import torch
+
+from ..kernels import LowRank, Pattern
+from .constraints import Constraints
+
+_RANK_ONE_ERROR = 8 * torch.finfo(torch.float64).eps
+
+
+def with_found_rank_ones(constraints: Constraints, longer_than: int) -> Constraints:
+    """With each matrix that is w · u uᵀ to rounding, for a u of more nonzeros than that, as a term."""
+    (owners, rows, columns), values, count = constraints.index, constraints.values, len(constraints)
+    is_diagonal = rows == columns
+    lengths = torch.bincount(owners[is_diagonal], minlength=count)
+    is_found = (lengths > longer_than) & (torch.bincount(owners, minlength=count) == lengths.square())
+    if not is_found.any():
+        return constraints
+    own = is_found[owners]
+    numbers, rows, columns, values = (is_found.cumsum(0) - 1)[owners[own]], rows[own], columns[own], values[own]
+    pivots = numbers.new_zeros(int(is_found.sum())).scatter_reduce_(0, numbers, rows, "amax")
+    vectors, is_read = values.new_zeros(len(pivots), constraints.size), rows == pivots[numbers]
+    vectors[numbers[is_read], columns[is_read]] = values[is_read]
+    weights = 1 / vectors.gather(1, pivots[:, None])[:, 0]
+    misses = weights[numbers] * vectors[numbers, rows] * vectors[numbers, columns] / values - 1
+    is_exact = (vectors != 0).sum(1) == lengths[is_found]
+    is_exact[numbers[~(misses.abs() <= _RANK_ONE_ERROR)]] = False
+    is_found[is_found.clone()], vectors, ones = is_exact, vectors[is_exact], constraints.rank_ones
+    index, stays = vectors.nonzero().T, ~is_found[owners]
+    shape = len(ones.weights) + len(vectors), constraints.size
+    index = torch.cat([ones.pattern.index, index + index.new_tensor([[len(ones.weights)], [0]])], dim=1)
+    values, weights = torch.cat([ones.values, vectors[vectors != 0]]), torch.cat([ones.weights, weights[is_exact]])
+    return dataclasses.replace(
+        constraints,
+        index=constraints.index[:, stays],
+        values=constraints.values[stays],
+        rank_ones=LowRank(Pattern(index[0], index[1], shape), values, weights),
+        owners=torch.cat([constraints.owners, is_found.nonzero()[:, 0]]),
+    )
