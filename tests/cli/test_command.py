@@ -110,3 +110,13 @@ def test_sizes_keep_unmatched_keypoints_and_images(run, tmp_path):
     (tmp_path / "m.csv").write_text("0,0,2,1\n")
     (tmp_path / "sizes.csv").write_text("2\n1\n2\n")
     assert json.loads(run("sync", "m.csv", "--sizes", "sizes.csv", "--json")[1])["labels"] == [0, 1, 2, 3, 0]
+
+
+def test_solve_needs_no_trace_and_shows_its_iterations(tmp_path, capsys):
+    path = tmp_path / "problem.dat-s"
+    path.write_text("1\n1\n2\n1\n0 1 1 1 -1\n0 1 2 2 -4\n1 1 1 2 0.5\n")  # min X₀₀ + 4 X₁₁ with X₀₁ = 1
+    assert main(["solve", str(path), "--tol", "1e-8", "--progress", "--json"]) == 0
+    out, err = capsys.readouterr()
+    result = json.loads(out)
+    assert [result[name] for name in ("objective", "bound", "dual_objective")] == pytest.approx([-4] * 3, rel=1e-8)
+    assert result["method"] == "interior" and len(err.splitlines()) == result["steps"] + 1

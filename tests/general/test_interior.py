@@ -15,9 +15,11 @@ import scipy.sparse
 import torch
 
 import torchsdp as ts
+from tests.helpers import cvxpy_optimum
 from torchsdp.methods import choose
 from torchsdp.methods.interior import system
 from torchsdp.program import reductions
+from torchsdp.program.rank_ones import with_found_rank_ones
 
 KINDS = ["regular", "no primal interior", "no dual interior", "infeasible", "partly infeasible", "unbounded", "both"]
 
@@ -176,6 +178,26 @@ def test_a_sparse_linear_program_of_mixed_scales_matches_highs():
         scipy.optimize.linprog(c, A_eq=A, b_eq=b).fun,
     )
     assert result.converged and result.steps < 60 and result.objective == pytest.approx(optimum, rel=2e-7)
+
+
+def test_rank_one_matrices_are_found_and_near_misses_are_not():
+    vectors = torch.randn(4, 12).double() * (torch.arange(12) != torch.arange(4)[:, None])
+    A = vectors[:, :, None] * vectors[:, None] * torch.tensor([1, -3, 1, 1])[:, None, None]
+    A[2, 5, 5] *= 1 + 1e-12
+    given = ts.SDP(A[0], [*A[:3], ts.RankOne(vectors[3]), torch.eye(12)], torch.ones(5)).program.constraints
+    found = with_found_rank_ones(given, 8)
+    assert sorted(found.owners.tolist()) == [0, 1, 3] and found.index[0].unique().tolist() == [2, 4]
+    torch.testing.assert_close(*(torch.sparse_coo_tensor(*each.expanded()).to_dense() for each in (given, found)))
+
+
+@pytest.mark.parametrize("graph", [networkx.path_graph(40), networkx.star_graph(39), networkx.barbell_graph(20, 0)])
+def test_a_bisection_is_solved_on_its_face(graph):
+    result, L = ts.solve(ts.min_bisection(graph), tol=1e-6), networkx.laplacian_matrix(graph).toarray()
+    basis, Z = scipy.linalg.null_space(np.ones((1, 40))), cvxpy.Variable((39, 39), PSD=True)
+    X = basis @ Z @ basis.T
+    optimum = cvxpy_optimum(cvxpy.Minimize(cvxpy.trace(L @ X) / 4), [cvxpy.diag(X) == 1])
+    assert result.converged and result.feasibility < 1e-9 and result.bound <= optimum + 1e-7
+    assert result.objective == pytest.approx(optimum, rel=2e-6, abs=1e-7)
 
 
 def test_a_failed_factorization_is_tried_again_with_a_ridge(monkeypatch):

@@ -1,4 +1,5 @@
 import dataclasses
+import fractions
 
 import networkx
 import numpy as np
@@ -107,3 +108,41 @@ def test_one_huge_eigenvalue_costs_the_bound_little():
     matrix = 1e6 * torch.ones(100, 100).double() - 3 * torch.eye(100)
     bound = certificate.Certifier(Blocks.single(100, H.device)).bound(as_operator(matrix), 1e-9)
     assert -3 - 4e-6 <= bound.value <= -3
+
+
+def exact_pivots(matrix):
+    """Of Gaussian elimination in rational arithmetic, which are all positive just if the matrix is definite."""
+    rows = [[fractions.Fraction(entry) for entry in row] for row in matrix.tolist()]
+    while rows:
+        yield (pivot := rows[0][0])
+        rows = [[entry - row[0] * top / pivot for entry, top in zip(row, rows[0], strict=True)][1:] for row in rows[1:]]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_definiteness_is_never_proved_falsely_and_survives_any_scaling_of_rows(seed):
+    generator, blocks = torch.Generator().manual_seed(seed), Blocks.single(12, torch.device("cpu"))
+    root, units = (
+        torch.randn(12, 11, generator=generator).double(),
+        10 ** (10 * torch.randn(12, generator=generator).double()),
+    )
+    for shift in (-1e-13, -1e-15, 0, 1e-15, 1e-14, 1e-12):
+        matrix = (root @ root.T + shift * torch.eye(12)) * units.outer(units)
+        matrix = matrix.triu() + matrix.triu(1).T
+        is_proved = certificate.is_definite(matrix.flatten(), torch.zeros(144).double(), blocks)
+        assert (is_proved or shift < 1e-12) and (not is_proved or all(pivot > 0 for pivot in exact_pivots(matrix)))
+    assert not certificate.is_definite(matrix.flatten(), 1e-12 * matrix.abs().flatten(), blocks)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_measured_residual_proves_more_and_is_true(seed):
+    root, blocks = (
+        torch.randn(30, 29, generator=torch.Generator().manual_seed(seed)).double(),
+        Blocks.single(30, torch.device("cpu")),
+    )
+    matrix = (root @ root.T + 1e6).triu()
+    matrix = matrix + matrix.triu(1).T
+    level = float(torch.linalg.eigvalsh(matrix)[0]) - 1e-8
+    usual, measured = (certificate.factored_bound(matrix.flatten(), blocks, level, slack) for slack in (1.0, 0.0))
+    assert 0 < level - measured < (level - usual) / 20
+    shifted = np.array([[fractions.Fraction(entry) for entry in row] for row in matrix.tolist()])
+    assert all(pivot > 0 for pivot in exact_pivots(shifted - np.eye(30, dtype=object) * fractions.Fraction(measured)))
