@@ -16,8 +16,9 @@ import torch
 
 import torchsdp as ts
 from tests.helpers import cvxpy_optimum
+from torchsdp.linalg.blocks import Blocks
 from torchsdp.methods import choose
-from torchsdp.methods.interior import system
+from torchsdp.methods.interior import cone, system
 from torchsdp.program import reductions
 from torchsdp.program.rank_ones import with_found_rank_ones
 
@@ -137,7 +138,10 @@ def test_every_outcome_against_its_construction_and_clarabel(kind, free, monkeyp
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_nine_digits(seed):
+@pytest.mark.parametrize("takes_device_forms", [False, True])
+def test_nine_digits(seed, takes_device_forms, request):
+    if takes_device_forms:
+        request.getfixturevalue("device_forms")
     check("regular", seed, 0, tol=1e-9)
 
 
@@ -198,6 +202,19 @@ def test_a_bisection_is_solved_on_its_face(graph):
     optimum = cvxpy_optimum(cvxpy.Minimize(cvxpy.trace(L @ X) / 4), [cvxpy.diag(X) == 1])
     assert result.converged and result.feasibility < 1e-9 and result.bound <= optimum + 1e-7
     assert result.objective == pytest.approx(optimum, rel=2e-6, abs=1e-7)
+
+
+@pytest.mark.parametrize("size", [2, 20, 70, 130])
+@pytest.mark.parametrize("takes_device_forms", [False, True])
+def test_step_lengths_reach_the_boundary(size, takes_device_forms, request):
+    if takes_device_forms:
+        request.getfixturevalue("device_forms")
+    roots, changes = torch.randn(2, 2, size, size).double()
+    pair, changes = roots @ roots.mT + 0.1 * torch.eye(size), changes + changes.mT - 3 * torch.eye(size)
+    changes[1] = -pair[1] / 3  # every vector is an eigenvector
+    blocks = Blocks.single(size, pair.device)
+    lengths = cone.longest_steps(blocks, cone.factorize(blocks, pair.flatten(1))[0], changes.flatten(1))
+    assert lengths == pytest.approx([-1 / scipy.linalg.eigvalsh(changes[0], pair[0])[0], 3], rel=1e-2)
 
 
 def test_a_failed_factorization_is_tried_again_with_a_ridge(monkeypatch):

@@ -121,6 +121,7 @@ def test_results_of_format_1_still_open():
     assert results["qubo"].energy == RESULTS["qubo"]().energy
     assert [float(results[name].plan.to_dense().sum()) for name in ("transport", "clouds")] == pytest.approx([1, 1])
     assert results["sync"].matches(0, 1).tolist() == [[0, 1]]
+    assert results["sdp"].dual_objective == results["sdp"].bound == pytest.approx(5**0.5, rel=1e-4)
     assert [float(results[name].solution.to_dense().sum()) for name in ("sdp", "diagonal")] == pytest.approx(
         [5**0.5, 0], abs=1e-3
     )

@@ -35,6 +35,8 @@ def test_the_schur_matrix_and_the_map_equal_their_definitions(labels, way, monke
     density = torch.tensor([0.01, 1, 0, 0.2, 0.003, 1, 0.1, 0.01, 1, 1])[:, None, None]
     stack = (torch.randn(10, n, n).double() * (torch.rand(10, n, n) < density)).triu()
     stack = (stack + stack.mT) * inside
+    stack[7] *= (torch.arange(n) == n - 2) | (torch.arange(n) == n - 2)[:, None]
+    stack[7, n - 2], stack[7, :, n - 2] = stack[8, n - 2], stack[8, n - 2]  # a star, which one row covers
     A, (X, W) = stack[:8], stack[8:]
     vectors, owners = torch.randn(3, n).double() * inside[[0, -1, -1]], torch.tensor([2, 5, 5])
     terms = LowRank(Pattern(*vectors.nonzero().T, (3, n)), vectors[vectors != 0], torch.tensor([1, -2, 0.5]).double())

@@ -148,7 +148,7 @@ def eigh(matrix: Array, n: int, values: Array, basis: Array, coupling: Array, wo
 
 
 @inlined
-def _dot(left: Array, right: Array, count: int) -> float:
+def dot(left: Array, right: Array, count: int) -> float:
     total = 0.0
     for k in range(np.uint64(count)):
         total += left[k] * right[k]
@@ -156,18 +156,24 @@ def _dot(left: Array, right: Array, count: int) -> float:
 
 
 @inlined
+def add_multiple(out: Array, factor: float, row: Array) -> None:
+    for k in range(len(out)):
+        out[k] += factor * row[k]
+
+
+@inlined
 def cholesky(matrix: Array, n: int) -> None:
     """In the lower triangle, with the diagonal inverted. A pivot that rounding has used up freezes its unknown."""
     for i in range(n):
         for j in range(i, n):
-            entry = matrix[j, i] - _dot(matrix[j], matrix[i], i)
+            entry = matrix[j, i] - dot(matrix[j], matrix[i], i)
             matrix[j, i] = entry * matrix[i, i] if j > i else 1 / math.sqrt(entry) if entry > 0 else 0.0
 
 
 @inlined
 def cholesky_solve(factor: Array, n: int, vector: Array) -> None:
     for i in range(n):
-        vector[i] = (vector[i] - _dot(factor[i], vector, i)) * factor[i, i]
+        vector[i] = (vector[i] - dot(factor[i], vector, i)) * factor[i, i]
     for i in range(n - 1, -1, -1):
         value = vector[i] = vector[i] * factor[i, i]
         for k in range(np.uint64(i)):

@@ -1,69 +1,106 @@
-"""Sparse constraints' part of the Schur matrix, by Fujisawa, Kojima and Nakata's second formula."""
+"""Sparse constraints' part of the Schur matrix, after Fujisawa, Kojima and Nakata's second formula."""
 
 import numpy as np
 
+from .compiled_dense import add_multiple
 from .jit import compiled, inlined
 
 Array = np.ndarray
-GATHER_COST = 8  # of reading one product at an entry, in multiplications of a whole row
+_GATHER_COST = 8  # of reading one product at an entry, in multiplications of a whole row
 
 
 @inlined
-def _add_multiple(out: Array, factor: float, row: Array) -> None:
-    for k in range(len(out)):
-        out[k] += factor * row[k]
+def _cover(rows: Array, columns: Array, degrees: Array, hubs: Array) -> int:
+    """Give each entry to its busier end, in `hubs`. Returns how many ends that takes."""
+    for entry in range(len(rows)):
+        degrees[rows[entry]] += 1
+        degrees[columns[entry]] += 1
+    for entry in range(len(rows)):
+        hubs[entry] = rows[entry] if degrees[rows[entry]] >= degrees[columns[entry]] else columns[entry]
+    count = 0
+    for entry in range(len(rows)):
+        count += degrees[hubs[entry]] > 0
+        degrees[hubs[entry]] = 0
+    for entry in range(len(rows)):
+        degrees[rows[entry]] = degrees[columns[entry]] = 0
+    return count
+
+
+@inlined
+def _as_products(entries: tuple, X: Array, W: Array, used: int, marks: Array, hubs: Array, us: Array, vs: Array) -> int:
+    """Write X A W as Σ u_k v_kᵀ, and return the number of terms.
+
+    That is one for each row that A uses, or two for each row of a cover if those are fewer.
+    """
+    rows, columns, values = entries
+    is_covered, count = 2 * _cover(rows, columns, marks, hubs) < used, 0
+    for entry in range(len(rows)):
+        for side in range(1 if is_covered else 2):
+            row = hubs[entry] if is_covered else np.int64(rows[entry] if side else columns[entry])
+            column = np.int64(rows[entry]) + np.int64(columns[entry]) - row
+            if not marks[row]:
+                marks[row] = count + 1
+                for j in range(len(X)):
+                    us[count, j], vs[count, j] = X[row, j], 0
+                    if is_covered:
+                        us[count + 1, j], vs[count + 1, j] = 0, W[row, j]
+                count += 2 if is_covered else 1
+            add_multiple(vs[marks[row] - 1], values[entry], W[column])
+            if is_covered:
+                add_multiple(us[marks[row]], values[entry], X[column])
+    for entry in range(len(rows)):
+        marks[rows[entry]] = marks[columns[entry]] = 0
+    return count
+
+
+@inlined
+def _read(us: Array, vs: Array, ps: Array, qs: Array, whole: Array, out: Array) -> None:
+    """G_pq + G_qp for G = Σ u_k v_kᵀ. If there is room in `whole`, G is formed there."""
+    size = np.uint64(us.shape[1])
+    for entry in range(len(out)):
+        out[entry] = 0
+    if not len(whole):
+        for k in range(len(us)):
+            u, v = us[k], vs[k]
+            for entry in range(len(out)):
+                out[entry] += u[ps[entry]] * v[qs[entry]] + u[qs[entry]] * v[ps[entry]]
+        return
+    for p in range(size):
+        row = whole[p * size : p * size + size]
+        for j in range(len(row)):
+            row[j] = 0
+        for k in range(len(us)):
+            add_multiple(row, us[k, p], vs[k])
+    for entry in range(len(out)):
+        out[entry] = whole[ps[entry] * size + qs[entry]] + whole[qs[entry] * size + ps[entry]]
 
 
 @compiled
 def add_sparse_parts(
-    parts: Array,
-    owners: Array,
-    rows: Array,
-    columns: Array,
-    values: Array,
-    left: Array,
-    right: Array,
-    result: Array,
+    parts: Array, owners: Array, rows: Array, columns: Array, values: Array, left: Array, right: Array, result: Array
 ) -> None:
     """Add Tr[A_i X A_j W] for j ≥ i to row i, over the `parts`, each of which is one A_i within one block.
 
     Entries are of the upper triangle with the diagonal halved, and sorted by block and then constraint. A part is
     (its first entry, its last, the block's last, the block's size, its place in X and W, the rows that A_i uses).
     """
-    widest, most = parts[:, 3].max(), (parts[:, 3] * parts[:, 5]).max()
-    places, used = np.full(widest, -1), np.empty(widest, np.int64)
-    halves, sums, whole = np.empty(most), np.empty((parts[:, 2] - parts[:, 0]).max()), np.empty(0)
-    for part in range(len(parts)):
-        first, last, end, size, at = parts[part, 0], parts[part, 1], parts[part, 2], parts[part, 3], parts[part, 4]
-        count = 0
-        for entry in range(first, last):  # the rows of A_i W that are not zero
-            for side in range(2):
-                row, column = (rows[entry], columns[entry]) if side else (columns[entry], rows[entry])
-                if places[row] < 0:
-                    places[row], used[count] = count, row
-                    halves[count * size : (count + 1) * size] = 0
-                    count += 1
-                start, source = places[row] * size, at + np.int64(column) * size
-                _add_multiple(halves[start : start + size], values[entry], right[source : source + size])
-        ps, qs, own = rows[first:end], columns[first:end], sums[: end - first]
-        if GATHER_COST * (count - 1) * len(own) > count * size * (size + 2 * GATHER_COST):
-            whole = whole if len(whole) >= size * size else np.empty(size * size)
-            for p in range(size):
-                out = whole[p * size : (p + 1) * size]
-                out[:] = 0
-                for k in range(count):
-                    _add_multiple(out, left[at + used[k] * size + p], halves[k * size : (k + 1) * size])
-            width = np.uint64(size)
-            for entry in range(len(own)):
-                own[entry] = whole[ps[entry] * width + qs[entry]] + whole[qs[entry] * width + ps[entry]]
-        else:
-            own[:] = 0
-            for k in range(count):
-                x, half = left[at + used[k] * size :], halves[k * size :]
-                for entry in range(len(own)):
-                    own[entry] += x[ps[entry]] * half[qs[entry]] + x[qs[entry]] * half[ps[entry]]
-        for k in range(count):
-            places[used[k]] = -1
+    widest, most, longest = 0, 0, 0
+    for part in parts:
+        widest, most, longest = max(widest, part[3]), max(most, part[3] * part[5]), max(longest, part[2] - part[0])
+    marks, hubs = np.zeros(widest, np.int64), np.empty(longest, np.int64)
+    room, sums, whole = np.empty((2, most)), np.empty(longest), np.empty(0)
+    for part in parts:
+        first, last, end, size, at, used = part[0], part[1], part[2], part[3], part[4], part[5]
+        X, W = left[at : at + size * size].reshape((size, size)), right[at : at + size * size].reshape((size, size))
+        us, vs = room[0, : used * size].reshape((used, size)), room[1, : used * size].reshape((used, size))
+        count = _as_products(
+            (rows[first:last], columns[first:last], values[first:last]), X, W, used, marks, hubs, us, vs
+        )
+        own = sums[: end - first]
+        is_formed = _GATHER_COST * (count - 1) * len(own) > count * size * (size + 2 * _GATHER_COST)
+        if is_formed and len(whole) < size * size:
+            whole = np.empty(size * size)
+        _read(us[:count], vs[:count], rows[first:end], columns[first:end], whole[: size * size * is_formed], own)
         out, later, weights = result[owners[first]], owners[first:end], values[first:end]
         total, current = 0.0, later[0]
         for entry in range(len(own)):

@@ -54,6 +54,13 @@ def trace_weights(constraints: Constraints, free: FreeVariables | None = None) -
     return _known[constraints]
 
 
+def rescaled(constraints: Constraints, factors: Tensor) -> Constraints:
+    """`constraints.scaled(factors)`, whose weights need not be fitted again."""
+    scaled, known = constraints.scaled(factors), trace_weights(constraints)
+    _known[scaled] = known and known._replace(weights=known.weights / factors)
+    return scaled
+
+
 def _fitted(constraints: Constraints, free: FreeVariables | None) -> TraceWeights | None:
     from scipy.sparse import diags_array, hstack
     from scipy.sparse.linalg import lsqr

@@ -38,16 +38,10 @@ class Attempt:
     """`figures` are the latest objective, gap and residual. `best` is None once the judge has seen it."""
 
     def __init__(self, program: Program, aim: Aim, goal: Goal, inward: Tensor | None) -> None:
-        self.aim, self._goal = (
-            aim,
-            Goal(gap=_FINEST, feasibility=_FINEST, floor=1e-300) if aim is Aim.DIRECTION else goal,
-        )
-        data, self._offset = _data(program, aim, inward), program.offset
-        self.form, self.path, self.progress = (
-            data.form,
-            Path(data, min(self._goal.gap, self._goal.feasibility), aim is Aim.BALANCED),
-            Progress(),
-        )
+        goal = Goal(gap=_FINEST, feasibility=_FINEST, floor=1e-300) if aim is Aim.DIRECTION else goal
+        self.aim, self._goal, self._offset = aim, goal, program.offset
+        self.path = Path(_data(program, aim, inward), min(goal.gap, goal.feasibility), aim is Aim.BALANCED)
+        self.form, self.progress = self.path.point.data.form, Progress()
         self.figures, self.shortfall, self._least_shortfall = (math.nan,) * 3, math.inf, math.inf
         self.has_stalled = self.was_feasible = False
         self.best: Iterate | None = None

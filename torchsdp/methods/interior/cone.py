@@ -5,10 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from ... import kernels
 from ...linalg.blocks import Blocks
 
 Factors = list[Tensor]  # for each block size, the pair's Cholesky factors; blocks of one row stand for themselves
 _LARGEST_DIAGONALIZED = 110  # rows; beyond, Lanczos finds the one eigenvalue sooner
+_COMPILED_SIZES = range(64, 600)  # where its compiled steps are sooner still
 _LANCZOS_STEPS = 14  # a step that this overestimates fails its factorization, and is cut back
 
 
@@ -47,8 +49,9 @@ def _lowest(factor: Tensor, change: Tensor) -> Tensor:
     size = change.shape[-1]
     if size == 1:
         return (change / factor)[..., 0, 0]
-    if size > _LARGEST_DIAGONALIZED:
-        return _by_lanczos(factor.flatten(0, 1), change.flatten(0, 1)).view(2, -1)
+    is_compiled = size in _COMPILED_SIZES and kernels.has_cpu_kernel(change)
+    if size > _LARGEST_DIAGONALIZED or is_compiled:
+        return _by_lanczos(factor.flatten(0, 1), change.flatten(0, 1), is_compiled).view(2, -1)
     half = torch.linalg.solve_triangular(factor, change, upper=False)
     scaled = torch.linalg.solve_triangular(factor, half.mT, upper=False)
     if size == 2:
@@ -57,11 +60,8 @@ def _lowest(factor: Tensor, change: Tensor) -> Tensor:
     return torch.linalg.eigvalsh(scaled)[..., 0]
 
 
-def _by_lanczos(factors: Tensor, changes: Tensor) -> Tensor:
-    """The least Ritz value, less a share of its residual."""
-    count, size, _ = changes.shape
-    basis, images = changes.new_zeros(2, count, _LANCZOS_STEPS, size)
-    vector = torch.arange(1, size + 1, dtype=changes.dtype, device=changes.device).square().sin().expand(count, 1, size)
+def _fill_basis(factors: Tensor, changes: Tensor, basis: Tensor, images: Tensor) -> None:
+    vector = basis[:, :1]
     for step in range(_LANCZOS_STEPS):
         vector = torch.nn.functional.normalize(vector, dim=-1, eps=1e-300)
         basis[:, step : step + 1] = vector
@@ -70,6 +70,19 @@ def _by_lanczos(factors: Tensor, changes: Tensor) -> Tensor:
         images[:, step : step + 1] = vector
         for _ in range(2):  # the space may be exhausted, and what is left is then rounding error
             vector = torch.baddbmm(vector, torch.bmm(vector, basis.mT), basis, alpha=-1)
+
+
+def _by_lanczos(factors: Tensor, changes: Tensor, is_compiled: bool) -> Tensor:
+    """The least Ritz value, less a share of its residual."""
+    count, size, _ = changes.shape
+    basis, images = changes.new_zeros(2, count, _LANCZOS_STEPS, size)
+    basis[:, 0] = torch.arange(1, size + 1, dtype=changes.dtype, device=changes.device).square().sin()
+    if is_compiled:
+        from ...kernels.compiled_pencil import fill_basis
+
+        fill_basis(*(each.contiguous().numpy() for each in (factors.mT, changes, basis, images, basis.new_empty(size))))
+    else:
+        _fill_basis(factors, changes, basis, images)
     values, vectors = torch.linalg.eigh(basis @ images.mT)
     ritz, lowest = vectors[:, None, :, 0], values[:, 0]
     residual = torch.linalg.vector_norm(ritz @ images - lowest[:, None, None] * (ritz @ basis), dim=(1, 2))

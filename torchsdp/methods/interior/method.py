@@ -83,9 +83,8 @@ class Interior:
         attempt, aim, data = state.attempt, state.attempt.aim, point.data
         if aim is Aim.DIRECTION:
             state.direction = _direction(state.program, point)
-            if state.direction is not None or (
-                point.is_dual_feasible and point.dual_objective > -data.cost_norm * CANCELLATION
-            ):
+            has_none = point.is_dual_feasible and point.dual_objective > -data.cost_norm * CANCELLATION
+            if state.direction is not None or has_none:
                 _go_on(state)
             return None
         if point.dual_objective > _RUN_OFF * (data.cost_norm + point.dual_error) * point.norm:
@@ -125,6 +124,7 @@ def _next_aim(state: InteriorState) -> Aim | None:
 def _go_on(state: InteriorState) -> None:
     """To the next path, or back to the first if it was left for a search that found nothing, or to the end."""
     aim, first, program = None if state.unproved_verdicts else _next_aim(state), state.first, state.program
+    state.attempt.path.rest()
     if aim is None:
         point = first.path.point
         is_endless = -point.objective > _ENDLESS * point.data.cost_norm * point.data.b_norm > 0
@@ -151,11 +151,8 @@ def _direction(program: Program, point: Iterate) -> Point | None:
     far = point.data.form.point(size * point.pair[0], size * point.free)
     assert isinstance(far.matrix, DenseGibbs)
     if program.free is not None:
-        return (
-            far
-            if point.primal_error < margin / 100 * point.norm and point.objective < point.dual_objective / 2
-            else None
-        )
+        is_sharp = point.primal_error < margin / 100 * point.norm and point.objective < point.dual_objective / 2
+        return far if is_sharp else None
     return far if improving_ray(program, far.matrix, margin) else None
 
 

@@ -55,10 +55,8 @@ class Iterate:
         self.residual, self.free_residual = data.b - form.measure(X), data.free_cost
         self.slack_residual = (data.cost - S).sub_(form.adjoint(dual))
         if len(free):
-            self.residual, self.free_residual = (
-                self.residual - data.columns @ free,
-                data.free_cost - dual @ data.columns,
-            )
+            self.residual -= data.columns @ free
+            self.free_residual = data.free_cost - dual @ data.columns
         products = [(data.cost, X), (data.b, dual), (X, S), (self.slack_residual, X), (dual, self.residual)]
         products += [(each, each) for each in (X, dual, self.residual, self.slack_residual)]
         numbers = torch.stack([torch.dot(*each) for each in products]).tolist()
@@ -164,7 +162,7 @@ class Path:
         self.point, self._precision = start(data, is_balanced), _PRECISION * tol * data.b_norm
         self._is_balanced = is_balanced
         count, blocks = len(data.form.b), data.form.blocks
-        self._room, self._ridge, self._share = data.cost.new_empty(count, count), 0, _LEAST_SHARE
+        self._room, self._ridge, self._share = data.cost.new_empty(0), 0, _LEAST_SHARE
         self.lengths = [1.0, 1.0]
         factoring, solving = count**3 / 3 + data.form.schur_work, 12 * blocks.cubes + 100 * count**2 + 5e7
         self._correctors = min(_MOST_CORRECTORS, 1 + int(factoring / solving / 2))
@@ -173,6 +171,10 @@ class Path:
         longest = cone.longest_steps(self.point.data.form.blocks, self.point.factors, direction.pair)
         return [min(1.0, share * (min(longest) if self._is_balanced else length)) for length in longest]
 
+    def rest(self) -> None:
+        """Give up the Schur matrix's memory until the next step."""
+        self._room = self._room.new_empty(0)
+
     def move_target(self, b: Tensor) -> None:
         point = self.point
         self.point = Iterate(replace(point.data, b=b), point.pair, point.dual, point.free, point.factors)
@@ -180,7 +182,9 @@ class Path:
     def step(self) -> None:
         """Raises ArithmeticError if rounding allows no step."""
         point, blocks = self.point, self.point.data.form.blocks
-        equations = _Linearization(point, self._room, max(self._ridge - 1, 0), self._precision)
+        equations = _Linearization(
+            point, self._room.resize_(len(point.dual), len(point.dual)), max(self._ridge - 1, 0), self._precision
+        )
         self._ridge, X = equations.system.ridge, point.pair[0]
         direction = equations.direction(-X, 1.0, self._ridge > 0)
         lengths = self._lengths(direction, self._share)
@@ -208,10 +212,8 @@ class Path:
             pair = point.pair.addcmul(point.pair.new_tensor(lengths)[:, None], direction.pair)
             factors, faults = cone.factorize(point.data.form.blocks, pair)
             if not any(faults):
-                dual, free = (
-                    point.dual.add(direction.dual, alpha=lengths[1]),
-                    point.free.add(direction.free, alpha=lengths[0]),
-                )
+                dual = point.dual.add(direction.dual, alpha=lengths[1])
+                free = point.free.add(direction.free, alpha=lengths[0])
                 self.point, self.lengths = Iterate(point.data, pair, dual, free, factors), lengths
                 return
             lengths = [length * _CUT if fault else length for length, fault in zip(lengths, faults, strict=True)]

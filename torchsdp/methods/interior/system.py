@@ -7,7 +7,7 @@ from torch import Tensor
 
 _RIDGES = (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-10, 1e-8, 1e-6)  # of the diagonal; refinement undoes their effect
 _FIRST_FLOORED = 4  # from this ridge on, a diagonal entry that has cancelled to noise gets that of a typical one
-_PANEL, _LEAST_PANELLED = 256, 1000  # rows; on a CPU, products on panels outrun LAPACK and need no copy
+_PANEL, _LEAST_PANELLED = 256, 1500  # rows; on a CPU, products on panels outrun LAPACK and need no copy
 
 
 def _factor_in_place(upper: Tensor) -> Tensor | None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..program import Program
+from ..trace import rescaled
 from .base import Reduction
 
 _HARMLESS_EXPONENT = 10  # the methods' own preconditioners absorb sizes within 2^±10
@@ -26,5 +27,5 @@ def scale_constraints(program: Program) -> Reduction | None:
     if not (exponents.abs() > _HARMLESS_EXPONENT).any():
         return None
     factors = torch.exp2(-exponents.double())
-    scaled = dataclasses.replace(program, constraints=program.constraints.scaled(factors), b=program.b * factors)
+    scaled = dataclasses.replace(program, constraints=rescaled(program.constraints, factors), b=program.b * factors)
     return _Scaled(scaled, factors)
