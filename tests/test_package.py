@@ -158,3 +158,18 @@ def test_a_wheel_runs_from_a_folder_where_nothing_can_be_cached(tmp_path):
         text=True,
     )
     assert result.returncode == 0 and re.search(r"cut +61\n", result.stdout), result.stderr
+
+
+@pytest.mark.parametrize(
+    "stop_short",
+    [
+        lambda: ts.solve(ts.lovasz_theta(networkx.path_graph(5)), max_steps=1),
+        lambda: ts.synchronize(*ts.sync_instance(5, 3, corruption=0.3)[:2], max_steps=1),
+        lambda: ts.nn.MaxCutLayer(50, max_steps=1)(1 - torch.eye(4)),
+        lambda: ts.nn.SyncLayer(50, max_steps=1)(torch.rand(4, 1).expand(4, 4).triu(), [2, 2]),
+    ],
+)
+def test_a_warning_points_at_the_caller(stop_short):
+    with pytest.warns(ts.ConvergenceWarning) as caught:
+        stop_short()
+    assert {each.filename for each in caught if each.category is ts.ConvergenceWarning} == {__file__}

@@ -137,6 +137,15 @@ def test_every_outcome_against_its_construction_and_clarabel(kind, free, monkeyp
             assert theirs == pytest.approx(case.optimum, rel=1e-3, abs=1e-3)
 
 
+def test_free_variables_that_would_be_kept_are_eliminated_for_the_entropic_method(monkeypatch):
+    monkeypatch.setattr(reductions, "_HARMLESS_FILL", 1)
+    monkeypatch.setattr(reductions, "_MOST_GROWTH", 0)
+    case = planted("regular", 1, 2)
+    problem = ts.SDP(*with_split_variables(case), case.b, sense=[["==", "<=", ">="][each] for each in case.signs])
+    assert reductions.reduce(problem.program, may_keep_free=True).program.free is not None
+    assert ts.solve(problem, method="entropic").objective == pytest.approx(case.optimum, rel=2e-4)
+
+
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("takes_device_forms", [False, True])
 def test_nine_digits(seed, takes_device_forms, request):

@@ -158,3 +158,10 @@ def test_compiled_transforms(case):
     loss = cases.loss_of(function)
     for transformed in (torch.func.grad(loss), lambda x: torch.func.jvp(loss, (x,), (x,))[1]):
         assert_close(torch.compile(transformed, backend="aot_eager")(point), transformed(point))
+
+
+@pytest.mark.parametrize("name", ["counted", "transport"])
+def test_an_exported_model_trains(name):
+    model, inputs = MODELS[name](), rings(3)
+    exported = torch.export.export(model, inputs).module()
+    assert_close(*(torch.autograd.grad(each(*inputs), list(each.parameters())) for each in (model, exported)))

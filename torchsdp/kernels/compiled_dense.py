@@ -13,7 +13,7 @@ from .jit import inlined
 from .simd import lane_sum, load, load_splat, splat, store
 
 Array = np.ndarray
-_LANES = 8
+LANES = 8  # float64 numbers in a vector
 _EPSILON = sys.float_info.epsilon
 _NEGLIGIBLE_SQUARE = 1e-250  # the reflection of a shorter column would overflow
 _MOST_SWEEPS = 50  # for one eigenvalue; two or three are usual
@@ -21,7 +21,7 @@ _MOST_SWEEPS = 50  # for one eigenvalue; two or three are usual
 
 @inlined
 def clear(array: Array) -> None:
-    for at in range(0, array.size, _LANES):
+    for at in range(0, array.size, LANES):
         store(array, at, splat(array, 0))
 
 
@@ -29,8 +29,8 @@ def clear(array: Array) -> None:
 def add_product(out: Array, left: Array, right: Array, first: int, last: int, lower_only: bool) -> None:
     """out += left[first:last]ᵀ right[first:last], in tiles of 8 × 8."""
     width = len(out)
-    for row in range(0, width, _LANES):
-        for column in range(0, row + 1 if lower_only else width, _LANES):
+    for row in range(0, width, LANES):
+        for column in range(0, row + 1 if lower_only else width, LANES):
             at = row * width + column
             a, b, c, d = load(out, at), load(out, at + width), load(out, at + 2 * width), load(out, at + 3 * width)
             below = at + 4 * width
@@ -64,19 +64,19 @@ def _tridiagonalize(matrix: Array, n: int, diagonal: Array, coupling: Array, pro
             v[j] = v[j] * scale if j > k else 0.0
         if scale == 0:
             continue
-        first, overlap = (k + 1) // _LANES * _LANES, splat(v, 0)
-        for at in range(first, width, _LANES):
+        first, overlap = (k + 1) // LANES * LANES, splat(v, 0)
+        for at in range(first, width, LANES):
             total = splat(v, 0)
             for j in range(k + 1, n):
                 total = total + load_splat(v, j) * load(matrix, j * width + at)
             store(product, at, total)
             overlap = overlap + total * load(v, at)
         half = splat(v, lane_sum(overlap) / 2)
-        for at in range(first, width, _LANES):
+        for at in range(first, width, LANES):
             store(product, at, load(product, at) - half * load(v, at))
         for j in range(k + 1, n):
             one, other = load_splat(v, j), load_splat(product, j)
-            for at in range(first, width, _LANES):
+            for at in range(first, width, LANES):
                 change = one * load(product, at) + other * load(v, at)
                 store(matrix, j * width + at, load(matrix, j * width + at) - change)
 
@@ -86,13 +86,13 @@ def _multiply_reflections(reflections: Array, n: int, basis: Array) -> None:
     width = len(basis)
     clear(basis)
     for k in range(n - 1, -1, -1):
-        basis[k, k], first = 1.0, (k + 1) // _LANES * _LANES
+        basis[k, k], first = 1.0, (k + 1) // LANES * LANES
         for j in range(k + 1, n):
             total = splat(basis, 0)
-            for at in range(first, width, _LANES):
+            for at in range(first, width, LANES):
                 total = total + load(basis, j * width + at) * load(reflections, k * width + at)
             overlap = splat(basis, lane_sum(total))
-            for at in range(first, width, _LANES):
+            for at in range(first, width, LANES):
                 store(basis, j * width + at, load(basis, j * width + at) - overlap * load(reflections, k * width + at))
 
 
@@ -111,7 +111,7 @@ def _sweep(values: Array, coupling: Array, basis: Array, top: int, end: int) -> 
         moved = sine * mixed
         values[i + 1], chased = lower + moved, cosine * mixed - kept
         sines, cosines = splat(basis, sine), splat(basis, cosine)
-        for at in range(i * width, (i + 1) * width, _LANES):
+        for at in range(i * width, (i + 1) * width, LANES):
             one, other = load(basis, at), load(basis, at + width)
             store(basis, at, cosines * one - sines * other)
             store(basis, at + width, sines * one + cosines * other)
@@ -141,7 +141,7 @@ def eigh(matrix: Array, n: int, values: Array, basis: Array, coupling: Array, wo
         for j in range(i + 1, n):
             best = j if values[j] > values[best] else best
         values[i], values[best] = values[best], values[i]
-        for at in range(0, width, _LANES):
+        for at in range(0, width, LANES):
             row = load(basis, i * width + at)
             store(basis, i * width + at, load(basis, best * width + at))
             store(basis, best * width + at, row)

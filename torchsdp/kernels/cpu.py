@@ -237,6 +237,7 @@ def _adjoint_pass(
     The probes are in work[0] and the cotangent in work[1].
     """
     degree, width = len(coefficients) - 1, lanes(work)
+    are_signs = np.bool_(False)  # not a literal, for which the step would be compiled again
     probes, terms = work[0], work[3:]  # terms[k] is Clenshaw's b_{k+1}
     for number in range(first_pass, last_pass):
         if number == 0:
@@ -247,13 +248,13 @@ def _adjoint_pass(
         elif number < degree:
             k = degree - number
             now, before, out = terms[k], terms[k + 1], terms[k - 1]
-            _step_rows(matrix, now, before, probes, signs, number < 0, out, 2 / radius, coefficients[k], first, last)
+            _step_rows(matrix, now, before, probes, signs, are_signs, out, 2 / radius, coefficients[k], first, last)
         else:
             k = number - degree
             now, before, scale = work[1 + k % 2], work[2 - k % 2], (2 if k else 1) / radius  # T_k(H) cotangent
             _accumulate(matrix, now, terms[k], scale, by_row, by_entry, first, last)
             if k + 1 < degree:
-                _step_rows(matrix, now, before, probes, signs, number < 0, before, scale, 0.0, first, last)
+                _step_rows(matrix, now, before, probes, signs, are_signs, before, scale, 0.0, first, last)
 
 
 def _arrays(matrix: SparseMatrix, layout: _Layout, centre: float) -> tuple[Array, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.compiled_dense import add_product, cholesky, cholesky_solve, clear, eigh
+from ...kernels.compiled_dense import LANES, add_product, cholesky, cholesky_solve, clear, eigh
 from ...kernels.jit import inlined, lean
 from ...kernels.simd import aligned, load, splat, store
 from ...kernels.threads import run_parallel, split
@@ -30,7 +30,6 @@ from .path import (
 )
 
 Array = np.ndarray
-_LANES = 8
 _LOWEST = LOWEST_EXPONENT[torch.float64]
 _CLOSE_EXPONENTS = 0.01  # nearer ones would lose digits in the difference of their weights
 _SQUARES, _ROWS = 7, 10
@@ -69,7 +68,7 @@ def _work(room: Array, width: int) -> _Work:
 @inlined
 def _evaluate(matrix: Array, n: int, share: float, work: _Work) -> tuple[float, float, float]:
     """At `work.dual`, which is shifted to Tr X = n. Returns the least and largest log x, and ‖log x‖²."""
-    for at in range(0, matrix.size, _LANES):
+    for at in range(0, matrix.size, LANES):
         store(work.left, at, splat(matrix, -share) * load(matrix, at))
     for i in range(n):
         work.left[i, i] = work.dual[i]
@@ -93,7 +92,7 @@ def _evaluate(matrix: Array, n: int, share: float, work: _Work) -> tuple[float, 
 
 @inlined
 def _diagonal(basis: Array, values: Array, n: int, out: Array) -> None:
-    for at in range(0, len(basis), _LANES):
+    for at in range(0, len(basis), LANES):
         total = splat(basis, 0)
         for a in range(n):
             vector = load(basis, a * len(basis) + at)
@@ -117,24 +116,24 @@ def _factor_hessian(n: int, work: _Work) -> None:
             continue
         for b in range(a, n):
             slope = splat(basis, work.slopes[a, b] * (2 if b > a else 1))
-            for at in range(0, width, _LANES):
+            for at in range(0, width, LANES):
                 pair = load(basis, a * width + at) * load(basis, b * width + at)
                 store(work.left, b * width + at, slope * pair)
                 store(work.right, b * width + at, pair)
-        add_product(work.hessian, work.left, work.right, a, n, n > 0)
+        add_product(work.hessian, work.left, work.right, a, n, np.bool_(True))
     cholesky(work.hessian, n)
 
 
 @inlined
 def _product(out: Array, left: Array, right: Array, n: int) -> None:
     clear(out)
-    add_product(out, left, right, n - n, n, n < 0)
+    add_product(out, left, right, np.int64(0), n, np.bool_(False))  # a literal would compile it anew
 
 
 @inlined
 def _write_solution(n: int, work: _Work, out: Array) -> None:
     for a in range(n):
-        for at in range(a * len(out), (a + 1) * len(out), _LANES):
+        for at in range(a * len(out), (a + 1) * len(out), LANES):
             store(work.left, at, splat(out, work.weights[a]) * load(work.basis, at))
     _product(out, work.left, work.basis, n)
 
