@@ -115,7 +115,7 @@ def solve(
 
 
 def _prepared(program: Program, method: str | None, wishes: Wishes) -> tuple[Reduced, ProgramMethod]:
-    """Free variables are kept only if the method that takes them is the one chosen."""
+    """Free variables that were kept are eliminated after all if no allowed method can take them."""
     reduced = reduce(program, may_keep_free=True)
     try:
         return reduced, choose(reduced.program, method, wishes)

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-_EPSILON = torch.finfo(torch.float64).eps
+from .certificate import EPSILON
+
 _SPLITTER = 2.0**27 + 1
 _UNDERFLOW = 1e-280  # covers products whose low halves fall out of range
 
@@ -30,4 +31,4 @@ def summed_products(left: Tensor, right: Tensor, slots: Tensor, count: int) -> t
     leading = (anchors + products) - anchors
     rest = (products - leading) + lost
     sums = total(leading) + total(rest)
-    return sums, _EPSILON * (sums.abs() + total(torch.ones_like(rest)) * total(rest.abs())) + _UNDERFLOW
+    return sums, EPSILON * (sums.abs() + total(torch.ones_like(rest)) * total(rest.abs())) + _UNDERFLOW

@@ -99,7 +99,7 @@ class StandardForm:
         return units, factors
 
     def free_part(self) -> tuple[Tensor, Tensor]:
-        """B and c, for independent columns of unit norm."""
+        """B in the unit rows, and c, for a largest independent set of the free variables."""
         if (free := self.program.free) is None:
             return self.b.new_zeros(len(self.b), 0), self.b.new_zeros(0)
         columns = self.b.new_zeros(len(self.b), len(free.pivots.columns))
