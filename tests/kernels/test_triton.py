@@ -25,6 +25,12 @@ for dtype, n, width, wide in cases:
     close = {"rtol": 0, "atol": 2000 * torch.finfo(dtype).eps}
     matrix = SparseMatrix(*parts, LowRank(Pattern.of(vectors), vectors.values(), probes.new_tensor([0.1, -0.1])))
     torch.testing.assert_close(*(portable.apply_series(matrix, series, probes, step) for step in steps), **close)
+    block = probes.contiguous()
+    for pattern, values in (parts[:2], (Pattern.of(vectors), vectors.values())):
+        torch.testing.assert_close(cuda.product(pattern, values, block), pattern.csr(values) @ block, **close)
+    entries = torch.stack([block @ block.T, cotangent @ block.T + block @ cotangent.T])[:, *dense.indices()]
+    torch.testing.assert_close(cuda.sampled(parts[0], block, cotangent), entries, **close)
+    torch.testing.assert_close(cuda.sampled(parts[0], block, None), entries[:1], **close)
     if width == 5:
         arguments = SparseMatrix(*parts), series, probes, cotangent, True
         torch.testing.assert_close(*(portable.series_gradient(*arguments, step) for step in steps), **close)
@@ -43,19 +49,26 @@ def test_the_kernel_agrees_with_the_portable_path_in_the_interpreter():
     ("real", "index", "wide", "update"),
     [("fp32", "i32", False, True), ("fp64", "i64", True, True), ("fp32", "i32", True, False)],
 )
-def test_the_kernel_compiles(architecture, real, index, wide, update, tmp_path, monkeypatch):
+def test_the_kernels_compile(architecture, real, index, wide, update, tmp_path, monkeypatch):
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from torchsdp.kernels.cuda import step_kernel
+    from torchsdp.kernels.cuda import sampled_kernel, step_kernel
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    kinds = [f"*{index}"] * 6 + [f"*{real}"] * 6 + ["i32", "i32", "i64", "i32"] + ["constexpr"] * 4
-    constants = {"ROWS": 16, "LANES": 64, "WIDE": wide, "UPDATE": update}
-    source = triton.compiler.ASTSource(step_kernel, dict(zip(step_kernel.arg_names, kinds, strict=True)), constants)
-    compiled = triton.compile(source, target=GPUTarget("cuda", architecture, 32))
-    assert compiled.asm["cubin"].startswith(b"\x7fELF")
-    assert f"sm_{architecture}" in compiled.asm["ptx"]
+    for kernel, kinds, constants in (
+        (
+            step_kernel,
+            [f"*{index}"] * 6 + [f"*{real}"] * 6 + ["i32", "i32", "i64", "i32"],
+            {"ROWS": 16, "LANES": 64, "WIDE": wide, "PARTS": update or architecture == 90, "UPDATE": update},
+        ),
+        (sampled_kernel, ["*i64"] * 2 + [f"*{real}"] * 3 + ["i32"] * 2, {"ROWS": 64, "LANES": 16, "BOTH": update}),
+    ):
+        signature = dict(zip(kernel.arg_names, kinds + ["constexpr"] * len(constants), strict=True))
+        source = triton.compiler.ASTSource(kernel, signature, constants)
+        compiled = triton.compile(source, target=GPUTarget("cuda", architecture, 32))
+        assert compiled.asm["cubin"].startswith(b"\x7fELF")
+        assert f"sm_{architecture}" in compiled.asm["ptx"]
 
 
 def wrong_step(matrix, centre):
@@ -70,7 +83,7 @@ def broken_step(matrix, centre):
 def pretend_triton(monkeypatch, device_forms):
     monkeypatch.setattr(device, "_trusted", {})
     monkeypatch.setattr(device, "_has_triton", lambda _: True)
-    return lambda step: monkeypatch.setattr(device, "_triton_step", lambda: step)
+    return lambda step: monkeypatch.setattr(device, "_triton", lambda: portable.Backend(step))
 
 
 @pytest.mark.parametrize(("step", "cause"), [(wrong_step, "differs"), (broken_step, "no compiler")])

@@ -1,11 +1,9 @@
 """The fused sparse recurrence. This module picks the backend; Numba and Triton load at first use."""
 
-from functools import partial
-
 from torch import Tensor
 
 from . import portable
-from .device import with_best_step
+from .device import with_best_backend
 from .matrix import LowRank, Pattern, Series, SparseMatrix
 
 __all__ = ["LowRank", "Pattern", "Series", "SparseMatrix", "apply_series", "has_cpu_kernel", "series_gradient"]
@@ -22,7 +20,7 @@ def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor
         from . import cpu
 
         return cpu.apply_series(matrix, series, probes)
-    return with_best_step(probes, partial(portable.apply_series, matrix, series, probes))
+    return with_best_backend(probes, lambda backend: portable.apply_series(matrix, series, probes, backend.step))
 
 
 def series_gradient(
@@ -36,4 +34,5 @@ def series_gradient(
         from . import cpu
 
         return cpu.series_gradient(matrix, series, probes, cotangent, with_values)
-    return with_best_step(probes, partial(portable.series_gradient, matrix, series, probes, cotangent, with_values))
+    arguments = matrix, series, probes, cotangent, with_values
+    return with_best_backend(probes, lambda backend: portable.series_gradient(*arguments, backend.step))

@@ -1,74 +1,12 @@
-"""The sparse part of a Cholesky factorization: which nodes to eliminate, and their columns."""
-
-from typing import Any
+"""The sparse columns of a Cholesky factorization, and substitution with them."""
 
 import numpy as np
 
-from .jit import intrinsic, lean, types
+from .jit import lean
+from .simd import lanes, load, splat, store
 
 Array = np.ndarray
 _GENEROSITY = 12  # a pivot that is only just positive would pass its trouble on to later ones
-
-
-@intrinsic
-def _ones(_: Any, word: Any) -> Any:
-    return types.int64(word), lambda context, builder, signature, args: builder.ctpop(args[0])
-
-
-@lean
-def eliminate(
-    offsets: Array,
-    columns: Array,
-    bits: Array,
-    work: Array,
-    order: Array,
-    ends: Array,
-    found: Array,
-    ratio: float,
-) -> int:
-    """Eliminate nodes of low degree until the least exceeds `ratio` of those left, or `found` is full.
-
-    The graph is held as rows of `bits`. Node order[k] has the neighbours found[ends[k] : ends[k + 1]] when it goes.
-    `work` holds the degrees, and the places and contents of a row's nonzero words. Returns how many went.
-    """
-    size = len(bits)
-    for node in range(size):
-        work[0, node] = offsets[node + 1] - offsets[node]
-        for entry in range(offsets[node], offsets[node + 1]):
-            bits[node, columns[entry] >> 6] |= 1 << (np.int64(columns[entry]) & 63)
-    count, limit = 0, 1
-    while count < size and limit <= ratio * (size - count):
-        before = count
-        for candidate in range(size):
-            node, is_clique = candidate if work[0, candidate] <= limit else -1, False
-            while node >= 0:
-                first, degree, last, word, words = ends[count], work[0, node], ends[count], 0, 0
-                if first + degree > len(found):
-                    return count
-                while last - first < degree:
-                    rest = bits[node, word]
-                    if rest and not is_clique:
-                        work[1, words], work[2, words], words = word, rest, words + 1
-                    while rest:
-                        found[last] = 64 * word + _ones((rest & -rest) - 1)
-                        rest, last = rest & (rest - 1), last + 1
-                    word += 1
-                twin = -1  # a neighbour with no others goes next, and needs no new edges
-                for at in range(first, last):
-                    other, added = np.uint64(found[at]), 0 if is_clique else -1  # its own bit is among the new
-                    for each in range(np.uint64(words)):
-                        place = np.uint64(work[1, each])
-                        added += _ones(work[2, each] & ~bits[other, place])
-                        bits[other, place] |= work[2, each]
-                    bits[other, found[at] >> 6] &= ~(1 << (found[at] & 63))
-                    bits[other, node >> 6] &= ~(1 << (node & 63))
-                    work[0, other] += added - 1
-                    twin = found[at] if work[0, other] == degree - 1 else twin
-                order[count], ends[count + 1], work[0, node] = node, last, size + 1
-                count, node, is_clique = count + 1, twin, True
-        if 16 * (count - before) <= size - count:  # another pass at this limit would find too few
-            limit += 1 + limit // 6
-    return count
 
 
 @lean
@@ -135,3 +73,23 @@ def factor(
                 for entry in range(np.uint64(at), np.uint64(end)):
                     core[line, np.uint64(rows[entry] - count)] -= share * entries[entry]
     return True
+
+
+@lean
+def substitute(ends: Array, rows: Array, entries: Array, pivots: Array, block: Array, is_forward: bool) -> None:
+    """Solve in place with the sparse columns of L, or with their transpose. The block's rows are whole cache lines."""
+    count, width = len(ends) - 1, block.shape[1]
+    for lane in range(0, width, lanes(block)):
+        for turn in range(count):
+            column = turn if is_forward else count - 1 - turn
+            own = load(block, column * width + lane)
+            if is_forward:
+                own = own / splat(block, pivots[column])
+                for entry in range(np.uint64(ends[column]), np.uint64(ends[column + 1])):
+                    at = rows[entry] * width + lane
+                    store(block, at, load(block, at) - splat(block, entries[entry]) * own)
+            else:
+                for entry in range(np.uint64(ends[column]), np.uint64(ends[column + 1])):
+                    own = own - splat(block, entries[entry]) * load(block, rows[entry] * width + lane)
+                own = own / splat(block, pivots[column])
+            store(block, column * width + lane, own)

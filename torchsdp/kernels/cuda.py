@@ -1,4 +1,4 @@
-"""One step of the recurrence as a Triton kernel: product, diagonal and update in a single pass.
+"""The Triton kernels: a sparse product, alone or fused with the recurrence's update, and a sampled product.
 
 A program takes a tile of rows by probes, and probes are the fast axis, so every load is coalesced. Rows are
 visited in order of length, which keeps a tile's rows alike. A hub's row is cut into segments, which a first
@@ -7,7 +7,7 @@ launch sums in parallel. There are no atomics, so results repeat.
 
 import math
 import struct
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import triton
@@ -44,9 +44,10 @@ def step_kernel(  # type: ignore[no-untyped-def]
     ROWS: tl.constexpr,
     LANES: tl.constexpr,
     WIDE: tl.constexpr,
+    PARTS: tl.constexpr,
     UPDATE: tl.constexpr,
 ):
-    """out[rows] = Σ values · current[columns] over each task's entries; with UPDATE, the whole step."""
+    """out[rows] = Σ values · current[columns] over each task's entries, with its PARTS; with UPDATE, the whole step."""
     task = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
     lane = (tl.program_id(1) * LANES + tl.arange(0, LANES))[None, :]
     is_task, is_lane = task < count, lane < width
@@ -64,7 +65,7 @@ def step_kernel(  # type: ignore[no-untyped-def]
 
     row = tl.load(rows + task, is_task, 0).to(offset_type)
     at, inside = row[:, None] * width + lane, is_task[:, None] & is_lane
-    if UPDATE:
+    if PARTS:
         first, number = (
             tl.load(part_starts + task, is_task, 0).to(offset_type),
             tl.load(part_counts + task, is_task, 0),
@@ -73,12 +74,36 @@ def step_kernel(  # type: ignore[no-untyped-def]
         while part < most:
             total += tl.load(parts + (first + part)[:, None] * width + lane, (part < number)[:, None] & is_lane, 0.0)
             part += 1
+    if UPDATE:
         # Triton would pass a Python float as float32, so the scalars arrive as their float64 bits.
         scale = scale_bits.to(tl.int64).to(tl.float64, bitcast=True).to(out.dtype.element_ty)
         weight = weight_bits.to(tl.int64).to(tl.float64, bitcast=True).to(out.dtype.element_ty)
         total += tl.load(diagonal + row, is_task, 0.0)[:, None] * tl.load(current + at, inside, 0.0)
         total = scale * total - tl.load(out + at, inside, 0.0) + weight * tl.load(probes + at, inside, 0.0)
     tl.store(out + at, total, inside)
+
+
+@triton.jit(do_not_specialize=["count"])
+def sampled_kernel(  # type: ignore[no-untyped-def]
+    rows, columns, left, right, out, count, width, ROWS: tl.constexpr, LANES: tl.constexpr, BOTH: tl.constexpr
+):
+    """A tile of entries of R Rᵀ and, with BOTH, of L Rᵀ + R Lᵀ."""
+    entry = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
+    is_entry = entry < count
+    own, other = tl.load(rows + entry, is_entry, 0) * width, tl.load(columns + entry, is_entry, 0) * width
+    square, mixed = tl.zeros((ROWS, LANES), out.dtype.element_ty), tl.zeros((ROWS, LANES), out.dtype.element_ty)
+    first = 0
+    while first < width:
+        lane = (first + tl.arange(0, LANES))[None, :]
+        here, there, inside = own[:, None] + lane, other[:, None] + lane, is_entry[:, None] & (lane < width)
+        mine, theirs = tl.load(right + here, inside, 0.0), tl.load(right + there, inside, 0.0)
+        square += mine * theirs
+        if BOTH:
+            mixed += tl.load(left + here, inside, 0.0) * theirs + mine * tl.load(left + there, inside, 0.0)
+        first += LANES
+    tl.store(out + entry, tl.sum(square, 1), is_entry)
+    if BOTH:
+        tl.store(out + count + entry, tl.sum(mixed, 1), is_entry)
 
 
 class _Tasks(NamedTuple):
@@ -110,27 +135,48 @@ def _bits(number: float) -> int:
     return struct.unpack("q", struct.pack("d", number))[0]
 
 
-def triton_step(matrix: SparseMatrix, centre: float) -> Step:
-    segments, rows = _tasks(matrix.pattern)
-    arrays = (
-        matrix.pattern.compressed[1],
-        matrix.values.detach().contiguous(),
-        (matrix.diagonal.detach() - centre).contiguous(),
+def _multiply(
+    pattern: Pattern, values: Tensor, current: Tensor, out: Tensor, update: tuple[Tensor, Tensor, float, float] | None
+) -> None:
+    """`update` holds the diagonal, the probes, the scale and the weight of a step."""
+    (segments, rows), width = _tasks(pattern), current.shape[1]
+    diagonal, probes, scale, weight = update or (current, current, 0.0, 0.0)
+    parts, lanes = (
+        current.new_empty(max(len(segments.rows), 1), width),
+        min(triton.next_power_of_2(width), _WIDEST_TILE),
     )
+    is_wide = (max(*pattern.shape, len(parts)) + 1) * (width + lanes) >= _WIDE_FROM
+    arrays, bits = (pattern.compressed[1], values, diagonal, current, probes, parts), (_bits(scale), _bits(weight))
+    with torch.cuda.device_of(current):  # Triton launches on the current device
+        for tasks, target in ((segments, parts), (rows, out)):
+            if count := len(tasks.rows):
+                grid = triton.cdiv(count, _TILE // lanes), triton.cdiv(width, lanes)
+                shape = {"ROWS": _TILE // lanes, "LANES": lanes, "WIDE": is_wide}
+                duties = {"PARTS": tasks is rows, "UPDATE": tasks is rows and update is not None}
+                step_kernel[grid](*tasks, *arrays, target, count, width, *bits, **shape, **duties)
 
-    def launch(tasks: _Tasks, current: Tensor, *operands: Any, scale: float = 0.0, weight: float = 0.0) -> None:
-        count, width = len(tasks.rows), current.shape[1]
-        lanes = min(triton.next_power_of_2(width), _WIDEST_TILE)
-        grid = triton.cdiv(count, _TILE // lanes), triton.cdiv(width, lanes)
-        is_wide = (max(len(current), len(segments.rows)) + 1) * (width + lanes) >= _WIDE_FROM
-        constants = {"ROWS": _TILE // lanes, "LANES": lanes, "WIDE": is_wide, "UPDATE": tasks is rows}
-        step_kernel[grid](*tasks, *arrays, current, *operands, count, width, _bits(scale), _bits(weight), **constants)
+
+def triton_step(matrix: SparseMatrix, centre: float) -> Step:
+    values, diagonal = matrix.values.detach().contiguous(), (matrix.diagonal.detach() - centre).contiguous()
 
     def step(current: Tensor, previous: Tensor, probes: Tensor, scale: float, weight: float) -> None:
-        parts = current.new_empty(max(len(segments.rows), 1), current.shape[1])
-        with torch.cuda.device_of(current):  # Triton launches on the current device
-            if len(segments.rows):
-                launch(segments, current, probes, parts, parts)
-            launch(rows, current, probes, parts, previous, scale=scale, weight=weight)
+        _multiply(matrix.pattern, values, current, previous, (diagonal, probes, scale, weight))
 
     return step
+
+
+def product(pattern: Pattern, values: Tensor, block: Tensor) -> Tensor:
+    out = block.new_empty(pattern.shape[0], block.shape[1])
+    _multiply(pattern, values.contiguous(), block, out, None)
+    return out
+
+
+def sampled(pattern: Pattern, right: Tensor, left: Tensor | None) -> Tensor:
+    count, width, has_both = len(pattern), right.shape[1], left is not None
+    out, lanes = right.new_empty(1 + has_both, count), min(triton.next_power_of_2(width), _WIDEST_TILE)
+    arrays = pattern.rows.contiguous(), pattern.columns.contiguous(), right if left is None else left, right, out
+    if count:
+        with torch.cuda.device_of(right):
+            grid = (triton.cdiv(count, _TILE // lanes),)
+            sampled_kernel[grid](*arrays, count, width, ROWS=_TILE // lanes, LANES=lanes, BOTH=has_both)
+    return out

@@ -1,4 +1,4 @@
-"""Picks the step for tensors that are not on the CPU: Triton on CUDA once it has passed a check, else torch."""
+"""Picks the kernels for tensors that are not on the CPU: Triton on CUDA once it has passed a check, else torch."""
 
 import importlib.util
 import warnings
@@ -20,10 +20,10 @@ def _has_triton(device: torch.device) -> bool:
     return device.type == "cuda" and importlib.util.find_spec("triton") is not None
 
 
-def _triton_step() -> portable.StepMaker:
-    from .cuda import triton_step
+def _triton() -> portable.Backend:
+    from . import cuda
 
-    return triton_step
+    return portable.Backend(cuda.triton_step, cuda.product, cuda.sampled)
 
 
 def _check(device: torch.device, dtype: torch.dtype) -> None:
@@ -35,15 +35,18 @@ def _check(device: torch.device, dtype: torch.dtype) -> None:
     probes = torch.arange(size * 37, device=device, dtype=dtype).sin().view(size, 37)
     matrix = SparseMatrix(pattern, (pattern.rows + pattern.columns).to(dtype).cos(), probes[:, 0].clone())
     series = Series((0.3, -0.7, 0.0, 0.2, 0.1), 0.1, 14.3)
-    expected, actual = (
-        portable.apply_series(matrix, series, probes, step) for step in (portable.torch_step, _triton_step())
-    )
-    error = float((actual - expected).abs().max() / expected.abs().max())
-    if not error < 1000 * torch.finfo(dtype).eps:
-        raise ArithmeticError(f"it differs from the portable path by {error:.2g}")
+
+    def results(backend: portable.Backend) -> tuple[Tensor, ...]:
+        expanded = portable.apply_series(matrix, series, probes, backend.step)
+        return expanded, backend.product(pattern, matrix.values, probes), backend.sampled(pattern, probes, probes.cos())
+
+    for expected, actual in zip(results(portable.Backend()), results(_triton()), strict=True):
+        error = float((actual - expected).abs().max() / expected.abs().max())
+        if not error < 1000 * torch.finfo(dtype).eps:
+            raise ArithmeticError(f"it differs from the portable path by {error:.2g}")
 
 
-def with_best_step(like: Tensor, run: Callable[[portable.StepMaker], _Result]) -> _Result:
+def with_best_backend(like: Tensor, run: Callable[[portable.Backend], _Result]) -> _Result:
     key = like.device, like.dtype
     if _trusted.get(key, True) and _has_triton(like.device):
         try:
@@ -51,10 +54,10 @@ def with_best_step(like: Tensor, run: Callable[[portable.StepMaker], _Result]) -
                 with clock.stopped():  # this is where Triton loads and compiles
                     _check(*key)
                 _trusted[key] = True
-            return run(_triton_step())  # a new shape compiles a new variant, which may fail too
+            return run(_triton())  # a new shape compiles a new variant, which may fail too
         except torch.OutOfMemoryError:
             raise
         except Exception as error:
             _trusted[key] = False
             warnings.warn(f"the Triton kernel failed on {like.device} ({error}); using the portable path", stacklevel=2)
-    return run(portable.torch_step)
+    return run(portable.Backend())

@@ -1,12 +1,12 @@
-"""Clenshaw's recurrence in torch operations, for any device. The Triton path swaps in its own step."""
+"""The kernels in torch operations, for any device. Triton swaps in its own `Backend`."""
 
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from .matrix import LowRank, Series, SparseMatrix
+from .matrix import LowRank, Pattern, Series, SparseMatrix
 from .products import pair_products
 
 _ADJOINT_COLUMNS = 32  # the adjoint holds one array per degree, so it takes few probes at a time
@@ -31,6 +31,24 @@ def torch_step(matrix: SparseMatrix, centre: float) -> Step:
             previous.add_(probes, alpha=weight)
 
     return step
+
+
+def _product(pattern: Pattern, values: Tensor, block: Tensor) -> Tensor:
+    return pattern.csr(values) @ block
+
+
+def _sampled(pattern: Pattern, right: Tensor, left: Tensor | None) -> Tensor:
+    rows, columns = pattern.rows, pattern.columns
+    square = pair_products(right, right, rows, columns)
+    if left is None:
+        return square[None]
+    return torch.stack([square, pair_products(left, right, rows, columns) + pair_products(right, left, rows, columns)])
+
+
+class Backend(NamedTuple):
+    step: StepMaker = torch_step
+    product: Callable[[Pattern, Tensor, Tensor], Tensor] = _product
+    sampled: Callable[[Pattern, Tensor, Tensor | None], Tensor] = _sampled
 
 
 def _with_low_rank(inner: Step, terms: LowRank) -> Step:
