@@ -245,7 +245,7 @@ def test_progress_shows_each_iteration_in_the_problems_own_sense(capsys):
 
 
 def chosen(problem, tol=1e-4, name=None):
-    return choose.choose(reductions.reduce(problem.program.minimized()).program, name, choose.Wishes(tol=tol)).name
+    return choose.choose(reductions.reduce(problem.program.minimized()).program, name, choose.Wishes(tol=tol))[-1].name
 
 
 def test_the_method_follows_time_and_memory(monkeypatch):
@@ -260,8 +260,8 @@ def test_the_method_follows_time_and_memory(monkeypatch):
     assert [chosen(theta(2500, 2), tol) for tol in (1e-1, 1e-6)] == ["sampled", "interior"]
     monkeypatch.setattr(choose, "total_memory", lambda device: 1e8)
     assert chosen(theta(300, 30)) == "exact"
-    with pytest.raises(ValueError, match=r"needs about 0\.2 GB.*try the entropic method"):
+    with pytest.raises(ValueError, match=r"needs about 0\.2 GB.*try the low-rank method"):
         ts.solve(theta(300, 30), method="interior")
     with pytest.raises(ValueError) as refusal:
         ts.solve(theta(50_000, 3))
-    assert len(re.findall(r"needs about [\d,.]+ GB", str(refusal.value))) == 2 and "fewer probes" in str(refusal.value)
+    assert len(re.findall(r"needs about [\d,.]+ GB", str(refusal.value))) == 3 and "fewer probes" in str(refusal.value)

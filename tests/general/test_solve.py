@@ -47,7 +47,7 @@ def reference(C, dense, b, maximize=False):
 
 @pytest.mark.parametrize("maximize", [False, True])
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize("method", ["interior", "entropic"])
+@pytest.mark.parametrize("method", ["interior", "low_rank", "entropic"])
 def test_mixed_constraints_match_cvxpy(method, seed, maximize):
     C, A, b, dense = instance(seed)
     result, optimum, sign = (
@@ -60,9 +60,8 @@ def test_mixed_constraints_match_cvxpy(method, seed, maximize):
     assert sign * result.bound <= sign * optimum + 1e-7
     assert result.objective == pytest.approx(float((C * X).sum())) and X.trace() == pytest.approx(2)
     assert ((dense * X).sum((1, 2)) - b)[:2].abs().max() <= 1e-4 * b.norm()
-    assert result.bound == pytest.approx(
-        float(b @ y + 2 * sign * torch.linalg.eigvalsh(sign * (C - torch.tensordot(y, dense, 1)))[0])
-    )
+    from_dual = float(b @ y + 2 * sign * torch.linalg.eigvalsh(sign * (C - torch.tensordot(y, dense, 1)))[0])
+    assert -1e-12 <= sign * (from_dual - result.bound) <= (1e-4 if method == "low_rank" else 1e-6) * abs(from_dual)
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
@@ -140,7 +139,8 @@ def test_a_block_too_large_to_diagonalize_is_sampled_and_bounded():
     """With the trace alone fixed on each half of a long cycle, the optimum is the adjacency's lowest eigenvalue."""
     n = 1600
     halves = [torch.diag((torch.arange(n) % 2 == side).double()).to_sparse() for side in (0, 1)]
-    result = ts.solve(ts.SDP(ts.as_graph(networkx.cycle_graph(n)).adjacency, halves, [0.2, 0.8]), tol=1e-2)
+    problem = ts.SDP(ts.as_graph(networkx.cycle_graph(n)).adjacency, halves, [0.2, 0.8])
+    result = ts.solve(problem, tol=1e-2, method="entropic")
     optimum = -4 * math.sqrt(0.2 * 0.8)  # the signs alternate, and each edge joins the two halves
     assert result.method == "sampled" and result.converged and result.solution.factor.shape == (n, 128)
     assert optimum * 1.01 <= result.bound <= optimum and result.objective == pytest.approx(optimum, rel=1e-2)

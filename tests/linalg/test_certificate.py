@@ -23,7 +23,7 @@ def probability(request, monkeypatch):
     monkeypatch.setattr(certificate, "_CHEAPER_THAN_LANCZOS", 0)
     if request.param:
         monkeypatch.setattr(certificate, "CHEAP_FACTORIZATION", 0)
-        monkeypatch.setattr(certificate, "_MOST_DENSE_ENTRIES", 0)
+        monkeypatch.setattr(certificate, "MOST_DENSE_ENTRIES", 0)
     return request.param
 
 

@@ -10,7 +10,6 @@ from torch_geometric.data import Batch, Data
 import torchsdp as ts
 from tests.helpers import all_signs, best_cut, cut_of, cvxpy_optimum, expected_rows, maxcut_relaxation, random_adjacency
 from torchsdp.kernels import phases
-from torchsdp.linalg import sparse_cholesky
 from torchsdp.methods.mixing import method, rank
 
 GSET = ["G1", "G11", "G14", "G22", "G32", "G48", "G55", "G60", "G67", "G70", "G81"]
@@ -107,7 +106,7 @@ def test_cliques_are_repaired_without_a_higher_rank_and_each_proof_holds(route, 
     if route == "device":
         request.getfixturevalue("device_forms")
     if route != "sparse":
-        monkeypatch.setattr(sparse_cholesky, "MOST_ROWS", 0)
+        monkeypatch.setattr("torchsdp.certify.cut_bound.MOST_ORDERED", 0)
     if route in ("krylov", "device"):
         monkeypatch.setattr("torchsdp.linalg.certificate.prefers_dense", lambda *_: False)
     graph = collaborations(1500, 800, seed=0)
@@ -120,7 +119,7 @@ def test_cliques_are_repaired_without_a_higher_rank_and_each_proof_holds(route, 
 @pytest.mark.parametrize("route", ["sparse", "krylov"])
 def test_one_bad_spot_does_not_set_the_bound_of_a_run_cut_short(route, monkeypatch):
     if route == "krylov":
-        monkeypatch.setattr(sparse_cholesky, "MOST_ROWS", 0)
+        monkeypatch.setattr("torchsdp.certify.cut_bound.MOST_ORDERED", 0)
         monkeypatch.setattr("torchsdp.linalg.certificate.prefers_dense", lambda *_: False)
     A = torch.from_numpy(networkx.to_numpy_array(collaborations(1500, 800, seed=1)))
     units = torch.sparse_coo_tensor(torch.arange(1500).expand(3, -1), torch.ones(1500), check_invariants=True)

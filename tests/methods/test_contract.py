@@ -12,6 +12,7 @@ import torch
 import torchsdp as ts
 from tests.helpers import maxcut_relaxation, random_adjacency
 from torchsdp.certify.judge import Candidate, ProgramJudge
+from torchsdp.certify.residuals import goal_for
 from torchsdp.methods.choose import METHODS, Wishes, choose
 from torchsdp.program.reductions import reduce
 from torchsdp.runtime.budget import Budget
@@ -23,6 +24,7 @@ LOWEST = float(GRAPH.sum()) - 4 * maxcut_relaxation(GRAPH)
 PROBLEMS = {
     "maxcut": ("maxcut", {}, DIAGONAL, LOWEST),
     "interior": ("interior", {}, DIAGONAL, LOWEST),
+    "low_rank": ("low_rank", {}, DIAGONAL, LOWEST),
     "exact": ("entropic", {}, DIAGONAL, LOWEST),
     "sampled": ("entropic", {"estimator": ts.Sampled(40), "tol": 1e-2}, DIAGONAL, LOWEST),
 }
@@ -114,8 +116,8 @@ def test_its_settings_are_frozen_and_its_candidates_stay_as_they_were_given(name
     method, options, problem, _ = PROBLEMS[name]
     reduced, budget = reduce(problem.program), Budget(max_steps=1000)
     chosen, judge = (
-        choose(reduced.program, method, Wishes(estimator=options.get("estimator"))),
-        ProgramJudge(reduced, 1e-3, 0),
+        choose(reduced.program, method, Wishes(estimator=options.get("estimator")))[0],
+        ProgramJudge(reduced, goal_for(problem.program, 1e-3), 0),
     )
     with pytest.raises(dataclasses.FrozenInstanceError):
         setattr(chosen, dataclasses.fields(chosen)[0].name, None)
@@ -133,7 +135,7 @@ def test_a_method_that_cannot_serve_says_why():
     for problem, options, cause in (
         (theta, {"method": "maxcut"}, "fix a positive diagonal"),
         (DIAGONAL, {"method": "maxcut", "estimator": ts.Exact()}, "no estimator"),
-        (theta, {"method": "simplex"}, "'maxcut', 'interior', 'entropic'"),
+        (theta, {"method": "simplex"}, "'maxcut', 'interior', 'low_rank', 'entropic'"),
         (theta, {"method": "interior", "estimator": ts.Exact()}, "no estimator"),
     ):
         with pytest.raises(ValueError, match=cause):

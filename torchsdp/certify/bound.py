@@ -1,6 +1,7 @@
 """Weak duality, with rounding error: no feasible X costs less than b·y + Tr X · λ_min(C − y·A)."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.certificate import EPSILON, MOST_STEPS, Certifier, is_definite
+from ..linalg.definite import SparseDefinite
 from ..program.maps import Slack
 from ..program.program import Program
 
@@ -42,6 +44,10 @@ class Prover:
     def _certifier(self) -> Certifier:
         return Certifier(self._program.cones.blocks, self._seed)
 
+    @cached_property
+    def _definite(self) -> SparseDefinite:
+        return SparseDefinite(self._program.cones.blocks, self._certifier.proofs)
+
     def _dual_objective(self, dual: Tensor) -> float:
         b = self._program.b
         return self._program.offset + float(dual @ b) - _ROUNDINGS * EPSILON * float(dual.abs() @ b.abs())
@@ -69,11 +75,20 @@ class Prover:
         if program.cost.operator is not None or not dual.isfinite().all():
             return None
         moves = self._moves_for_free(dual)
-        flat, errors = self._slack.with_errors(program.cost.values, dual, moves, blocks)
-        if level:
-            flat[blocks.diagonal_position] -= level
-            errors += EPSILON * flat.abs()
-        return self._bound(dual, moves, level, 0.0) if is_definite(flat, errors, blocks) else None
+        flat, errors = (each.to_blocks(blocks) for each in self._slack.with_errors(program.cost.values, dual, moves))
+        return self._bound(dual, moves, level, 0.0) if is_definite(flat, errors, blocks, level) else None
+
+    def from_margin(self, dual: Tensor, level: float, margin: float, is_late: Callable[[], object]) -> Bound | None:
+        """As `from_interior` at any size, for a slack that is believed to exceed the level by `margin` of its rows."""
+        program = self._program
+        dual = program.constraints.with_right_signs(dual)
+        if program.cost.operator is not None or not dual.isfinite().all():
+            return None
+        moves = self._moves_for_free(dual)
+        chance = self._definite.chance(
+            *self._slack.with_errors(program.cost.values, dual, moves), level, margin, is_late
+        )
+        return None if chance is None else self._bound(dual, moves, level, chance)
 
     def _bound(self, dual: Tensor, moves: Tensor, lowest: float, failure_probability: float) -> Bound:
         program = self._program

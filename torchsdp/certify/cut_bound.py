@@ -11,12 +11,12 @@ from torch import Tensor
 
 from .. import kernels
 from ..kernels import Pattern
-from ..linalg import certificate, sparse_cholesky
+from ..linalg import certificate
 from ..linalg.blocks import Blocks, component_labels
 from ..linalg.certificate import EPSILON, FAILURE_PROBABILITY, MOST_STEPS, SMALL_BLOCK, Certifier, KrylovProofs
 from ..linalg.krylov_proof import KrylovProof
 from ..linalg.operators import SparseOperator
-from ..linalg.sparse_cholesky import Factored
+from ..linalg.sparse_cholesky import DENSE_WORK, Factored, SparseCholesky
 
 _LOOSENESS = 1e-5  # what the eigenvalue proof may add for an arbitrary λ, as a share of Σ|w|
 _HOPELESS = 0.85  # of the allowed shift; nearer than this, more sweeps cost less than the Krylov steps
@@ -24,8 +24,7 @@ _CLOSE = 0.1  # of the estimated shift, which is all that a last proof tries to 
 _MENDED_SHIFT = 0.7  # of the allowed one; the rest pays for raised pivots
 _SETTLING = 0.7  # of a proof's steps, after which its estimate seldom moves
 _WIDENING = 1.25  # of the shift, each time that a last factorization fails
-# Costs, in vector operations: of a dense operation, a scattered one, and of the ordering for each pair of nodes.
-_DENSE, _SCATTERED, _ORDERING = 0.03, 0.8, 0.08
+_ORDERING, MOST_ORDERED = 0.08, 24_000  # vector operations for each pair of nodes, and the nodes that this holds for
 _WORTH_ORDERING = 0.5  # of a Krylov proof's cost, for the chance that factoring proves cheaper
 
 
@@ -107,15 +106,14 @@ class DualBound:
 
     @cached_property
     def _sparse(self) -> _Factoring:
-        plan = sparse_cholesky.SparseCholesky(self._pattern)
-        work = _DENSE * plan.core**3 / 3 + plan.core**2 + _SCATTERED * plan.scattered + 4 * self.step_work
-        return _Factoring(lambda operator, level, floor: plan.bound(operator.matrix, level, floor=floor), work)
+        plan = SparseCholesky(self._pattern)
+        return _Factoring(lambda operator, level, floor: plan.bound(operator.matrix, level, floor=floor), plan.work)
 
     def _factoring(self, shift: float) -> _Factoring | None:
         """The cheapest deterministic proof, unless the graph is large and a Krylov proof is cheaper still."""
         steps = certificate.krylov_steps(2, shift)
         krylov, found = min(steps, MOST_STEPS) * self.step_work, []
-        can_order = kernels.has_cpu_kernel(self._values) and self.size <= sparse_cholesky.MOST_ROWS
+        can_order = kernels.has_cpu_kernel(self._values) and self.size <= MOST_ORDERED
         is_small = self.size**3 <= certificate.CHEAP_FACTORIZATION
         if can_order and (is_small or _ORDERING * self.size**2 < _WORTH_ORDERING * krylov):
             found.append(self._sparse)
@@ -128,7 +126,7 @@ class DualBound:
         def dense(operator: SparseOperator, level: float, floor: float) -> Factored:
             return Factored(certificate.factored_bound(operator.to_blocks(self._blocks), self._blocks, level))
 
-        found.append(_Factoring(dense, _DENSE * cubes / 3 + 4 * squares))
+        found.append(_Factoring(dense, DENSE_WORK * cubes / 3 + 4 * squares))
         return min(found, key=lambda way: way.work)
 
     def work(self, shift: float) -> tuple[float, float]:

@@ -16,9 +16,9 @@ from ..runtime.budget import Budget
 from ..runtime.status import Status
 from .bound import Bound, FeasibleDual, Prover
 from .infeasibility import Certificate, Refuter
-from .residuals import Residuals, cost_size, goal_for
+from .residuals import Residuals, cost_size
 from .unboundedness import improving_ray
-from .verdict import Verdict
+from .verdict import Goal, Verdict
 
 _HEADROOM = 10  # a converged result holds for a trace bound this many times as large
 _PROOF_SHARE = 1 / 160  # of the last gap that a proof may lose: a tenth of the sixteenth that a round may reach
@@ -35,6 +35,7 @@ class Candidate:
     guesses: tuple[Tensor, ...] = ()  # others that may prove more
     proof: FeasibleDual | None = None
     level: float | None = None  # what the slack's eigenvalues are believed to exceed
+    margin: float | None = None  # and by what share of its rows' sizes, if a sparse proof should be tried
     anchor: Tensor | None = None  # a y whose slack is well inside the cone
     ray: Tensor | None = None  # one that may prove infeasibility
     direction: Point | None = None  # a point so far out that it may prove unboundedness
@@ -61,9 +62,9 @@ class ProgramJudge:
     `unproved` is a point that meets the goal against b·y, for a y that is feasible to the tolerance but proves nothing.
     """
 
-    def __init__(self, reduced: Reduced, tol: float, seed: int) -> None:
+    def __init__(self, reduced: Reduced, goal: Goal, seed: int) -> None:
         self._reduced, self._seed, program = reduced, seed, reduced.original
-        self.goal, self._residuals = goal_for(program, tol), Residuals(program)
+        self.goal, self._residuals = goal, Residuals(program)
         self._map, self._prover = ConstraintMap(program.constraints, program.size), Prover(reduced.rewritten, seed)
         has_cost = bool(program.cost.row_norms.any())
         self.bound = Bound(-math.inf if has_cost else 0.0, torch.zeros_like(program.b))
@@ -71,6 +72,7 @@ class ProgramJudge:
         self.certificate: Certificate | None = None
         self.improving_ray: DenseGibbs | None = None
         self.unproved: Verdict[Answer] | None = None
+        self._put_off: tuple[Tensor, Verdict[Answer]] | None = None
         for ray in reduced.rays:
             self.certificate = self.certificate or self._refuter.check(ray)
 
@@ -112,7 +114,7 @@ class ProgramJudge:
             self._keep(
                 self._prover.from_feasible(candidate.proof._replace(dual=reduced.restore_dual(candidate.proof.dual)))
             )
-        elif self.goal.floor < math.inf:
+        elif self.goal.floor < math.inf and not self._keeps_sparse_proof(candidate, dual, verdict, budget):
             own = self._bound(candidate.dual, candidate.level, verdict, budget)
             for bound in (own, *(self._bound(each, candidate.level, verdict, budget) for each in candidate.guesses)):
                 self._keep(bound)
@@ -123,6 +125,22 @@ class ProgramJudge:
         self._gap = self.goal.gap_between(objective, self.bound.value, answer.price)
         holds = self.unproved is not None and self.bound.value == -math.inf
         return replace(verdict, gap=self._gap, if_met=self._meaning(objective, answer), holds_unproved=holds)
+
+    def _keeps_sparse_proof(self, candidate: Candidate, dual: Tensor, verdict: Verdict[Answer], budget: Budget) -> bool:
+        """Whether the candidate is settled. If its proof fails, what it does prove is sought only at the end."""
+        self._put_off = None
+        if candidate.margin is None or candidate.level is None:
+            return False
+        if bound := self._prover.from_margin(dual, candidate.level, candidate.margin, budget.expired):
+            self._keep(bound)
+        else:
+            self._put_off = candidate.dual, verdict
+        return True
+
+    def finish(self, budget: Budget) -> None:
+        """After the loop."""
+        if self._put_off is not None and self._reduced.rewritten.trace_range.high < math.inf:
+            self._keep(self._bound(self._put_off[0], None, self._put_off[1], budget))
 
     def _bound(self, dual: Tensor, level: float | None, verdict: Verdict[Answer], budget: Budget) -> Bound:
         program = self._reduced.rewritten

@@ -59,13 +59,13 @@ def run(
         if log is not None:
             log(budget.steps, last.objective, last.gap, last.feasibility)
         status = last.finding or (last.if_met if last.shortfall(goal) <= 1 else None)
-        if best is None or status is not None or _rank(last, goal) <= _rank(best, goal):
+        if best is None or status is not None or standing(last, goal) <= standing(best, goal):
             best = last
         status = status or budget.exhausted(method.time_share)
     assert best is not None
     return best, Status.INTERRUPTED if budget.expired() is Status.INTERRUPTED else status
 
 
-def _rank(verdict: Verdict[object], goal: Goal) -> tuple[float, float]:
+def standing(verdict: Verdict[object], goal: Goal) -> tuple[float, float]:
     """Without any bound, the more feasible point is the better. Ties go to the later one."""
     return verdict.shortfall(goal), max(verdict.feasibility, goal.feasibility)

@@ -22,13 +22,13 @@ class SolveResult:
             If a run converged with an infinite bound, `dual_objective` stands in for that.
         feasibility: the relative residual of the constraints.
         status, converged: why the run ended, and whether gap and feasibility met the tolerance.
-        method: "interior", "maxcut", or the entropic method's estimator, "exact" or "sampled".
+        method: "interior", "low_rank", "maxcut", or the entropic method's estimator, "exact" or "sampled".
         solution, trace: X as a `Gibbs`, or for an `LP` the vector x; and its trace.
-        dual: y with bound = b·y + Tr X · λ_min(C − y·A) when minimizing, and λ_max when maximizing.
+        dual: y with bound ≤ b·y + Tr X · λ_min(C − y·A) when minimizing, and ≥ with λ_max when maximizing.
         certificate: if no X is feasible, a y with b·y > Tr X · λ_max(y·A), y_i ≤ 0 on ≤ and y_i ≥ 0 on ≥. If the
             problem is unbounded, an R ⪰ 0 of unit trace that can be added to `solution` and improves it.
         failure_probability: the chance that the bound or the certificate is invalid; 0 for a deterministic proof.
-        beta, steps, seconds: how far the run went. The interior method has no β, and gives 0.
+        beta, steps, seconds: how far the run went. The interior and low-rank methods have no β, and give 0.
 
     Example:
         >>> result = ts.solve(ts.SDP(1 - torch.eye(2), [torch.eye(2)], [1]))

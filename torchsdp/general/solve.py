@@ -1,17 +1,15 @@
-"""`solve`: reduce a program, pick a method, and run it under the certifying loop."""
+"""`solve`, for any `SDP` or `LP`."""
 
 import dataclasses
 import math
 
 import torch
 
-from ..certify import loop
-from ..certify.judge import ProgramJudge
+from ..certify.residuals import goal_for
 from ..certify.unboundedness import as_certificate
 from ..core.free_energy import Estimator, check_estimator
-from ..methods.choose import METHODS, ProgramMethod, Unfit, Wishes, choose
-from ..program.program import Program
-from ..program.reductions import Reduced, reduce
+from ..methods.choose import METHODS, Wishes
+from ..methods.drive import drive
 from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 from ..runtime.bar import IterationLog
@@ -19,6 +17,7 @@ from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
 from .problem import LP, SDP
 from .result import SolveResult
+from .warm import start_from
 
 _WITHOUT_BOUND = {
     Status.TRACE_BOUND: "X grows without end, so the problem is probably unbounded, or infeasible",
@@ -34,6 +33,7 @@ def solve(
     *,
     tol: float = 1e-4,
     method: str | None = None,
+    init: SolveResult | None = None,
     trace_bound: float | None = None,
     estimator: Estimator | None = None,
     max_steps: int = 10_000,
@@ -41,7 +41,7 @@ def solve(
     seed: int = 0,
     progress: bool = False,
 ) -> SolveResult:
-    """Solve an `SDP` or `LP` in float64, and prove a bound on its optimum.
+    """Solve an `SDP` or `LP`, and prove a bound on its optimum.
 
     Constraints may be redundant, paired or badly scaled. Data that is consistent to the rounding of its own
     dtype counts as consistent.
@@ -49,11 +49,12 @@ def solve(
     Args:
         problem: an `SDP` or an `LP`.
         tol: the relative gap and residual to reach, on the problem as it was given.
-        method: "interior"; "entropic", the paper's; "maxcut", for constraints that fix the diagonal; or None to
-            choose by the time and memory that each would take.
+        method: "interior"; "low_rank", for large sparse problems; "entropic", the paper's; "maxcut", for
+            constraints that fix the diagonal; or None to choose by the time and memory that each would take.
+        init: the result of a problem of the same sizes. The low-rank and Max-Cut methods start from it.
         trace_bound: replaces the problem's own.
         estimator: asks for the entropic method. Its default is exact for blocks of up to 1,500 rows, else sampled.
-        max_steps: the most interior-point steps, gradients of the entropic method, or sweeps of the Max-Cut method.
+        max_steps: the most interior-point steps, low-rank rounds, entropic gradients, or Max-Cut sweeps.
         time_limit: seconds, after which the best point so far is returned, as it is at Ctrl-C.
         seed: of all that is random.
         progress: show each iteration's objective, gap and residual on stderr.
@@ -70,20 +71,15 @@ def solve(
     tol, seed = checks.positive("tol", tol), checks.integer("seed", seed, minimum=0)
     given = problem.program if trace_bound is None else dataclasses.replace(problem.program, trace_bound=trace_bound)
     log = IterationLog(bool(progress), given.sign)
-    wishes = Wishes(tol=tol, estimator=check_estimator(estimator), seed=seed, progress=progress, log=log)
+    estimator, program = check_estimator(estimator), given.minimized()
     with Budget(time_limit, checks.integer("max_steps", max_steps)) as budget:
-        reduced, chosen = _prepared(given.minimized(), method, wishes)
-        judge = ProgramJudge(reduced, tol, seed)
-        if judge.certificate is not None:  # the reductions found a contradiction, so any point will do
-            budget.forbid_steps()
-        verdict, status = loop.run(chosen, reduced.program, judge, budget, log)
+        start = None if init is None else start_from(init, given)
+        wishes = Wishes(tol=tol, estimator=estimator, start=start, seed=seed, progress=progress, log=log)
+        verdict, status, value, gap, name, judge, reduced = drive(
+            program, goal_for(program, tol), method, wishes, budget
+        )
 
     bound, certificate = judge.bound, judge.certificate
-    value = bound.value if status is Status.CONVERGED else bound.value - judge.doubt(bound)
-    value = value if certificate is None else math.inf
-    gap = judge.goal.gap_between(verdict.objective, value, verdict.answer.price)
-    if status is Status.STALLED and value == -math.inf and judge.unproved is not None:
-        verdict, status, gap = judge.unproved, Status.CONVERGED, judge.unproved.gap
     if status is not Status.CONVERGED:
         advice = _WITHOUT_BOUND.get(status) if value == -math.inf and given.trace_bound is None else None
         warn_short("solve", status, f"residual {verdict.feasibility:.3g} and gap", gap, tol, advice)
@@ -102,7 +98,7 @@ def solve(
         feasibility=verdict.feasibility,
         status=status,
         converged=status is Status.CONVERGED,
-        method=chosen.name,
+        method=name,
         solution=solution.diagonal() if isinstance(problem, LP) else solution,
         dual=(given.sign * dual).to(problem.dtype),
         certificate=None if proof is None else proof.to(problem.dtype),
@@ -112,15 +108,3 @@ def solve(
         steps=budget.steps,
         seconds=budget.elapsed,
     )
-
-
-def _prepared(program: Program, method: str | None, wishes: Wishes) -> tuple[Reduced, ProgramMethod]:
-    """Free variables that were kept are eliminated after all if no allowed method can take them."""
-    reduced = reduce(program, may_keep_free=True)
-    try:
-        return reduced, choose(reduced.program, method, wishes)
-    except Unfit:
-        if reduced.program.free is None:
-            raise
-    reduced = reduce(program)
-    return reduced, choose(reduced.program, method, wishes)

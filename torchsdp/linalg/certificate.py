@@ -18,7 +18,7 @@ FAILURE_PROBABILITY = 1e-9
 MOST_STEPS = 50_000  # of a Krylov proof; by then its own rounding error rules
 CHEAP_FACTORIZATION = 2500**3  # Σ size³ over the blocks, up to which a proof is always deterministic
 SMALL_BLOCK = 128  # up to here, all eigenvalues cost less than searching for a shift
-_MOST_DENSE_ENTRIES = 6000**2
+MOST_DENSE_ENTRIES = 6000**2
 _CUBES_PER_ENTRY = 100  # Cholesky gets through this much of Σ size³ while the kernel handles one entry
 _CHEAPER_THAN_LANCZOS = 500**3
 _MOST_ESTIMATE_STEPS = 1000  # a poor estimate only costs another factorization
@@ -39,7 +39,7 @@ def krylov_steps(width: float, slack: float) -> float:
 
 def prefers_dense(cubes: int, squares: int, entries: int, steps: float) -> bool:
     """Whether to factor blocks of these Σ size³ and Σ size², rather than take `steps` on that many entries."""
-    is_faster = squares <= _MOST_DENSE_ENTRIES and cubes < _CUBES_PER_ENTRY * min(steps, MOST_STEPS) * entries
+    is_faster = squares <= MOST_DENSE_ENTRIES and cubes < _CUBES_PER_ENTRY * min(steps, MOST_STEPS) * entries
     return cubes <= CHEAP_FACTORIZATION or is_faster
 
 
@@ -56,7 +56,11 @@ class KrylovProofs:
     ) -> KrylovProof:
         self._tries += 1
         proof = KrylovProof(operator, norm, self._generator, FAILURE_PROBABILITY / (self._tries * (self._tries + 1)))
-        least = min(2 + _LOOK_WORK // operator.size, _MOST_FIRST_STEPS)
+        return self.resume(proof, is_done, most_steps)
+
+    @torch.no_grad()
+    def resume(self, proof: KrylovProof, is_done: Callable[[KrylovProof], bool], most_steps: int) -> KrylovProof:
+        least = min(2 + _LOOK_WORK // proof.size, _MOST_FIRST_STEPS)
         while True:
             proof.advance(max(1, min(max(least, int(_STEP_GROWTH * proof.steps)), most_steps - proof.steps)))
             if proof.is_exhausted or proof.steps >= most_steps or is_done(proof):
@@ -67,7 +71,7 @@ class Certifier:
     """Bounds λ_min of operators that vanish outside `blocks`, any number of times."""
 
     def __init__(self, blocks: Blocks, seed: int = 0) -> None:
-        self._blocks, self._proofs = blocks, KrylovProofs(seed)
+        self._blocks, self.proofs = blocks, KrylovProofs(seed)
 
     @torch.no_grad()
     def bound(self, operator: Operator, slack: float, most_steps: int = MOST_STEPS) -> EigenvalueBound:
@@ -94,9 +98,7 @@ class Certifier:
         if not norm:
             return EigenvalueBound(0.0, 0.0)
         low = enclosure[0] - product_error(operator) * norm
-        value = self._proofs.run(
-            operator, norm, lambda proof: proof.proves(proof.estimate() - slack), most_steps
-        ).best()
+        value = self.proofs.run(operator, norm, lambda proof: proof.proves(proof.estimate() - slack), most_steps).best()
         return EigenvalueBound(value, FAILURE_PROBABILITY) if value > low else EigenvalueBound(low, 0.0)
 
 
@@ -150,11 +152,14 @@ def _residual_norm(matrices: Tensor, factors: Tensor) -> float:
     return float((residual * (1 + size**2 * EPSILON) + rounding).max())
 
 
-def is_definite(flat: Tensor, errors: Tensor, blocks: Blocks) -> bool:
-    """Whether every symmetric matrix within `errors` of this one, entry by entry, is positive definite.
+def is_definite(flat: Tensor, errors: Tensor, blocks: Blocks, level: float = 0.0) -> bool:
+    """Whether every symmetric matrix within `errors` of this one, entry by entry, exceeds level · I.
 
     It is scaled to a diagonal near 1 first, so that rows of very different sizes don't drown each other.
     """
+    if level:
+        flat = flat.index_add(0, blocks.diagonal_position, flat.new_full((blocks.size,), -level))
+        errors = errors + EPSILON * flat.abs()
     diagonal = flat[blocks.diagonal_position]
     if not bool(((diagonal > _LEAST_MEASURED) & (diagonal < 1 / _LEAST_MEASURED)).all()):
         return False

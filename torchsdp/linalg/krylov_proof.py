@@ -35,7 +35,7 @@ class KrylovProof:
     def __init__(self, operator: Operator, norm: float, generator: np.random.Generator, probability: float) -> None:
         from scipy.special import gammaincinv
 
-        self._operator, self._norm = operator, norm
+        self.size, self._norm = operator.size, norm
         self._step_error = (product_error(operator) + 32 * _EPSILON) * norm
         is_compiled = isinstance(operator, SparseOperator) and operator.matrix.low_rank is None
         is_compiled = is_compiled and kernels.has_cpu_kernel(torch.empty(0, device=operator.device))

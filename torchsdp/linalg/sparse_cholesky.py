@@ -1,9 +1,10 @@
-"""Shows a sparse matrix positive definite by factoring it: sparsely by least degree, and the remaining core densely.
+"""Factors a sparse positive definite matrix: sparsely by least degree, and the remaining core densely.
 
 It runs on the CPU. SciPy has no sparse Cholesky, and its LU cannot say beforehand what it will cost.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,9 +12,12 @@ from torch import Tensor
 
 from ..kernels import Pattern, SparseMatrix
 
-MOST_ROWS = 24_000  # the ordering holds n²/8 bytes
+_MOST_BIT_ROWS = 6000  # up to here the ordering by bits is up to four times faster; it holds n²/8 bytes
 _DENSE_FROM = 0.15  # of the nodes left; LAPACK is about 1/0.15² times faster than scattering
 _MOST_ENTRIES_A_ROW = 100  # of the sparse columns, on average; with more, a Krylov proof is far cheaper
+_HUB = 10  # times √n neighbours
+_LARGEST_CORE = 8000  # rows, which take half a gigabyte
+DENSE_WORK, _SCATTERED_WORK = 0.03, 0.8  # of one operation, in vector operations
 _NEGLIGIBLE = 0.01  # of the level
 _EPSILON = torch.finfo(torch.float64).eps
 
@@ -24,30 +28,81 @@ class Factored(NamedTuple):
     has_failed_early: bool = False  # among the sparse columns, so that the trouble is local
 
 
-class SparseCholesky:
-    """For matrices on one symmetric pattern with an empty diagonal."""
+class Factor(NamedTuple):
+    """L's sparse entries below the diagonal, those on it, and its dense core."""
 
-    def __init__(self, pattern: Pattern) -> None:
-        from ..kernels.compiled_cholesky import eliminate
+    entries: np.ndarray
+    pivots: np.ndarray
+    core: Tensor
+
+
+class SparseCholesky:
+    """For matrices on one symmetric pattern with an empty diagonal.
+
+    `work` is that of one factorization, in vector operations. Ordering gives up where that would exceed `most_work`.
+    """
+
+    def __init__(self, pattern: Pattern, most_work: float = math.inf) -> None:
+        from ..kernels import compiled_ordering as ordering
         from ..kernels.cpu import padded_csr
 
         size, self._csr = pattern.shape[0], padded_csr(pattern)
-        work, order, ends = (np.zeros(shape, np.int64) for shape in ((3, size), size, size + 1))
-        bits, found = np.zeros((size, -(-size // 64)), np.int64), np.empty(_MOST_ENTRIES_A_ROW * size, np.int64)
-        count = eliminate(*self._csr, bits, work, order, ends, found, _DENSE_FROM)
-        order[count:] = np.flatnonzero(work[0] <= size)
+        order, ends = np.zeros(size, np.int64), np.zeros(size + 1, np.int64)
+        found = np.empty((_MOST_ENTRIES_A_ROW + 1) * size, np.int32)
+        if size <= _MOST_BIT_ROWS:
+            space = np.zeros((size, -(-size // 64)), np.int64), np.zeros((3, size), np.int64)
+            count = ordering.eliminate_by_bits(*self._csr, *space, order, ends, found, _DENSE_FROM)
+        else:
+            graph = self._csr[0].view(np.int64), self._csr[1].astype(np.int32)
+            limits = _DENSE_FROM, _HUB * math.isqrt(size), most_work
+            work = np.full((ordering.WORK_ROWS, size), -1, np.int32)
+            count = ordering.eliminate_by_cliques(*graph, work, order, ends, found, *limits)
+        order[count:] = np.flatnonzero(np.bincount(order[:count], minlength=size) == 0)
         self._order, self._ends, self._found, self.core = order, ends[: count + 1], found[: ends[count]], size - count
-        self.scattered = float(np.square(np.diff(self._ends), dtype=float).sum()) / 2  # the sparse part's operations
+        scattered = float(np.square(np.diff(self._ends), dtype=float).sum()) / 2
+        self.work = DENSE_WORK * self.core**3 / 3 + self.core**2 + _SCATTERED_WORK * scattered + 4 * len(pattern)
+        self.work = self.work + 24 * size if self.core <= _LARGEST_CORE else math.inf
+        self.entries = len(self._found) + self.core**2 // 2
         self._rows: np.ndarray | None = None
 
     def _prepare(self) -> np.ndarray:
         size, lengths = len(self._order), np.diff(self._ends)
         self._places = np.empty(size, np.int64)
         self._places[self._order] = np.arange(size)
-        starts = np.repeat(np.arange(len(lengths), dtype=np.uint32) * np.uint32(size), lengths)
-        rows = np.sort(starts + self._places.astype(np.uint32)[self._found]) - starts
+        key: Any = np.uint32 if size < 2**16 else np.uint64
+        starts = np.repeat(np.arange(len(lengths), dtype=key) * key(size), lengths)
+        rows = (np.sort(starts + self._places.astype(key)[self._found]) - starts).astype(np.uint32, copy=False)
         self._longest_sum = int(np.bincount(rows, minlength=1).max()) + self.core
         return rows
+
+    def _begun(self, values: Tensor, diagonal: np.ndarray, raised: np.ndarray, floor: float) -> Factor | None:
+        """With the core not yet factored, but in LAPACK's own layout, so that this can be done in place."""
+        from ..kernels.compiled_cholesky import factor
+
+        self._rows = rows = self._prepare() if self._rows is None else self._rows
+        size, core = len(self._order), np.zeros((self.core, self.core))
+        layout = self._order, self._places, self._ends, rows
+        space = np.empty(len(rows)), np.zeros(size), np.full((3, size), -1)
+        if not factor(*self._csr, values.numpy(), diagonal, *layout, *space, core, raised, floor):
+            return None
+        return Factor(space[0], space[1], torch.from_numpy(core).T)
+
+    def factor(self, values: Tensor, diagonal: Tensor) -> Factor | None:
+        """None if the matrix is not positive definite."""
+        found = self._begun(values, diagonal.numpy(), np.zeros(0), 0.0)
+        return found if found is not None and _is_factored(found.core) else None
+
+    def solve(self, factor: Factor, block: Tensor) -> Tensor:
+        """For a float64 block whose rows are whole cache lines."""
+        from ..kernels.compiled_cholesky import substitute
+
+        ordered, count = block.index_select(0, torch.from_numpy(self._order)), len(self._ends) - 1
+        sparse = self._ends, self._rows, factor.entries, factor.pivots, ordered.numpy()
+        substitute(*sparse, True)
+        half = torch.linalg.solve_triangular(factor.core, ordered[count:], upper=False)
+        ordered[count:] = torch.linalg.solve_triangular(factor.core.T, half, upper=True)
+        substitute(*sparse, False)
+        return ordered.index_select(0, torch.from_numpy(self._places))
 
     def bound(self, matrix: SparseMatrix, level: float, *, floor: float = 0.0) -> Factored:
         """Try for a factor of the matrix less `level`. Sparse pivots below a positive `floor` are raised.
@@ -55,20 +110,14 @@ class SparseCholesky:
         Success factors a matrix within (k + 1)·ε/2·|L||Lᵀ| of the true one, k being the longest sum. The trace
         bounds the norm of |L||Lᵀ|, and so does its largest row sum, which is worth finding for a level near zero.
         """
-        from ..kernels.compiled_cholesky import factor
-
-        self._rows = rows = self._prepare() if self._rows is None else self._rows
-        size, diagonal, core = len(self._order), (matrix.diagonal - level).numpy(), np.zeros((self.core, self.core))
-        layout, raised = (self._order, self._places, self._ends, rows), np.zeros(size)
-        space = np.empty(len(rows)), np.zeros(size), np.full((3, size), -1)
-        if not factor(*self._csr, matrix.values.numpy(), diagonal, *layout, *space, core, raised, floor):
+        diagonal, raised = (matrix.diagonal - level).numpy(), np.zeros(len(self._order))
+        if (found := self._begun(matrix.values, diagonal, raised, floor)) is None:
             return Factored(None, has_failed_early=True)
-        lower = torch.from_numpy(core).T  # in LAPACK's own layout, so that it is factored in place
-        if torch.linalg.cholesky_ex(lower, out=(lower, torch.empty((), dtype=torch.int32, device="cpu"))).info:
+        if not _is_factored(found.core):
             return Factored(None)
         unit, norm = (self._longest_sum + 4) * _EPSILON, float(diagonal.sum() + raised.sum())
         if unit * norm > _NEGLIGIBLE * abs(level):
-            norm = min(norm, self._largest_row_sum(np.abs(space[0]), space[1], lower.abs_()))
+            norm = min(norm, self._largest_row_sum(np.abs(found.entries), found.pivots, found.core.abs_()))
         return Factored(level - unit * (norm + abs(level)), torch.from_numpy(raised))
 
     def _largest_row_sum(self, entries: np.ndarray, pivots: np.ndarray, core: Tensor) -> float:
@@ -80,3 +129,7 @@ class SparseCholesky:
         sums = np.bincount(self._rows, entries * by_column[columns], size).astype(float)
         sums += np.concatenate([pivots[:count] * by_column, (core @ core.sum(0)).numpy()])
         return float(sums.max())
+
+
+def _is_factored(core: Tensor) -> bool:
+    return not torch.linalg.cholesky_ex(core, out=(core, torch.empty((), dtype=torch.int32, device="cpu"))).info

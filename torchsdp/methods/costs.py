@@ -17,6 +17,9 @@ _BLOCK_COPIES, _ENTRY_BYTES = 26, 200  # of X: three iterates with their factors
 _EXACT_PER_CUBE, _EXACT_COPIES, _PER_PROBE_ENTRY, _PROBE_COPIES = 25, 12, 20, 5
 _RISK, _UNKNOWN_TRACE = 5, 5  # the entropic method's steps vary far more than the others', and more so without a trace
 _MAXCUT_RANK = 64
+_STEP_OVERHEAD, _PER_ENTRY, _PER_ROW = 4e7, 500, 1.5e4  # of a low-rank step, at the usual ranks
+_FACTOR_BYTES = 2000  # for each row: a dozen blocks of 32 columns in float32, and the answer
+_STEPS_PER_DIGIT, _USUAL_DIGITS, _WARM = 50, 4, 0.3
 
 
 class Cost(NamedTuple):
@@ -47,7 +50,20 @@ def of_interior(program: Program) -> Cost:
     numbers += 4 * int((constraints.rank_ones.pattern.offsets.diff() > LONGEST_WRITTEN).sum()) * (program.size + count)
     memory = _NUMBER * numbers + _ENTRY_BYTES * _entries(program)
     sizes_named = f"{len(constraints):,} constraints and blocks of up to {blocks.largest:,} rows"
-    return Cost(_INTERIOR_STEPS * step, memory, f"it holds dense matrices for {sizes_named}; try the entropic method")
+    return Cost(_INTERIOR_STEPS * step, memory, f"it holds dense matrices for {sizes_named}; try the low-rank method")
+
+
+def of_low_rank_step(program: Program) -> Cost:
+    entries, size = _entries(program), program.size
+    work = _STEP_OVERHEAD + _PER_ENTRY * entries + _PER_ROW * size
+    return Cost(work, 2 * _ENTRY_BYTES * entries + _FACTOR_BYTES * size, "use a machine with more memory")
+
+
+def low_rank_steps(program: Program, tol: float, is_warm: bool) -> float:
+    """With fewer it is not worth trying. Beyond the usual digits, each takes several times the steps so far."""
+    digits = max(-math.log10(tol), 1.0)
+    steps = _STEPS_PER_DIGIT * digits * 3 ** max(digits - _USUAL_DIGITS, 0) * (_WARM if is_warm else 1)
+    return math.inf if program.cones.is_linear and len(program.b) ** 3 <= QUICK else steps
 
 
 def of_entropic(program: Program, estimator: Estimator, tol: float) -> Cost:

@@ -51,6 +51,13 @@ class Point(NamedTuple):
     free: Tensor | None = None
 
 
+class Start(NamedTuple):
+    """An earlier answer, as the factor V of X = VVᵀ and the multipliers of a minimization."""
+
+    factor: Tensor
+    dual: Tensor
+
+
 def rearranged(matrix: Gibbs, places: Tensor, size: int, numbers: tuple[Tensor, Tensor] | None = None) -> Gibbs:
     """X with row i at places[i], or gone if that is −1. Other rows are zero, or `numbers`: (rows, values)."""
     kept = places >= 0

@@ -27,7 +27,7 @@ class ConstraintMap:
         upper = rows <= columns  # X is symmetric, so half of its entries are enough to read
         self._pattern, self._slots = Pattern.merge(rows[upper], columns[upper], (size, size))
         self._owners, self._coefficients = owners[upper], (constraints.values * (1 + (rows < columns)))[upper].to(dtype)
-        self._terms, self._constraints = _stacked([constraints.rank_ones], size, dtype), constraints
+        self._terms, self._constraints = rank_one.stacked([constraints.rank_ones], size, dtype), constraints
 
     def __call__(self, matrix: Gibbs) -> Tensor:
         products, terms = matrix.entries(self._pattern)[self._slots] * self._coefficients, self._terms
@@ -48,11 +48,11 @@ class Slack:
         )
         self._cost_slots, self._slots = slots.split([len(cost.values), len(rows)])
         self._coefficients, self._term_owners = constraints.values.to(dtype), constraints.owners
-        self._terms = _stacked([cost.rank_ones, constraints.rank_ones], size, dtype)
+        self._terms = rank_one.stacked([cost.rank_ones, constraints.rank_ones], size, dtype)
         self._matrix_free = None if cost.operator is None else wrapped(cost.operator, size, dtype)
 
-    def with_errors(self, cost_values: Tensor, dual: Tensor, moves: Tensor, blocks: Blocks) -> tuple[Tensor, Tensor]:
-        """In flat form, and how far each entry may be from that of any y within `moves`. It has no matrix-free part."""
+    def with_errors(self, cost_values: Tensor, dual: Tensor, moves: Tensor) -> tuple[SparseOperator, SparseOperator]:
+        """Without any matrix-free part, and how far each entry may be from that of any y within `moves`."""
         factors = torch.cat([torch.ones_like(cost_values, dtype=dual.dtype), -dual[self._owners]])
         entries, slots = (
             torch.cat([cost_values.to(dual.dtype), self._coefficients]),
@@ -62,10 +62,10 @@ class Slack:
         errors.index_add_(0, self._slots, 2 * self._coefficients.abs() * moves[self._owners])
         rounding = (4 + (0 if self._terms is None else len(self._terms.weights))) * torch.finfo(dual.dtype).eps
         if doubts := self._weighted(dual.abs() + 2 * moves / rounding):  # rank-one terms are added plainly
-            doubts = LowRank(doubts.pattern, doubts.values.abs(), rounding * doubts.weights.abs())
+            doubts = rank_one.absolute(dataclasses.replace(doubts, weights=rounding * doubts.weights))
             errors += rounding * values.abs()
-        flat = SparseOperator(self._pattern, values, None, self._weighted(dual)).to_blocks(blocks)
-        return flat, SparseOperator(self._pattern, errors, None, doubts).to_blocks(blocks)
+        slack = SparseOperator(self._pattern, values, None, self._weighted(dual))
+        return slack, SparseOperator(self._pattern, errors, None, doubts)
 
     def _weighted(self, dual: Tensor) -> LowRank | None:
         if (terms := self._terms) is None:
@@ -80,26 +80,19 @@ class Slack:
         return operator if self._matrix_free is None else operator + self._matrix_free
 
 
-def flat_map(constraints: Constraints, blocks: Blocks, count: int, *further: tuple[Tensor, Tensor]) -> FlatMap:
-    """Of `count` constraints, with `further` indices and values. Short rank-one terms are written out."""
+def with_short_terms_written(constraints: Constraints) -> Constraints:
+    """With short rank-one matrices as entries, and long ones as terms, however they were given."""
     constraints = with_found_rank_ones(constraints, LONGEST_WRITTEN)
-    ones = constraints.rank_ones
+    ones, owners = constraints.rank_ones, constraints.owners
     is_long = ones.pattern.offsets.diff() > LONGEST_WRITTEN
-    short = dataclasses.replace(
-        constraints, rank_ones=rank_one.selected(ones, ~is_long), owners=constraints.owners[~is_long]
-    )
-    indices, values = zip(short.expanded(), *further, strict=True)
-    long = rank_one.selected(ones, is_long), constraints.owners[is_long]
-    return FlatMap(torch.cat(indices, dim=1), torch.cat(values), count, blocks, *long)
+    short = dataclasses.replace(constraints, rank_ones=rank_one.selected(ones, ~is_long), owners=owners[~is_long])
+    index, values = short.expanded()
+    long = rank_one.selected(ones, is_long)
+    return dataclasses.replace(constraints, index=index, values=values, rank_ones=long, owners=owners[is_long])
 
 
-def _stacked(parts: list[LowRank], size: int, dtype: torch.dtype) -> LowRank | None:
-    rows, count = [], 0
-    for part in parts:
-        rows.append(part.pattern.rows + count)
-        count += len(part.weights)
-    if not count:
-        return None
-    pattern = Pattern(torch.cat(rows), torch.cat([part.pattern.columns for part in parts]), (count, size))
-    values, weights = torch.cat([part.values for part in parts]), torch.cat([part.weights for part in parts])
-    return LowRank(pattern, values.to(dtype), weights.to(dtype))
+def flat_map(constraints: Constraints, blocks: Blocks, count: int, *further: tuple[Tensor, Tensor]) -> FlatMap:
+    """Of `count` constraints, with `further` indices and values."""
+    written = with_short_terms_written(constraints)
+    indices, values = zip((written.index, written.values), *further, strict=True)
+    return FlatMap(torch.cat(indices, dim=1), torch.cat(values), count, blocks, written.rank_ones, written.owners)

@@ -29,6 +29,19 @@ def selected(terms: LowRank, kept: Tensor) -> LowRank:
     return LowRank(Pattern(rows, pattern.columns[is_kept], shape), terms.values[is_kept], terms.weights[kept])
 
 
+def stacked(parts: list[LowRank], size: int, dtype: torch.dtype = torch.float64) -> LowRank | None:
+    """All the terms, for an X of `size` rows, or None if there are none."""
+    rows, count = [], 0
+    for part in parts:
+        rows.append(part.pattern.rows + count)
+        count += len(part.weights)
+    if not count:
+        return None
+    pattern = Pattern(torch.cat(rows), torch.cat([part.pattern.columns for part in parts]), (count, size))
+    values, weights = torch.cat([part.values for part in parts]), torch.cat([part.weights for part in parts])
+    return LowRank(pattern, values.to(dtype), weights.to(dtype))
+
+
 def absolute(terms: LowRank) -> LowRank:
     return LowRank(terms.pattern, terms.values.abs(), terms.weights.abs())
 

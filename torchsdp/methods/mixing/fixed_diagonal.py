@@ -16,7 +16,7 @@ from ...core.free_energy import Estimator
 from ...core.gibbs import FactorGibbs
 from ...kernels import Pattern
 from ...linalg.certificate import EPSILON
-from ...program.cones import Point
+from ...program.cones import Point, Start
 from ...program.program import Program
 from ...runtime.budget import Budget
 from ...runtime.status import Status
@@ -42,7 +42,9 @@ class FixedDiagonal:
     name = "maxcut"
 
     @classmethod
-    def of(cls, program: Program, estimator: Estimator | None, seed: int, progress: bool) -> "FixedDiagonal | str":
+    def of(
+        cls, program: Program, estimator: Estimator | None, seed: int, progress: bool, start: Start | None
+    ) -> "FixedDiagonal | str":
         if estimator is not None:
             return "takes no estimator"
         is_free_of_trace = program.trace is None and not program.trace_range.is_claim
@@ -50,7 +52,7 @@ class FixedDiagonal:
             return "needs constraints that fix a positive diagonal and nothing else"
         if not program.cost.is_sparse or program.cones.is_linear:
             return "needs a cost that is a dense or sparse matrix"
-        return cls(mixing=Contracting(Mixing(seed=seed, progress=progress)))
+        return cls(mixing=Contracting(Mixing(seed=seed, progress=progress, start=start and start.factor)))
 
     @property
     def time_share(self) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...certify.cut_bound import CutBound, DualBound
 from ...certify.verdict import Goal, Verdict
@@ -22,6 +23,7 @@ from .state import ROUGH_ROUND, CutCandidate, CutProblem, MixingState
 _SMALLEST_ASCENT = 128  # nodes; below this a step's overhead exceeds all of the refinement
 _ASCENT_SHARE = 0.1  # of a time limit
 _NOISE = 0.3  # of a row's length, in the columns beyond the ascent's
+_WARM_NOISE, _SPARE = 1e-3, 1e-4  # the same beside an earlier factor, and the share of X that makes a column count
 _SINGLE_SHIFT = 5e-6  # below it, float32 does not resolve λ
 _PATIENCE = 5  # failed proofs in a row with no sign of progress
 _WORK_BETWEEN_CHECKS = 3 * 10**7  # vector operations between looks at the clock
@@ -32,6 +34,7 @@ _LAST_PROOF_SHARE = 0.4  # of the time limit at most; a rougher point needs a sh
 @dataclass(frozen=True, kw_only=True)
 class Mixing:
     ascent_steps: int = 2
+    start: Tensor | None = None  # a factor, which replaces the ascent unless the graph was contracted
     seed: int = 0
     progress: bool = False
     time_share: float = 0.95
@@ -48,6 +51,8 @@ class Mixing:
             factor = new_factor(size, rank, values, torch.float32).uniform_(-(3**0.5), 3**0.5, generator=generator)
             if not bounds.trivial.bound.value:  # with no positive weight, every node on one side is optimal
                 factor.fill_(1)
+            elif self.start is not None and len(self.start) == size:
+                factor = _warm(self.start, places, factor)
             elif self.ascent_steps and size >= _SMALLEST_ASCENT and not budget.expired(2 * _ASCENT_SHARE):
                 probes, limit = factor[:, :RANK_STEP].contiguous(), budget.remaining(_ASCENT_SHARE)
                 start, beta = ascend(pattern, values, bounds.degrees, probes, self.ascent_steps, limit)
@@ -132,3 +137,14 @@ class Mixing:
         earlier, state.gain = state.gain, state.gap(before, state.value)
         state.error = 0.0 if state.gain < _SUDDEN * earlier < math.inf else state.gain
         return length < wanted or not budget.steps_left
+
+
+def _warm(start: Tensor, places: Tensor, noise: Tensor) -> Tensor:
+    """The earlier factor's leading columns, in the order of the colours."""
+    start = torch.nn.functional.normalize(start, dim=1)
+    weights, turn = torch.linalg.eigh(start.T @ start)
+    start = start @ turn[:, weights >= _SPARE * weights.max()]
+    factor = torch.nn.functional.pad(noise, (0, max(start.shape[1] - noise.shape[1], 0)))
+    factor *= _WARM_NOISE / math.sqrt(noise.shape[1])
+    factor[places, : start.shape[1]] += start.to(factor)
+    return factor

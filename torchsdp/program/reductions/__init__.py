@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ..cones import Point
+from ..cones import Point, Start
 from ..program import Program
 from .base import Reduction
 from .blocks import drop_unused, split_blocks
@@ -50,6 +50,11 @@ class Reduced:
         for step in reversed(self.steps):
             ray = step.restore_ray(ray)
         return ray
+
+    def reduce_start(self, start: Start) -> Start:
+        for step in self.steps:
+            start = step.reduce_start(start)
+        return start
 
 
 def reduce(program: Program, *, may_keep_free: bool = False) -> Reduced:

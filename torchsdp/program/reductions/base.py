@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from ..cones import Point
+from ..cones import Point, Start
 from ..program import Program
 
 
@@ -26,6 +26,10 @@ class Reduction:
     def restore_dual(self, dual: Tensor) -> Tensor:
         return self.restore_ray(dual)
 
+    def reduce_start(self, start: Start) -> Start:
+        """The other way. It need be right only for an answer that was restored."""
+        return start
+
 
 @dataclass(frozen=True, eq=False)
 class FewerConstraints(Reduction):
@@ -33,3 +37,6 @@ class FewerConstraints(Reduction):
 
     def restore_ray(self, ray: Tensor) -> Tensor:
         return torch.zeros_like(self.kept, dtype=ray.dtype).masked_scatter_(self.kept, ray)
+
+    def reduce_start(self, start: Start) -> Start:
+        return start._replace(dual=start.dual[self.kept])

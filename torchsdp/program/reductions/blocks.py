@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..cones import Point, rearranged
+from ..cones import Point, Start, rearranged
 from ..program import Program
 from .base import Reduction
 
@@ -17,6 +17,9 @@ class _FewerRows(Reduction):
 
     def restore_point(self, point: Point) -> Point:
         return Point(rearranged(point.matrix, self.kept.nonzero()[:, 0], len(self.kept)))
+
+    def reduce_start(self, start: Start) -> Start:
+        return start._replace(factor=start.factor[self.kept])
 
 
 def split_blocks(program: Program) -> Reduction:

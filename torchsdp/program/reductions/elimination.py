@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..cones import Point, rearranged
+from ..cones import Point, Start, rearranged
 from ..constraints import Constraints, Sense
 from ..cost import Cost
 from ..maps import ConstraintMap
@@ -47,6 +47,12 @@ class _Eliminated(Reduction):
 
     def restore_dual(self, dual: Tensor) -> Tensor:
         return self.restore_ray(dual) + dual.new_tensor(self.prices)
+
+    def reduce_start(self, start: Start) -> Start:
+        """The new slacks start at zero."""
+        assert self.earlier.free is not None
+        dual = start.dual.new_tensor(np.delete(start.dual.cpu().numpy(), self.earlier.free.pivots[0]))
+        return Start(torch.nn.functional.pad(start.factor, (0, 0, 0, self.earlier.size - self.size)), dual)
 
 
 def _with_slacks(program: Program, rows: Tensor) -> Program:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..cones import Point, rearranged
+from ..cones import Point, Start, rearranged
 from ..constraints import Sense
 from ..cost import Cost
 from ..free import FreeVariables
@@ -69,6 +69,10 @@ class _MergedInequalities(FewerConstraints):
         moved = ray[self.pairs[0]] * (self.signs * ray[self.pairs[0]] > 0)
         return ray.index_add_(0, self.pairs[0], -moved).index_add_(0, self.pairs[1], moved * self.ratios)
 
+    def reduce_start(self, start: Start) -> Start:
+        dual = start.dual.index_add(0, self.pairs[0], start.dual[self.pairs[1]] / self.ratios)
+        return super().reduce_start(start._replace(dual=dual))
+
 
 def merge_paired_inequalities(program: Program) -> Reduction | None:
     """Of parallel inequalities, keep the tightest on each side, or one equality if those two meet."""
@@ -119,6 +123,9 @@ class _MergedVariables(Reduction):
         assert point.free is not None
         values = torch.cat([point.free, -point.free / self.ratios]).clamp(min=0)
         return Point(rearranged(point.matrix, self.places, self.size, (self.pairs.flatten(), values)))
+
+    def reduce_start(self, start: Start) -> Start:
+        return start._replace(factor=start.factor[self.places] * (self.places >= 0)[:, None])
 
 
 def merge_split_variables(program: Program) -> Reduction | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..cones import Start
 from ..program import Program
 from ..trace import rescaled
 from .base import Reduction
@@ -19,6 +20,9 @@ class _Scaled(Reduction):
 
     def restore_ray(self, ray: Tensor) -> Tensor:
         return ray * self.factors
+
+    def reduce_start(self, start: Start) -> Start:
+        return start._replace(dual=start.dual / self.factors)
 
 
 def scale_constraints(program: Program) -> Reduction | None:

@@ -1,0 +1,38 @@
+"""An earlier result as the start of a solve."""
+
+import torch
+from torch import Tensor
+
+from ..core.gibbs import DenseGibbs, Gibbs
+from ..program.cones import Start
+from ..program.program import Program
+from .result import SolveResult
+
+
+def start_from(result: SolveResult, program: Program) -> Start:
+    if not isinstance(result, SolveResult):
+        raise ValueError(f"init takes what solve returned, not a {type(result).__name__}")
+    solution = result.solution
+    given, wanted = (
+        (len(solution) if isinstance(solution, Tensor) else solution.size, len(result.dual)),
+        (program.size, len(program.b)),
+    )
+    if given != wanted:
+        sizes = ("{:,} rows and {:,} constraints".format(*each) for each in (given, wanted))
+        raise ValueError("init solved a problem of {}, but this one has {}".format(*sizes))
+    factor, dual = _narrow_factor(solution).detach().to(program.b), result.dual.detach().to(program.b)
+    if not (factor.isfinite().all() and dual.isfinite().all()):
+        raise ValueError(f"init holds numbers that are not finite, since its run ended {result.status}; leave it out")
+    return Start(factor, program.sign * dual)
+
+
+def _narrow_factor(solution: Gibbs | Tensor) -> Tensor:
+    """Blocks share their columns, since nothing reads the entries between them."""
+    if isinstance(solution, Tensor):
+        return solution.clamp(min=0).sqrt()[:, None]
+    if not isinstance(solution, DenseGibbs):
+        return solution.factor
+    blocks = solution.blocks
+    rows, columns = blocks.coordinates()
+    roots = blocks.map_spectrum(solution.flat, lambda values: values.clamp(min=0).sqrt())
+    return torch.index_put(roots.new_zeros(blocks.size, blocks.largest), (rows, blocks.places[columns]), roots)

@@ -1,0 +1,1 @@
+"""An augmented Lagrangian on X = VVᵀ, for large sparse programs."""

@@ -1,0 +1,128 @@
+"""Constraints that the factor keeps exactly, since moving back onto them is cheap.
+
+A sphere is Σ a_i X_ii = b with positive a and b: one diagonal entry, a trace, or an entry and its slack. A frame is a
+small diagonal block that is fixed to a multiple of I. No row of X lies in two of them.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...kernels import Pattern, factor
+from ...linalg.blocks import component_labels
+from ...program.constraints import Constraints
+
+_LARGEST_FRAME = 32  # rows; a frame's work grows with their square
+_NEAR, _MOST_PASSES = 1.5, 60  # Newton and Schulz's iteration converges quickly for a Gram matrix below the first
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """The constraints `numbers`, whose matrices have `coefficients` on `pattern`, no two on one entry."""
+
+    numbers: Tensor
+    pattern: Pattern
+    owners: Tensor  # of each entry, as a place in `numbers`
+    coefficients: Tensor
+    b: Tensor
+    # The rest serve frames, and are None without any.
+    is_framed: Tensor | None  # of each entry
+    identity: Tensor | None  # on the pattern
+    sizes: Tensor | None  # the multiple of I in each entry's frame
+
+    def to(self, dtype: torch.dtype) -> "Kept":
+        names = ("coefficients", "b") if self.is_framed is None else ("coefficients", "b", "identity", "sizes")
+        return dataclasses.replace(self, **{name: getattr(self, name).to(dtype) for name in names})
+
+    def _sums(self, values: Tensor) -> Tensor:
+        return torch.zeros_like(self.b).index_add_(0, self.owners, values)
+
+    def weights(self, block: Tensor) -> Tensor:
+        """For `project`: the reciprocal of twice the squared length of each constraint's normal A V."""
+        lengths = torch.linalg.vector_norm(block, dim=1).square_().index_select(0, self.pattern.columns)
+        return 0.5 / self._sums(lengths.mul_(self.coefficients.square()))
+
+    def project(self, block: Tensor, weights: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """Make `vector` tangent at `block`, in place. Returns the multipliers y that took, and −y·A on the pattern."""
+        dual = self._sums(factor.sampled(self.pattern, vector, block)[1].mul_(self.coefficients)).mul_(weights)
+        values = dual.index_select(0, self.owners).mul_(self.coefficients).neg_()
+        factor.product(self.pattern, values, block, vector)
+        return dual, values
+
+    def bend(self, values: Tensor, step: Tensor, onto: Tensor) -> None:
+        """Add the multipliers' part of the slack times the step: what moving back onto the constraints will cost."""
+        factor.product(self.pattern, values, step, onto)
+
+    def retract(self, block: Tensor) -> Tensor:
+        """The nearest factor that keeps the constraints. The block may be changed."""
+        rows, columns = self.pattern.rows, self.pattern.columns
+        for _ in range(_MOST_PASSES):
+            gram = factor.sampled(self.pattern, block)[0]
+            ratios = (self.b / self._sums(gram * self.coefficients)).sqrt_().index_select(0, self.owners)
+            if self.is_framed is None or self.identity is None or self.sizes is None:
+                is_whole = len(rows) == len(block)
+                return block.mul_(
+                    (ratios if is_whole else block.new_ones(len(block)).index_copy_(0, rows, ratios))[:, None]
+                )
+            gram /= self.sizes
+            error = float(torch.where(self.is_framed, gram - self.identity, 0).abs_().max())
+            if error * _LARGEST_FRAME**0.5 > _NEAR - 1:
+                shrink = (_NEAR / self.pattern.row_sums(gram.abs()).clamp_(min=_NEAR)).sqrt_()
+                step = (3 * self.identity - gram * shrink[rows] * shrink[columns]) * shrink[columns]
+            else:
+                step = gram.neg_().add_(self.identity, alpha=3)
+            change = torch.where(self.is_framed, step.mul_(0.5), ratios).sub_(self.identity)
+            block = factor.product(self.pattern, change, block, block.clone())
+            if not error**2 > torch.finfo(block.dtype).eps:
+                break
+        return block
+
+
+def find_kept(constraints: Constraints, b: Tensor, taken: Tensor | None) -> Kept | None:
+    """They stay clear of the rows that are `taken`."""
+    (owners, rows, columns), values, count = constraints.index, constraints.values, len(constraints)
+    is_plain = ~constraints.is_inequality
+    is_plain[constraints.owners] = False
+    lengths = torch.bincount(owners, minlength=count)
+    is_fit = (rows == columns) & (values * b[owners] > 0)
+    if taken is not None:
+        is_fit &= ~torch.isin(rows, taken)
+    is_sphere = is_plain & (lengths > 0) & (torch.bincount(owners[is_fit], minlength=count) == lengths)
+    if not is_sphere.any():
+        return None
+    # Of spheres that share a row, the shortest has it.
+    own, priority = is_sphere[owners], lengths * count + torch.arange(count, device=b.device)
+    first = priority.new_zeros(constraints.size)
+    first.scatter_reduce_(0, rows[own], priority[owners[own]], "amin", include_self=False)
+    is_sphere[owners[own & (first[rows] != priority[owners])]] = False
+
+    fixed, own = values.new_zeros(constraints.size), (is_sphere & (lengths == 1))[owners]
+    fixed[rows[own]] = b[owners[own]] / values[own]
+    is_zero = (is_plain & (lengths == 2) & (b == 0))[owners] & (rows != columns)
+    is_zero &= (fixed[rows] > 0) & (fixed[rows] == fixed[columns])
+    is_framed = _in_frames(rows[is_zero], columns[is_zero], constraints.size)
+    is_kept = is_sphere.index_fill(0, owners[is_zero & is_framed[rows]], True)
+
+    own = is_kept[owners].nonzero()[:, 0]
+    own = own[torch.argsort(rows[own] * constraints.size + columns[own])]
+    pattern = Pattern(rows[own], columns[own], (constraints.size, constraints.size))
+    frames: tuple[Tensor | None, ...] = None, None, None
+    if is_framed.any():
+        frames = is_framed[pattern.rows], (pattern.rows == pattern.columns).double(), fixed[pattern.rows]
+    return Kept(
+        is_kept.nonzero()[:, 0], pattern, (is_kept.cumsum(0) - 1)[owners[own]], values[own], b[is_kept], *frames
+    )
+
+
+def _in_frames(rows: Tensor, columns: Tensor, size: int) -> Tensor:
+    """Which rows lie in a small component of these entries that holds each of its pairs once."""
+    if not len(rows):
+        return torch.zeros(size, dtype=torch.bool, device=rows.device)
+    pattern = Pattern.merge(rows, columns, (size, size))[0]
+    labels = torch.from_numpy(component_labels(pattern)).to(rows.device, torch.long)
+    members = torch.bincount(labels)
+    given, distinct = (torch.bincount(labels[each], minlength=len(members)) for each in (rows, pattern.rows))
+    is_full = (given == distinct) & (given == members * (members - 1))
+    return (is_full & (members > 1) & (members <= _LARGEST_FRAME))[labels]
