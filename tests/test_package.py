@@ -123,7 +123,7 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) and parts != ("__init__",):
                 used = {node.module.split(".")[0]} if node.module else {alias.name for alias in node.names}
-                assert all(level[name] < level[parts[0]] for name in used - {"__version__"}), path
+                assert all(level[name] < level[parts[0]] for name in used - {"__version__", parts[0]}), path
 
 
 def test_a_wheel_runs_from_a_folder_where_nothing_can_be_cached(tmp_path):

@@ -20,8 +20,8 @@ from .state import LowRankState
 
 # The slack is likely to be definite once the gradient is below a few margins. With no penalty, its eigenvalues err
 # only by the gradient's square.
-_MARGINS, _ROOT_MARGINS = 3.0, 0.3
-_STRICTER, _STRICTEST = 0.6, 1e-5  # after each refusal
+_MARGINS, _ROOT_MARGINS = 2.0, 0.3
+_STRICTER, _UNSEEN, _STRICTEST = 0.85, 0.7, 1e-5  # after each refusal
 _FINEST_IN_FLOAT32, _SETTLED = 1e-6, 1e-3  # margins, and the gradient from which they matter
 _PROGRESS, _PATIENCE, _LEAST_ROUND = (
     0.7,
@@ -70,6 +70,8 @@ class LowRankMethod:
             reading = run.reading = run.state.descend(budget, self.time_share)
             budget.steps += 1
             run.was_ready = max(_errors(run, reading)) <= 1
+            if run.was_ready and run.state.lowest < -reading.margin and not budget.exhausted(self.time_share):
+                run.was_ready = not _finds_fault(run, reading, is_last=True)
             if not run.was_ready:
                 run.end = Status.STALLED if run.state.steps >= self.most_steps else _hopeless(run, reading)
             has_ray = abs(reading.price) > run.ray_price
@@ -118,12 +120,19 @@ def _heed(run: Run, reading: Reading, last: Verdict[object]) -> None:
         state.gauge.understatement *= last.feasibility / reading.feasibility
         if last.gap <= goal.gap:
             return
-    width = state.here.block.shape[1]
-    state.look(reading)
+    if not _finds_fault(run, reading, is_last=False) or state.lowest > -reading.margin:
+        run.strictness *= _UNSEEN
+
+
+def _finds_fault(run: Run, reading: Reading, is_last: bool) -> bool:
+    state, width = run.state, run.state.here.block.shape[1]
+    if not state.look(reading, True, is_last):
+        return False
     if state.here.block.shape[1] > width:
         run.least_errors, run.idle = (math.inf, math.inf), 0
     else:
         run.strictness *= _STRICTER
+    return True
 
 
 def _prepare(run: Run, reading: Reading) -> None:

@@ -15,6 +15,7 @@ from .form import Form
 
 _SPARE = 1e-3  # of the mean column's weight
 _FIRST_DEGREE, _LEAST_DEGREE, _DEGREE_GROWTH = 8, 4, 4.0  # of the filter's pieces
+_LOW, _SHARPNESS, _MOST_DEGREE = 2.0, 3.0, 3000  # where the damped range starts, in levels, and its degree times √level
 _PIECE_GAIN = 5.0  # the logarithm of what one piece may amplify; more would drown all columns but one
 _LOST = 1e-6  # of the Gram matrix's largest eigenvalue
 _OVERSHOOT = 1.01  # of the spectrum's upper end, for rounding
@@ -49,13 +50,18 @@ def resized(block: Tensor, columns: int) -> Tensor:
     return torch.nn.functional.pad(block, (0, width - block.shape[1])).contiguous()
 
 
-def lowest(form: Form, slack: Tensor, sizes: Tensor, start: Tensor, degree: int) -> Negatives:
-    """Ritz pairs from a Chebyshev polynomial that is small wherever the slack, with unit rows, is positive."""
+def degree_for(level: float) -> int:
+    return int(min(_SHARPNESS / math.sqrt(level), _MOST_DEGREE)) + _FIRST_DEGREE
+
+
+def lowest(form: Form, slack: Tensor, sizes: Tensor, start: Tensor, level: float) -> Negatives:
+    """Ritz pairs of the slack with unit rows, good to about `level`, from a polynomial that is small above that."""
     (matrix, top), roots = _with_unit_rows(form, slack, sizes), sizes.sqrt()[:, None]
-    block, done, piece = start, 0, _FIRST_DEGREE
+    block, done, piece, degree = start, 0, _FIRST_DEGREE, degree_for(level)
+    centre, radius = (top + (low := min(_LOW * level, top / 2))) / 2, (top - low) / 2
     while done < degree:
         piece = min(piece, degree - done)
-        block = kernels.apply_series(matrix, Series((0.0,) * piece + (1.0,), top / 2, top / 2), block / block.norm())
+        block = kernels.apply_series(matrix, Series((0.0,) * piece + (1.0,), centre, radius), block / block.norm())
         if not (growth := float(block.norm())) < math.inf:
             return Negatives(sizes[:0], start[:, :0])
         block = block @ _whitening(block / growth).to(block.dtype)

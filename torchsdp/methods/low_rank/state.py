@@ -27,9 +27,9 @@ _BALANCE_RATE, _BALANCES = 0.1, (0.05, 1.5)
 _RUNAWAY = 1e4  # growth of the value's terms within a round, at which it ends before float32 overflows
 _EARLY_ROUNDS, _MEASURE_EVERY = 4, 4
 _MARGIN_BAND = 0.8, 1.15  # of the wanted margin, within which the shifts stay as they are
-_LEAST_DEGREE, _MOST_DEGREE = 8, 1000  # of the filter that looks for negative eigenvalues
-_LOOK_STEPS, _DEGREES_PER_STEP = 50, 1.0  # at one cache line a row: the descent that comes between two looks
+_LOOK_STEPS, _DEGREES_PER_STEP = 50, 2.0  # at one cache line a row: the descent that comes between two looks
 _PROBES, _GROWTH, _SPARE_COLUMNS, _WASTED_COLUMNS = 16, 0.25, 4, 24
+_HARMLESS, _WORTH_ESCAPING = 0.9, 0.3  # negative eigenvalues, as shares of the margin and of a look's level
 _STEPS_BEFORE_FACTORING, _SHIFT_FALL = 40, 64.0
 
 
@@ -49,6 +49,7 @@ class LowRankState:
     last_steps: int = 0  # of the last round
     looked_at: int = 0  # these two count steps
     factored_at: int = 0
+    lowest: float = 0.0  # the Ritz value of the last look
     factoring: Factoring | None = None
 
     @property
@@ -127,15 +128,24 @@ class LowRankState:
 
     def is_time_to_look(self, reading: Reading) -> bool:
         lines = self.here.block.shape[1] / _PROBES
-        return (self.steps - self.looked_at) * lines >= _LOOK_STEPS + _degree(reading) / _DEGREES_PER_STEP
+        return (self.steps - self.looked_at) * lines >= _LOOK_STEPS + rank.degree_for(
+            max(reading.margin, reading.stationarity)
+        ) / _DEGREES_PER_STEP
 
-    def look(self, reading: Reading) -> None:
-        """Escape along the slack's negative eigenvectors, in spare columns or new ones."""
+    def look(self, reading: Reading, is_fine: bool = False, is_last: bool = False) -> bool:
+        """Escape along the slack's negative eigenvectors, in spare columns or new ones.
+
+        Returns False, with the position as it was, if `is_last` and nothing there would stop a proof.
+        """
         form, descent, sizes, width = self.form, self.descent, self.metric.sizes, self.here.block.shape[1]
         probes = padded_width(max(_PROBES, int(_GROWTH * width)), form.dtype)
         start = sizes.new_empty(form.size, probes).normal_(generator=self.generator)
-        found = rank.lowest(form, self.slack, sizes, start, _degree(reading))
-        count = int((found.values < -max(reading.margin / 2, reading.stationarity)).sum())
+        level = reading.margin if is_fine else max(reading.margin, reading.stationarity)
+        found = rank.lowest(form, self.slack, sizes, start, level)
+        self.lowest = float(found.values[0]) if len(found.values) else 0.0
+        if is_last and self.lowest > -_HARMLESS * reading.margin:
+            return False
+        count = int((found.values < -_WORTH_ESCAPING * level).sum())
         block, used = rank.principal(self.here.block, sizes, form.program.cones.blocks)
         if count and used + 1 >= width:
             block = rank.resized(block, max(width, min(used + max(count, _SPARE_COLUMNS), self.most_columns)))
@@ -149,8 +159,4 @@ class LowRankState:
             direction[:, used : used + count] = found.vectors[:, :count] * (-found.values[:count]).sqrt().to(block)
             direction *= torch.where((direction * self.here.gradient).sum(0) > 0, -1, 1)
             self.here = descent.move(self.here, direction, 1.0)[0] or self.here
-
-
-def _degree(reading: Reading) -> int:
-    """What tells an eigenvalue of the size that matters now from zero."""
-    return int(min(2 / math.sqrt(max(reading.margin, reading.stationarity)), _MOST_DEGREE)) + _LEAST_DEGREE
+        return True
