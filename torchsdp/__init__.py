@@ -54,11 +54,17 @@ if TYPE_CHECKING:
     from .maxcut.quadratic import solve_qubo as solve_qubo
     from .maxcut.result import MaxCutResult as MaxCutResult
     from .maxcut.solve import solve_maxcut as solve_maxcut
+    from .partition.result import BisectionResult as BisectionResult
+    from .partition.result import MaxKCutResult as MaxKCutResult
+    from .partition.solve import solve_bisection as solve_bisection
+    from .partition.solve import solve_max_k_cut as solve_max_k_cut
     from .permsync.generator import sync_instance as sync_instance
     from .permsync.result import SyncResult as SyncResult
     from .permsync.solve import synchronize as synchronize
     from .permsync.strong import StrongSync as StrongSync
     from .permsync.weak import WeakSync as WeakSync
+    from .rotations.result import RotationsResult as RotationsResult
+    from .rotations.solve import synchronize_rotations as synchronize_rotations
     from .runtime.status import ConvergenceWarning as ConvergenceWarning
     from .runtime.status import Status as Status
     from .transport.clouds import PointClouds as PointClouds
@@ -101,6 +107,10 @@ _NAMES = {
     "maxcut.quadratic": ("QuadraticResult", "solve_ising", "solve_qubo"),
     "maxcut.result": ("MaxCutResult",),
     "maxcut.solve": ("solve_maxcut",),
+    "partition.result": ("BisectionResult", "MaxKCutResult"),
+    "partition.solve": ("solve_bisection", "solve_max_k_cut"),
+    "rotations.result": ("RotationsResult",),
+    "rotations.solve": ("synchronize_rotations",),
     "permsync.generator": ("sync_instance",),
     "permsync.result": ("SyncResult",),
     "permsync.solve": ("synchronize",),

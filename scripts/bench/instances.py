@@ -1,6 +1,7 @@
 """Large sparse SDPs, built from a seed or a graph."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -38,6 +39,16 @@ def rotations(nodes: int, seed: int = 0) -> ts.SDP:
     pinned = (3 * np.arange(nodes)[:, None] + np.stack(np.triu_indices(3))[:, None]).reshape(2, -1)
     A = symmetric(np.vstack([np.arange(6 * nodes), pinned]), 1.0, (6 * nodes, size, size))
     return ts.SDP(cost, A, (pinned[0] == pinned[1]).astype(float))
+
+
+def pose_graph(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of a g2o file and their rotations."""
+    lines = [line.split() for line in path.read_text("ascii").splitlines() if line.startswith("EDGE")]
+    table = np.array([line[1:10] for line in lines], float)
+    edges = np.unique(table[:, :2].T, return_inverse=True)[1].reshape(2, -1)
+    if lines[0][0] == "EDGE_SE2":
+        return edges, Rotation.from_rotvec(table[:, 4:5] * [0, 0, 1]).as_matrix()[:, :2, :2]
+    return edges, Rotation.from_quat(table[:, 5:9]).as_matrix()
 
 
 def completion(side: int, seed: int = 0, rank: int = 3, seen: int = 40) -> ts.SDP:

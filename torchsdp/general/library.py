@@ -2,13 +2,12 @@
 
 import torch
 
+from ..graphs import relaxations
 from ..graphs.convert import GraphLike, as_graph
-from ..kernels import Pattern
-from ..program.constraints import Constraints
 from ..runtime import checks
 from ..runtime.types import ArrayLike
-from .constraints import RankOne, rank_one_terms, read_cost
-from .problem import SDP, program_of
+from .constraints import RankOne
+from .problem import SDP
 
 
 def lovasz_theta(graph: GraphLike, *, num_nodes: int | None = None, device: checks.Device = None) -> SDP:
@@ -50,14 +49,4 @@ def min_bisection(
         9.0
     """
     adjacency = as_graph(graph, edge_weight, num_nodes=num_nodes, device=device).adjacency
-    size, weights = len(adjacency), adjacency.values()
-    nodes, ones = torch.arange(size, device=weights.device), weights.new_ones(size)
-    index = torch.cat([adjacency.indices(), nodes.expand(2, -1)], dim=1)
-    laplacian = checks.sparse_coo(
-        index, torch.cat([-weights, Pattern.of(adjacency).row_sums(weights)]) / 4, (size, size)
-    )
-    balance, senses = rank_one_terms("A", [RankOne(ones)], size, nodes.device)[0], nodes.new_zeros(size + 1)
-    constraints = Constraints(
-        size, nodes.expand(3, -1), ones.double(), balance, nodes[-1:] + 1, senses, senses.double()
-    )
-    return SDP.of(program_of(read_cost(laplacian, None), constraints, torch.cat([ones, ones[:1] * (size % 2)])))
+    return SDP.of(relaxations.bisection(adjacency, len(adjacency)))

@@ -9,7 +9,9 @@ from ..general.result import SolveResult
 from ..linalg.blocks import Blocks
 from ..maxcut.quadratic import QuadraticResult
 from ..maxcut.result import MaxCutResult
+from ..partition.result import BisectionResult, MaxKCutResult
 from ..permsync.result import SyncResult
+from ..rotations.result import RotationsResult
 from ..runtime import checks
 from ..runtime.status import Status
 from ..transport.clouds import PointClouds, TiledPlan
@@ -17,13 +19,25 @@ from ..transport.result import TransportResult
 from . import store
 from .files import PathLike
 
-Result: TypeAlias = MaxCutResult | QuadraticResult | TransportResult | SyncResult | SolveResult
+Result: TypeAlias = (
+    MaxCutResult
+    | QuadraticResult
+    | TransportResult
+    | SyncResult
+    | SolveResult
+    | MaxKCutResult
+    | BisectionResult
+    | RotationsResult
+)
 _KINDS = {
     "maxcut": MaxCutResult,
     "quadratic": QuadraticResult,
     "transport": TransportResult,
     "sync": SyncResult,
     "sdp": SolveResult,
+    "max_k_cut": MaxKCutResult,
+    "bisection": BisectionResult,
+    "rotations": RotationsResult,
 }
 
 

@@ -13,6 +13,7 @@ from ..runtime.budget import Budget
 from ..runtime.status import Status
 from .choose import ProgramMethod, Unfit, Wishes, choose
 
+MOST_STEPS = 10_000
 _GIVEN_UP = Status.STALLED, Status.TRACE_BOUND
 
 

@@ -29,6 +29,11 @@ def begin(program: Program, goal: Goal, seed: int, start: Start | None) -> LowRa
         block, dual = _noise(form, _FIRST_COLUMNS, generator), torch.zeros_like(form.b)
     else:
         block, dual = _warm(form, start.factor, generator), form.own_dual(start.dual)
+    return state_at(exact, form, block, dual, goal, seed + 1)
+
+
+def state_at(exact: Form, form: Form, block: Tensor, dual: Tensor, goal: Goal, seed: int) -> LowRankState:
+    program, generator = form.program, torch.Generator(block.device).manual_seed(seed % 2**63)
     block, descent = form.retract(block), Descent.of(form, dual, 0.0)
     metric = measure(form, block, form.slack(form.base, dual), None)
     # Some solution has r (r + 1)/2 ≤ m, and a wider factor has no spurious minima.

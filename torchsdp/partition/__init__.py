@@ -1,0 +1,1 @@
+"""Max-k-Cut and minimum bisection: a bound from the relaxation, and a partition from its vectors."""

@@ -1,0 +1,35 @@
+"""Partitions from the relaxation's vectors."""
+
+import torch
+from torch import Tensor
+
+from ..kernels import Pattern
+
+_MOST_DRAWS, _LEAST_DRAWS, _DRAW_ENTRIES = 64, 4, 10**8  # fewer on large graphs, where they differ less
+
+
+def cut_weight(pattern: Pattern, values: Tensor, labels: Tensor) -> float:
+    return float(values @ (labels[pattern.rows] != labels[pattern.columns]).to(values)) / 2
+
+
+def _draws(pattern: Pattern, factor: Tensor, columns: int) -> range:
+    work = len(pattern) + columns * factor.numel() // 10 + 1
+    return range(min(max(_DRAW_ENTRIES // work, _LEAST_DRAWS), _MOST_DRAWS))
+
+
+def round_to_parts(pattern: Pattern, values: Tensor, factor: Tensor, parts: int, generator: torch.Generator) -> Tensor:
+    """Frieze and Jerrum's: each node goes to the nearest of k random vectors. The best of several draws."""
+    centres = (
+        factor.new_empty(factor.shape[1], parts).normal_(generator=generator) for _ in _draws(pattern, factor, parts)
+    )
+    return max(((factor @ each).argmax(1) for each in centres), key=lambda labels: cut_weight(pattern, values, labels))
+
+
+def round_to_halves(pattern: Pattern, values: Tensor, factor: Tensor, generator: torch.Generator) -> Tensor:
+    """Split at the median along a random direction. The best of several draws."""
+
+    def draw() -> Tensor:
+        order = (factor @ factor.new_empty(factor.shape[1]).normal_(generator=generator)).argsort(stable=True)
+        return torch.zeros_like(order, dtype=torch.bool).index_fill_(0, order[: len(order) // 2], True)
+
+    return min((draw() for _ in _draws(pattern, factor, 1)), key=lambda sides: cut_weight(pattern, values, sides))

@@ -1,0 +1,212 @@
+"""`solve_max_k_cut` and `solve_bisection`."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..certify.residuals import goal_for
+from ..certify.verdict import Goal
+from ..graphs import relaxations
+from ..graphs.convert import GraphLike, as_graph
+from ..kernels import Pattern
+from ..linalg.certificate import EPSILON
+from ..methods.choose import Wishes
+from ..methods.drive import MOST_STEPS, drive
+from ..program.program import Program
+from ..runtime import checks
+from ..runtime.arithmetic import full_precision
+from ..runtime.bar import IterationLog
+from ..runtime.budget import Budget
+from ..runtime.status import Status, warn_short
+from ..runtime.types import ArrayLike
+from .result import BisectionResult, MaxKCutResult
+from .rounding import cut_weight, round_to_halves, round_to_parts
+from .search import default_sweeps, improve_halves, improve_parts
+
+_RELAXATION_SHARE = 0.7  # of a time limit
+_ROUNDINGS = 8  # machine epsilons for each weight in a node's degree
+
+
+class _Relaxed(NamedTuple):
+    """Of a minimization, on the CPU."""
+
+    factor: Tensor
+    value: float
+    bound: float
+    failure_probability: float
+    status: Status
+    goal: Goal
+    gap: float
+
+
+class _Settled(NamedTuple):
+    value: float
+    bound: float
+    gap: float
+    status: Status
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+@full_precision()
+def solve_max_k_cut(
+    graph: GraphLike,
+    edge_weight: ArrayLike | None = None,
+    *,
+    k: int = 3,
+    num_nodes: int | None = None,
+    tol: float = 1e-4,
+    seed: int = 0,
+    search_sweeps: int | None = None,
+    time_limit: float | None = None,
+    device: checks.Device = None,
+    progress: bool = False,
+) -> MaxKCutResult:
+    """Maximize the weight of the edges between k parts, and bound the maximum by Frieze and Jerrum's relaxation.
+
+    Args:
+        graph, edge_weight, num_nodes: as for `as_graph`. Weights may be negative.
+        k: the number of parts, of which some may stay empty.
+        tol: the relative gap of the relaxation to certify.
+        seed: of all that is random.
+        search_sweeps: the length of the annealing; 0 keeps the best rounding.
+        time_limit: seconds for the whole call. Then, or at Ctrl-C, the best cut so far comes with a valid bound.
+        device: where to solve the relaxation. Results come back on the graph's device.
+        progress: show the relaxation's iterations on stderr.
+
+    Example:
+        >>> result = ts.solve_max_k_cut(networkx.complete_graph(6), k=3)
+        >>> result.cut, round(result.upper_bound, 2)
+        (12.0, 12.0)
+    """
+    if isinstance(edge_weight, int):
+        raise ValueError(
+            f"edge_weight must hold a weight for each edge; for the number of parts, write k={edge_weight}"
+        )
+    k, wishes = checks.integer("k", k, minimum=2), _wishes(tol, seed, search_sweeps, progress, -1.0)
+    with Budget(time_limit) as budget:
+        given = as_graph(graph, edge_weight, num_nodes=num_nodes)
+        adjacency, parts = given.adjacency.detach().double(), max(min(k, given.num_nodes), 2)
+        pattern, values = Pattern.of(adjacency.cpu()), adjacency.values().cpu()
+        program = relaxations.k_cut(adjacency.to(checks.resolve_device(device)), parts)
+        labels, ceiling = pattern.rows.new_zeros(given.num_nodes), math.fsum(values.clamp(min=0).numpy()) / 2
+        relaxed = (
+            _relaxed(program, pattern, values, wishes, budget) if ceiling else _trivial(labels[:, None] + 1, wishes)
+        )
+        if ceiling:
+            found = round_to_parts(pattern, values, relaxed.factor, parts, _generator(wishes))
+            labels = found if cut_weight(pattern, values, found) > 0 else labels
+            if sweeps := default_sweeps(pattern, parts) if search_sweeps is None else search_sweeps:
+                labels = improve_parts(pattern, values, labels, parts, sweeps, wishes.seed, budget)
+        cut = cut_weight(pattern, values, labels)
+        value, bound, gap, status = _settled("solve_max_k_cut", relaxed, -cut, -ceiling, budget)
+    return MaxKCutResult(
+        cut=cut,
+        relaxation_value=0 - value,
+        upper_bound=0 - bound,
+        gap=gap,
+        converged=status is Status.CONVERGED,
+        status=status,
+        labels=labels.to(adjacency.device),
+        nodes=given.nodes,
+        factor=relaxed.factor.to(adjacency.device, given.adjacency.dtype),
+        failure_probability=relaxed.failure_probability,
+        seconds=budget.elapsed,
+    )
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+@full_precision()
+def solve_bisection(
+    graph: GraphLike,
+    edge_weight: ArrayLike | None = None,
+    *,
+    num_nodes: int | None = None,
+    tol: float = 1e-4,
+    seed: int = 0,
+    search_sweeps: int | None = None,
+    time_limit: float | None = None,
+    device: checks.Device = None,
+    progress: bool = False,
+) -> BisectionResult:
+    """Minimize the weight of the edges between two halves, and bound the minimum by the relaxation `min_bisection`.
+
+    Args:
+        graph, edge_weight, num_nodes: as for `as_graph`. Weights may be negative.
+        tol, seed, search_sweeps, time_limit, device, progress: as for `solve_max_k_cut`.
+
+    Example:
+        >>> result = ts.solve_bisection(networkx.hypercube_graph(3))
+        >>> result.cut, round(result.lower_bound, 2)
+        (4.0, 4.0)
+    """
+    wishes = _wishes(tol, seed, search_sweeps, progress, 1.0)
+    with Budget(time_limit) as budget:
+        given = as_graph(graph, edge_weight, num_nodes=num_nodes)
+        adjacency, count = given.adjacency.detach().double(), given.num_nodes
+        size = count + count % 2  # a further node with no edge lets either half be the smaller
+        (rows, columns), values = adjacency.indices().cpu(), adjacency.values().cpu()
+        pattern, sides = Pattern(rows, columns, (size, size)), torch.arange(size, device="cpu") % 2 == 1
+        if values.any():
+            program = relaxations.bisection(adjacency.to(checks.resolve_device(device)), size)
+            relaxed = _relaxed(program, pattern, values, wishes, budget)
+            sides = round_to_halves(pattern, values, relaxed.factor, _generator(wishes))
+            if sweeps := default_sweeps(pattern, 2) if search_sweeps is None else search_sweeps:
+                sides = improve_halves(pattern, values, sides, sweeps, wishes.seed, budget)
+        else:
+            relaxed = _trivial(2 * sides[:, None] - 1, wishes)
+        cut, floor = cut_weight(pattern, values, sides), math.fsum(values.clamp(max=0).numpy()) / 2
+        value, bound, gap, status = _settled("solve_bisection", relaxed, cut, floor, budget)
+    return BisectionResult(
+        cut=cut,
+        relaxation_value=value,
+        lower_bound=bound,
+        gap=gap,
+        converged=status is Status.CONVERGED,
+        status=status,
+        partition=(sides ^ sides[:1])[:count].to(adjacency.device),
+        nodes=given.nodes,
+        factor=relaxed.factor[:count].to(adjacency.device, given.adjacency.dtype),
+        failure_probability=relaxed.failure_probability,
+        seconds=budget.elapsed,
+    )
+
+
+def _wishes(tol: float, seed: int, search_sweeps: int | None, progress: bool, sign: float) -> Wishes:
+    if search_sweeps is not None:
+        checks.integer("search_sweeps", search_sweeps, minimum=0)
+    tol, seed = checks.positive("tol", tol), checks.integer("seed", seed, minimum=0)
+    return Wishes(tol=tol, seed=seed, progress=progress, log=IterationLog(bool(progress), sign))
+
+
+def _generator(wishes: Wishes) -> torch.Generator:
+    return torch.Generator("cpu").manual_seed((wishes.seed + 1) % 2**63)
+
+
+def _relaxed(program: Program, pattern: Pattern, values: Tensor, wishes: Wishes, budget: Budget) -> _Relaxed:
+    goal = goal_for(program, wishes.tol)
+    with Budget(budget.remaining(_RELAXATION_SHARE), MOST_STEPS) as own:
+        outcome = drive(program, goal, None, wishes, own)
+    rounding = _ROUNDINGS * EPSILON * float(values.abs() @ pattern.offsets.diff()[pattern.rows].double())
+    factor, chance = outcome.verdict.answer.matrix.factor.cpu(), outcome.judge.bound.failure_probability
+    return _Relaxed(
+        factor, outcome.verdict.objective, outcome.bound - rounding, chance, outcome.status, goal, outcome.gap
+    )
+
+
+def _trivial(factor: Tensor, wishes: Wishes) -> _Relaxed:
+    return _Relaxed(factor.double(), 0.0, 0.0, 0.0, Status.CONVERGED, Goal(gap=wishes.tol), 0.0)
+
+
+def _settled(what: str, relaxed: _Relaxed, cut: float, plain_bound: float, budget: Budget) -> _Settled:
+    """With what the partition and the weights' signs add to the relaxation, and a warning if it is still short."""
+    goal, bound = relaxed.goal, min(max(relaxed.bound, plain_bound), cut)
+    gap = min(relaxed.gap, goal.gap_between(cut, bound))
+    status = Status.CONVERGED if goal.gap_between(cut, bound) <= goal.gap else relaxed.status
+    status = Status.INTERRUPTED if budget.expired() is Status.INTERRUPTED else status
+    if status is not Status.CONVERGED:
+        warn_short(what, status, "a gap of", gap, goal.gap)
+    return _Settled(min(max(relaxed.value, bound), cut), bound, gap, status)

@@ -1,0 +1,1 @@
+"""Rotation synchronization: the rotations that best explain noisy measurements between pairs."""

@@ -1,0 +1,106 @@
+"""`synchronize_rotations`."""
+
+import torch
+from torch import Tensor
+
+from ..certify.verdict import Goal
+from ..linalg.certificate import EPSILON
+from ..methods.choose import Wishes
+from ..methods.drive import MOST_STEPS, drive
+from ..methods.low_rank.polish import polish
+from ..runtime import checks
+from ..runtime.arithmetic import full_precision
+from ..runtime.bar import IterationLog
+from ..runtime.budget import Budget
+from ..runtime.status import Status, warn_short
+from ..runtime.types import ArrayLike
+from .measurements import Measurements
+from .result import RotationsResult
+from .rounding import anchored, nearest_rotations, round_to_rotations
+
+_RESOLUTION = 1e-10  # of the mean weight, for each row of X: what a proof in float64 can tell apart
+_RELAXATION_SHARE = 0.8  # of a time limit
+_POLISH = 1e-3  # of the tolerance
+_ROUNDINGS = 8  # machine epsilons of C's entries, for forming them
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+@full_precision()
+def synchronize_rotations(
+    edge_index: ArrayLike,
+    relative: ArrayLike,
+    weight: ArrayLike | None = None,
+    *,
+    num_nodes: int | None = None,
+    tol: float = 1e-4,
+    seed: int = 0,
+    time_limit: float | None = None,
+    device: checks.Device = None,
+    progress: bool = False,
+) -> RotationsResult:
+    """Minimize Σ w_ij ‖R_j − R_i R_ij‖²_F over rotations of any dimension, and bound the minimum.
+
+    Args:
+        edge_index: (2, edges), with i above j. Every listed edge counts, also a repeated or a reversed one.
+        relative: (edges, d, d), the measurements R_ij, with R_j ≈ R_i R_ij. They need not be exactly orthogonal.
+        weight: one number of at least 0 for each edge; by default 1.
+        num_nodes: by default the largest node plus one.
+        tol: the relative gap of the relaxation to certify.
+        seed: of all that is random.
+        time_limit: seconds for the whole call. Then, or at Ctrl-C, the best rotations so far come with a valid bound.
+        device: where to work. Results come back on the device of `relative`.
+        progress: show the relaxation's iterations on stderr.
+
+    Example:
+        >>> quarter = torch.tensor([[0.0, -1.0], [1.0, 0.0]])
+        >>> result = ts.synchronize_rotations([[0, 1, 2], [1, 2, 0]], quarter.expand(3, 2, 2))
+        >>> round(result.cost, 3), result.gap <= 1e-4  # each edge misses by 30°
+        (1.608, True)
+    """
+    tol, seed = checks.positive("tol", tol), checks.integer("seed", seed, minimum=0)
+    with Budget(time_limit) as budget:
+        given = checks.as_float("relative", relative).to_dense()
+        data = Measurements.read(edge_index, given.to(checks.resolve_device(device)), weight, num_nodes)
+        rotations = torch.eye(data.dimension, dtype=torch.float64, device=data.edges.device).repeat(data.size, 1, 1)
+        costs, weights = data.costs(rotations), data.weights[data.is_link]
+        resolution = _RESOLUTION * data.size * data.dimension * float(weights.mean()) if len(weights) else 0.0
+        goal = Goal(gap=tol, feasibility=tol, floor=resolution / tol)
+        bound, chance, status = float(costs.sum()), 0.0, Status.CONVERGED
+        if len(weights) and data.dimension > 1:  # otherwise all rotations cost the same
+            wishes = Wishes(tol=tol, seed=seed, progress=progress, log=IterationLog(bool(progress)))
+            rotations, bound, chance, status = _solve(data, goal, wishes, budget)
+            bound += float(costs[~data.is_link].sum())
+        cost = float(data.costs(rotations).sum())
+        gap = goal.gap_between(cost, bound := min(bound, cost))
+        status = (
+            Status.INTERRUPTED if budget.expired() is Status.INTERRUPTED else Status.CONVERGED if gap <= tol else status
+        )
+    if status is not Status.CONVERGED:
+        warn_short("synchronize_rotations", status, "a gap of", gap, tol)
+    return RotationsResult(
+        cost=cost,
+        lower_bound=bound,
+        gap=gap,
+        converged=status is Status.CONVERGED,
+        status=status,
+        rotations=rotations.to(given),
+        failure_probability=chance,
+        seconds=budget.elapsed,
+    )
+
+
+def _solve(data: Measurements, goal: Goal, wishes: Wishes, budget: Budget) -> tuple[Tensor, float, float, Status]:
+    """The rotations, and for the links a bound, its chance of error, and why the relaxation ended."""
+    program, d = data.relaxation(), data.dimension
+    with Budget(budget.remaining(_RELAXATION_SHARE), MOST_STEPS) as own:
+        outcome = drive(program, goal, "low_rank", wishes, own)
+    rounding = _ROUNDINGS * EPSILON * float(program.cost.values.abs().sum())
+    proved = max(outcome.bound - rounding, 0.0), outcome.judge.bound.failure_probability, outcome.status
+    rotations = round_to_rotations(outcome.verdict.answer.matrix.factor, data.components, d)
+    del outcome  # its proofs hold as much memory as the polish needs
+    if not budget.expired():
+        factor = polish(program, rotations.mT.reshape(-1, d), _POLISH * goal.gap, goal.floor, budget)
+        polished = nearest_rotations(factor.reshape(-1, d, d).mT)
+        rotations = min(polished, rotations, key=lambda each: float(data.costs(each).sum()))
+    return anchored(rotations, data.components), *proved
