@@ -10,6 +10,11 @@ from torch import Tensor
 from ..runtime.checks import spend_sparse_notices
 
 
+def distinct(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """The sorted distinct keys, and the place of each given one among them."""
+    return torch.unique(keys, return_inverse=True)
+
+
 @dataclass(eq=False)
 class Pattern:
     """Where a sparse matrix has entries, sorted by row and then column. Its CSR forms are built once."""
@@ -28,9 +33,20 @@ class Pattern:
     @classmethod
     def merge(cls, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> tuple["Pattern", Tensor]:
         """The pattern of unsorted entries with repeats, and the slot of each entry in it."""
-        width = max(shape[1], 1)
-        keys, slots = torch.unique(rows * width + columns, return_inverse=True)
-        return cls(keys // width, keys % width, shape), slots
+        keys, slots = distinct(rows * max(shape[1], 1) + columns)
+        return cls._of_keys(keys, shape), slots
+
+    @classmethod
+    def union(cls, parts: list[Tensor], size: int) -> tuple["Pattern", list[Tensor]]:
+        """The square pattern of several (2, entries) indices, and the slots of each."""
+        keys, slots = distinct(torch.cat([rows * size + columns for rows, columns in parts]))
+        return cls._of_keys(keys, (size, size)), list(slots.split([part.shape[1] for part in parts]))
+
+    @classmethod
+    def _of_keys(cls, keys: Tensor, shape: tuple[int, int]) -> "Pattern":
+        """The keys become its columns."""
+        rows = keys // max(shape[1], 1)
+        return cls(rows, keys.sub_(rows, alpha=max(shape[1], 1)), shape)
 
     def __len__(self) -> int:
         return len(self.rows)

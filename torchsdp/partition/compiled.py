@@ -20,26 +20,29 @@ def anneal_labels(
     columns: Array,
     values: Array,
     labels: Array,
+    inside: Array,
     temperatures: Array,
     noise: Array,
     state: Array,
-    inside: Array,
 ) -> int:
-    """Each node draws its part anew, for Gumbel `noise`. `inside` has a place for each part. Counts the last moves."""
-    moves = 0
+    """Each node draws its part anew, for Gumbel `noise`. Returns how many moved in the last sweep.
+
+    `inside` holds each node's weight to each part, and stays so.
+    """
+    moves, parts = 0, inside.shape[1]
     for temperature in temperatures:
         moves = 0
-        for node in range(len(labels)):
-            place = _place(state, len(noise) - len(inside) - 1)
-            for part in range(len(inside)):
-                inside[part] = -temperature * noise[place + part]
-            for entry in range(offsets[node], offsets[node + 1]):
-                inside[labels[columns[entry]]] += values[entry]
-            best = labels[node]
-            for part in range(len(inside)):
-                best = part if inside[part] < inside[best] else best
-            moves += best != labels[node]
-            labels[node] = best
+        for node in range(np.uint64(len(labels))):
+            place, own = np.uint64(_place(state, len(noise) - parts - 1)), labels[node]
+            best, least = own, inside[node, own] - temperature * noise[place + own]
+            for part in range(np.uint64(parts)):
+                drawn = inside[node, part] - temperature * noise[place + part]
+                best, least = part if drawn < least else best, min(drawn, least)
+            if best != own:
+                labels[node], moves = best, moves + 1
+                for entry in range(offsets[node], offsets[node + np.uint64(1)]):
+                    inside[columns[entry], own] -= values[entry]
+                    inside[columns[entry], best] += values[entry]
     return moves
 
 

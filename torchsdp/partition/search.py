@@ -16,11 +16,11 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Array = np.ndarray
-_WORK, _LEAST_SWEEPS, _MOST_SWEEPS = 4 * 10**7, 50, 2000  # entries that one run reads in all
+_WORK, _LEAST_SWEEPS, _MOST_SWEEPS = 4 * 10**8, 50, 5000  # the first counts nodes times parts, over a run
 _WORK_BETWEEN_CHECKS = 10**7
 # The runs' first temperatures, in units of a node's typical field. Cold ones keep the relaxation's large shapes.
-_HEATS_OF_PARTS, _HEATS_OF_HALVES = (0.3, 0.15), (0.8, 0.6, 0.45, 0.3)
-_COLDEST = 0.1  # of the median weight
+_HEATS_OF_PARTS, _HEATS_OF_HALVES = (0.28, 0.17), (0.8, 0.6, 0.45, 0.3)
+_COLDEST = 0.13  # of the median weight
 _NOISE = 2**16
 _LOOSEST = 0.02  # of the nodes, by which the halves may differ at first
 _MOST_GREEDY_SWEEPS, _MOST_SWAPS, _SWAP_CHOICES = 100, 200, 16
@@ -28,7 +28,7 @@ _DUST = 1e-12  # of the largest weight; a smaller gain is rounding
 
 
 def default_sweeps(pattern: Pattern, parts: int) -> int:
-    return min(max(_WORK // (len(pattern) + 2 * parts * pattern.shape[0]), _LEAST_SWEEPS), _MOST_SWEEPS)
+    return min(max(_WORK // (len(pattern) // 8 + parts * pattern.shape[0]), _LEAST_SWEEPS), _MOST_SWEEPS)
 
 
 def _temperatures(pattern: Pattern, values: Tensor, heat: float, sweeps: int) -> Array:
@@ -57,15 +57,20 @@ def improve_parts(
     graph = *padded_csr(pattern), values.numpy()
     schedules = [np.zeros(0), *(_temperatures(pattern, values, heat, sweeps) for heat in _HEATS_OF_PARTS)]
 
+    start = values.new_zeros(len(labels), parts).index_put_(
+        (pattern.rows, labels[pattern.columns]), values, accumulate=True
+    )
+
     def run(number: int) -> Array:
-        random, found, temperatures = np.random.default_rng([seed, number]), labels.numpy().copy(), schedules[number]
-        rest = random.gumbel(size=_NOISE + parts), random.integers(2**63, size=1, dtype=np.uint64), np.empty(parts)
+        random, temperatures = np.random.default_rng([seed, number]), schedules[number]
+        found = labels.numpy().astype(np.uint64), start.numpy().copy()
+        rest = random.gumbel(size=_NOISE + parts), random.integers(2**63, size=1, dtype=np.uint64)
         for stretch in _stretches(pattern, len(temperatures), budget):
-            anneal_labels(*graph, found, temperatures[stretch], *rest)
+            anneal_labels(*graph, *found, temperatures[stretch], *rest)
         for _ in range(_MOST_GREEDY_SWEEPS):
-            if not anneal_labels(*graph, found, np.zeros(1), *rest):
+            if not anneal_labels(*graph, *found, np.zeros(1), *rest):
                 break
-        return found
+        return found[0].astype(np.int64)
 
     found = [torch.from_numpy(run(0)), *_each(lambda number: run(number + 1), len(_HEATS_OF_PARTS))]
     return max(found, key=lambda each: cut_weight(pattern, values, each))

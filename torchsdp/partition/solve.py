@@ -19,6 +19,7 @@ from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
+from ..runtime.memory import require_memory
 from ..runtime.status import Status, warn_short
 from ..runtime.types import ArrayLike
 from .result import BisectionResult, MaxKCutResult
@@ -26,6 +27,7 @@ from .rounding import cut_weight, round_to_halves, round_to_parts
 from .search import default_sweeps, improve_halves, improve_parts
 
 _RELAXATION_SHARE = 0.7  # of a time limit
+_BYTES_PER_CHOICE = 32  # for each node and part
 _ROUNDINGS = 8  # machine epsilons for each weight in a node's degree
 
 
@@ -57,7 +59,7 @@ def solve_max_k_cut(
     *,
     k: int = 3,
     num_nodes: int | None = None,
-    tol: float = 1e-4,
+    tol: float = 1e-3,
     seed: int = 0,
     search_sweeps: int | None = None,
     time_limit: float | None = None,
@@ -78,7 +80,7 @@ def solve_max_k_cut(
 
     Example:
         >>> result = ts.solve_max_k_cut(networkx.complete_graph(6), k=3)
-        >>> result.cut, round(result.upper_bound, 2)
+        >>> result.cut, round(result.upper_bound, 1)
         (12.0, 12.0)
     """
     if isinstance(edge_weight, int):
@@ -90,6 +92,7 @@ def solve_max_k_cut(
         given = as_graph(graph, edge_weight, num_nodes=num_nodes)
         adjacency, parts = given.adjacency.detach().double(), max(min(k, given.num_nodes), 2)
         pattern, values = Pattern.of(adjacency.cpu()), adjacency.values().cpu()
+        require_memory(_BYTES_PER_CHOICE * parts * given.num_nodes, f"a search over {parts:,} parts")
         program = relaxations.k_cut(adjacency.to(checks.resolve_device(device)), parts)
         labels, ceiling = pattern.rows.new_zeros(given.num_nodes), math.fsum(values.clamp(min=0).numpy()) / 2
         relaxed = (
@@ -125,7 +128,7 @@ def solve_bisection(
     edge_weight: ArrayLike | None = None,
     *,
     num_nodes: int | None = None,
-    tol: float = 1e-4,
+    tol: float = 1e-3,
     seed: int = 0,
     search_sweeps: int | None = None,
     time_limit: float | None = None,
@@ -140,7 +143,7 @@ def solve_bisection(
 
     Example:
         >>> result = ts.solve_bisection(networkx.hypercube_graph(3))
-        >>> result.cut, round(result.lower_bound, 2)
+        >>> result.cut, round(result.lower_bound, 1)
         (4.0, 4.0)
     """
     wishes = _wishes(tol, seed, search_sweeps, progress, 1.0)

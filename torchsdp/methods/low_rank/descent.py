@@ -45,6 +45,7 @@ class Position:
 class Descent:
     form: Form
     cost: Tensor  # values on the form's pattern
+    prices: Tensor  # the same for its readings
     dual: Tensor
     penalties: Tensor
     weight: float  # about the size of what cancels in the value
@@ -55,10 +56,11 @@ class Descent:
 
     @classmethod
     def of(cls, form: Form, dual: Tensor, weight: float) -> "Descent":
-        return cls(form, form.base, dual, torch.ones_like(dual), weight)
+        return cls(form, form.base, form.prices(form.base), dual, torch.ones_like(dual), weight)
 
     def lower_cost(self, shifts: Tensor) -> None:
         self.cost, self.shifts = self.form.base.index_add(0, self.form.diagonal_slots, shifts, alpha=-1), shifts
+        self.prices = self.form.prices(self.cost)
 
     def forget(self) -> None:
         self.pairs.clear()
@@ -115,12 +117,10 @@ class Descent:
             form.face.project(direction)
         if kept is not None:
             kept.project(here.block, here.kept_weights, direction)
-        linear, square, product = form.along(here.block, here.images, direction)
-        if kept is not None:
-            kept.bend(here.kept_values, direction, product)
-        if self.shifts is not None:
-            product.addcmul_(self.shifts[:, None], direction, value=-1)
-        slope, curvature = 2 * sign * dot(here.gradient, direction), dot(product, direction)
+        linear, square, readings = form.along(here.block, here.images, direction)
+        slope, curvature = 2 * sign * dot(here.gradient, direction), dot(self.prices, readings)
+        if kept is not None:  # what moving back onto the constraints will cost
+            curvature += dot(here.kept_values, readings.index_select(0, form.kept_readings).mul_(form.kept_repeats))
         if not (reach := dot(direction, direction)) > 0:
             return None, 0.0
         longest = _LONGEST * math.sqrt(max(dot(here.block, here.block), _SHORTEST) / reach)

@@ -1,6 +1,6 @@
 """A program as the low-rank method reads it: in units near 1, with every inequality as ≤, and on shared patterns.
 
-The *readings* of X are its entries in the constraints' upper triangle, then uᵀXu for each rank-one term. The slack's
+The *readings* of X are its entries in the upper triangle of `pattern`, then uᵀXu for each rank-one term. The slack's
 *values* are its entries on `pattern`, then the weight of each term.
 """
 
@@ -26,10 +26,10 @@ _IN_DTYPE = (
     "coefficients",
     "ceiling",
     "base",
-    "cost_values",
     "term_values",
     "spread_values",
-    "cost_weights",
+    "kept_repeats",
+    "_repeats",
     "_forward",
     "_adjoint",
 )
@@ -58,45 +58,40 @@ class Form:
         self._lay_out(rest)
 
     def _lay_out(self, rest: Constraints) -> None:
-        cost, size, (owners, rows, columns) = self.program.cost, self.size, rest.index
+        cost, size, (owners, rows, _) = self.program.cost, self.size, rest.index
         diagonal = torch.arange(size, device=rows.device).expand(2, -1)
-        parts = [
-            cost.index,
-            rest.index[1:],
-            diagonal,
-            diagonal[:, :0] if self.kept is None else self.kept.pattern.index,
-        ]
-        self.pattern, slots = Pattern.merge(*torch.cat(parts, dim=1), (size, size))  # type: ignore[call-arg,arg-type]
-        of_cost, slots, self.diagonal_slots, self.kept_slots = slots.split([part.shape[1] for part in parts])
-
+        kept = diagonal[:, :0] if self.kept is None else self.kept.pattern.index
+        self.pattern, (of_cost, slots, self.diagonal_slots, self.kept_slots) = Pattern.union(
+            [cost.index, rest.index[1:], diagonal, kept], size
+        )
         terms = rank_one.stacked([cost.rank_ones, rest.rank_ones], size) or rank_one.no_terms(size, rows.device)
-        count, own = len(terms.weights), len(cost.rank_ones.weights)
+        count, own, entries = len(terms.weights), len(cost.rank_ones.weights), len(self.pattern)
         self.terms, self.term_values = terms.pattern if count else None, terms.values
         self.spread_values = terms.values[terms.pattern.transposed[1]]
-        self.cost_weights = torch.cat([cost.rank_ones.weights / self.cost_unit, terms.weights.new_zeros(count - own)])
-        entries = rest.values.new_zeros(len(self.pattern))
-        entries.index_add_(0, of_cost, cost.values.detach().double() / self.cost_unit)
-        self.base = torch.cat([entries, self.cost_weights])
-        self.cost_pattern, places = self._part(of_cost)
-        self.cost_values = entries[places >= 0]
+        self.base = rest.values.new_zeros(entries + count).index_add_(0, of_cost, cost.values.detach().double())
+        self.base[entries : entries + own] = cost.rank_ones.weights
+        self.base /= self.cost_unit
 
-        upper, term_slots = rows <= columns, torch.arange(own, count, device=rows.device)
-        self.read, places = self._part(slots[upper])
-        readings = torch.cat([places[slots[upper]], len(self.read) + term_slots])
-        values = torch.cat([(rest.values * (1 + (rows < columns)))[upper], rest.rank_ones.weights])
-        self._forward = _csr(
-            torch.cat([owners[upper], rest.owners]), readings, values, len(rest), len(self.read) + count
-        )
         # Each coefficient of the constraints, with its constraint and its place among the slack's values.
-        self.owners, self.slots = torch.cat([owners, rest.owners]), torch.cat([slots, len(self.pattern) + term_slots])
+        term_slots = torch.arange(entries + own, entries + count, device=rows.device)
+        self.owners, self.slots = torch.cat([owners, rest.owners]), torch.cat([slots, term_slots])
         self.coefficients = torch.cat([rest.values, rest.rank_ones.weights])
         self._adjoint = _csr(self.slots, self.owners, self.coefficients, len(self.base), len(rest))
 
-    def _part(self, slots: Tensor) -> tuple[Pattern, Tensor]:
-        """Some of `pattern`, and the place in it of each of the whole's entries, or −1."""
-        is_used = torch.zeros_like(self.pattern.rows, dtype=torch.bool).index_fill_(0, slots, True)
-        part = Pattern(self.pattern.rows[is_used], self.pattern.columns[is_used], self.pattern.shape)
-        return part, torch.where(is_used, is_used.cumsum(0) - 1, -1)
+        is_read = torch.nn.functional.pad(self.pattern.rows <= self.pattern.columns, (0, count), value=True)
+        self._read_slots = is_read.nonzero()[:, 0]
+        upper = (
+            each[self._read_slots[: len(self._read_slots) - count]]
+            for each in (self.pattern.rows, self.pattern.columns)
+        )
+        self._read = Pattern(next(upper), next(upper), self.pattern.shape)
+        self._repeats = 1.0 + torch.nn.functional.pad(self._read.rows < self._read.columns, (0, count)).double()
+        read = is_read[self.slots].nonzero()[:, 0]
+        readings = torch.searchsorted(self._read_slots, self.slots[read])
+        values = self.coefficients[read] * self._repeats[readings]
+        self._forward = _csr(self.owners[read], readings, values, len(rest), len(self._repeats))
+        self.kept_readings = torch.searchsorted(self._read_slots, self.kept_slots).clamp_(max=len(self._repeats) - 1)
+        self.kept_repeats = self._repeats[self.kept_readings] * is_read[self.kept_slots]
 
     def to(self, dtype: torch.dtype) -> "Form":
         form = copy.copy(self)
@@ -138,20 +133,22 @@ class Form:
         """A(VVᵀ)."""
         if not len(self.b):
             return self.b
-        readings = factor.sampled(self.read, block)[0]
+        readings = factor.sampled(self._read, block)[0]
         return self._forward @ (readings if images is None else torch.cat([readings, images.square().sum(1)]))
 
     def along(self, block: Tensor, images: Tensor | None, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The coefficients of t and t² in A((V + tD)(V + tD)ᵀ), and C D."""
-        product = factor.product(self.cost_pattern, self.cost_values, step)
-        readings, step_images = factor.sampled(self.read, step, block), self.images(step)
-        if images is not None and step_images is not None:
-            extra = torch.stack([step_images, 2 * images]).mul_(step_images).sum(2)
+        """The coefficients of t and t² in A((V + tD)(V + tD)ᵀ), and the readings of D Dᵀ."""
+        readings = factor.sampled(self._read, step, block if len(self.b) else None)
+        if images is not None and (step_images := self.images(step)) is not None:
+            extra = torch.stack([step_images, 2 * images][: len(readings)]).mul_(step_images).sum(2)
             readings = torch.cat([readings, extra], dim=1)
-        self._add_terms(product, self.cost_weights, step, step_images)
         if not len(self.b):
-            return self.b, self.b, product
-        return self._forward @ readings[1], self._forward @ readings[0], product
+            return self.b, self.b, readings[0]
+        return self._forward @ readings[1], self._forward @ readings[0], readings[0]
+
+    def prices(self, values: Tensor) -> Tensor:
+        """What each reading of X adds to its inner product with the matrix of these values."""
+        return values.index_select(0, self._read_slots).mul_(self._repeats)
 
     def slack(self, cost: Tensor, dual: Tensor) -> Tensor:
         """The values of cost − y·A."""
@@ -160,11 +157,9 @@ class Form:
     def times(self, values: Tensor, block: Tensor, images: Tensor | None) -> Tensor:
         """The slack with these values, times the block."""
         count = len(self.pattern)
-        return self._add_terms(factor.product(self.pattern, values[:count], block), values[count:], block, images)
-
-    def _add_terms(self, product: Tensor, weights: Tensor, block: Tensor, images: Tensor | None) -> Tensor:
+        product = factor.product(self.pattern, values[:count], block)
         if self.terms is not None and images is not None:
-            factor.product(self.terms.transposed[0], self.spread_values, images * weights[:, None], product)
+            factor.product(self.terms.transposed[0], self.spread_values, images * values[count:, None], product)
         return product
 
 

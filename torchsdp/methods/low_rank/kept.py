@@ -51,10 +51,6 @@ class Kept:
         factor.product(self.pattern, values, block, vector)
         return dual, values
 
-    def bend(self, values: Tensor, step: Tensor, onto: Tensor) -> None:
-        """Add the multipliers' part of the slack times the step: what moving back onto the constraints will cost."""
-        factor.product(self.pattern, values, step, onto)
-
     def retract(self, block: Tensor) -> Tensor:
         """The nearest factor that keeps the constraints. The block may be changed."""
         rows, columns = self.pattern.rows, self.pattern.columns

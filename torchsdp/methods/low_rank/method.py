@@ -22,7 +22,7 @@ from .state import LowRankState
 # only by the gradient's square.
 _MARGINS, _ROOT_MARGINS = 2.0, 0.3
 _STRICTER, _UNSEEN, _STRICTEST = 0.85, 0.7, 1e-5  # after each refusal
-_FINEST_IN_FLOAT32, _SETTLED = 1e-6, 1e-3  # margins, and the gradient from which they matter
+_FINEST_IN_FLOAT32, _SETTLED = 1e-6, 1e-5  # margins, and the gradient from which they matter
 _PROGRESS, _PATIENCE, _LEAST_ROUND = (
     0.7,
     1000,
@@ -141,7 +141,11 @@ def _prepare(run: Run, reading: Reading) -> None:
         state.look(reading)
     state.update(reading, min(max(of_point, 1e-3) / max(of_slack, 1e-3), 1e3))
     is_fine = reading.margin * run.strictness < _FINEST_IN_FLOAT32 and reading.stationarity < _SETTLED
-    is_troubled = not state.last_steps or 4 * run.idle > _PATIENCE or run.ray_price > _FIRST_RAY
+    is_troubled = (
+        not state.last_steps
+        or run.idle > _PATIENCE * (0.2 if reading.stationarity < 10 * _SETTLED else 0.8)
+        or run.ray_price > _FIRST_RAY
+    )
     if state.form is not state.exact and (
         is_fine or is_troubled or state.here.size > math.sqrt(_RUNAWAY) * state.form.size
     ):
