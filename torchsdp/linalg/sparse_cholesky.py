@@ -18,6 +18,7 @@ _MOST_ENTRIES_A_ROW = 100  # of the sparse columns, on average; with more, a Kry
 _HUB = 10  # times √n neighbours
 _LARGEST_CORE = 8000  # rows, which take half a gigabyte
 DENSE_WORK, _SCATTERED_WORK = 0.03, 0.8  # of one operation, in vector operations
+_LINE = 8  # numbers
 _NEGLIGIBLE = 0.01  # of the level
 _EPSILON = torch.finfo(torch.float64).eps
 
@@ -119,6 +120,32 @@ class SparseCholesky:
         if unit * norm > _NEGLIGIBLE * abs(level):
             norm = min(norm, self._largest_row_sum(np.abs(found.entries), found.pivots, found.core.abs_()))
         return Factored(level - unit * (norm + abs(level)), torch.from_numpy(raised))
+
+    def exceeds(self, matrix: SparseMatrix, level: float, error: float) -> bool | None:
+        """Whether the matrix, with one rank-one term t uuᵀ, is proved to exceed `error` by a factorization at `level`.
+
+        It does if M bordered by u and −1/t has as many eigenvalues above `error` as it can have positive ones. The
+        border is eliminated before the core. None says that the sparse columns failed without the help of a positive t.
+        """
+        from ..kernels.compiled_cholesky import substitute
+
+        terms, count = matrix.low_rank, len(self._ends) - 1
+        assert terms is not None and len(terms.weights) == 1
+        weight, diagonal = float(terms.weights), (matrix.diagonal - level).numpy()
+        if (found := self._begun(matrix.values, diagonal, np.zeros(0), 0.0)) is None:
+            return None if weight > 0 else False
+        length = float(terms.values.norm())
+        strength, border = abs(weight) * length**2, np.zeros((len(self._order), _LINE))
+        if strength:
+            border[self._places[terms.pattern.columns.numpy()], 0] = terms.values * (min(strength, 1) ** 0.5 / length)
+        substitute(self._ends, self._rows, found.entries, found.pivots, border, True)
+        passed, rest = math.fsum(border[:count, 0] ** 2), torch.from_numpy(border[count:, 0].copy())
+        pivot = -math.copysign(1 / max(strength, 1), weight) - level - passed
+        if not pivot * math.copysign(1, weight) < 0 or not _is_factored(found.core.addr_(rest, rest, alpha=-1 / pivot)):
+            return False
+        inner = self._largest_row_sum(np.abs(found.entries), found.pivots, found.core.abs_())
+        norm = (inner**0.5 + (passed + abs(pivot)) ** 0.5 + float(rest.norm()) / abs(pivot) ** 0.5) ** 2
+        return level - (self._longest_sum + 8) * _EPSILON * (norm + level) > error
 
     def _largest_row_sum(self, entries: np.ndarray, pivots: np.ndarray, core: Tensor) -> float:
         """From the sizes of L's sparse entries below the diagonal, of those on it, and of its dense core."""

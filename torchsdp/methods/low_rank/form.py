@@ -17,7 +17,7 @@ from ...program.constraints import Constraints, Sense
 from ...program.maps import with_short_terms_written
 from ...program.program import Program
 from .face import find_face
-from .kept import find_kept
+from .kept import find_kept, find_levers
 
 _LARGEST_IN_FLOAT32 = 1e5  # in the form's units; what is typical would be lost beside a larger number
 _PASSES, _STEP_OVERHEAD = 30, 300_000  # over the factor in a step, and what its calls from Python are worth
@@ -49,6 +49,7 @@ class Form:
         self.cost_norms, b = norms / self.cost_unit, b / self.unit
         self.face, is_rest = find_face(constraints, b), torch.ones_like(b, dtype=torch.bool)
         self.kept = find_kept(constraints, b, None if self.face is None else self.face.pattern.columns)
+        self.levers = find_levers(constraints, b)
         for exactly in (self.face, self.kept):
             if exactly is not None:
                 is_rest[exactly.numbers] = False

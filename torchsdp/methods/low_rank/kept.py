@@ -6,6 +6,7 @@ small diagonal block that is fixed to a multiple of I. No row of X lies in two o
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from ...linalg.blocks import component_labels
 from ...program.constraints import Constraints
 
 _LARGEST_FRAME = 32  # rows; a frame's work grows with their square
+_LONGEST_LEVER = 4  # rows; a longer one would be paid for at all of them
 _NEAR, _MOST_PASSES = 1.5, 60  # Newton and Schulz's iteration converges quickly for a Gram matrix below the first
 
 
@@ -76,24 +78,45 @@ class Kept:
         return block
 
 
-def find_kept(constraints: Constraints, b: Tensor, taken: Tensor | None) -> Kept | None:
-    """They stay clear of the rows that are `taken`."""
-    (owners, rows, columns), values, count = constraints.index, constraints.values, len(constraints)
+class Levers(NamedTuple):
+    """For each row, a short sphere whose multiplier raises the slack's diagonal there, and its coefficient."""
+
+    owners: Tensor
+    coefficients: Tensor
+    b: Tensor  # of all the constraints
+
+
+def _spheres(constraints: Constraints, b: Tensor, taken: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Which constraints are spheres clear of the `taken` rows, which are equalities on entries, and their lengths."""
+    (owners, rows, columns), count = constraints.index, len(constraints)
     is_plain = ~constraints.is_inequality
     is_plain[constraints.owners] = False
     lengths = torch.bincount(owners, minlength=count)
-    is_fit = (rows == columns) & (values * b[owners] > 0)
+    is_fit = (rows == columns) & (constraints.values * b[owners] > 0)
     if taken is not None:
         is_fit &= ~torch.isin(rows, taken)
     is_sphere = is_plain & (lengths > 0) & (torch.bincount(owners[is_fit], minlength=count) == lengths)
+    if is_sphere.any():  # of spheres that share a row, the shortest has it
+        own, priority = is_sphere[owners], lengths * count + torch.arange(count, device=b.device)
+        first = priority.new_zeros(constraints.size)
+        first.scatter_reduce_(0, rows[own], priority[owners[own]], "amin", include_self=False)
+        is_sphere[owners[own & (first[rows] != priority[owners])]] = False
+    return is_sphere, is_plain, lengths
+
+
+def find_levers(constraints: Constraints, b: Tensor) -> Levers | None:
+    (owners, rows, _), (is_sphere, _, lengths) = constraints.index, _spheres(constraints, b, None)
+    own = (is_sphere & (lengths <= _LONGEST_LEVER))[owners].nonzero()[:, 0]
+    own = own[rows[own].argsort()]
+    return Levers(owners[own], constraints.values[own], b) if len(own) == constraints.size else None
+
+
+def find_kept(constraints: Constraints, b: Tensor, taken: Tensor | None) -> Kept | None:
+    """They stay clear of the rows that are `taken`."""
+    (owners, rows, columns), values = constraints.index, constraints.values
+    is_sphere, is_plain, lengths = _spheres(constraints, b, taken)
     if not is_sphere.any():
         return None
-    # Of spheres that share a row, the shortest has it.
-    own, priority = is_sphere[owners], lengths * count + torch.arange(count, device=b.device)
-    first = priority.new_zeros(constraints.size)
-    first.scatter_reduce_(0, rows[own], priority[owners[own]], "amin", include_self=False)
-    is_sphere[owners[own & (first[rows] != priority[owners])]] = False
-
     fixed, own = values.new_zeros(constraints.size), (is_sphere & (lengths == 1))[owners]
     fixed[rows[own]] = b[owners[own]] / values[own]
     is_zero = (is_plain & (lengths == 2) & (b == 0))[owners] & (rows != columns)

@@ -15,6 +15,7 @@ from ...runtime.bar import IterationLog
 from ...runtime.budget import Budget
 from ...runtime.status import Status
 from .gauge import Reading
+from .mend import Mending
 from .start import begin
 from .state import LowRankState
 
@@ -29,6 +30,8 @@ _PROGRESS, _PATIENCE, _LEAST_ROUND = (
     8,
 )  # an error must fall to this share within so many steps, or as many again
 _FIRST_RAY, _RAY_GROWTH, _LAST_RAY = 10.0, 30.0, 1e13  # prices of the residual, in objectives
+_WHOLE_GAP, _USUAL_GAP = 0.97, 0.8  # of the tolerance
+_NEARLY = 3.0  # times too long a gradient, below which mending is tried before an escape
 _RUNAWAY = 1e12  # times the typical trace
 
 
@@ -41,7 +44,12 @@ class Run:
     idle: int = 0  # steps since one of them fell
     ray_price: float = _FIRST_RAY
     was_ready: bool = False  # whether the last candidate was expected to pass
+    refusals: int = 0
     end: Status | None = None
+
+    @property
+    def is_doubtful(self) -> bool:
+        return self.refusals > 0 or self.state.lowest < -(self.reading.margin if self.reading else 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,17 +78,19 @@ class LowRankMethod:
             reading = run.reading = run.state.descend(budget, self.time_share)
             budget.steps += 1
             run.was_ready = max(_errors(run, reading)) <= 1
-            if run.was_ready and run.state.lowest < -reading.margin and not budget.exhausted(self.time_share):
-                run.was_ready = not _finds_fault(run, reading, is_last=True)
+            mending = None
+            if run.was_ready and run.is_doubtful and not budget.exhausted(self.time_share):
+                mending = _affordable_mending(run, reading)
+                run.was_ready = mending is not None or not _finds_fault(run, reading, is_last=True)
             if not run.was_ready:
                 run.end = Status.STALLED if run.state.steps >= self.most_steps else _hopeless(run, reading)
             has_ray = abs(reading.price) > run.ray_price
             run.ray_price = _RAY_GROWTH * abs(reading.price) if has_ray else run.ray_price
             if run.was_ready or run.end or has_ray or budget.exhausted(self.time_share):
-                return self._candidate(run, reading, has_ray)
+                return self._candidate(run, reading, has_ray, mending)
             self.log(budget.steps, reading.objective, max(reading.gap, reading.stationarity), reading.feasibility)
 
-    def _candidate(self, run: Run, reading: Reading, has_ray: bool) -> Candidate:
+    def _candidate(self, run: Run, reading: Reading, has_ray: bool, mending: Mending | None) -> Candidate:
         state = run.state
         exact, form, here = state.exact, state.form, state.here
         dual = torch.zeros_like(exact.factors).index_copy_(0, exact.numbers, here.dual.double())
@@ -89,6 +99,8 @@ class LowRankMethod:
         if form.face is not None:
             product, margin = form.times(state.slack, here.block, here.images), reading.margin * run.strictness
             dual[form.face.numbers] = form.face.dual(here.block, product, state.metric.sizes, margin)
+        if mending is not None:
+            dual += mending.change
         dual, level = (dual * exact.factors * exact.cost_unit).tensor_split([len(exact.program.b)])
         point = Point(
             FactorGibbs.of(exact.retract(here.block.to(torch.float64, copy=True)).mul_(math.sqrt(exact.unit)))
@@ -101,7 +113,7 @@ class LowRankMethod:
         ):
             return Candidate(point=point, dual=dual, ray=dual if is_last else None)  # for whatever bound it gives
         ray = dual if has_ray else None
-        return Candidate(point=point, dual=dual, level=float(level.sum()), margin=reading.margin, ray=ray)
+        return Candidate(point=point, dual=dual, level=float(level.sum()), margin=(mending or reading).margin, ray=ray)
 
 
 def _errors(run: Run, reading: Reading) -> tuple[float, float]:
@@ -120,8 +132,18 @@ def _heed(run: Run, reading: Reading, last: Verdict[object]) -> None:
         state.gauge.understatement *= last.feasibility / reading.feasibility
         if last.gap <= goal.gap:
             return
+    run.refusals += 1
+    if state.form.levers is not None and run.refusals == 1:  # mending has not been tried yet
+        return
     if not _finds_fault(run, reading, is_last=False) or state.lowest > -reading.margin:
         run.strictness *= _UNSEEN
+
+
+def _affordable_mending(run: Run, reading: Reading) -> Mending | None:
+    """Before the point is ready, its own gap is taken to end as it usually does."""
+    goal = run.state.gauge.goal
+    spent = reading.gap if run.was_ready else min(reading.gap, _USUAL_GAP * goal.gap)
+    return run.state.mend(reading.margin, (_WHOLE_GAP * goal.gap - spent) * goal.scale(reading.objective))
 
 
 def _finds_fault(run: Run, reading: Reading, is_last: bool) -> bool:
@@ -138,7 +160,12 @@ def _finds_fault(run: Run, reading: Reading, is_last: bool) -> bool:
 def _prepare(run: Run, reading: Reading) -> None:
     state, (of_point, of_slack) = run.state, _errors(run, reading)
     if state.is_time_to_look(reading) and state.gauge.goal.floor < math.inf:
-        state.look(reading)
+        if (
+            of_slack <= _NEARLY and run.is_doubtful and _affordable_mending(run, reading)
+        ):  # an escape would only unsettle the point
+            state.looked_at = state.steps
+        else:
+            state.look(reading)
     state.update(reading, min(max(of_point, 1e-3) / max(of_slack, 1e-3), 1e3))
     is_fine = reading.margin * run.strictness < _FINEST_IN_FLOAT32 and reading.stationarity < _SETTLED
     is_troubled = (

@@ -56,7 +56,8 @@ def degree_for(level: float) -> int:
 
 def lowest(form: Form, slack: Tensor, sizes: Tensor, start: Tensor, level: float) -> Negatives:
     """Ritz pairs of the slack with unit rows, good to about `level`, from a polynomial that is small above that."""
-    (matrix, top), roots = _with_unit_rows(form, slack, sizes), sizes.sqrt()[:, None]
+    top, roots = upper_end(form, slack, sizes), sizes.sqrt()[:, None]
+    matrix = _with_unit_rows(form, slack, sizes, top)
     block, done, piece, degree = start, 0, _FIRST_DEGREE, degree_for(level)
     centre, radius = (top + (low := min(_LOW * level, top / 2))) / 2, (top - low) / 2
     while done < degree:
@@ -82,18 +83,27 @@ def _whitening(block: Tensor) -> Tensor:
     return turn / weights.clamp(min=_LOST * float(weights[-1]) + math.ulp(0)).sqrt()
 
 
-def _with_unit_rows(form: Form, slack: Tensor, sizes: Tensor) -> tuple[SparseMatrix, float]:
-    """And a bound on its largest eigenvalue."""
+def upper_end(form: Form, slack: Tensor, sizes: Tensor) -> float:
+    """A bound on the largest eigenvalue of the slack with unit rows."""
+    count, terms = len(form.pattern), form.terms
+    top = float((form.pattern.row_sums(slack[:count].abs()) / sizes).max())
+    if terms is not None:
+        entries, rising = form.term_values.abs() * sizes.rsqrt()[terms.columns], slack[count:].clamp(min=0)
+        reach = entries * (terms.row_sums(entries) * rising)[terms.rows]
+        top += min(float(rising @ terms.row_sums(entries.square())), float(terms.column_sums(reach).max()))
+    return _OVERSHOOT * top or 1.0
+
+
+def _with_unit_rows(form: Form, slack: Tensor, sizes: Tensor, top: float) -> SparseMatrix:
     pattern, count, scales = form.pattern, len(form.pattern), sizes.rsqrt()
     values = slack[:count] * scales.index_select(0, pattern.rows) * scales.index_select(0, pattern.columns)
-    top, terms = float((pattern.row_sums(slack[:count].abs()) / sizes).max()), None
-    if form.terms is not None:
-        terms = LowRank(form.terms, form.term_values * scales[form.terms.columns], slack[count:])
-        lengths, rising = form.terms.row_sums(terms.values.square()), terms.weights.clamp(min=0)
-        reach = terms.values.abs() * (form.terms.row_sums(terms.values.abs()) * rising)[form.terms.rows]
-        top += min(float(rising @ lengths), float(form.terms.column_sums(reach).max()))
-    matrix, top = SparseMatrix(pattern, values, torch.zeros_like(sizes), terms), _OVERSHOOT * top or 1.0
-    return (matrix if form.face is None else _on_face(form, matrix, scales, top)), top
+    terms = (
+        None
+        if form.terms is None
+        else LowRank(form.terms, form.term_values * scales[form.terms.columns], slack[count:])
+    )
+    matrix = SparseMatrix(pattern, values, torch.zeros_like(sizes), terms)
+    return matrix if form.face is None else _on_face(form, matrix, scales, top)
 
 
 def _on_face(form: Form, matrix: SparseMatrix, scales: Tensor, top: float) -> SparseMatrix:

@@ -16,6 +16,7 @@ from . import precondition, rank
 from .descent import Descent, Position, dot
 from .form import Form
 from .gauge import Gauge, Reading, squared_length
+from .mend import Mender, Mending
 from .metric import Metric, measure
 from .precondition import Factoring
 
@@ -51,6 +52,7 @@ class LowRankState:
     factored_at: int = 0
     lowest: float = 0.0  # the Ritz value of the last look
     factoring: Factoring | None = None
+    mender: Mender | None = None
 
     @property
     def form(self) -> Form:
@@ -125,6 +127,14 @@ class LowRankState:
         if self.factoring is not None:
             self.descent.precondition = old.precondition
         self.move_to(form.retract(self.here.block.double()))
+
+    def mend(self, margin: float, spare: float) -> Mending | None:
+        """None unless the constraints fix the diagonal, and the bound loses at most `spare`, in the program's units."""
+        form, shifts = self.form, self.descent.shifts
+        if form.levers is None or shifts is None:
+            return None
+        self.mender, spare = self.mender or Mender(self.generator), spare / (form.unit * form.cost_unit)
+        return self.mender.mend(form, self.slack, self.metric.sizes, shifts, self.here.block, margin, spare)
 
     def is_time_to_look(self, reading: Reading) -> bool:
         lines = self.here.block.shape[1] / _PROBES
