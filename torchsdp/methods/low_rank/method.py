@@ -170,7 +170,7 @@ def _prepare(run: Run, reading: Reading) -> None:
     is_fine = reading.margin * run.strictness < _FINEST_IN_FLOAT32 and reading.stationarity < _SETTLED
     is_troubled = (
         not state.last_steps
-        or run.idle > _PATIENCE * (0.2 if reading.stationarity < 10 * _SETTLED else 0.8)
+        or run.idle > _PATIENCE * (0.2 if reading.stationarity < _SETTLED else 0.8)
         or run.ray_price > _FIRST_RAY
     )
     if state.form is not state.exact and (

@@ -16,7 +16,7 @@ from .form import Form
 _SPARE = 1e-3  # of the mean column's weight
 _FIRST_DEGREE, _LEAST_DEGREE, _DEGREE_GROWTH = 8, 4, 4.0  # of the filter's pieces
 _LOW, _SHARPNESS, _MOST_DEGREE = 2.0, 3.0, 3000  # where the damped range starts, in levels, and its degree times √level
-_PIECE_GAIN = 5.0  # the logarithm of what one piece may amplify; more would drown all columns but one
+_PIECE_GAIN = 3.0  # the logarithm of what one piece may amplify; more would drown all columns but one
 _LOST = 1e-6  # of the Gram matrix's largest eigenvalue
 _OVERSHOOT = 1.01  # of the spectrum's upper end, for rounding
 
@@ -60,14 +60,17 @@ def lowest(form: Form, slack: Tensor, sizes: Tensor, start: Tensor, level: float
     matrix = _with_unit_rows(form, slack, sizes, top)
     block, done, piece, degree = start, 0, _FIRST_DEGREE, degree_for(level)
     centre, radius = (top + (low := min(_LOW * level, top / 2))) / 2, (top - low) / 2
+    cap = math.sqrt(start.shape[1] / form.size)
     while done < degree:
         piece = min(piece, degree - done)
         block = kernels.apply_series(matrix, Series((0.0,) * piece + (1.0,), centre, radius), block / block.norm())
         if not (growth := float(block.norm())) < math.inf:
             return Negatives(sizes[:0], start[:, :0])
-        block = block @ _whitening(block / growth).to(block.dtype)
+        block = block @ _whitening(block / growth).to(block.dtype) / growth
         ratio = min(_DEGREE_GROWTH, _PIECE_GAIN / math.log(max(growth, 1.1)))
         done, piece = done + piece, max(_LEAST_DEGREE, int(piece * ratio))
+        if done < degree:  # long rows are cut to the mean, or the worst few spots would take all the columns
+            block /= (torch.linalg.vector_norm(block, dim=1, keepdim=True) / cap).clamp_(min=1)
     block = (block / roots).contiguous()
     if form.face is not None:
         form.face.project(block)

@@ -30,7 +30,7 @@ _EARLY_ROUNDS, _MEASURE_EVERY = 4, 4
 _MARGIN_BAND = 0.8, 1.15  # of the wanted margin, within which the shifts stay as they are
 _LOOK_STEPS, _DEGREES_PER_STEP = 50, 2.0  # at one cache line a row: the descent that comes between two looks
 _PROBES, _GROWTH, _SPARE_COLUMNS, _WASTED_COLUMNS = 16, 0.25, 4, 24
-_HARMLESS, _WORTH_ESCAPING = 0.9, 0.3  # negative eigenvalues, as shares of the margin and of a look's level
+_HARMLESS, _WORTH_ESCAPING = 0.7, 0.3  # negative eigenvalues, as shares of the margin and of a look's level
 _STEPS_BEFORE_FACTORING, _SHIFT_FALL = 40, 64.0
 
 
