@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -127,12 +128,13 @@ def _stack(matrices: Sequence[MatrixLike | RankOne], size: int, device: torch.de
 
 
 def read_senses(sense: Senses, count: int, device: torch.device) -> Tensor:
-    senses = [sense] * count if isinstance(sense, str) else list(sense)
-    if len(senses) != count:
+    senses = [sense] if isinstance(sense, str) else list(sense)
+    if not isinstance(sense, str) and len(senses) != count:
         raise ValueError(f"sense must be one string or one for each of {count} constraints, not {len(senses)}")
     for each in set(senses):
         checks.one_of("sense", each, tuple(_SENSES))
-    return torch.tensor([_SENSES[each] for each in senses], dtype=torch.long, device=device)
+    numbers = torch.from_numpy(np.fromiter(map(_SENSES.__getitem__, senses), np.int64))
+    return numbers.to(device).expand(count).contiguous()
 
 
 def read_right_side(b: ArrayLike, device: torch.device) -> tuple[Tensor, Tensor]:

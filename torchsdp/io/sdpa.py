@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import re
 import warnings
 from collections.abc import Iterator
@@ -27,9 +28,9 @@ _BYTES_PER_ROW = 100
 Lines = Iterator[tuple[int, list[float]]]
 
 
-def _numbered_lines(path: PathLike, text: list[str]) -> Lines:
+def _numbered_lines(path: PathLike, text: list[str], skipped: int = 0) -> Lines:
     """The numbers with which each line starts. Text after them, and lines with none, are comments."""
-    for number, line in enumerate(text, 1):
+    for number, line in enumerate(itertools.islice(text, skipped, None), skipped + 1):
         values = []
         for token in line.split():
             if not (found := _NUMBER.match(token)):
@@ -89,8 +90,11 @@ def read_sdpa(
         require_memory(_BYTES_PER_ROW * size, f"a matrix of {size:,} rows")
     if 0 in declared or size > MOST_NODES:
         raise FileError(path, line, f"a block must have at least one row, and all together at most {MOST_NODES:,}")
-    last, b = _take(path, lines, int(count), "the right-hand side", whole=False)
-    index, values = _entries(path, lines, _plain_table(text[last or line :]), int(count), np.array(declared, np.int64))
+    last, b = _plain_numbers(text, line, int(count)) or _take(
+        path, lines, int(count), "the right-hand side", whole=False
+    )
+    lines, plain = _numbered_lines(path, text, last or line), _plain_table(text[last or line :], 5)
+    index, values = _entries(path, lines, plain, int(count), np.array(declared, np.int64))
 
     place = checks.resolve_device(device) or torch.device("cpu")
     with blamed_on(path):
@@ -113,14 +117,23 @@ def read_sdpa(
     return SDP.of(dataclasses.replace(program, block_sizes=tuple(sizes.tolist())))
 
 
-def _plain_table(text: list[str]) -> np.ndarray | None:
-    """The entries at NumPy's speed, if the lines hold nothing else."""
+def _plain_numbers(text: list[str], skipped: int, count: int) -> tuple[int, np.ndarray] | None:
+    """The last line and the numbers, if they fill lines of one length with nothing else."""
+    if not (count and skipped < len(text) and (length := len(text[skipped].split()))):
+        return None
+    last = skipped - (-count // length)
+    table = _plain_table([" ".join(text[skipped:last])], count)
+    return None if table is None else (last, table[0])
+
+
+def _plain_table(text: list[str], columns: int) -> np.ndarray | None:
+    """At NumPy's speed, if the lines hold nothing else."""
     try:
         with warnings.catch_warnings(action="ignore"):  # about a file with no entries
             table = np.loadtxt(text, comments=None, ndmin=2)
     except ValueError:
         return None
-    return table if table.shape[1] == 5 and np.isfinite(table).all() else None
+    return table if table.shape[1] == columns and len(table) and np.isfinite(table).all() else None
 
 
 def _read_table(path: PathLike, lines: Lines) -> tuple[list[int], np.ndarray]:

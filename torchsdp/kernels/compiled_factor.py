@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .cpu import CACHED_PANEL_BYTES, LOOKAHEAD, padded_csr
@@ -81,13 +82,13 @@ def _by_rows(kernel: Callable[..., None], pattern: Pattern, lines: int, *argumen
     run_parallel(lambda rows: kernel(offsets, columns, *arguments, rows.start, rows.stop), runs)
 
 
-def product(pattern: Pattern, values: Tensor, block: Tensor, onto: Tensor | None) -> Tensor:
-    out = block.new_empty(pattern.shape[0], block.shape[1]) if onto is None else onto
-    _by_rows(_product_rows, pattern, _lines(block, out), values.numpy(), block.numpy(), out.numpy(), onto is not None)
+def product(pattern: Pattern, values: Tensor, block: Tensor, out: Tensor, adds: bool) -> Tensor:
+    _by_rows(_product_rows, pattern, _lines(block, out), values.numpy(), block.numpy(), out.numpy(), adds)
     return out
 
 
 def sampled(pattern: Pattern, right: Tensor, left: Tensor | None) -> Tensor:
-    out, other = right.new_empty(1 + (left is not None), len(pattern)), right if left is None else left
-    _by_rows(_sampled_rows, pattern, 2 * _lines(right, other), other.numpy(), right.numpy(), out.numpy())
-    return out
+    array, other = right.numpy(), right if left is None else left
+    out = np.empty((1 + (left is not None), len(pattern)), array.dtype)
+    _by_rows(_sampled_rows, pattern, 2 * _lines(right, other), other.numpy(), array, out)
+    return torch.from_numpy(out)

@@ -3,6 +3,7 @@
 Blocks are contiguous, and as wide as `padded_width` makes them.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from .. import kernels
 from .device import with_best_backend
 from .matrix import Pattern
 
-_LINE_BYTES = 64
+_LINE_BYTES, _HUGE_BYTES = 64, 2**22
 
 
 def padded_width(columns: int, dtype: torch.dtype) -> int:
@@ -19,12 +20,34 @@ def padded_width(columns: int, dtype: torch.dtype) -> int:
     return -(-columns // line) * line
 
 
+def new_factor(rows: int, columns: int, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Uninitialized. On a CPU it is NumPy's memory, which asks for huge pages: gathers then miss the TLB far less."""
+    if not like.is_cpu:
+        return like.new_empty(rows, columns, dtype=dtype)
+    from .simd import aligned
+
+    kind = np.float32 if (dtype or like.dtype) == torch.float32 else np.float64
+    return torch.from_numpy(aligned(rows * columns, kind).reshape(rows, columns))
+
+
+def empty_like(block: Tensor) -> Tensor:
+    return new_factor(len(block), block.shape[1], block) if block.nbytes >= _HUGE_BYTES else torch.empty_like(block)
+
+
 def product(pattern: Pattern, values: Tensor, block: Tensor, onto: Tensor | None = None) -> Tensor:
     """The sparse matrix times the block, added in place `onto` another if one is given."""
     if kernels.has_cpu_kernel(block):
         from . import compiled_factor
 
-        return compiled_factor.product(pattern, values, block, onto)
+        is_square = pattern.shape[0] == len(block)
+        out = (
+            onto
+            if onto is not None
+            else empty_like(block)
+            if is_square
+            else block.new_empty(pattern.shape[0], block.shape[1])
+        )
+        return compiled_factor.product(pattern, values, block, out, onto is not None)
     result = with_best_backend(block, lambda backend: backend.product(pattern, values, block))
     return result if onto is None else onto.add_(result)
 

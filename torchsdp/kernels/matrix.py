@@ -1,5 +1,6 @@
 """The sparse matrices that the kernels work on."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,10 +10,19 @@ from torch import Tensor
 
 from ..runtime.checks import spend_sparse_notices
 
+_SHORTEST_WORTH_CHECKING = 4096
 
-def distinct(keys: Tensor) -> tuple[Tensor, Tensor]:
+
+def _rises(keys: Tensor) -> bool:
+    """Whether a long array needs no sort."""
+    return len(keys) >= _SHORTEST_WORTH_CHECKING and bool((keys[1:] > keys[:-1]).all())
+
+
+def _distinct(keys: Tensor) -> tuple[Tensor, Tensor]:
     """The sorted distinct keys, and the place of each given one among them."""
-    return torch.unique(keys, return_inverse=True)
+    return (
+        (keys, torch.arange(len(keys), device=keys.device)) if _rises(keys) else torch.unique(keys, return_inverse=True)
+    )
 
 
 @dataclass(eq=False)
@@ -33,14 +43,32 @@ class Pattern:
     @classmethod
     def merge(cls, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> tuple["Pattern", Tensor]:
         """The pattern of unsorted entries with repeats, and the slot of each entry in it."""
-        keys, slots = distinct(rows * max(shape[1], 1) + columns)
+        keys, slots = _distinct(rows * max(shape[1], 1) + columns)
         return cls._of_keys(keys, shape), slots
 
     @classmethod
-    def union(cls, parts: list[Tensor], size: int) -> tuple["Pattern", list[Tensor]]:
-        """The square pattern of several (2, entries) indices, and the slots of each."""
-        keys, slots = distinct(torch.cat([rows * size + columns for rows, columns in parts]))
-        return cls._of_keys(keys, (size, size)), list(slots.split([part.shape[1] for part in parts]))
+    def union(cls, parts: list[Iterable[Tensor]], size: int) -> tuple["Pattern", list[Tensor]]:
+        """The square pattern of several indices, and the slots of each. It may share the first one's memory."""
+        keys = [torch.add(columns, rows, alpha=size) for rows, columns in parts]
+        first, lengths = keys[0], [len(each) for each in keys]
+        if not _rises(first) or 2 * len(first) < sum(lengths):
+            distinct, slots = _distinct(torch.cat(keys))
+            return cls._of_keys(distinct, (size, size)), list(slots.split(lengths))
+        rest = torch.cat([first[:0], *keys[1:]])
+        places, own = torch.searchsorted(first, rest), torch.ones_like(first)
+        new = rest[first[places.clamp(max=len(first) - 1)] != rest].unique()
+        before = torch.searchsorted(first, new)  # each new key moves all later ones along
+        own = (
+            own.index_add_(0, before[before < len(first)], torch.ones_like(before[before < len(first)]))
+            .cumsum_(0)
+            .sub_(1)
+        )
+        slots = places.add_(torch.searchsorted(new, rest))
+        if len(new):
+            distinct = first.new_empty(len(first) + len(new)).index_copy_(0, own, first).index_put_((slots,), rest)
+            return cls._of_keys(distinct, (size, size)), [own, *slots.split(lengths[1:])]
+        rows, columns = parts[0]
+        return cls(rows, columns, (size, size)), [own, *slots.split(lengths[1:])]
 
     @classmethod
     def _of_keys(cls, keys: Tensor, shape: tuple[int, int]) -> "Pattern":
@@ -61,11 +89,15 @@ class Pattern:
         counts = torch.bincount(self.rows, minlength=self.shape[0])
         return torch.cat([counts.new_zeros(1), counts.cumsum(0)])
 
+    @property
+    def index_dtype(self) -> torch.dtype:
+        """The narrowest that numbers its rows and entries, with room to spare."""
+        return torch.int32 if max(len(self), *self.shape) < 2**30 else torch.int64
+
     @cached_property
     def compressed(self) -> tuple[Tensor, Tensor]:
-        """Offsets and columns in the narrowest index type that holds them."""
-        dtype = torch.int32 if max(len(self), *self.shape) < 2**31 else torch.int64
-        return self.offsets.to(dtype), self.columns.to(dtype).contiguous()
+        """Offsets and columns."""
+        return self.offsets.to(self.index_dtype), self.columns.to(self.index_dtype).contiguous()
 
     @cached_property
     def transposed(self) -> tuple["Pattern", Tensor]:

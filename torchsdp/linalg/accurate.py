@@ -12,8 +12,14 @@ _UNDERFLOW = 1e-280  # covers products whose low halves fall out of range
 def _halves(values: Tensor) -> tuple[Tensor, Tensor]:
     """Veltkamp's: each has at most 26 bits, so their products are exact."""
     scaled = values * _SPLITTER
-    high = scaled - (scaled - values)
+    high = scaled.sub_(scaled - values)
     return high, values - high
+
+
+def _lost(left: Tensor, right: Tensor, products: Tensor) -> Tensor:
+    """Dekker's: exactly what the products' rounding took."""
+    (a, b), (c, d) = _halves(left), _halves(right)
+    return (a * c).sub_(products).add_(a.mul_(d)).add_(c.mul_(b)).add_(b.mul_(d))
 
 
 def summed_products(left: Tensor, right: Tensor, slots: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -25,10 +31,9 @@ def summed_products(left: Tensor, right: Tensor, slots: Tensor, count: int) -> t
     def total(values: Tensor) -> Tensor:
         return values.new_zeros(count).scatter_add_(0, slots, values)
 
-    (a, b), (c, d), products = _halves(left), _halves(right), left * right
-    lost = ((a * c - products) + a * d + b * c) + b * d
+    products = left * right
     anchors = torch.exp2(torch.frexp(total(products.abs())).exponent.double() + 2).take(slots)
-    leading = (anchors + products) - anchors
-    rest = (products - leading) + lost
+    leading = (anchors + products).sub_(anchors)
+    rest = _lost(left, right, products).add_(products.sub_(leading))
     sums = total(leading) + total(rest)
     return sums, EPSILON * (sums.abs() + total(torch.ones_like(rest)) * total(rest.abs())) + _UNDERFLOW

@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
 
 from ..kernels import LowRank, Pattern, SparseMatrix
 from .blocks import Blocks
@@ -40,7 +39,6 @@ class SparseDefinite:
 
     def __init__(self, blocks: Blocks, proofs: KrylovProofs) -> None:
         self._blocks, self._proofs = blocks, proofs
-        self._off_diagonal: tuple[Pattern, Tensor] | None = None
         self._plan: SparseCholesky | None = None
 
     def chance(
@@ -61,7 +59,7 @@ class SparseDefinite:
         can_factor = terms <= 1 and len(matrix.pattern) < _HIGHEST_DENSITY * blocks.length
         if is_small and (not can_factor or blocks.cubes <= _SMALLEST_WORTH_ORDERING**3):
             return self._dense(operator, errors, level)
-        scaled, norm, error = self._scaled(operator, errors, level)
+        scaled, norm, error = _scaled(operator, errors, level)
         if not error < math.inf:
             return None
         if is_small:
@@ -112,30 +110,24 @@ class SparseDefinite:
                 return True
         return False
 
-    def _scaled(
-        self, operator: SparseOperator, errors: SparseOperator, level: float
-    ) -> tuple[SparseOperator, float, float]:
-        """Less the level, with its diagonal apart, and bounds on the norms of its absolute values and of its error."""
-        matrix, whole = operator.matrix, operator.matrix.pattern
-        if self._off_diagonal is None:
-            places = (whole.rows != whole.columns).nonzero()[:, 0]
-            self._off_diagonal = Pattern(whole.rows[places], whole.columns[places], whole.shape), places
-        (pattern, places), terms = self._off_diagonal, matrix.low_rank
-        values = matrix.values[places]
-        diagonal = whole.row_sums(matrix.values * (whole.rows == whole.columns)) - level
-        sizes = diagonal.abs() + pattern.row_sums(values.abs())
-        if terms is not None:
-            own = terms.pattern.column_sums(terms.values.square() * terms.weights.abs()[terms.pattern.rows])
-            sizes = torch.where(sizes > 0, sizes, own)
-        scales = sizes.rsqrt()
-        terms = terms and LowRank(terms.pattern, terms.values * scales[terms.pattern.columns], terms.weights)
-        scaled = SparseOperator(
-            pattern, values * scales[pattern.rows] * scales[pattern.columns], diagonal / sizes, terms
-        )
-        # The norm of D^-½ N D^-½, for a nonnegative N, is at most the largest row sum of D⁻¹N.
-        reach = float((errors.matmul(torch.ones_like(sizes)[:, None])[:, 0] / sizes).max())
-        norm = 1.01 * (1 + (0.0 if terms is None else _norm_of_terms(terms)))
-        return scaled, norm, 1.01 * reach + 8 * EPSILON * norm
+
+def _scaled(operator: SparseOperator, errors: SparseOperator, level: float) -> tuple[SparseOperator, float, float]:
+    """Less the level, with zeros on its pattern's diagonal, and bounds on the norms of its sizes and of its error."""
+    pattern, values, terms = operator.matrix.pattern, operator.matrix.values.clone(), operator.matrix.low_rank
+    places = (pattern.rows == pattern.columns).nonzero()[:, 0]
+    diagonal = (operator.matrix.diagonal - level).index_add_(0, pattern.rows[places], values[places])
+    sizes = diagonal.abs() + pattern.row_sums(values.index_fill_(0, places, 0).abs())
+    if terms is not None:
+        own = terms.pattern.column_sums(terms.values.square() * terms.weights.abs()[terms.pattern.rows])
+        sizes = torch.where(sizes > 0, sizes, own)
+    scales = sizes.rsqrt()
+    terms = terms and LowRank(terms.pattern, terms.values * scales[terms.pattern.columns], terms.weights)
+    values.mul_(scales[pattern.rows]).mul_(scales[pattern.columns])
+    scaled = SparseOperator(pattern, values, diagonal / sizes, terms)
+    # The norm of D^-½ N D^-½, for a nonnegative N, is at most the largest row sum of D⁻¹N.
+    reach = float((errors.matmul(torch.ones_like(sizes)[:, None])[:, 0] / sizes).max())
+    norm = 1.01 * (1 + (0.0 if terms is None else _norm_of_terms(terms)))
+    return scaled, norm, 1.01 * reach + 8 * EPSILON * norm
 
 
 def _norm_of_terms(terms: LowRank) -> float:

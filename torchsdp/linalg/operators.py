@@ -175,6 +175,14 @@ class _Sum(Operator):
         return None if left is None or right is None else (left[0] + right[0], left[1] + right[1])
 
 
+def _keys(index: Tensor, shape: torch.Size) -> Tensor:
+    """The entries' places in the flattened tensor."""
+    keys = index[0].clone()
+    for axis, size in zip(index[1:], shape[1:], strict=True):
+        keys.mul_(size).add_(axis)
+    return keys
+
+
 def symmetric_part(name: str, matrix: Tensor) -> Tensor:
     """(M + Mᵀ)/2 over the last two axes, after checking that M is symmetric up to rounding."""
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
@@ -182,9 +190,14 @@ def symmetric_part(name: str, matrix: Tensor) -> Tensor:
     if matrix.is_sparse:
         index, values = checks.nonzero_entries(matrix)
         mirrored = torch.cat([index[:-2], index[-2:].flip(0)])
-        both = torch.cat([index, mirrored], dim=1)
-        result = checks.sparse_coo(both, torch.cat([values, values]) / 2, matrix.shape).coalesce()
-        skew = checks.sparse_coo(both, torch.cat([values, -values]).detach(), matrix.shape).coalesce().values()
+        order = torch.argsort(_keys(mirrored, matrix.shape))
+        if all(torch.equal(theirs[order], ours) for theirs, ours in zip(mirrored, index, strict=True)):
+            result = checks.sparse_coo(index, values / 2 + values[order] / 2, matrix.shape, coalesced=True)
+            skew = (values - values[order]).detach()
+        else:
+            both = torch.cat([index, mirrored], dim=1)
+            result = checks.sparse_coo(both, torch.cat([values, values]) / 2, matrix.shape).coalesce()
+            skew = checks.sparse_coo(both, torch.cat([values, -values]).detach(), matrix.shape).coalesce().values()
     else:
         result, values, skew = (matrix + matrix.mT) / 2, matrix, (matrix - matrix.mT).detach()
     # The absolute floor lets finite differences perturb one entry of a zero matrix.

@@ -38,7 +38,7 @@ class Factor(NamedTuple):
 
 
 class SparseCholesky:
-    """For matrices on one symmetric pattern with an empty diagonal.
+    """For matrices on one symmetric pattern. Values on its diagonal are not read.
 
     `work` is that of one factorization, in vector operations. Ordering gives up where that would exceed `most_work`.
     """
@@ -47,6 +47,10 @@ class SparseCholesky:
         from ..kernels import compiled_ordering as ordering
         from ..kernels.cpu import padded_csr
 
+        self._places_read: Tensor | slice = slice(None)
+        if not (is_off := pattern.rows != pattern.columns).all():
+            self._places_read = is_off.cpu().nonzero()[:, 0]
+            pattern = Pattern(pattern.rows[is_off], pattern.columns[is_off], pattern.shape)
         size, self._csr = pattern.shape[0], padded_csr(pattern)
         order, ends = np.zeros(size, np.int64), np.zeros(size + 1, np.int64)
         found = np.empty((_MOST_ENTRIES_A_ROW + 1) * size, np.int32)
@@ -84,7 +88,7 @@ class SparseCholesky:
         size, core = len(self._order), np.zeros((self.core, self.core))
         layout = self._order, self._places, self._ends, rows
         space = np.empty(len(rows)), np.zeros(size), np.full((3, size), -1)
-        if not factor(*self._csr, values.numpy(), diagonal, *layout, *space, core, raised, floor):
+        if not factor(*self._csr, values[self._places_read].numpy(), diagonal, *layout, *space, core, raised, floor):
             return None
         return Factor(space[0], space[1], torch.from_numpy(core).T)
 

@@ -18,7 +18,7 @@ _PROBES = 8  # give a matrix-free row's norm within a factor of two, which is al
 
 @dataclass(frozen=True, eq=False)
 class Cost:
-    """The sum of a sparse symmetric matrix, rank-one terms and perhaps a matrix-free part."""
+    """The sum of a sparse symmetric matrix, rank-one terms and perhaps a matrix-free part. No entry repeats."""
 
     index: Tensor
     values: Tensor

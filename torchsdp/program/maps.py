@@ -1,6 +1,7 @@
 """The constraint map X ↦ A(X), and its adjoint in the slack C − y·A."""
 
 import dataclasses
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -42,30 +43,39 @@ class Slack:
     """C − y·A on one pattern, padded to `size` rows. It is differentiable in y and in the cost's values."""
 
     def __init__(self, cost: Cost, constraints: Constraints, size: int, dtype: torch.dtype = torch.float64) -> None:
-        self._owners, rows, columns = constraints.index
-        self._pattern, slots = Pattern.merge(
-            torch.cat([cost.index[0], rows]), torch.cat([cost.index[1], columns]), (size, size)
-        )
-        self._cost_slots, self._slots = slots.split([len(cost.values), len(rows)])
+        self._owners = constraints.index[0]
+        self._pattern, (cost_slots, self._slots) = Pattern.union([cost.index, constraints.index[1:]], size)
+        self._cost_slots = cost_slots.to(self._pattern.index_dtype)
         self._coefficients, self._term_owners = constraints.values.to(dtype), constraints.owners
         self._terms = rank_one.stacked([cost.rank_ones, constraints.rank_ones], size, dtype)
         self._matrix_free = None if cost.operator is None else wrapped(cost.operator, size, dtype)
 
+    @cached_property
+    def _touched(self) -> tuple[Tensor, Tensor]:
+        """The slots that constraints add to, and the place among them of each, and then of each coefficient."""
+        touched, places = torch.unique(self._slots, return_inverse=True)
+        return touched, torch.cat([torch.arange(len(touched), device=places.device), places])
+
     def with_errors(self, cost_values: Tensor, dual: Tensor, moves: Tensor) -> tuple[SparseOperator, SparseOperator]:
         """Without any matrix-free part, and how far each entry may be from that of any y within `moves`."""
-        factors = torch.cat([torch.ones_like(cost_values, dtype=dual.dtype), -dual[self._owners]])
-        entries, slots = (
-            torch.cat([cost_values.to(dual.dtype), self._coefficients]),
-            torch.cat([self._cost_slots, self._slots]),
+        values = dual.new_zeros(len(self._pattern)).index_add_(0, self._cost_slots, cost_values.to(dual.dtype))
+        touched, slots = self._touched
+        factors = torch.cat([dual.new_ones(len(touched)), -dual[self._owners]])
+        values[touched], errors = summed_products(
+            torch.cat([values[touched], self._coefficients]), factors, slots, len(touched)
         )
-        values, errors = summed_products(entries, factors, slots, len(self._pattern))
-        errors.index_add_(0, self._slots, 2 * self._coefficients.abs() * moves[self._owners])
+        errors.index_add_(0, slots[len(touched) :], 2 * self._coefficients.abs() * moves[self._owners])
+        pattern = self._pattern
+        slack = SparseOperator(pattern, values, None, self._weighted(dual))
         rounding = (4 + (0 if self._terms is None else len(self._terms.weights))) * torch.finfo(dual.dtype).eps
-        if doubts := self._weighted(dual.abs() + 2 * moves / rounding):  # rank-one terms are added plainly
-            doubts = rank_one.absolute(dataclasses.replace(doubts, weights=rounding * doubts.weights))
-            errors += rounding * values.abs()
-        slack = SparseOperator(self._pattern, values, None, self._weighted(dual))
-        return slack, SparseOperator(self._pattern, errors, None, doubts)
+        if (doubts := self._weighted(dual.abs() + 2 * moves / rounding)) is None:
+            return slack, SparseOperator(
+                Pattern(pattern.rows[touched], pattern.columns[touched], pattern.shape), errors
+            )
+        doubts = rank_one.absolute(
+            dataclasses.replace(doubts, weights=rounding * doubts.weights)
+        )  # they are added plainly
+        return slack, SparseOperator(pattern, (rounding * values.abs()).index_add_(0, touched, errors), None, doubts)
 
     def _weighted(self, dual: Tensor) -> LowRank | None:
         if (terms := self._terms) is None:

@@ -133,10 +133,9 @@ class Program:
         """The finest blocks outside which the data vanishes. Entries of X between them can be taken as zero."""
         if self.cost.operator is not None or self.cones.are_finest or self.cones.is_linear:
             return self.cones
-        parts = self.cost.index, self.constraints.index[1:]
         ties = torch.cat([terms.links(self.cost.rank_ones), terms.links(self.constraints.rank_ones)], dim=1)
-        rows, columns = torch.cat([*parts, ties, ties.flip(0)], dim=1)
-        return Cones(Blocks.components(Pattern.merge(rows, columns, (self.size, self.size))[0]).labels, are_finest=True)
+        pattern = Pattern.union([self.cost.index, self.constraints.index[1:], ties, ties.flip(0)], self.size)[0]
+        return Cones(Blocks.components(pattern).labels, are_finest=True)
 
     def with_constraints(self, kept: Tensor) -> "Program":
         """With only the constraints of a mask."""

@@ -104,14 +104,13 @@ class Measurements:
 
 
 def _written_out(index: Tensor, blocks: Tensor, size: int) -> Cost:
-    """The entries of a matrix of distinct blocks, in order."""
+    """The entries of a matrix of distinct blocks, in order. Zeros stay, so that the slack can share the pattern."""
     from scipy.sparse import bsr_array
 
     order, d = torch.argsort(index[0] * size + index[1]), blocks.shape[1]
     pattern = Pattern(index[0, order], index[1, order], (size, size))
     parts = (each.cpu().numpy() for each in (blocks[order], *pattern.compressed[::-1]))
     matrix = bsr_array(tuple(parts), shape=(size * d, size * d)).tocsr()
-    matrix.eliminate_zeros()
     entries = matrix.tocoo(copy=False)
     index = torch.stack([torch.from_numpy(each) for each in entries.coords]).to(index)
     return Cost.sparse(index, torch.from_numpy(entries.data).to(blocks), size * d)

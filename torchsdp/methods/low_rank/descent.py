@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ...kernels.factor import empty_like
 from ...optim.quartic import first_minimum
 from .form import Form
 
@@ -49,7 +50,7 @@ class Descent:
     dual: Tensor
     penalties: Tensor
     weight: float  # about the size of what cancels in the value
-    precondition: Callable[[Tensor], Tensor] = torch.clone
+    precondition: Callable[[Tensor], Tensor] = torch.clone  # it may change its argument
     shifts: Tensor | None = None  # what the cost lacks on the diagonal
     scale: float = 1.0  # of the preconditioner
     pairs: deque[tuple[Tensor, Tensor, float]] = field(default_factory=lambda: deque(maxlen=_DEPTH))
@@ -90,8 +91,10 @@ class Descent:
         vector, shares = here.gradient, []
         for step, change, overlap in reversed(self.pairs):
             shares.append(dot(step, vector) / overlap)
-            vector = torch.add(vector, change, alpha=-shares[-1], out=None if vector is here.gradient else vector)
-        vector = self.precondition(vector)
+            vector = torch.add(
+                vector, change, alpha=-shares[-1], out=empty_like(vector) if vector is here.gradient else vector
+            )
+        vector = self.precondition(vector if self.pairs else empty_like(vector).copy_(vector))
         for (step, change, overlap), share in zip(self.pairs, reversed(shares), strict=True):
             vector.add_(step, alpha=share / self.scale - dot(change, vector) / overlap)
         return vector
@@ -104,7 +107,7 @@ class Descent:
             had_pairs = bool(self.pairs)
             self.forget()
             return self.step(here) if had_pairs else None
-        change = there.gradient - here.gradient
+        change = torch.sub(there.gradient, here.gradient, out=empty_like(direction))
         if (overlap := length * dot(direction, change)) > 0:
             self.scale = math.sqrt(self.scale * -length) if self.pairs else -length
             self.pairs.append((direction.mul_(length), change, overlap))
@@ -127,7 +130,7 @@ class Descent:
         length = self._length(here, sign, linear, square, slope, curvature, longest)
         is_exact = kept is None and not form.has_inequalities
         for _ in range(_MOST_RETREATS if length > 0 else 0):
-            block = torch.add(here.block, direction, alpha=sign * length)
+            block = torch.add(here.block, direction, alpha=sign * length, out=empty_like(direction))
             if kept is None:
                 there = self.at(
                     block, torch.add(here.values, linear, alpha=sign * length).add_(square, alpha=length**2)

@@ -28,8 +28,6 @@ _IN_DTYPE = (
     "base",
     "term_values",
     "spread_values",
-    "kept_repeats",
-    "_repeats",
     "_forward",
     "_adjoint",
 )
@@ -62,9 +60,8 @@ class Form:
         cost, size, (owners, rows, _) = self.program.cost, self.size, rest.index
         diagonal = torch.arange(size, device=rows.device).expand(2, -1)
         kept = diagonal[:, :0] if self.kept is None else self.kept.pattern.index
-        self.pattern, (of_cost, slots, self.diagonal_slots, self.kept_slots) = Pattern.union(
-            [cost.index, rest.index[1:], diagonal, kept], size
-        )
+        self.pattern, (of_cost, slots, *others) = Pattern.union([cost.index, rest.index[1:], diagonal, kept], size)
+        self.diagonal_slots, self.kept_slots = (each.clone() for each in others)  # views would hold all the slots
         terms = rank_one.stacked([cost.rank_ones, rest.rank_ones], size) or rank_one.no_terms(size, rows.device)
         count, own, entries = len(terms.weights), len(cost.rank_ones.weights), len(self.pattern)
         self.terms, self.term_values = terms.pattern if count else None, terms.values
@@ -77,7 +74,7 @@ class Form:
         term_slots = torch.arange(entries + own, entries + count, device=rows.device)
         self.owners, self.slots = torch.cat([owners, rest.owners]), torch.cat([slots, term_slots])
         self.coefficients = torch.cat([rest.values, rest.rank_ones.weights])
-        self._adjoint = _csr(self.slots, self.owners, self.coefficients, len(self.base), len(rest))
+        self._adjoint = _csr(self.slots, self.owners, self.coefficients, len(self.base) if len(rest) else 0, len(rest))
 
         is_read = torch.nn.functional.pad(self.pattern.rows <= self.pattern.columns, (0, count), value=True)
         self._read_slots = is_read.nonzero()[:, 0]
@@ -86,13 +83,14 @@ class Form:
             for each in (self.pattern.rows, self.pattern.columns)
         )
         self._read = Pattern(next(upper), next(upper), self.pattern.shape)
-        self._repeats = 1.0 + torch.nn.functional.pad(self._read.rows < self._read.columns, (0, count)).double()
+        self._repeats = torch.nn.functional.pad(self._read.rows < self._read.columns, (0, count)).byte().add_(1)
         read = is_read[self.slots].nonzero()[:, 0]
         readings = torch.searchsorted(self._read_slots, self.slots[read])
         values = self.coefficients[read] * self._repeats[readings]
         self._forward = _csr(self.owners[read], readings, values, len(rest), len(self._repeats))
         self.kept_readings = torch.searchsorted(self._read_slots, self.kept_slots).clamp_(max=len(self._repeats) - 1)
         self.kept_repeats = self._repeats[self.kept_readings] * is_read[self.kept_slots]
+        self._read_slots = self._read_slots.to(self.pattern.index_dtype)
 
     def to(self, dtype: torch.dtype) -> "Form":
         form = copy.copy(self)

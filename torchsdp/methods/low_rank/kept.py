@@ -29,6 +29,7 @@ class Kept:
     owners: Tensor  # of each entry, as a place in `numbers`
     coefficients: Tensor
     b: Tensor
+    other_rows: Tensor
     # The rest serve frames, and are None without any.
     is_framed: Tensor | None  # of each entry
     identity: Tensor | None  # on the pattern
@@ -60,7 +61,7 @@ class Kept:
             gram = factor.sampled(self.pattern, block)[0]
             ratios = (self.b / self._sums(gram * self.coefficients)).sqrt_().index_select(0, self.owners)
             if self.is_framed is None or self.identity is None or self.sizes is None:
-                is_whole = len(rows) == len(block)
+                is_whole = not len(self.other_rows)
                 return block.mul_(
                     (ratios if is_whole else block.new_ones(len(block)).index_copy_(0, rows, ratios))[:, None]
                 )
@@ -71,8 +72,8 @@ class Kept:
                 step = (3 * self.identity - gram * shrink[rows] * shrink[columns]) * shrink[columns]
             else:
                 step = gram.neg_().add_(self.identity, alpha=3)
-            change = torch.where(self.is_framed, step.mul_(0.5), ratios).sub_(self.identity)
-            block = factor.product(self.pattern, change, block, block.clone())
+            moved = factor.product(self.pattern, torch.where(self.is_framed, step.mul_(0.5), ratios), block)
+            block = moved.index_copy_(0, self.other_rows, block[self.other_rows])
             if not error**2 > torch.finfo(block.dtype).eps:
                 break
         return block
@@ -131,7 +132,13 @@ def find_kept(constraints: Constraints, b: Tensor, taken: Tensor | None) -> Kept
     if is_framed.any():
         frames = is_framed[pattern.rows], (pattern.rows == pattern.columns).double(), fixed[pattern.rows]
     return Kept(
-        is_kept.nonzero()[:, 0], pattern, (is_kept.cumsum(0) - 1)[owners[own]], values[own], b[is_kept], *frames
+        is_kept.nonzero()[:, 0],
+        pattern,
+        (is_kept.cumsum(0) - 1)[owners[own]],
+        values[own],
+        b[is_kept],
+        (pattern.offsets.diff() == 0).nonzero()[:, 0],
+        *frames,
     )
 
 

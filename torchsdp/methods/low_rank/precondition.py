@@ -9,7 +9,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...kernels import Pattern
 from ...linalg.sparse_cholesky import Factor, SparseCholesky
 from .form import Form
 from .metric import Metric
@@ -28,25 +27,25 @@ def diagonal(metric: Metric, penalty: float, block: Tensor) -> Preconditioner:
         shares *= penalty / max(float(shares.sum()), torch.finfo(block.dtype).tiny)
         sizes = torch.addcmul(sizes, metric.stiffness[:, None], shares)
     inverse = sizes.reciprocal()
-    return lambda vector: vector * inverse
+    return lambda vector: vector.mul_(inverse)
 
 
 class Factoring:
     """Factors the slack's sparse part on the CPU, shifted just enough to be definite."""
 
     def __init__(self, form: Form, width: int) -> None:
-        whole, step_work = form.pattern, form.step_work(width)
-        self._places = (whole.rows != whole.columns).nonzero()[:, 0]
-        pattern = Pattern(whole.rows[self._places].cpu(), whole.columns[self._places].cpu(), whole.shape)
-        self._plan = SparseCholesky(pattern, _DEAREST_FACTORING * step_work)
+        step_work = form.step_work(width)
+        self._plan = SparseCholesky(form.pattern, _DEAREST_FACTORING * step_work)
         self.steps = self._plan.work / step_work  # that one factorization is worth
         is_cheap = self.steps <= _DEAREST_FACTORING and self._plan.entries * width / 4 <= _DEAREST_SOLVE * step_work
         self.shift = math.inf  # of the last factorization, in units of the rows' sizes
-        self.is_worthwhile = is_cheap and len(pattern) > 0
+        self.is_worthwhile = is_cheap and len(form.pattern) > form.size
 
     def preconditioner(self, form: Form, slack: Tensor, sizes: Tensor, shift: float) -> Preconditioner | None:
         """With at least that shift."""
-        values, own, sizes = (each.double().cpu() for each in (slack[self._places], slack[form.diagonal_slots], sizes))
+        values, own, sizes = (
+            each.double().cpu() for each in (slack[: len(form.pattern)], slack[form.diagonal_slots], sizes)
+        )
         while shift < _HIGHEST_SHIFT:
             if (factor := self._plan.factor(values, own.add(sizes, alpha=shift))) is not None:
                 self.shift = shift

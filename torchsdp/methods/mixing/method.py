@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...certify.cut_bound import CutBound, DualBound
 from ...certify.verdict import Goal, Verdict
+from ...kernels.factor import new_factor
 from ...runtime import clock
 from ...runtime.bar import progress_bar
 from ...runtime.budget import Budget
@@ -17,7 +18,7 @@ from . import dense
 from .ascent import ascend
 from .proving import last_proof, try_proof
 from .rank import first_rank
-from .refine import RANK_STEP, Refiner, by_colour, new_factor, schedule, unit_rows
+from .refine import RANK_STEP, Refiner, by_colour, schedule, unit_rows
 from .state import ROUGH_ROUND, CutCandidate, CutProblem, MixingState
 
 _SMALLEST_ASCENT = 128  # nodes; below this a step's overhead exceeds all of the refinement

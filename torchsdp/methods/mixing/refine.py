@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ... import kernels
 from ...kernels import Pattern
+from ...kernels.factor import new_factor
 from ...kernels.threads import run_parallel, split
 
 RANK_STEP = 16  # ranks are whole vectors of the CPU kernel
@@ -157,16 +158,6 @@ class Refiner:
         arrays = *self._csr, self._weights.numpy(), factor.numpy(), torch.cat(lengths).reciprocal_().numpy()
         shares = split(len(factor), len(self._pattern))
         return sum(run_parallel(lambda share: value(*arrays, share.start, share.stop), shares))
-
-
-def new_factor(rows: int, columns: int, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """Uninitialized. On a CPU it is NumPy's memory, which asks for huge pages: gathers then miss the TLB far less."""
-    if not like.is_cpu:
-        return like.new_empty(rows, columns, dtype=dtype)
-    from ...kernels.simd import aligned
-
-    kind = np.float32 if (dtype or like.dtype) == torch.float32 else np.float64
-    return torch.from_numpy(aligned(rows * columns, kind).reshape(rows, columns))
 
 
 def unit_rows(factor: Tensor, dtype: torch.dtype) -> Tensor:

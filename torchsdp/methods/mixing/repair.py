@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .refine import new_factor, schedule
+from ...kernels.factor import new_factor
+from .refine import schedule
 from .state import MixingState
 
 _HEAD_START = 50  # sweeps of momentum; the form is convex but for a few directions, so it needs no slow start
