@@ -58,6 +58,10 @@ def curves_figure(curves: Mapping[str, Sequence[float]], title: str) -> Any:
     return figure
 
 
+def _colours(labels: np.ndarray) -> list[str]:
+    return [f"C{label}" for label in labels.astype(int)]
+
+
 def _draw_graph(axes: Any, graph: Graph, sides: np.ndarray) -> None:
     import networkx
     from matplotlib.collections import LineCollection
@@ -73,7 +77,7 @@ def _draw_graph(axes: Any, graph: Graph, sides: np.ndarray) -> None:
         axes.add_collection(LineCollection(points[edges[chosen]], colors=colour, linewidths=0.7, alpha=0.7, label=name))
     axes.scatter(
         *points.T,
-        c=np.where(sides, _ORANGE, _BLUE),
+        c=_colours(sides),
         s=min(90, 6000 / max(len(points), 1)),
         zorder=2,
         edgecolors="white",
@@ -82,20 +86,20 @@ def _draw_graph(axes: Any, graph: Graph, sides: np.ndarray) -> None:
     axes.set_axis_off()
 
 
-def cut_figure(graph: Graph, result: Any) -> Any:
+def cut_figure(graph: Graph, result: Any, labels: tuple[str, Tensor], bound: tuple[str, float]) -> Any:
     """The graph, or for a large one the relaxation's vectors; and the cut beside its bound."""
     figure, (left, right) = panels(1, 2, (5, 4))
-    sides = result.partition.cpu().numpy()
+    sides = labels[1].cpu().numpy()
     if graph.num_nodes <= _LARGEST_DRAWN_GRAPH:
         _draw_graph(left, graph, sides)
     else:
         stride = 1 + graph.num_nodes // 5000
         vectors = np.pad(result.factor[::stride].cpu().numpy(), ((0, 0), (0, 1)))
         points = vectors @ np.linalg.eigh(vectors.T @ vectors)[1][:, [-1, -2]]
-        left.scatter(*points.T, c=np.where(sides[::stride], _ORANGE, _BLUE), s=6, alpha=0.6, linewidths=0)
+        left.scatter(*points.T, c=_colours(sides[::stride]), s=6, alpha=0.6, linewidths=0)
         left.set(xlabel="first principal axis of the nodes' vectors", ylabel="second", aspect="equal")
-    left.set_title(f"{graph.num_nodes:,} nodes, coloured by side")
-    values = {"cut": result.cut, "relaxation": result.relaxation_value, "upper bound": result.upper_bound}
+    left.set_title(f"{graph.num_nodes:,} nodes, coloured by {labels[0]}")
+    values = {"cut": result.cut, "relaxation": result.relaxation_value, bound[0]: bound[1]}
     right.bar_label(right.bar(list(values), list(values.values()), color=[_BLUE, _GREY, _GREY]), fmt="%.7g")
     right.set(title="the best cut lies between the first and the last", ylabel="weight")
     right.margins(y=0.1)

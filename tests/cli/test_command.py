@@ -14,6 +14,8 @@ from torchsdp.cli.main import main
 DATA = ROOT / "data"
 COMMANDS = {
     "maxcut": (["maxcut", DATA / "karate.txt"], "cut", 61),
+    "maxkcut": (["maxkcut", DATA / "karate.txt", "--k", 5], "cut", 78),  # its chromatic number
+    "bisection": (["bisection", DATA / "karate.txt"], "cut", 10),
     "transport": (
         ["transport", DATA / "cost.csv", "--mu", DATA / "supply.csv", "--nu", DATA / "demand.csv", "--accuracy", 1e-4],
         "cost",

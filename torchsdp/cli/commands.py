@@ -1,9 +1,9 @@
-"""The four commands: each reads its files, calls one solver, and describes the result."""
+"""The commands: each reads its files, calls one solver, and describes the result."""
 
 import dataclasses
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,52 +12,20 @@ from .. import plot
 from ..general.solve import solve
 from ..graphs.edges import check_node_count
 from ..io.files import blamed_on, suffix, write_atomically
-from ..io.graph import read_graph
 from ..io.numeric_tables import read_matches, read_matrix, read_vector
 from ..io.results import save_result
 from ..io.sdpa import read_sdpa
-from ..maxcut.solve import solve_maxcut
 from ..permsync.solve import synchronize
 from ..runtime import checks
 from ..runtime.status import Status
 from ..transport.clouds import PointClouds, TiledPlan
 from ..transport.solve import solve_transport
+from .graph_commands import bisection, maxcut, maxkcut
 from .output import as_json, as_text, fields_of, kind_of_proof, write_csv
+from .report import Report
 from .running import INTERRUPTED, NOT_CONVERGED, check_outputs, pick_device, shows_progress
 
 _SMALLEST_LISTED_MASS = 1e-12  # of the total
-
-
-class Report(NamedTuple):
-    result: Any
-    summary: dict[str, Any]
-    header: Sequence[str]
-    rows: Callable[[], Iterable[Sequence[Any]]]
-    figure: Callable[[], Any]
-    json_fields: dict[str, Any]
-
-
-def _maxcut(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
-    weight = False if options.unweighted else options.weight or True
-    graph = read_graph(
-        options.file, format=options.format, weight=weight, header=options.header, encoding=options.encoding
-    )
-    result = solve_maxcut(
-        graph, tol=options.tol, seed=options.seed, search_sweeps=options.search_sweeps, device=device, **common
-    )
-    summary = {
-        "graph": f"{graph.num_nodes:,} nodes, {graph.num_edges:,} edges, total weight {graph.total_weight:.10g}",
-        "cut": result.cut,
-        "relaxation value": result.relaxation_value,
-        "upper bound": f"{result.upper_bound:.10g} ({kind_of_proof(result.failure_probability)})",
-        "gap": result.gap,
-    }
-    fields = {name: value for name, value in fields_of(result).items() if name != "factor"}
-
-    def rows() -> Iterable[Sequence[Any]]:
-        return zip(result.nodes, result.partition.int().tolist(), strict=True)
-
-    return Report(result, summary, ("node", "side"), rows, lambda: plot.cut_figure(graph, result), fields)
 
 
 def _transport(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
@@ -173,7 +141,14 @@ def _solve(options: Namespace, common: dict[str, Any], device: torch.device) -> 
     )
 
 
-_COMMANDS = {"maxcut": _maxcut, "transport": _transport, "sync": _sync, "solve": _solve}
+_COMMANDS = {
+    "maxcut": maxcut,
+    "maxkcut": maxkcut,
+    "bisection": bisection,
+    "transport": _transport,
+    "sync": _sync,
+    "solve": _solve,
+}
 
 
 def run(options: Namespace) -> int:

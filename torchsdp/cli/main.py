@@ -19,15 +19,19 @@ def _parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, epilog=_EXIT_CODES)
 
     maxcut = command("maxcut", "a near-best cut of a graph, and a certified bound on the best")
-    maxcut.add_argument("file", help="a graph file, compressed or not")
-    maxcut.add_argument("--format", type=str.lower, choices=GRAPH_FORMATS, help="default: told from the content")
-    maxcut.add_argument("--weight", metavar="NAME", help="the column or attribute that holds the weights")
-    maxcut.add_argument("--unweighted", action="store_true", help="give every listed edge weight 1")
-    maxcut.add_argument(
-        "--header", action=argparse.BooleanOptionalAction, help="whether an edge list names its columns"
-    )
-    maxcut.add_argument("--tol", type=float, default=1e-4, help="relative gap to certify (default: %(default)g)")
-    maxcut.add_argument("--search-sweeps", type=int, metavar="N", help="length of the annealing; 0 skips it")
+    maxkcut = command("maxkcut", "the same for a cut into k parts")
+    maxkcut.add_argument("--k", "-k", type=int, default=3, help="the number of parts (default: %(default)s)")
+    bisection = command("bisection", "a light cut between two halves of a graph, and a certified bound on the lightest")
+    for each, tol in ((maxcut, 1e-4), (maxkcut, 1e-3), (bisection, 1e-3)):
+        each.add_argument("file", help="a graph file, compressed or not")
+        each.add_argument("--format", type=str.lower, choices=GRAPH_FORMATS, help="default: told from the content")
+        each.add_argument("--weight", metavar="NAME", help="the column or attribute that holds the weights")
+        each.add_argument("--unweighted", action="store_true", help="give every listed edge weight 1")
+        each.add_argument(
+            "--header", action=argparse.BooleanOptionalAction, help="whether an edge list names its columns"
+        )
+        each.add_argument("--tol", type=float, default=tol, help="relative gap to certify (default: %(default)g)")
+        each.add_argument("--search-sweeps", type=int, metavar="N", help="length of the annealing; 0 skips it")
 
     transport = command("transport", "an optimal transport plan, and a lower bound on its cost")
     transport.add_argument("cost", nargs="?", help="a table of costs (CSV, text or .npy); inf forbids a pair")
@@ -58,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
         "--progress", action=argparse.BooleanOptionalAction, help="show each iteration (default: on a terminal)"
     )
 
-    for each in (maxcut, transport, sync, solve):
+    for each in (maxcut, maxkcut, bisection, transport, sync, solve):
         add_common_options(each)
         each.add_argument(
             "--out",
