@@ -19,7 +19,7 @@ _WORK_SHARE = 0.25  # these passes are short, so a second thread must have more 
 
 
 @lean
-def _product_rows(
+def product_rows(
     offsets: Array, columns: Array, values: Array, block: Array, out: Array, adds: bool, first: int, last: int
 ) -> None:
     width, line, one, ahead = block.shape[1], lanes(block), np.uint64(1), np.uint64(LOOKAHEAD // 2)
@@ -41,7 +41,7 @@ def _product_rows(
 
 
 @lean
-def _sampled_rows(offsets: Array, columns: Array, left: Array, right: Array, out: Array, first: int, last: int) -> None:
+def sampled_rows(offsets: Array, columns: Array, left: Array, right: Array, out: Array, first: int, last: int) -> None:
     width, line, ahead = left.shape[1], lanes(left), np.uint64(LOOKAHEAD // 2)
     far, zero, has_both = left.nbytes > CACHED_PANEL_BYTES, splat(left, 0), len(out) > 1
     for row in range(first, last):
@@ -83,12 +83,12 @@ def _by_rows(kernel: Callable[..., None], pattern: Pattern, lines: int, *argumen
 
 
 def product(pattern: Pattern, values: Tensor, block: Tensor, out: Tensor, adds: bool) -> Tensor:
-    _by_rows(_product_rows, pattern, _lines(block, out), values.numpy(), block.numpy(), out.numpy(), adds)
+    _by_rows(product_rows, pattern, _lines(block, out), values.numpy(), block.numpy(), out.numpy(), adds)
     return out
 
 
 def sampled(pattern: Pattern, right: Tensor, left: Tensor | None) -> Tensor:
     array, other = right.numpy(), right if left is None else left
     out = np.empty((1 + (left is not None), len(pattern)), array.dtype)
-    _by_rows(_sampled_rows, pattern, 2 * _lines(right, other), other.numpy(), array, out)
+    _by_rows(sampled_rows, pattern, 2 * _lines(right, other), other.numpy(), array, out)
     return torch.from_numpy(out)

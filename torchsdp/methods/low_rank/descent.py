@@ -4,23 +4,42 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ... import kernels
 from ...kernels.factor import empty_like
 from ...optim.quartic import first_minimum
 from .form import Form
+from .fused import Fused
+from .precondition import Diagonal, Preconditioner
 
 _DEPTH = 2
-_LONGEST = 1.0  # times the factor's own length: a step on the kept constraints turns it by 45° at most
-_SHORTEST = 1.0  # the squared length that a factor near zero counts as
+_MOST_FUSED_WORK = 2e6  # of a step; beyond, the threads of the two products gain more than the calls cost
+LONGEST = 1.0  # times the factor's own length: a step on the kept constraints turns it by 45° at most
+SHORTEST = 1.0  # the squared length that a factor near zero counts as
 _NOISE = 64  # machine epsilons of the value's terms
-_RETREAT, _MOST_RETREATS = 0.3, 8
+RETREAT, MOST_RETREATS = 0.3, 8
 
 
 def dot(left: Tensor, right: Tensor) -> float:
     return float(torch.dot(left.view(-1), right.view(-1)))
+
+
+def squared_length(gradient: Tensor, sizes: Tensor) -> float:
+    return float(torch.linalg.vector_norm(gradient, dim=1).square_().div_(sizes).sum())
+
+
+class Stop(NamedTuple):
+    """A round ends once the gradient's squared length is `balance` times that of the multipliers' change."""
+
+    least: int  # steps
+    most: int
+    balance: float
+    size: float  # of the value's terms, beyond which it ends too
+    sizes: Tensor  # of the rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +54,6 @@ class Position:
     slack: Tensor  # the values of C − dual·A
     gradient: Tensor  # S V, which is half of it, with the kept constraints' multipliers in S
     kept_dual: Tensor
-    kept_values: Tensor  # their part of S
-    kept_weights: Tensor
     objective: float
     value: float
     size: float  # of the value's terms
@@ -50,10 +67,11 @@ class Descent:
     dual: Tensor
     penalties: Tensor
     weight: float  # about the size of what cancels in the value
-    precondition: Callable[[Tensor], Tensor] = torch.clone  # it may change its argument
+    precondition: Preconditioner = torch.clone  # it may change its argument
     shifts: Tensor | None = None  # what the cost lacks on the diagonal
     scale: float = 1.0  # of the preconditioner
     pairs: deque[tuple[Tensor, Tensor, float]] = field(default_factory=lambda: deque(maxlen=_DEPTH))
+    fused: Fused | None = None
 
     @classmethod
     def of(cls, form: Form, dual: Tensor, weight: float) -> "Descent":
@@ -63,8 +81,32 @@ class Descent:
         self.cost, self.shifts = self.form.base.index_add(0, self.form.diagonal_slots, shifts, alpha=-1), shifts
         self.prices = self.form.prices(self.cost)
 
+    @property
+    def noise(self) -> float:
+        return _NOISE * torch.finfo(self.form.dtype).eps
+
     def forget(self) -> None:
         self.pairs.clear()
+        if self.fused is not None:
+            self.fused.forget()
+
+    def run(self, here: Position, stop: Stop, is_late: Callable[[], object]) -> tuple[Position, int]:
+        """A round, and the steps that it took."""
+        width, count = here.block.shape[1], 0
+        is_small = kernels.has_cpu_kernel(here.block) and self.form.step_work(width) <= _MOST_FUSED_WORK
+        if is_small and isinstance(self.precondition, Diagonal) and not is_late():
+            self.fused = self.fused if self.fused and self.fused.width == width else Fused(self, width)
+            block, count = self.fused.run(self, here.block, self.precondition.inverse, stop)
+            return self.at(block), count
+        while count < stop.most and (there := self.step(here)) is not None:
+            here, count = there, count + 1
+            if here.size > stop.size or is_late():
+                break
+            if len(self.dual) and count >= stop.least:
+                change = here.dual - self.dual
+                if squared_length(here.gradient, stop.sizes) <= stop.balance * dot(change, change / self.penalties):
+                    break
+        return here, count
 
     def at(self, block: Tensor, values: Tensor | None = None) -> Position:
         form, kept = self.form, self.form.kept
@@ -75,16 +117,11 @@ class Descent:
         slack = form.slack(self.cost, dual)
         gradient = form.times(slack, block, images)
         product, priced, penalty = dot(block, gradient), dot(dual, values), dot(dual, dual / self.penalties) / 2
-        weights = kept_dual = kept_values = form.b[:0]
         if form.face is not None:
             form.face.project(gradient)
-        if kept is not None:
-            weights = kept.weights(block)
-            kept_dual, kept_values = kept.project(block, weights, gradient)
+        kept_dual = form.b[:0] if kept is None else kept.project(block, gradient)
         numbers = product + priced, product + priced + penalty, abs(product) + abs(priced) + penalty
-        return Position(
-            block, images, values, unclamped, dual, slack, gradient, kept_dual, kept_values, weights, *numbers
-        )
+        return Position(block, images, values, unclamped, dual, slack, gradient, kept_dual, *numbers)
 
     def _direction(self, here: Position) -> Tensor:
         """By the two-loop recursion, negated. Dividing the pairs by the scale saves a pass that would multiply."""
@@ -119,17 +156,19 @@ class Descent:
         if form.face is not None:
             form.face.project(direction)
         if kept is not None:
-            kept.project(here.block, here.kept_weights, direction)
+            kept.project(here.block, direction)
         linear, square, readings = form.along(here.block, here.images, direction)
         slope, curvature = 2 * sign * dot(here.gradient, direction), dot(self.prices, readings)
         if kept is not None:  # what moving back onto the constraints will cost
-            curvature += dot(here.kept_values, readings.index_select(0, form.kept_readings).mul_(form.kept_repeats))
+            curvature += dot(
+                kept.values(here.kept_dual), readings.index_select(0, form.kept_readings).mul_(form.kept_repeats)
+            )
         if not (reach := dot(direction, direction)) > 0:
             return None, 0.0
-        longest = _LONGEST * math.sqrt(max(dot(here.block, here.block), _SHORTEST) / reach)
+        longest = LONGEST * math.sqrt(max(dot(here.block, here.block), SHORTEST) / reach)
         length = self._length(here, sign, linear, square, slope, curvature, longest)
         is_exact = kept is None and not form.has_inequalities
-        for _ in range(_MOST_RETREATS if length > 0 else 0):
+        for _ in range(MOST_RETREATS if length > 0 else 0):
             block = torch.add(here.block, direction, alpha=sign * length, out=empty_like(direction))
             if kept is None:
                 there = self.at(
@@ -137,10 +176,11 @@ class Descent:
                 )
             else:
                 there = self.at(kept.retract(block))
-            noise = _NOISE * torch.finfo(form.dtype).eps * (here.size + self.weight)
-            if there.value <= here.value + noise or (is_exact and math.isfinite(there.value)):
+            if there.value <= here.value + self.noise * (here.size + self.weight) or (
+                is_exact and math.isfinite(there.value)
+            ):
                 return there, sign * length
-            length *= _RETREAT
+            length *= RETREAT
         return None, 0.0
 
     def _length(

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...kernels import Pattern, factor
 from ...program import terms as rank_one
 from ...program.constraints import Constraints
+from .layout import Sparse
 
 _MOST_VECTORS = 1000  # their Gram matrix is dense
 _DEPENDENT = 1e-10  # of its largest eigenvalue
@@ -20,24 +20,21 @@ _LEAST_WEIGHT, _SAFETY = 30.0, 8.0  # times a vector's rows in the slack, and ti
 
 @dataclass(frozen=True, eq=False)
 class Face:
-    """The constraints `numbers`, whose terms have the unit vectors (pattern, values), with `weights`."""
+    """The constraints `numbers`, whose terms have unit `vectors`, with `weights`."""
 
     numbers: Tensor
     owners: Tensor  # of each term, as a place in `numbers`
     weights: Tensor
-    pattern: Pattern
-    values: Tensor
-    spread_values: Tensor  # those of the transpose
+    vectors: Sparse
     inverse: Tensor  # of the Gram matrix
 
     def to(self, dtype: torch.dtype) -> "Face":
-        names = "values", "spread_values", "inverse"
-        return dataclasses.replace(self, **{name: getattr(self, name).to(dtype) for name in names})
+        return dataclasses.replace(self, vectors=self.vectors.to(dtype), inverse=self.inverse.to(dtype))
 
     def project(self, block: Tensor) -> Tensor:
         """Remove the vectors from the block's columns, in place. Returns how much of each was added."""
-        added = self.inverse @ factor.product(self.pattern, self.values, block).neg_()
-        factor.product(self.pattern.transposed[0], self.spread_values, added, block)
+        added = self.inverse @ self.vectors.times(block).neg_()
+        self.vectors.transposed.times(added, block)
         return added
 
     def dual(self, block: Tensor, product: Tensor, sizes: Tensor, margin: float) -> Tensor:
@@ -48,7 +45,8 @@ class Face:
         pulls, gram = self.project(product).double(), (block.T @ (block * sizes[:, None])).double()
         gram.diagonal().add_(margin * gram.trace() / len(gram) + torch.finfo(block.dtype).tiny)
         needed = _SAFETY * (pulls.T * torch.linalg.solve(gram, pulls.T)).sum() / margin
-        least = _LEAST_WEIGHT * self.pattern.row_sums(self.values.square() * sizes[self.pattern.columns])
+        pattern = self.vectors.pattern
+        least = _LEAST_WEIGHT * pattern.row_sums(self.vectors.values.square() * sizes[pattern.columns])
         wanted = (needed + least) / self.weights.abs()
         largest = wanted.new_zeros(len(self.numbers)).scatter_reduce_(0, self.owners, wanted, "amax")
         return -largest * largest.index_copy(0, self.owners, self.weights).sign()
@@ -69,9 +67,8 @@ def find_face(constraints: Constraints, b: Tensor) -> Face | None:
         return None
     terms = rank_one.selected(terms, is_face[owners])
     pattern, lengths = terms.pattern, terms.pattern.row_sums(terms.values.square())
-    values = terms.values * lengths.rsqrt()[pattern.rows]
-    transposed, order = pattern.transposed
-    gram = (pattern.csr(values) @ transposed.csr(values[order])).to_dense()
+    vectors = Sparse(pattern, terms.values * lengths.rsqrt()[pattern.rows])
+    gram = (vectors.csr @ vectors.transposed.csr).to_dense()
     inverse = torch.linalg.pinv(gram, rtol=_DEPENDENT, hermitian=True)
     places = (is_face.cumsum(0) - 1)[owners[is_face[owners]]]
-    return Face(is_face.nonzero()[:, 0], places, terms.weights * lengths, pattern, values, values[order], inverse)
+    return Face(is_face.nonzero()[:, 0], places, terms.weights * lengths, vectors, inverse)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...certify.residuals import Residuals
 from ...certify.verdict import Goal
-from .descent import Descent, Position, dot
+from .descent import Descent, Position, dot, squared_length
 
 LOSS = 0.6  # of the allowed gap, which is given up so that the slack is strictly definite
 
@@ -50,7 +50,3 @@ class Gauge:
 
     def shortfall(self, reading: Reading) -> float:
         return max(reading.feasibility / self.goal.feasibility, reading.gap / self.goal.gap)
-
-
-def squared_length(gradient: Tensor, sizes: Tensor) -> float:
-    return float(torch.linalg.vector_norm(gradient, dim=1).square_().div_(sizes).sum())

@@ -6,11 +6,14 @@ small diagonal block that is fixed to a multiple of I. No row of X lies in two o
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ... import kernels
 from ...kernels import Pattern, factor
 from ...linalg.blocks import component_labels
 from ...program.constraints import Constraints
@@ -42,20 +45,37 @@ class Kept:
     def _sums(self, values: Tensor) -> Tensor:
         return torch.zeros_like(self.b).index_add_(0, self.owners, values)
 
-    def weights(self, block: Tensor) -> Tensor:
-        """For `project`: the reciprocal of twice the squared length of each constraint's normal A V."""
-        lengths = torch.linalg.vector_norm(block, dim=1).square_().index_select(0, self.pattern.columns)
-        return 0.5 / self._sums(lengths.mul_(self.coefficients.square()))
+    @cached_property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """For compiled code."""
+        parts = self.pattern.rows, self.pattern.columns, self.owners, self.coefficients, self.b
+        return tuple(each.contiguous().numpy() for each in parts)
 
-    def project(self, block: Tensor, weights: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
-        """Make `vector` tangent at `block`, in place. Returns the multipliers y that took, and −y·A on the pattern."""
-        dual = self._sums(factor.sampled(self.pattern, vector, block)[1].mul_(self.coefficients)).mul_(weights)
-        values = dual.index_select(0, self.owners).mul_(self.coefficients).neg_()
-        factor.product(self.pattern, values, block, vector)
-        return dual, values
+    def project(self, block: Tensor, vector: Tensor) -> Tensor:
+        """Make `vector` tangent at `block`, in place. Returns the multipliers y of the y·A V that was taken from it."""
+        if kernels.has_cpu_kernel(block):
+            from .compiled_kept import project
+
+            dual = torch.empty_like(self.b)
+            project(self.arrays, block.numpy(), vector.numpy(), dual.numpy(), np.empty((2, len(dual))))
+            return dual
+        lengths = torch.linalg.vector_norm(block, dim=1).square_().index_select(0, self.pattern.columns)
+        overlaps = factor.sampled(self.pattern, vector, block)[1].mul_(self.coefficients)
+        dual = self._sums(overlaps) / self._sums(2 * lengths * self.coefficients.square())
+        factor.product(self.pattern, self.values(dual), block, vector)
+        return dual
+
+    def values(self, dual: Tensor) -> Tensor:
+        """−y·A on the pattern."""
+        return dual.index_select(0, self.owners).mul_(self.coefficients).neg_()
 
     def retract(self, block: Tensor) -> Tensor:
-        """The nearest factor that keeps the constraints. The block may be changed."""
+        """A near factor that keeps the constraints. The block may be changed."""
+        if kernels.has_cpu_kernel(block):
+            from .compiled_kept import retract
+
+            retract(self.arrays, block.numpy(), np.empty((1, len(self.b))))
+            return block
         rows, columns = self.pattern.rows, self.pattern.columns
         for _ in range(_MOST_PASSES):
             gram = factor.sampled(self.pattern, block)[0]

@@ -36,8 +36,9 @@ def measure(form: Form, block: Tensor, slack: Tensor, earlier: Tensor | None) ->
     lengths += _LEAST_LENGTH * lengths.mean()
     reach = lengths.index_select(0, pattern.columns)
     yields = reach / sizes.index_select(0, pattern.rows)
-    if (terms := form.terms) is not None and (images := form.images(block)) is not None:
-        squares = form.term_values.square()
+    terms = form.terms.pattern
+    if (images := form.images(block)) is not None:
+        squares = form.terms.values.square()
         forms = images.square().sum(1) + _LEAST_LENGTH * terms.row_sums(squares * lengths[terms.columns])
         yields = torch.cat([yields, forms * terms.row_sums(squares / sizes[terms.columns])])
     weights = form.coefficients.square()
@@ -45,6 +46,6 @@ def measure(form: Form, block: Tensor, slack: Tensor, earlier: Tensor | None) ->
     penalties = torch.where(total > 0, 0.5 / total, 1)
     stiff = torch.zeros_like(slack).index_add_(0, form.slots, weights.mul_(penalties.index_select(0, form.owners)))
     stiffness = 2 * pattern.row_sums(stiff[:count] * reach)
-    if terms is not None:
+    if images is not None:
         stiffness += 2 * terms.column_sums(squares * (stiff[count:] * forms)[terms.rows])
     return Metric(sizes, penalties, stiffness)

@@ -5,6 +5,7 @@ The second serves long thin graphs, whose slack has many small eigenvalues and a
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -19,15 +20,22 @@ _DEAREST_FACTORING, _DEAREST_SOLVE = 100, 3  # in steps of descent; with more, t
 _WIDENING, _HIGHEST_SHIFT = 8.0, 0.1  # of a shift that fails; from the second on the diagonal does as well
 
 
-def diagonal(metric: Metric, penalty: float, block: Tensor) -> Preconditioner:
+@dataclass(frozen=True, eq=False)
+class Diagonal:
+    inverse: Tensor
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        return vector.mul_(self.inverse)
+
+
+def diagonal(metric: Metric, penalty: float, block: Tensor) -> Diagonal:
     """A constraint stiffens each column by that column's share of X."""
     sizes = metric.sizes[:, None]
     if len(metric.penalties):
         shares = metric.sizes @ block.square()
         shares *= penalty / max(float(shares.sum()), torch.finfo(block.dtype).tiny)
         sizes = torch.addcmul(sizes, metric.stiffness[:, None], shares)
-    inverse = sizes.reciprocal()
-    return lambda vector: vector.mul_(inverse)
+    return Diagonal(sizes.reciprocal())
 
 
 class Factoring:

@@ -88,10 +88,10 @@ def _whitening(block: Tensor) -> Tensor:
 
 def upper_end(form: Form, slack: Tensor, sizes: Tensor) -> float:
     """A bound on the largest eigenvalue of the slack with unit rows."""
-    count, terms = len(form.pattern), form.terms
+    count, terms = len(form.pattern), form.terms.pattern
     top = float((form.pattern.row_sums(slack[:count].abs()) / sizes).max())
-    if terms is not None:
-        entries, rising = form.term_values.abs() * sizes.rsqrt()[terms.columns], slack[count:].clamp(min=0)
+    if form.has_terms:
+        entries, rising = form.terms.values.abs() * sizes.rsqrt()[terms.columns], slack[count:].clamp(min=0)
         reach = entries * (terms.row_sums(entries) * rising)[terms.rows]
         top += min(float(rising @ terms.row_sums(entries.square())), float(terms.column_sums(reach).max()))
     return _OVERSHOOT * top or 1.0
@@ -100,11 +100,8 @@ def upper_end(form: Form, slack: Tensor, sizes: Tensor) -> float:
 def _with_unit_rows(form: Form, slack: Tensor, sizes: Tensor, top: float) -> SparseMatrix:
     pattern, count, scales = form.pattern, len(form.pattern), sizes.rsqrt()
     values = slack[:count] * scales.index_select(0, pattern.rows) * scales.index_select(0, pattern.columns)
-    terms = (
-        None
-        if form.terms is None
-        else LowRank(form.terms, form.term_values * scales[form.terms.columns], slack[count:])
-    )
+    vectors = form.terms.pattern
+    terms = LowRank(vectors, form.terms.values * scales[vectors.columns], slack[count:]) if form.has_terms else None
     matrix = SparseMatrix(pattern, values, torch.zeros_like(sizes), terms)
     return matrix if form.face is None else _on_face(form, matrix, scales, top)
 
@@ -112,7 +109,7 @@ def _with_unit_rows(form: Form, slack: Tensor, sizes: Tensor, top: float) -> Spa
 def _on_face(form: Form, matrix: SparseMatrix, scales: Tensor, top: float) -> SparseMatrix:
     """Q M Q + (top/2)(I − Q), for Q = I − B Bᵀ the projector on the face, as M with two terms for each column of B."""
     assert form.face is not None
-    vectors = form.face.pattern.csr(form.face.values).to_dense().T * scales[:, None]
+    vectors = form.face.vectors.csr.to_dense().T * scales[:, None]
     weights, turn = torch.linalg.eigh((vectors.T @ vectors).double())
     basis = vectors @ (turn * weights.rsqrt())[:, weights > _LOST * weights[-1]].to(vectors.dtype)
     product = kernels.apply_series(matrix, Series((0.0, 1.0), 0.0, 1.0), basis)

@@ -13,9 +13,9 @@ from torch import Tensor
 from ...kernels.factor import padded_width
 from ...runtime.budget import Budget
 from . import precondition, rank
-from .descent import Descent, Position, dot
+from .descent import Descent, Position, Stop, dot
 from .form import Form
-from .gauge import Gauge, Reading, squared_length
+from .gauge import Gauge, Reading
 from .mend import Mender, Mending
 from .metric import Metric, measure
 from .precondition import Factoring
@@ -62,21 +62,18 @@ class LowRankState:
     def slack(self) -> Tensor:
         """With the kept constraints' part."""
         form, here = self.form, self.here
-        return here.slack if form.kept is None else here.slack.index_add(0, form.kept_slots, here.kept_values)
+        return (
+            here.slack
+            if form.kept is None
+            else here.slack.index_add(0, form.kept_slots, form.kept.values(here.kept_dual))
+        )
 
     def descend(self, budget: Budget, time_share: float) -> Reading:
         """One round at fixed multipliers."""
-        descent, here, count, has_penalty = self.descent, self.here, 0, len(self.form.b) > 0
-        limit = _RUNAWAY * (here.size + descent.weight)
-        while count < (_MOST_STEPS if has_penalty else _FREE_STEPS) and (there := descent.step(here)) is not None:
-            here, count = there, count + 1
-            if here.size > limit or budget.expired(time_share):
-                break
-            if has_penalty and count >= _LEAST_STEPS:
-                change = here.dual - descent.dual
-                residual = dot(change, change / descent.penalties) / self.penalty
-                if squared_length(here.gradient, self.metric.sizes) <= self.balance**2 * residual:
-                    break
+        descent, most = self.descent, _MOST_STEPS if len(self.form.b) else _FREE_STEPS
+        limit = _RUNAWAY * (self.here.size + descent.weight)
+        stop = Stop(_LEAST_STEPS, most, self.balance**2 / self.penalty, limit, self.metric.sizes)
+        here, count = descent.run(self.here, stop, lambda: budget.expired(time_share))
         self.here, self.last_steps, self.steps, self.rounds = here, count, self.steps + count, self.rounds + 1
         return self.gauge.read(descent, here, self.metric.sizes)
 
