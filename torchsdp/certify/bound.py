@@ -14,6 +14,7 @@ from ..linalg.definite import SparseDefinite
 from ..program.maps import Slack
 from ..program.program import Program
 
+_ROUGH_MARGIN = 1e-8  # from here on, plain sums leave room even where terms cancel a millionfold
 _ROUNDINGS = 16  # machine epsilons for forming the slack and b·y, both of which are summed in a cascade
 
 
@@ -85,9 +86,8 @@ class Prover:
         if program.cost.operator is not None or not dual.isfinite().all():
             return None
         moves = self._moves_for_free(dual)
-        chance = self._definite.chance(
-            *self._slack.with_errors(program.cost.values, dual, moves), level, margin, is_late
-        )
+        slack, errors = self._slack.with_errors(program.cost.values, dual, moves, margin > _ROUGH_MARGIN)
+        chance = self._definite.chance(slack, errors, level, margin, is_late)
         return None if chance is None else self._bound(dual, moves, level, chance)
 
     def _bound(self, dual: Tensor, moves: Tensor, lowest: float, failure_probability: float) -> Bound:

@@ -15,7 +15,7 @@ def _laplacian(adjacency: Tensor, factor: float, size: int) -> Cost:
     weights, nodes = factor * adjacency.values(), torch.arange(len(adjacency), device=adjacency.device)
     index = torch.cat([adjacency.indices(), nodes.expand(2, -1)], dim=1)
     values = torch.cat([-weights, Pattern.of(adjacency).row_sums(weights)])
-    return Cost.sparse(index[:, values != 0], values[values != 0], size).merged()
+    return Cost.sparse(index, values, size).merged()
 
 
 def _program(cost: Cost, constraints: Constraints, b: Tensor) -> Program:

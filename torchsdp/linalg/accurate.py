@@ -37,3 +37,10 @@ def summed_products(left: Tensor, right: Tensor, slots: Tensor, count: int) -> t
     rest = _lost(left, right, products).add_(products.sub_(leading))
     sums = total(leading) + total(rest)
     return sums, EPSILON * (sums.abs() + total(torch.ones_like(rest)) * total(rest.abs())) + _UNDERFLOW
+
+
+def plain_products(left: Tensor, right: Tensor, slots: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """As `summed_products`, with a rounding for each term."""
+    products = left * right
+    sums, sizes = (products.new_zeros(count).index_add_(0, slots, each) for each in (products, products.abs()))
+    return sums, sizes.mul_(torch.bincount(slots, minlength=count)).mul_(EPSILON).add_(_UNDERFLOW)

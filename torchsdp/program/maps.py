@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.gibbs import Gibbs
 from ..kernels import LowRank, Pattern
-from ..linalg.accurate import summed_products
+from ..linalg.accurate import plain_products, summed_products
 from ..linalg.blocks import Blocks
 from ..linalg.flat_map import FlatMap
 from ..linalg.operators import Operator, SparseOperator
@@ -25,9 +25,12 @@ class ConstraintMap:
 
     def __init__(self, constraints: Constraints, size: int, dtype: torch.dtype = torch.float64) -> None:
         owners, rows, columns = constraints.index
-        upper = rows <= columns  # X is symmetric, so half of its entries are enough to read
+        upper = (rows <= columns).nonzero()[:, 0]  # X is symmetric, so half of its entries are enough to read
         self._pattern, self._slots = Pattern.merge(rows[upper], columns[upper], (size, size))
-        self._owners, self._coefficients = owners[upper], (constraints.values * (1 + (rows < columns)))[upper].to(dtype)
+        self._owners, self._coefficients = (
+            owners[upper],
+            (constraints.values[upper] * (1 + (rows[upper] < columns[upper]))).to(dtype),
+        )
         self._terms, self._constraints = rank_one.stacked([constraints.rank_ones], size, dtype), constraints
 
     def __call__(self, matrix: Gibbs) -> Tensor:
@@ -56,12 +59,17 @@ class Slack:
         touched, places = torch.unique(self._slots, return_inverse=True)
         return touched, torch.cat([torch.arange(len(touched), device=places.device), places])
 
-    def with_errors(self, cost_values: Tensor, dual: Tensor, moves: Tensor) -> tuple[SparseOperator, SparseOperator]:
-        """Without any matrix-free part, and how far each entry may be from that of any y within `moves`."""
+    def with_errors(
+        self, cost_values: Tensor, dual: Tensor, moves: Tensor, is_rough: bool = False
+    ) -> tuple[SparseOperator, SparseOperator]:
+        """Without any matrix-free part, and how far each entry may be from that of any y within `moves`.
+
+        A rough one is summed plainly, which is several times quicker.
+        """
         values = dual.new_zeros(len(self._pattern)).index_add_(0, self._cost_slots, cost_values.to(dual.dtype))
         touched, slots = self._touched
         factors = torch.cat([dual.new_ones(len(touched)), -dual[self._owners]])
-        values[touched], errors = summed_products(
+        values[touched], errors = (plain_products if is_rough else summed_products)(
             torch.cat([values[touched], self._coefficients]), factors, slots, len(touched)
         )
         errors.index_add_(0, slots[len(touched) :], 2 * self._coefficients.abs() * moves[self._owners])

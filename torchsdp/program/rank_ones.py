@@ -18,17 +18,21 @@ def with_found_rank_ones(constraints: Constraints, longer_than: int) -> Constrai
     is_found = (lengths > longer_than) & (torch.bincount(owners, minlength=count) == lengths.square())
     if not is_found.any():
         return constraints
-    own = is_found[owners]
-    numbers, rows, columns, values = (is_found.cumsum(0) - 1)[owners[own]], rows[own], columns[own], values[own]
+    own = is_found.index_select(0, owners).nonzero()[:, 0]
+    numbers, rows, columns, values = (each.index_select(0, own) for each in (owners, rows, columns, values))
+    numbers = (is_found.cumsum(0) - 1).index_select(0, numbers)
     pivots = numbers.new_zeros(int(is_found.sum())).scatter_reduce_(0, numbers, rows, "amax")
-    vectors, is_read = values.new_zeros(len(pivots), constraints.size), rows == pivots[numbers]
-    vectors[numbers[is_read], columns[is_read]] = values[is_read]
+    vectors, read = values.new_zeros(len(pivots), constraints.size), (rows == pivots.take(numbers)).nonzero()[:, 0]
+    vectors[numbers[read], columns[read]] = values[read]
     weights = 1 / vectors.gather(1, pivots[:, None])[:, 0]
-    misses = weights[numbers] * vectors[numbers, rows] * vectors[numbers, columns] / values - 1
+    starts = numbers * constraints.size
+    misses = (
+        (weights[:, None] * vectors).take(starts + rows).mul_(vectors.take(starts.add_(columns))).div_(values).sub_(1)
+    )
     is_exact = (vectors != 0).sum(1) == lengths[is_found]
     is_exact[numbers[~(misses.abs() <= _RANK_ONE_ERROR)]] = False
     is_found[is_found.clone()], vectors, ones = is_exact, vectors[is_exact], constraints.rank_ones
-    index, stays = vectors.nonzero().T, ~is_found[owners]
+    index, stays = vectors.nonzero().T, (~is_found).index_select(0, owners).nonzero()[:, 0]
     shape = len(ones.weights) + len(vectors), constraints.size
     index = torch.cat([ones.pattern.index, index + index.new_tensor([[len(ones.weights)], [0]])], dim=1)
     values, weights = torch.cat([ones.values, vectors[vectors != 0]]), torch.cat([ones.weights, weights[is_exact]])

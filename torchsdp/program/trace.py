@@ -50,7 +50,7 @@ def trace_weights(constraints: Constraints, free: FreeVariables | None = None) -
     if free is not None:
         return _fitted(constraints, free)
     if constraints not in _known:
-        _known[constraints] = _fitted(constraints, None)
+        _known[constraints] = _found(constraints)
     return _known[constraints]
 
 
@@ -59,6 +59,24 @@ def rescaled(constraints: Constraints, factors: Tensor) -> Constraints:
     scaled, known = constraints.scaled(factors), trace_weights(constraints)
     _known[scaled] = known and known._replace(weights=known.weights / factors)
     return scaled
+
+
+def _found(constraints: Constraints) -> TraceWeights | None:
+    """The two usual answers need no fit: no equality reads some diagonal entry, or sums of them split the trace."""
+    (owners, rows, columns), values, count = constraints.index, constraints.values, len(constraints)
+    on_diagonal = ((rows == columns) & ~constraints.is_inequality[owners]).nonzero()[:, 0]
+    lengths, (owners, rows, values) = (
+        torch.bincount(owners, minlength=count),
+        (each[on_diagonal] for each in (owners, rows, values)),
+    )
+    if not len(constraints.owners) and not torch.bincount(rows, minlength=constraints.size).all():
+        return None
+    common = values.new_zeros(count).scatter_reduce_(0, owners, values, "amax", include_self=False)
+    is_sum = (torch.bincount(owners[values == common[owners]], minlength=count) == lengths) & (common != 0)
+    is_sum[constraints.owners] = False
+    if (torch.bincount(rows[is_sum[owners]], minlength=constraints.size) == 1).all():
+        return TraceWeights(torch.where(is_sum, 1 / common, 0), EXACT_ERROR)
+    return _fitted(constraints, None)
 
 
 def _fitted(constraints: Constraints, free: FreeVariables | None) -> TraceWeights | None:

@@ -22,7 +22,7 @@ from .state import LowRankState
 # The slack is likely to be definite once the gradient is below a few margins. With no penalty, its eigenvalues err
 # only by the gradient's square.
 _MARGINS, _ROOT_MARGINS = 2.0, 0.3
-_STRICTER, _UNSEEN, _STRICTEST = 0.85, 0.7, 1e-5  # after each refusal
+_STRICTER, _UNSEEN, _STRICTEST = 0.75, 0.7, 1e-5  # after each refusal
 _FINEST_IN_FLOAT32, _SETTLED = 1e-6, 1e-5  # margins, and the gradient from which they matter
 _PROGRESS, _PATIENCE, _LEAST_ROUND = (
     0.7,

@@ -27,6 +27,7 @@ _PENALTY_RATE, _FASTEST_CHANGE, _PENALTIES = 0.15, 4.0, (0.01, 1e10)
 _BALANCE_RATE, _BALANCES = 0.1, (0.05, 1.5)
 _RUNAWAY = 1e4  # growth of the value's terms within a round, at which it ends before float32 overflows
 _EARLY_ROUNDS, _MEASURE_EVERY = 4, 4
+_LAGGING = 2.0  # from here on the shifts no longer follow the sizes, which would unsettle the point
 _MARGIN_BAND = 0.8, 1.15  # of the wanted margin, within which the shifts stay as they are
 _LOOK_STEPS, _DEGREES_PER_STEP = 50, 2.0  # at one cache line a row: the descent that comes between two looks
 _PROBES, _GROWTH, _SPARE_COLUMNS, _WASTED_COLUMNS = 16, 0.25, 4, 24
@@ -86,9 +87,11 @@ class LowRankState:
             self.balance = min(max(self.balance * lag**_BALANCE_RATE, _BALANCES[0]), _BALANCES[1])
             descent.dual = self.here.dual
         block, held = self.here.block, reading.held_margin / reading.margin
-        if self.rounds <= _EARLY_ROUNDS or not self.rounds % _MEASURE_EVERY:
+        if is_due := self.rounds <= _EARLY_ROUNDS or not self.rounds % _MEASURE_EVERY:
             self.metric = measure(form, block, self.slack, self.metric.sizes)
-        if self.gauge.goal.floor < math.inf and not _MARGIN_BAND[0] < held < _MARGIN_BAND[1]:
+        if self.gauge.goal.floor < math.inf and (
+            (is_due and lag < _LAGGING) or not _MARGIN_BAND[0] < held < _MARGIN_BAND[1]
+        ):
             weight = dot(self.metric.sizes, torch.linalg.vector_norm(block, dim=1).square_())
             descent.lower_cost(self.metric.sizes * (reading.margin * reading.weight / max(weight, reading.weight / 4)))
         descent.weight = reading.weight
