@@ -90,6 +90,22 @@ class Prover:
         chance = self._definite.chance(slack, errors, level, margin, is_late)
         return None if chance is None else self._bound(dual, moves, level, chance)
 
+    def towards_zero(self, bound: Bound) -> Bound:
+        """Where C's diagonal dominates, y = 0 is strictly feasible, and a share of it makes up for a negative slack."""
+        program, cost = self._program, self._program.cost
+        if program.free is not None or not cost.is_sparse or not -math.inf < bound.lowest < 0:
+            return bound
+        (rows, columns), values = cost.index, cost.values.detach().double()
+        discs = values.new_zeros(cost.size).index_add_(0, rows, torch.where(rows == columns, values, -values.abs()))
+        if (
+            not (room := float(discs.min()) - 2 * cost.size * EPSILON * float(values.abs().max() if len(values) else 0))
+            > 0
+        ):
+            return bound
+        miss = 2 * EPSILON * float(bound.dual.abs() @ program.constraints.frobenius) - bound.lowest
+        dual = bound.dual * (room / (room + miss) * (1 - 4 * EPSILON))
+        return Bound(self._dual_objective(dual), dual, bound.failure_probability)
+
     def _bound(self, dual: Tensor, moves: Tensor, lowest: float, failure_probability: float) -> Bound:
         program = self._program
         value = self._dual_objective(dual) - float(moves @ program.b.abs()) + program.trace_range.least_product(lowest)

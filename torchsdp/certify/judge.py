@@ -137,10 +137,14 @@ class ProgramJudge:
             self._put_off = candidate.dual, verdict
         return True
 
-    def finish(self, budget: Budget) -> None:
-        """After the loop."""
-        if self._put_off is not None and self._reduced.rewritten.trace_range.high < math.inf:
-            self._keep(self._bound(self._put_off[0], None, self._put_off[1], budget))
+    def finish(self, budget: Budget, has_stalled: bool) -> None:
+        """After the loop, for whatever the last candidate does prove. A stalled one may be near enough to count."""
+        if self._put_off is not None:
+            dual, verdict = self._put_off
+            self._gap = 0.0 if has_stalled else self._gap
+            self._keep(bound := self._bound(dual, None, verdict, budget))
+            if self.bound.value == -math.inf:
+                self._note_unproved(verdict, bound)
 
     def _bound(self, dual: Tensor, level: float | None, verdict: Verdict[Answer], budget: Budget) -> Bound:
         program = self._reduced.rewritten
@@ -188,6 +192,7 @@ class ProgramJudge:
         return self._prover.from_any(reduced.restore_dual(dual), slack, most_steps)
 
     def _keep(self, bound: Bound) -> None:
+        bound = self._prover.towards_zero(bound) if bound.value == -math.inf else bound
         traces = self._reduced.rewritten.trace_range
         loss = (_HEADROOM - 1) * traces.high * max(-bound.lowest, 0.0) if traces.is_claim else 0.0
         self._wide_bound = max(self._wide_bound, bound.value - loss)

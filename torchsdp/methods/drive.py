@@ -45,7 +45,7 @@ def drive(program: Program, goal: Goal, method: str | None, wishes: Wishes, budg
             status = spent
             break
     assert best is not None
-    judge.finish(budget)
+    judge.finish(budget, status is Status.STALLED)
 
     verdict, bound = best[0], judge.bound
     value = bound.value if status is Status.CONVERGED else bound.value - judge.doubt(bound)

@@ -19,7 +19,7 @@ def polish(program: Program, factor: Tensor, tol: float, floor: float, budget: B
     form = Form(program)
     block, goal = rank.resized(factor / math.sqrt(form.unit), factor.shape[1]), Goal(gap=tol, floor=floor)
     state = state_at(form, form, block, form.b, goal, 0)
-    objective = state.gauge.read(state.descent, state.here, state.metric.sizes).objective
+    objective = state.read().objective
     for _ in range(_MOST_ROUNDS):
         earlier, reading = objective, state.descend(budget, 1.0)
         if earlier - (objective := reading.objective) <= tol * goal.scale(objective) or budget.expired():

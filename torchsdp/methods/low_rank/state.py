@@ -76,7 +76,10 @@ class LowRankState:
         stop = Stop(_LEAST_STEPS, most, self.balance**2 / self.penalty, limit, self.metric.sizes)
         here, count = descent.run(self.here, stop, lambda: budget.expired(time_share))
         self.here, self.last_steps, self.steps, self.rounds = here, count, self.steps + count, self.rounds + 1
-        return self.gauge.read(descent, here, self.metric.sizes)
+        return self.read()
+
+    def read(self) -> Reading:
+        return self.gauge.read(self.descent, self.here, self.metric.sizes)
 
     def update(self, reading: Reading, lag: float) -> None:
         """Before the next round. `lag` is how many times further from its goal the point is than the slack."""
@@ -142,15 +145,14 @@ class LowRankState:
             max(reading.margin, reading.stationarity)
         ) / _DEGREES_PER_STEP
 
-    def look(self, reading: Reading, is_fine: bool = False, is_last: bool = False) -> bool:
-        """Escape along the slack's negative eigenvectors, in spare columns or new ones.
+    def look(self, reading: Reading, level: float, is_last: bool = False) -> bool:
+        """Escape along eigenvectors of the slack that are negative by about `level`, in spare columns or new ones.
 
         Returns False, with the position as it was, if `is_last` and nothing there would stop a proof.
         """
         form, descent, sizes, width = self.form, self.descent, self.metric.sizes, self.here.block.shape[1]
         probes = padded_width(max(_PROBES, int(_GROWTH * width)), form.dtype)
         start = sizes.new_empty(form.size, probes).normal_(generator=self.generator)
-        level = reading.margin if is_fine else max(reading.margin, reading.stationarity)
         found = rank.lowest(form, self.slack, sizes, start, level)
         self.lowest = float(found.values[0]) if len(found.values) else 0.0
         if is_last and self.lowest > -_HARMLESS * reading.margin:
