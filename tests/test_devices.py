@@ -99,6 +99,19 @@ def general(to):
     )
 
 
+def large_and_sparse(to):
+    graph = to(GRAPH)
+    problems = ts.lovasz_theta(graph), ts.min_bisection(to(BIG.double()))
+    results = [ts.solve(problem, method="low_rank", tol=1e-3) for problem in problems]
+    warm = ts.solve(problems[0], method="low_rank", init=results[0])
+    turns = torch.matrix_exp((graph[:12, :9].reshape(12, 3, 3) - graph[:12, :9].reshape(12, 3, 3).mT) / 4)
+    rotations = ts.synchronize_rotations(torch.arange(24, device=graph.device).view(2, 12) * 5 % 7, turns)
+    cuts = ts.solve_max_k_cut(graph), ts.solve_bisection(graph)
+    assert cuts[0].labels.device == cuts[1].partition.device == graph.device
+    numbers = [results[1].objective / 1e4, warm.objective / 100, rotations.cost, cuts[0].cut, cuts[1].cut]
+    return graph.new_tensor(numbers), rotations.rotations / 10
+
+
 def layers(to):
     graph = to(GRAPH)
     identity = torch.eye(14, device=graph.device)
@@ -114,7 +127,7 @@ def layers(to):
     )
 
 
-FAMILIES = [maxcut, one_call_maxcut, transport, sync, general, layers]
+FAMILIES = [maxcut, one_call_maxcut, transport, sync, general, large_and_sparse, layers]
 
 
 def assert_same(actual, expected, device):

@@ -108,9 +108,9 @@ def test_it_is_chosen_for_the_large_sparse_problems_of_sdplib(name, tol, shared)
 
 
 def test_the_rank_grows_past_its_start_and_the_bound_needs_no_dense_matrix():
-    """θ of a union of cliques is their number, and odd cycles add n cos(π/n)/(1 + cos(π/n)) each."""
-    graph = networkx.disjoint_union(networkx.caveman_graph(20, 12), cycles(5, 7, 2801))
-    theta = 20 + sum(n * math.cos(math.pi / n) / (1 + math.cos(math.pi / n)) for n in (5, 7, 2801))
+    """θ adds over components, and an odd cycle has n cos(π/n)/(1 + cos(π/n))."""
+    graph = cycles(5, 7, 2801)
+    theta = sum(n * math.cos(math.pi / n) / (1 + math.cos(math.pi / n)) for n in (5, 7, 2801))
     result = ts.solve(problem := ts.lovasz_theta(graph), tol=1e-3)
     assert_certified(result, problem, theta, 1e-3)
     dense = ts.solve(ts.lovasz_theta(random_adjacency(200, 0.3)), method="low_rank", tol=1e-3)

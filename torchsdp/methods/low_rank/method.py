@@ -40,6 +40,8 @@ class LowRankMethod:
         if last is not None and run.is_ready:
             run.heed(last)
         while True:
+            if run.grows_for_free():
+                run.start_again(begin(run.state.exact.program, run.state.gauge.goal, self.seed, None))
             if run.state.rounds:
                 run.prepare()
             reading, budget.steps = run.state.descend(budget, self.time_share), budget.steps + 1

@@ -22,6 +22,8 @@ _PROGRESS, _PATIENCE, _LEAST_ROUND = 0.7, 1000, 8
 _SETTLED_SHARE, _UNSETTLED_SHARE = 0.2, 0.8
 _FIRST_RAY, _RAY_GROWTH, _LAST_RAY = 10.0, 30.0, 1e13  # prices of the residual, in objectives
 _RUNAWAY = 1e12  # times the typical trace
+_FREE_GROWTH, _FREE_WEIGHT = 1e3, 1e-5  # times the typical trace, and the objective's share of the rows' weight
+_STRICTEST_UNLOWERED = 0.02
 _SMALLEST_ERROR = 1e-3
 
 
@@ -53,7 +55,9 @@ class Run:
         if self._goal.floor == math.inf:  # any feasible point is optimal
             return of_point, 0.0
         allowed = self.strictness * (_MARGINS * margin if self.state.form.count else _ROOT_MARGINS * math.sqrt(margin))
-        return of_point, max(reading.stationarity / allowed, 2.0 * (reading.held_margin < margin / 2))
+        return of_point, max(
+            reading.stationarity / allowed, 2.0 * (self.state.lowers_cost and reading.held_margin < margin / 2)
+        )
 
     def prepare(self) -> None:
         """Before a round."""
@@ -91,6 +95,17 @@ class Run:
             self.is_ready = self.mending is not None or not self._finds_fault(is_last=True)
         self.end = None if self.is_ready else self._hopeless()
 
+    def grows_for_free(self) -> bool:
+        """Whether X runs off along a direction that pays only because the cost was lowered. No y is then definite."""
+        state, program = self.state, self.state.form.program
+        is_long = state.trace > _FREE_GROWTH * program.typical_trace and program.trace_range.high == math.inf
+        return state.lowers_cost and is_long and self.reading.margin < _FREE_WEIGHT * self._goal.gap
+
+    def start_again(self, state: LowRankState) -> None:
+        """With the cost as it is."""
+        state.lowers_cost, state.steps = False, self.state.steps
+        vars(self).update(vars(Run(state, state.read())))
+
     def has_new_ray(self) -> bool:
         """Whether the multipliers have run so much further off that they may now prove infeasibility."""
         if has_run_off := abs(self.reading.price) > self.ray_price:
@@ -125,7 +140,7 @@ class Run:
 
     def _hopeless(self) -> Status | None:
         state, form, (of_point, of_slack) = self.state, self.state.form, self._errors
-        if not float(state.here.block.norm()) ** 2 * form.unit < _RUNAWAY * form.program.typical_trace:
+        if not state.trace < _RUNAWAY * form.program.typical_trace:
             return Status.TRACE_BOUND
         least_of_point, least_of_slack = self.least_errors
         if of_point < _PROGRESS * least_of_point:
@@ -135,5 +150,9 @@ class Run:
         self.least_errors, self.idle = (least_of_point, least_of_slack), self.idle + max(state.last_steps, _LEAST_ROUND)
         is_idle = self.idle > max(_PATIENCE, 2 * (state.steps - self.idle))
         return (
-            Status.STALLED if is_idle or self.strictness < _STRICTEST or abs(self.reading.price) > _LAST_RAY else None
+            Status.STALLED
+            if is_idle
+            or self.strictness < (_STRICTEST if state.lowers_cost else _STRICTEST_UNLOWERED)
+            or abs(self.reading.price) > _LAST_RAY
+            else None
         )

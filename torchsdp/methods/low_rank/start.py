@@ -39,7 +39,16 @@ def state_at(exact: Form, form: Form, block: Tensor, dual: Tensor, goal: Goal, s
     # Some solution has r (r + 1)/2 ≤ m, and a wider factor has no spurious minima.
     most = min(program.cones.blocks.largest + 1, math.isqrt(2 * len(program.b)) + 2 * _SPARE_COLUMNS)
     descent.penalties = metric.penalties
-    state = LowRankState(exact, descent, descent.at(block), metric, Gauge(goal, Residuals(program)), generator, most)
+    state = LowRankState(
+        exact,
+        descent,
+        descent.at(block),
+        metric,
+        Gauge(goal, Residuals(program)),
+        generator,
+        most,
+        goal.floor < math.inf,
+    )
     state.move_to(block)
     return state
 

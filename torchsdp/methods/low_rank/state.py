@@ -44,6 +44,7 @@ class LowRankState:
     gauge: Gauge
     generator: torch.Generator
     most_columns: int
+    lowers_cost: bool
     penalty: float = 1.0
     balance: float = 0.5
     steps: int = 0
@@ -69,6 +70,10 @@ class LowRankState:
             else here.slack.index_add(0, form.kept_slots, form.kept.values(here.kept_dual))
         )
 
+    @property
+    def trace(self) -> float:
+        return dot(self.here.block, self.here.block) * self.form.unit
+
     def descend(self, budget: Budget, time_share: float) -> Reading:
         """One round at fixed multipliers."""
         descent, most = self.descent, _MOST_STEPS if len(self.form.b) else _FREE_STEPS
@@ -92,15 +97,17 @@ class LowRankState:
         block, held = self.here.block, reading.held_margin / reading.margin
         if is_due := self.rounds <= _EARLY_ROUNDS or not self.rounds % _MEASURE_EVERY:
             self.metric = measure(form, block, self.slack, self.metric.sizes)
-        if self.gauge.goal.floor < math.inf and (
-            (is_due and lag < _LAGGING) or not _MARGIN_BAND[0] < held < _MARGIN_BAND[1]
-        ):
-            weight = dot(self.metric.sizes, torch.linalg.vector_norm(block, dim=1).square_())
-            descent.lower_cost(self.metric.sizes * (reading.margin * reading.weight / max(weight, reading.weight / 4)))
+        if self.lowers_cost and ((is_due and lag < _LAGGING) or not _MARGIN_BAND[0] < held < _MARGIN_BAND[1]):
+            self._lower_cost(reading)
         descent.weight = reading.weight
         self._refactor(reading)
         # Entries that decay for ever would become subnormal numbers, which are a hundred times slower.
         self.move_to(torch.nn.functional.hardshrink(block, torch.finfo(form.dtype).eps ** 2))
+
+    def _lower_cost(self, reading: Reading) -> None:
+        sizes, lengths = self.metric.sizes, torch.linalg.vector_norm(self.here.block, dim=1).square_()
+        loss, weight = reading.margin * reading.weight, max(dot(sizes, lengths), reading.weight / 4)
+        self.descent.lower_cost(sizes * (loss / weight))
 
     def move_to(self, block: Tensor) -> None:
         descent = self.descent
