@@ -91,7 +91,9 @@ class LowRankState:
         descent, form = self.descent, self.form
         if len(form.b):
             ease = min(max(_USUAL_STEPS / max(self.last_steps, 1), 1 / _FASTEST_CHANGE), _FASTEST_CHANGE)
-            self.penalty = min(max(self.penalty * ease**_PENALTY_RATE, _PENALTIES[0]), _PENALTIES[1])
+            # Penalties are relative to X, so they would fall as an infeasible one grows, and let it grow further.
+            growth = max(reading.weight / descent.weight, 1.0) if reading.feasibility > 1 and descent.weight else 1.0
+            self.penalty = min(max(self.penalty * ease**_PENALTY_RATE * growth, _PENALTIES[0]), _PENALTIES[1])
             self.balance = min(max(self.balance * lag**_BALANCE_RATE, _BALANCES[0]), _BALANCES[1])
             descent.dual = self.here.dual
         block, held = self.here.block, reading.held_margin / reading.margin
