@@ -32,8 +32,8 @@ LEVELS = [
     {"methods"},
     {"graphs"},
     FAMILIES,
-    {"nn", "io"},
-    {"plot"},
+    {"nn", "io", "conic"},
+    {"plot", "cvxpy"},
     {"cli"},
     {"__main__"},
 ]

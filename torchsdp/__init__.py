@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .core.schedule import Annealing as Annealing
     from .core.state import Fit as Fit
     from .core.trainer import Trainer as Trainer
+    from .cvxpy import CvxpySolver as CvxpySolver
     from .general.constraints import RankOne as RankOne
     from .general.library import lovasz_theta as lovasz_theta
     from .general.library import min_bisection as min_bisection
@@ -89,6 +90,7 @@ _NAMES = {
     "core.state": ("Fit",),
     "runtime.status": ("ConvergenceWarning", "Status"),
     "core.trainer": ("Trainer",),
+    "cvxpy": ("CvxpySolver",),
     "general.problem": ("LP", "SDP"),
     "general.constraints": ("RankOne",),
     "general.library": ("lovasz_theta", "min_bisection"),

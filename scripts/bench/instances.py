@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.sparse import coo_array
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
@@ -39,6 +40,16 @@ def rotations(nodes: int, seed: int = 0) -> ts.SDP:
     pinned = (3 * np.arange(nodes)[:, None] + np.stack(np.triu_indices(3))[:, None]).reshape(2, -1)
     A = symmetric(np.vstack([np.arange(6 * nodes), pinned]), 1.0, (6 * nodes, size, size))
     return ts.SDP(cost, A, (pinned[0] == pinned[1]).astype(float))
+
+
+def phases(nodes: int, noise: float, seed: int = 0) -> ts.SDP:
+    """Maximize the agreement with noisy relative phases on the same graph, over a Hermitian X with a unit diagonal."""
+    edges, random = measurements(nodes, seed)[0], np.random.default_rng(seed)
+    truth = random.uniform(0, 2 * np.pi, nodes)
+    relative = np.exp(1j * (truth[edges[0]] - truth[edges[1]] + noise * random.standard_normal(edges.shape[1])))
+    cost = coo_array((relative / 2, edges), shape=(nodes, nodes))
+    units = symmetric(np.tile(np.arange(nodes), (3, 1)), 1.0, (nodes,) * 3)
+    return ts.SDP(cost + cost.conj().T, units, np.ones(nodes), maximize=True)
 
 
 def pose_graph(path: Path) -> tuple[np.ndarray, np.ndarray]:

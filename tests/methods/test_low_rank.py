@@ -1,21 +1,18 @@
 import math
-import sys
 
+import instances
 import networkx
 import numpy as np
 import pytest
 import torch
 
 import torchsdp as ts
-from tests.helpers import ROOT, expected_rows, random_adjacency
+from tests.helpers import expected_rows, random_adjacency
 from torchsdp.certify.residuals import goal_for
 from torchsdp.methods import choose
 from torchsdp.methods.low_rank import descent, start
 from torchsdp.program.reductions import reduce
 from torchsdp.runtime.budget import Budget
-
-sys.path.append(str(ROOT / "scripts/bench"))
-import instances
 
 GRAPH = random_adjacency(60, 0.15)
 

@@ -1,15 +1,12 @@
 import math
-import sys
 
+import instances
 import numpy as np
 import pytest
 import torch
 
 import torchsdp as ts
-from tests.helpers import ROOT, expected_rows
-
-sys.path.append(str(ROOT / "scripts/bench"))
-import instances
+from tests.helpers import expected_rows
 
 
 def random_rotations(count, d, generator, spread=10.0):

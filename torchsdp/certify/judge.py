@@ -67,7 +67,7 @@ class ProgramJudge:
         self.goal, self._residuals = goal, Residuals(program)
         self._map, self._prover = ConstraintMap(program.constraints, program.size), Prover(reduced.rewritten, seed)
         has_cost = bool(program.cost.row_norms.any())
-        self.bound = Bound(-math.inf if has_cost else 0.0, torch.zeros_like(program.b))
+        self.bound = Bound(-math.inf if has_cost else program.offset, torch.zeros_like(program.b))
         self._wide_bound, self._gap = self.bound.value, 1.0
         self.certificate: Certificate | None = None
         self.improving_ray: DenseGibbs | None = None
@@ -96,7 +96,7 @@ class ProgramJudge:
     def assess(self, candidate: Candidate, budget: Budget) -> Verdict[Answer]:
         reduced, program = self._reduced, self._reduced.original
         matrix, dual = reduced.restore_point(candidate.point).matrix, reduced.restore_dual(candidate.dual)
-        residual, objective = self._map(matrix) - program.b, program.cost.value(matrix)
+        residual, objective = self._map(matrix) - program.b, program.cost.value(matrix) + program.offset
         answer = Answer(matrix, float(matrix.diagonal().sum()), float(dual @ residual), candidate.beta, dual)
         feasibility = self._residuals.feasibility(residual)
         if program.trace is not None:
@@ -162,7 +162,11 @@ class ProgramJudge:
         goal, b, objective = self.goal, self._reduced.original.b, verdict.objective
         if goal.gap_between(objective, self.bound.value, verdict.answer.price) <= goal.gap:
             return
-        spare = max(goal.gap - goal.gap_between(objective, float(dual @ b), verdict.answer.price), goal.gap / 10)
+        spare = max(
+            goal.gap
+            - goal.gap_between(objective, float(dual @ b) + self._reduced.original.offset, verdict.answer.price),
+            goal.gap / 10,
+        )
         share = _SPARED * spare * goal.scale(objective) / max(float((dual - anchor) @ b), math.ulp(0))
         for _ in range(_MOST_MIXES):
             if bound := self._prover.from_interior(dual.lerp(anchor, min(share, 1.0)), 0.0):
@@ -174,7 +178,7 @@ class ProgramJudge:
     def _note_unproved(self, verdict: Verdict[Answer], bound: Bound) -> None:
         """The slack's negative part counts twice over: against the cost's size, and times this X's trace in the gap."""
         program, answer, goal = self._reduced.original, verdict.answer, self.goal
-        estimate, miss = float(bound.dual @ program.b), max(-bound.lowest, 0.0)
+        estimate, miss = float(bound.dual @ program.b) + program.offset, max(-bound.lowest, 0.0)
         gap = goal.gap_between(verdict.objective, estimate, answer.price)
         verdict = replace(verdict, gap=gap + miss * answer.trace / goal.scale(verdict.objective, estimate))
         least = 1.0 if self.unproved is None else self.unproved.shortfall(goal)

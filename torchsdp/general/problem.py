@@ -1,5 +1,7 @@
 """`SDP` and `LP`: each holds a `Program` for `solve`, and shows the Trainer its unit-trace form."""
 
+import dataclasses
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -25,13 +27,16 @@ from .constraints import (
     read_senses,
     widened,
 )
+from .hermitian import complex_matrix, is_complex, read_hermitian, real_right_side
 
 
 class SDP(UnitTrace):
     """Minimize or maximize Tr[CX] over X ⪰ 0 with Tr[A_i X] = b_i, or ≤ or ≥.
 
-    `solve` takes it as it is. The Trainer needs a fixed or bounded trace, and sees X/trace, −C when maximizing,
-    and ≥ constraints negated; a trace bound adds a slack row.
+    If C or any A_i is complex, they must be Hermitian, and so is X.
+
+    `solve` takes the problem as it is. The Trainer needs a real one with a fixed or bounded trace, and sees X/trace,
+    −C when maximizing, and ≥ constraints negated; a trace bound adds a slack row.
 
     Args:
         C: a symmetric matrix (dense, sparse, SciPy, NumPy), a `RankOne` or a `MatrixFree`.
@@ -66,9 +71,17 @@ class SDP(UnitTrace):
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:
-        cost = read_cost(C, device)
-        constraints = read_constraints(A, sense, cost.size, cost.values.device)
-        program = program_of(cost, constraints, b, maximize=maximize, trace=trace, trace_bound=trace_bound)
+        if has_complex := is_complex(C) or is_complex(A):
+            cost, constraints = read_hermitian(C, A, sense, device)
+        else:
+            cost = read_cost(C, device)
+            constraints = read_constraints(A, sense, cost.size, cost.values.device)
+        program = program_of(
+            cost, constraints, real_right_side(b), maximize=maximize, trace=trace, trace_bound=trace_bound
+        )
+        if has_complex:
+            program = dataclasses.replace(program, is_complex=True)
+            dtype = dtype.to_real() if isinstance(dtype, torch.dtype) else dtype
         self._hold(program, dtype, norm)
 
     @classmethod
@@ -81,12 +94,21 @@ class SDP(UnitTrace):
         if not isinstance(norm, Norm | None):
             raise ValueError(f"norm must be a torchsdp.Norm, not {norm!r}")
         UnitTrace.__init__(self, program, checks.check_dtype(dtype or program.cost.values.dtype), norm)
+        self.size //= 1 + program.is_complex
+
+    @cached_property
+    def has_slack(self) -> bool:
+        """The first thing that the paper's method asks."""
+        if self.program.is_complex:
+            raise ValueError("the Trainer takes only real problems; call solve, with method='entropic' for the paper's")
+        return super().has_slack
 
     @property
     def cost(self) -> Tensor:
         """C's sparse part, as a COO tensor."""
         cost = self.program.cost
-        return checks.sparse_coo(cost.index, cost.values, (self.size, self.size), coalesced=True)
+        matrix = checks.sparse_coo(cost.index, cost.values, (cost.size, cost.size), coalesced=True)
+        return complex_matrix(matrix) / 2 if self.program.is_complex else matrix
 
     def __repr__(self) -> str:
         name, program = type(self).__name__, self.program

@@ -7,6 +7,7 @@ import torch
 
 from ..certify.residuals import goal_for
 from ..certify.unboundedness import as_certificate
+from ..core.complex_gibbs import ComplexGibbs
 from ..core.free_energy import Estimator, check_estimator
 from ..methods.choose import METHODS, Wishes
 from ..methods.drive import drive
@@ -15,6 +16,7 @@ from ..runtime.arithmetic import full_precision
 from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
+from .hermitian import complex_matrix
 from .problem import LP, SDP
 from .result import SolveResult
 from .warm import start_from
@@ -86,10 +88,15 @@ def solve(
 
     answer, traces, proof = verdict.answer, reduced.rewritten.trace_range, certificate and certificate.ray
     dual = answer.dual if bound.value == -math.inf else bound.dual
-    dual_objective = float(dual @ given.b) + (traces.least_product(bound.lowest) if traces.low else 0.0)
+    dual_objective = given.offset + float(dual @ given.b) + (traces.least_product(bound.lowest) if traces.low else 0.0)
     if judge.improving_ray is not None:
         proof = as_certificate(judge.improving_ray, isinstance(problem, LP))
-    solution = answer.matrix.scaled(1.0, problem.dtype)
+    solution, proof = answer.matrix.scaled(1.0, problem.dtype), None if proof is None else proof.to(problem.dtype)
+    if given.is_complex:
+        solution, proof = (
+            ComplexGibbs(solution),
+            complex_matrix(proof) if proof is not None and proof.ndim == 2 else proof,
+        )
     return SolveResult(
         objective=given.sign * verdict.objective,
         bound=given.sign * value,
@@ -101,7 +108,7 @@ def solve(
         method=name,
         solution=solution.diagonal() if isinstance(problem, LP) else solution,
         dual=(given.sign * dual).to(problem.dtype),
-        certificate=None if proof is None else proof.to(problem.dtype),
+        certificate=proof,
         trace=answer.trace,
         failure_probability=(certificate or bound).failure_probability,
         beta=answer.beta,

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..core.complex_gibbs import ComplexGibbs
 from ..core.gibbs import DenseGibbs, Gibbs
 from ..program.cones import Start
 from ..program.program import Program
@@ -13,6 +14,9 @@ def start_from(result: SolveResult, program: Program) -> Start:
     if not isinstance(result, SolveResult):
         raise ValueError(f"init takes what solve returned, not a {type(result).__name__}")
     solution = result.solution
+    if isinstance(solution, ComplexGibbs) != program.is_complex:
+        raise ValueError("init and this problem must both be real, or both complex")
+    solution = solution.real if isinstance(solution, ComplexGibbs) else solution
     given, wanted = (
         (len(solution) if isinstance(solution, Tensor) else solution.size, len(result.dual)),
         (program.size, len(program.b)),

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+from ..core.complex_gibbs import ComplexGibbs
 from ..core.gibbs import DenseGibbs, FactorGibbs
 from ..general.result import SolveResult
 from ..linalg.blocks import Blocks
@@ -43,6 +44,8 @@ _KINDS = {
 
 def _taken_apart(value: Any) -> dict[str, Any] | None:
     """The tensors behind a lazy matrix."""
+    if isinstance(value, ComplexGibbs):
+        return {"kind": "complex", "real": _taken_apart(value.real)}
     if isinstance(value, DenseGibbs):
         return {"kind": "blocks", "labels": value.blocks.labels, "flat": value.flat}
     if isinstance(value, FactorGibbs):
@@ -54,6 +57,8 @@ def _taken_apart(value: Any) -> dict[str, Any] | None:
 
 
 def _put_together(parts: dict[str, Any]) -> Any:
+    if parts["kind"] == "complex":
+        return ComplexGibbs(_put_together(parts["real"]))
     if parts["kind"] == "blocks":
         return DenseGibbs(Blocks(parts["labels"]), parts["flat"])
     if parts["kind"] == "factor":

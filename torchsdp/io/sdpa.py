@@ -194,7 +194,8 @@ def write_sdpa(problem: SDP, path: PathLike) -> None:
     """Write an `SDP` or `LP`. SDPA maximizes, so a minimization is written with F₀ = −C, and its optimum negated.
 
     Inequalities get a diagonal block of slacks, and `trace` becomes a last constraint unless the others imply
-    it. `trace_bound` is no part of the problem, and is left out.
+    it. `trace_bound` is no part of the problem, and is left out. A complex problem is written as a real one of twice
+    the size, with the same optimum.
 
     Args:
         problem: an `SDP` or an `LP`.
@@ -207,7 +208,7 @@ def write_sdpa(problem: SDP, path: PathLike) -> None:
     """
     if not isinstance(problem, SDP):
         raise ValueError(f"write_sdpa takes an SDP or an LP, not {type(problem).__name__}")
-    program, size = problem.program, problem.size
+    program, size = problem.program, problem.program.size
     cost, constraints = program.cost, program.constraints
     if cost.operator is not None:
         raise ValueError("a matrix-free cost has no entries to write")

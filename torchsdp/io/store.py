@@ -12,13 +12,15 @@ from torch import Tensor
 from ..runtime import checks
 from .files import FileError, PathLike, read_bytes, write_atomically
 
-VERSION = 2  # 2 added a result's dual_objective
+VERSION = 2  # 2 added a result's dual_objective, complex numbers, and more kinds of result
 
 
 def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
     """Plain values stand for themselves. Anything else is an object whose one key names its kind."""
     if isinstance(value, Tensor) and value.is_sparse:
         return {"sparse": _encode((*checks.nonzero_entries(value), list(value.shape)), tensors)}
+    if isinstance(value, Tensor) and value.is_complex():
+        return {"complex": _encode([value.real, value.imag], tensors)}
     if isinstance(value, Tensor):
         tensors[name := str(len(tensors))] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
         return {"tensor": name}
@@ -47,8 +49,11 @@ def _decode(value: Any, tensors: dict[str, Tensor]) -> Any:
     if kind == "tensor":
         return tensors[content]
     content = _decode(content, tensors)
+    if kind == "complex":
+        return torch.complex(*content)
     if kind == "sparse":
-        return checks.as_tensor("a stored matrix", checks.sparse_coo(*content)).coalesce()
+        checks.as_tensor("a stored matrix", checks.sparse_coo(content[0], content[1].real, content[2]))
+        return checks.sparse_coo(*content).coalesce()
     return range(*content) if kind == "range" else {"dict": dict, "tuple": tuple, "frozenset": frozenset}[kind](content)
 
 

@@ -183,7 +183,7 @@ def _keys(index: Tensor, shape: torch.Size) -> Tensor:
     return keys
 
 
-def symmetric_part(name: str, matrix: Tensor) -> Tensor:
+def symmetric_part(name: str, matrix: Tensor, kind: str = "symmetric") -> Tensor:
     """(M + Mᵀ)/2 over the last two axes, after checking that M is symmetric up to rounding."""
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
         raise ValueError(f"{name} must be a square matrix with at least one row, not {tuple(matrix.shape)}")
@@ -203,7 +203,7 @@ def symmetric_part(name: str, matrix: Tensor) -> Tensor:
     # The absolute floor lets finite differences perturb one entry of a zero matrix.
     floor = 1e-5 if matrix.requires_grad else 0
     if skew.numel() and skew.abs().max() > _ASYMMETRY * values.detach().abs().max() + floor:
-        raise ValueError(f"{name} must be symmetric, but mirrored entries differ by {float(skew.abs().max()):.3g}")
+        raise ValueError(f"{name} must be {kind}, but mirrored entries differ by {float(skew.abs().max()):.3g}")
     return result
 
 

@@ -37,6 +37,7 @@ class Program:
     maximize: bool = False
     trace: float | None = None  # a further constraint
     trace_bound: float | None = None  # the user's claim about an optimal X
+    is_complex: bool = False  # whether rows 2i and 2i + 1 are the two parts of a Hermitian problem's row i
     block_sizes: tuple[int, ...] | None = None  # as an SDPA file declared them
 
     def __post_init__(self) -> None:
@@ -60,7 +61,7 @@ class Program:
 
     def minimized(self) -> "Program":
         """With the cost negated if it is maximized. Reductions, methods and proofs take only minimizations."""
-        assert not self.maximize or (self.free is None and not self.offset)  # those come from reductions
+        assert not self.maximize or (self.free is None and not self.offset)  # only minimizations have those
         return dataclasses.replace(self, cost=-self.cost, maximize=False) if self.maximize else self
 
     @cached_property

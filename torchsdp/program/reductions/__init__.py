@@ -11,6 +11,7 @@ from .blocks import drop_unused, split_blocks
 from .dependent import drop_dependent
 from .elimination import eliminate_free
 from .pairs import merge_paired_inequalities, merge_split_variables
+from .phases import halve_diagonal
 from .scaling import scale_constraints
 
 _HARMLESS_FILL, _MOST_GROWTH = 20_000, 3  # entries after elimination: in all, or for each one before
@@ -66,6 +67,9 @@ def reduce(program: Program, *, may_keep_free: bool = False) -> Reduced:
     reduced = Reduced(program, program, program)
     if program.fixed_diagonal is not None and program.trace is None:
         return reduced  # nothing to clean, and looking would take as long as the Max-Cut method
+    if halved := halve_diagonal(program):
+        reduced.apply(halved)
+        return reduced
     reduced.apply(split_blocks(program))
     reduced.apply(drop_unused(reduced.program))
     reduced.rewritten = reduced.program
