@@ -3,13 +3,18 @@ BIN := .venv/bin
 READY := .venv/.ready
 TOOLS := .venv/.tools
 
-.PHONY: run test lint gpu
+.PHONY: run test oldest lint gpu
 
 run: $(READY)
 	$(BIN)/python scripts/maxcut_er.py --n 1000 --device cuda
 
 test: $(TOOLS)
 	$(BIN)/python -m pytest -q -n 2
+
+# The oldest CVXPY that setup.cfg allows. Its dependencies are those of the newest.
+oldest: $(TOOLS)
+	test -d .venv/oldest || $(BIN)/python -m pip install -q --no-deps --target .venv/oldest cvxpy==1.6.0
+	PYTHONPATH=.venv/oldest $(BIN)/python -m pytest -q -n 2 tests/conic
 
 lint: $(TOOLS)
 	$(BIN)/ruff check .

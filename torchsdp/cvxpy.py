@@ -17,6 +17,7 @@ from .runtime.status import Status, warn_short
 try:
     import cvxpy
     from cvxpy import settings
+    from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
     from cvxpy.reductions.solution import Solution, failure_solution
     from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
     from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
@@ -40,7 +41,7 @@ class CvxpySolver(ConicSolver):
     `problem.solver_stats.extra_stats` is the `SolveResult` of the program that was solved.
 
     Args:
-        tol: as for `solve`. By default 1e-8 for a model that takes the interior method about a second, else 1e-4.
+        tol: as for `solve`. By default 1e-9 for a model that the interior method solves in seconds, and else 1e-4.
         method, time_limit, max_steps, seed: as for `solve`.
         device: where to work.
 
@@ -99,9 +100,11 @@ class CvxpySolver(ConicSolver):
             warn_short("torchsdp", answer.status, "an error of", error_of(answer.result), options.tol or NEAR, _ADVICE)
         return answer._replace(x=None if answer.x is None else answer.x[: len(data[settings.C])]), clock.now() - began
 
-    def apply(self, problem: object) -> tuple[dict, dict]:
+    def apply(self, problem: "ParamConeProg") -> tuple[dict, dict]:
         data, inverse_data = super().apply(problem)
-        return data | {settings.OFFSET: float(inverse_data[settings.OFFSET])}, inverse_data
+        # Older versions take the bounds out of the constraints, but don't pass them on.
+        bounds = {settings.LOWER_BOUNDS: problem.lower_bounds, settings.UPPER_BOUNDS: problem.upper_bounds}
+        return bounds | data | {settings.OFFSET: float(inverse_data[settings.OFFSET])}, inverse_data
 
     def invert(self, solution: tuple[Answer, float], inverse_data: dict) -> "Solution":
         (answer, seconds), duals = solution, {}
@@ -133,7 +136,7 @@ def _conic(data: dict) -> Conic:
     A, b, cones = sparse.csr_array(data[settings.A]), data[settings.B], data[ConicSolver.DIMS]
     identity, end = sparse.eye_array(A.shape[1], format="csr"), cones.zero + cones.nonneg
     parts = [(A[cones.zero : end], b[cones.zero : end])]
-    for sign, limits in ((-1, data.get(settings.LOWER_BOUNDS)), (1, data.get(settings.UPPER_BOUNDS))):
+    for sign, limits in ((-1, data[settings.LOWER_BOUNDS]), (1, data[settings.UPPER_BOUNDS])):
         parts += [] if limits is None else [(sign * identity, sign * limits)]
     kept = np.flatnonzero((limits := np.concatenate([part[1] for part in parts])) != np.inf)
     A = sparse.vstack([A[: cones.zero], sparse.vstack([part[0] for part in parts], format="csr")[kept], A[end:]])

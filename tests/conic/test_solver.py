@@ -53,7 +53,7 @@ def random_model(seed):
     return cp.Problem(cp.Minimize(scalar()), cones + [each for each in options if random.random() < 0.75])
 
 
-@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("N", 30))))
+@pytest.mark.parametrize("seed", range(30))
 def test_random_models_end_as_with_clarabel(seed, form):
     ours, theirs = random_model(seed), random_model(seed)
     is_feasible = (
@@ -136,6 +136,15 @@ def test_models_with_no_cone_no_cost_or_an_infinite_limit(form):
     A = np.array([[-1.0, 9], [0, -1]])
     cp.Problem(cp.Minimize(0), [P >> np.eye(2), A.T @ P + P @ A << -np.eye(2)]).solve(solver=ts.CvxpySolver())
     assert np.linalg.eigvalsh(A.T @ P.value + P.value @ A)[-1] < -1 + 1e-6
+
+
+def test_bounds_on_a_variable_hold_in_every_solve():
+    x, weights = cp.Variable(3, bounds=[np.array([-1, 0, -np.inf]), 2]), cp.Parameter(3)
+    problem, solver = cp.Problem(cp.Minimize(weights @ x), [cp.sum(x) >= -5]), ts.CvxpySolver()
+    for weights.value, point in (([1, -1, -1], [-1, 2, 2]), ([2, 3, 1], [-1, 0, -4])):
+        problem.solve(solver=solver)
+        np.testing.assert_allclose(x.value, point, atol=1e-6)
+    assert problem.constraints[0].dual_value == pytest.approx(1, abs=1e-6)
 
 
 def test_options_statistics_and_warm_starts(capfd):

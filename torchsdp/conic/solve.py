@@ -19,9 +19,12 @@ from .cones import Conic
 from .dual_form import DualForm
 from .primal_form import PrimalForm
 
+Form = PrimalForm | DualForm
+
 # With no tolerance given, a small model aims at the first and is content with the second. A large one gets the third.
 _FINE, _ENOUGH, _USUAL = 1e-9, 1e-6, 1e-4
-_SMALL = costs.QUICK / 5
+_LARGEST_SMALL_BLOCK = 300
+_GIVEN_UP = Status.STALLED, Status.TRACE_BOUND
 NEAR = 1e-3  # a run that stalls with a larger error has failed
 _CLEAR_GAIN = 1e-2  # of the largest cost; along a direction with no interior, errors reach the tolerance's root
 
@@ -63,12 +66,29 @@ def solve_conic(conic: Conic, options: Options, start: SolveResult | None, is_ve
 
 
 def _attempt(conic: Conic, options: Options, start: SolveResult | None, is_verbose: bool, budget: Budget) -> Answer:
+    """A form with no interior may stall where the other does not, so a small model gets both."""
     device = checks.resolve_device(options.device) or torch.device("cpu")
     primal = PrimalForm(conic, device)
-    form = DualForm(conic, device) if _prefers_dual(primal, conic) else primal
-    problem = form.standard.problem
-    is_small = options.method in (None, "interior") and costs.of_interior(problem.program).work <= _SMALL
-    tol = (_FINE if is_small else _USUAL) if options.tol is None else options.tol
+    first = DualForm(conic, device) if _prefers_dual(primal, conic) else primal
+    answer = _in_form(conic, first, options, start, is_verbose, budget)
+    if answer.status not in _GIVEN_UP or not _is_small(other := DualForm(conic, device) if first is primal else primal):
+        return answer
+    second = _in_form(conic, other, options, None, is_verbose, budget)
+    is_decided = second.status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
+    return second if is_decided or error_of(second.result) < error_of(answer.result) else answer
+
+
+def _is_small(form: Form) -> bool:
+    program = form.standard.problem.program
+    return program.cones.blocks.largest <= _LARGEST_SMALL_BLOCK and costs.of_interior(program).work <= costs.QUICK
+
+
+def _in_form(
+    conic: Conic, form: Form, options: Options, start: SolveResult | None, is_verbose: bool, budget: Budget
+) -> Answer:
+    problem, tol = form.standard.problem, options.tol
+    if tol is None:
+        tol = _FINE if options.method in (None, "interior") and _is_small(form) else _USUAL
     if is_verbose:
         print(f"torchsdp takes the {form.name} form: {problem}, to {tol}", file=sys.stderr)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the caller has a status for it
@@ -85,8 +105,8 @@ def _attempt(conic: Conic, options: Options, start: SolveResult | None, is_verbo
     if result.status is form.infeasible and result.certificate is not None:
         return Answer(Status.INFEASIBLE, result, multipliers=form.certificate(result.certificate))
     if result.status is form.unbounded:  # the dual form shows only that the model's dual is infeasible
-        return Answer(Status.UNBOUNDED, result, is_open=form is not primal)
-    has_given_up, error = result.status in (Status.STALLED, Status.TRACE_BOUND), error_of(result)
+        return Answer(Status.UNBOUNDED, result, is_open=isinstance(form, DualForm))
+    has_given_up, error = result.status in _GIVEN_UP, error_of(result)
     status = Status.CONVERGED if has_given_up and options.tol is None and error <= _ENOUGH else result.status
     x, multipliers = form.solution(result)
     return Answer(status, result, x, multipliers, float(conic.c @ x) + conic.offset, has_given_up and not error <= NEAR)
