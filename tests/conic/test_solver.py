@@ -133,6 +133,8 @@ def test_models_with_no_cone_no_cost_or_an_infinite_limit(form):
     assert cp.Problem(cp.Maximize(x[0] - x[1]), [x <= np.array([1, np.inf]), x >= 0]).solve(
         solver=ts.CvxpySolver()
     ) == pytest.approx(1)
+    cp.Problem(cp.Minimize(cp.norm(x - 1) + 1e12)).solve(solver=ts.CvxpySolver())
+    np.testing.assert_allclose(x.value, 1, atol=1e-6)
     A = np.array([[-1.0, 9], [0, -1]])
     cp.Problem(cp.Minimize(0), [P >> np.eye(2), A.T @ P + P @ A << -np.eye(2)]).solve(solver=ts.CvxpySolver())
     assert np.linalg.eigvalsh(A.T @ P.value + P.value @ A)[-1] < -1 + 1e-6

@@ -37,7 +37,7 @@ class Conic:
     """
 
     c: Array
-    offset: float
+    offset: float  # which no program sees, since it would loosen a relative tolerance
     G: sparse.csr_array
     h: Array
     equalities: int

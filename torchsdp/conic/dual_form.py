@@ -22,7 +22,7 @@ class DualForm:
         rows = sparse.hstack([conic.G, sparse.csr_array(conic.h[:, None])], format="csr")
         table = sparse.vstack([sparse.diags_array(self._repeats) @ rows[count:], rows[:count]]).T.tocsr()
         layout = conic.positions, conic.labels, device
-        self.standard = Standard(table, -conic.c, np.zeros(len(conic.c), bool), -conic.offset, *layout)
+        self.standard = Standard(table, -conic.c, np.zeros(len(conic.c), bool), 0.0, *layout)
 
     def _multipliers(self, values: Values) -> Array:
         return self._conic.fold.T @ np.concatenate([values.free, self._repeats * values.entries])

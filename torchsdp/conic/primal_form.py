@@ -103,7 +103,7 @@ class PrimalForm:
         self._used, places = np.flatnonzero(is_used), np.cumsum(is_row) - 1
         table = table[:, np.flatnonzero(np.pad(is_used, (0, free), constant_values=True))]
         layout = places[conic.positions[:, is_used]], places[conic.labels[is_row]], device
-        self.standard = Standard(table, -constants[:-1], is_number[self._left], conic.offset + constants[-1], *layout)
+        self.standard = Standard(table, -constants[:-1], is_number[self._left], constants[-1], *layout)
 
     def _multipliers(self, own: torch.Tensor, cost: Array) -> Array:
         """Those of the solved rows follow from Gᵀy + c = 0."""
