@@ -42,6 +42,8 @@ if TYPE_CHECKING:
     from .io.checkpoint import load_checkpoint as load_checkpoint
     from .io.checkpoint import save_checkpoint as save_checkpoint
     from .io.graph import read_graph as read_graph
+    from .io.qubo import read_ising as read_ising
+    from .io.qubo import read_qubo as read_qubo
     from .io.results import load_result as load_result
     from .io.results import save_result as save_result
     from .io.sdpa import read_sdpa as read_sdpa
@@ -101,6 +103,7 @@ _NAMES = {
     "graphs.generators": ("erdos_renyi",),
     "io.checkpoint": ("Checkpoint", "load_checkpoint", "save_checkpoint"),
     "io.graph": ("read_graph",),
+    "io.qubo": ("read_ising", "read_qubo"),
     "io.results": ("load_result", "save_result"),
     "io.sdpa": ("read_sdpa", "write_sdpa"),
     "linalg.expm": ("expm_action", "scaled_expm_action"),

@@ -100,10 +100,21 @@ def cut_figure(graph: Graph, result: Any, labels: tuple[str, Tensor], bound: tup
         left.set(xlabel="first principal axis of the nodes' vectors", ylabel="second", aspect="equal")
     left.set_title(f"{graph.num_nodes:,} nodes, coloured by {labels[0]}")
     values = {"cut": result.cut, "relaxation": result.relaxation_value, bound[0]: bound[1]}
-    right.bar_label(right.bar(list(values), list(values.values()), color=[_BLUE, _GREY, _GREY]), fmt="%.7g")
-    right.set(title="the best cut lies between the first and the last", ylabel="weight")
-    right.margins(y=0.1)
+    _draw_bracket(right, values, "cut", "weight")
     return figure
+
+
+def energy_figure(values: Mapping[str, float]) -> Any:
+    figure, (axes,) = panels(1, 1, (5, 4))
+    _draw_bracket(axes, values, "energy", "energy")
+    return figure
+
+
+def _draw_bracket(axes: Any, values: Mapping[str, float], what: str, unit: str) -> None:
+    colours = [_BLUE] + [_GREY] * (len(values) - 1)
+    axes.bar_label(axes.bar(list(values), list(values.values()), color=colours), fmt="%.7g")
+    axes.set(title=f"the best {what} lies between the first and the last", ylabel=unit)
+    axes.margins(y=0.1)
 
 
 def _binned(index: Tensor, values: Tensor, shape: Sequence[int]) -> np.ndarray:

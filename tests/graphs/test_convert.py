@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch_geometric import EdgeIndex
 from torch_geometric.data import Data
 
 import torchsdp as ts
@@ -140,3 +141,36 @@ def test_the_generator_has_poisson_degrees_at_any_size():
     graph = ts.erdos_renyi(300_000, 1e-5)
     degrees = torch.bincount(graph.adjacency.indices()[0], minlength=300_000).double()
     assert (degrees.mean(), degrees.var()) == pytest.approx((3, 3), rel=0.02)
+
+
+def test_rows_of_edges_are_never_silently_taken_for_a_matrix_or_an_edge_index():
+    rows = [(0, 1, 7.0), (1, 2, 1.0), (2, 0, 2.0)]
+    with pytest.raises(ValueError, match="three edges or a matrix"):
+        ts.solve_maxcut(rows)
+    with pytest.raises(ValueError, match="for rows of edges"):
+        ts.as_graph([*rows, (2, 3, 1.0)])
+    with pytest.warns(UserWarning, match="read as a matrix"):
+        assert ts.as_graph(torch.tensor(rows)).total_weight == 6.5
+    for short in ([(0, 1), (2, 3)], [(0, 1, 7), (1, 2, 1)]):
+        with pytest.warns(UserWarning, match="read as an edge_index"):
+            ts.as_graph(short)
+
+
+@pytest.mark.filterwarnings("error:.*is read as")
+def test_plain_small_matrices_and_indices_get_no_warning():
+    for matrix in ([(0, 1, 2), (1, 0, 3), (2, 3, 0)], [[0, 1, 0], [0, 0, 1], [1, 0, 0]], torch.rand(3, 3)):
+        assert ts.as_graph(matrix).num_edges == 3
+    assert (
+        ts.as_graph([[0, 1, 2], [1, 2, 0]]).num_edges == 3 and ts.as_graph([(0, 1), (2, 3)], num_nodes=4).num_edges == 2
+    )
+
+
+def test_an_edge_index_keeps_the_size_that_it_declares():
+    index = EdgeIndex([[0, 1], [1, 0]], sparse_size=(5, 5))
+    assert ts.as_graph(index).num_nodes == ts.as_graph((index, torch.ones(2))).num_nodes == 5
+    assert ts.as_graph(index, [2.0, 2.0]).total_weight == 2 and ts.as_graph(EdgeIndex([[0, 1], [1, 0]])).num_edges == 1
+    assert len(ts.solve_maxcut(index).partition) == 5
+    with pytest.raises(ValueError, match=r"sparse_size \(2, 3\)"):
+        ts.as_graph(EdgeIndex([[0, 1], [1, 2]], sparse_size=(2, 3)))
+    with pytest.raises(ValueError, match="num_nodes is 3"):
+        ts.as_graph(index, num_nodes=3)

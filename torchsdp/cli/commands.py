@@ -22,6 +22,7 @@ from ..transport.clouds import PointClouds, TiledPlan
 from ..transport.solve import solve_transport
 from .graph_commands import bisection, maxcut, maxkcut
 from .output import as_json, as_text, fields_of, kind_of_proof, write_csv
+from .qubo_command import qubo
 from .report import Report
 from .running import INTERRUPTED, NOT_CONVERGED, check_outputs, pick_device, shows_progress
 
@@ -145,6 +146,7 @@ _COMMANDS = {
     "maxcut": maxcut,
     "maxkcut": maxkcut,
     "bisection": bisection,
+    "qubo": qubo,
     "transport": _transport,
     "sync": _sync,
     "solve": _solve,

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..runtime import checks
+from ..runtime.status import warn
 from ..runtime.types import ArrayLike, MatrixLike
 from .edges import EdgeList, Graph, check_node_count
 
@@ -33,6 +34,9 @@ class GraphDataset(Protocol):
 
 
 GraphLike: TypeAlias = Graph | MatrixLike | NetworkxGraph | GeometricData | tuple[ArrayLike, ArrayLike | None]
+
+
+_FOR_ROWS = "for rows of edges, pass their first two columns transposed, and the third as edge_weight"
 
 
 def _is_instance(value: Any, package: str, name: str) -> bool:
@@ -126,6 +130,7 @@ def _from_matrix(matrix: Tensor) -> EdgeList:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
             f"a graph must be a square matrix or an integer edge_index of shape (2, edges), not {tuple(matrix.shape)}"
+            + (f"; {_FOR_ROWS}" if matrix.ndim == 2 and matrix.shape[1] in (2, 3) else "")
         )
     check_node_count(len(matrix))
     matrix = checks.as_float("the adjacency matrix", matrix)
@@ -153,13 +158,47 @@ def _is_edge_index(tensor: Tensor, has_list_options: bool) -> bool:
     return True
 
 
+def _flag_rows_of_edges(given: Any, tensor: Tensor) -> None:
+    """Two or three rows of (u, v) or (u, v, w) have the shape of an edge_index or of a matrix."""
+    if tensor.is_sparse or tuple(tensor.shape) not in ((2, 2), (2, 3), (3, 3)) or tensor.requires_grad:
+        return
+    rows, are_tuples = tensor.tolist(), isinstance(given, list) and all(isinstance(row, tuple) for row in given)
+    is_symmetric = len(rows) == len(rows[0]) and torch.equal(tensor, tensor.T)
+    if is_symmetric or not all(u != v and min(u, v) >= 0 and u % 1 == v % 1 == 0 for u, v, *_ in rows):
+        return
+    if len(rows) == 3 and are_tuples:
+        raise ValueError(f"{given} could be three edges or a matrix; {_FOR_ROWS}, and for a matrix pass an array")
+    if len(rows) == 3 and tensor.diagonal().any():
+        warn(f"{rows} is read as a matrix, without its diagonal; {_FOR_ROWS}")
+    elif are_tuples and _is_edge_index(tensor, False):
+        warn(f"{given} is read as an edge_index, with an edge in each column; {_FOR_ROWS}")
+
+
+def _declared_nodes(index: Any, num_nodes: int | None) -> int | None:
+    """An `EdgeIndex` may know how many nodes there are."""
+    sizes = {size for size in index.sparse_size() if size is not None} if _is_pyg_index(index) else set()
+    if len(sizes) > 1:
+        raise ValueError(
+            f"an EdgeIndex of sparse_size {index.sparse_size()} joins two sets of nodes; number them apart"
+        )
+    if sizes and num_nodes is not None and num_nodes < min(sizes):
+        raise ValueError(f"num_nodes is {num_nodes}, but the EdgeIndex has {min(sizes)} nodes")
+    return min(sizes, default=None) if num_nodes is None else num_nodes
+
+
+def _is_pyg_index(value: Any) -> bool:
+    return _is_instance(value, "torch_geometric", "EdgeIndex")
+
+
 def as_edge_list(graph: Any, edge_weight: Any = None, num_nodes: int | None = None) -> EdgeList:
     if isinstance(graph, str) or hasattr(graph, "__fspath__"):
         raise ValueError(f"{str(graph)!r} looks like a path; read it with read_graph first")
     if isinstance(graph, EdgeList):
         return graph
-    if is_edge_pair(graph):
-        return EdgeList.checked(graph[0], graph[1], num_nodes)
+    if is_edge_pair(graph) or _is_pyg_index(graph):
+        index, weight = graph if isinstance(graph, tuple) else (graph, edge_weight)
+        num_nodes = _declared_nodes(index, num_nodes)
+        return EdgeList.checked(index.as_tensor() if _is_pyg_index(index) else index, weight, num_nodes)
     if is_pyg_data(graph):
         edges, edge_weight = _from_pyg(graph, edge_weight), None
     elif isinstance(graph, Graph):
@@ -172,6 +211,8 @@ def as_edge_list(graph: Any, edge_weight: Any = None, num_nodes: int | None = No
         return as_edge_list(several[0], edge_weight, num_nodes)
     else:
         tensor = checks.as_tensor("the graph", graph)
+        if edge_weight is None and (num_nodes is None or tensor.shape == (3, 3)):
+            _flag_rows_of_edges(graph, tensor)
         if _is_edge_index(tensor, edge_weight is not None or num_nodes is not None):
             return EdgeList.checked(tensor, edge_weight, num_nodes)
         edges = _from_matrix(tensor)

@@ -13,6 +13,7 @@ from .delimited import Row, Table, is_number
 from .edge_list import named_ends, read_edge_list
 from .files import FileError, PathLike, blamed_on, decode, read_bytes, suffix
 from .formats import GRAPH_FORMATS
+from .qubo import declares_quadratic
 
 _COUNTED = {
     "gset": counted.read_gset,
@@ -89,6 +90,10 @@ def _declared_encoding(data: bytes) -> str | None:
 
 
 def _format_of(path: PathLike, head: str) -> str | None:
+    if declares_quadratic(path, head):
+        raise FileError(
+            path, None, "this is a QUBO or an Ising problem, not a graph; use read_qubo, or `torchsdp qubo`"
+        )
     if counted.MATRIX_MARKET_BANNER.search(head):
         return "mtx"
     if re.search(r"<graphml|<\?xml", head, re.IGNORECASE) and "<gexf" not in head:

@@ -116,4 +116,6 @@ def _result(content: dict[str, Any]) -> Result:
     fields = content["fields"] | {name: _put_together(parts) for name, parts in content["lazy"].items()}
     if content["kind"] == "sdp":  # format 1 always had a trace, so its bound was the dual objective
         fields.setdefault("dual_objective", fields["bound"])
+    if content["kind"] == "quadratic":  # format 1 always minimized, and had no labels
+        fields = {"upper_bound": fields["energy"], "variables": range(len(fields["solution"]))} | fields
     return _KINDS[content["kind"]](**fields | {"status": Status(fields["status"])})

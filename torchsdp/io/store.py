@@ -12,7 +12,7 @@ from torch import Tensor
 from ..runtime import checks
 from .files import FileError, PathLike, read_bytes, write_atomically
 
-VERSION = 2  # 2 added a result's dual_objective, complex numbers, and more kinds of result
+VERSION = 2  # 2 added fields to two results, complex numbers, and more kinds of result
 
 
 def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:

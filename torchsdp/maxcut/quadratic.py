@@ -1,8 +1,8 @@
 """Ising and QUBO problems, solved as Max-Cut with one extra node for the fields."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from ..linalg.certificate import EPSILON
 from ..runtime import checks
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
-from ..runtime.types import ArrayLike, MatrixLike
+from .coefficients import Coefficients, Linear, Quadratic, read_coefficients
 from .solve import MOST_SWEEPS, Options, solve_graph
 
 _ROUNDINGS = 256  # machine epsilons of the coefficients' total, for the change of variables
@@ -20,10 +20,12 @@ _ROUNDINGS = 256  # machine epsilons of the coefficients' total, for the change 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QuadraticResult:
-    """lower_bound ≤ the lowest energy ≤ energy, the value of `solution`.
+    """lower_bound ≤ the optimum ≤ upper_bound. One of the two is proved, and the other is `energy`.
 
     Attributes:
-        solution, energy, lower_bound: the best point found, its value, and a proved bound on any.
+        solution, variables, energy: the best point found, the label of each of its entries, and its value.
+        sample: the same point as a dictionary from labels to whole numbers.
+        lower_bound, upper_bound: the first is the proved one when minimizing.
         gap, failure_probability, status, converged, seconds: as in the `MaxCutResult` of the Max-Cut form.
 
     Example:
@@ -40,39 +42,31 @@ class QuadraticResult:
     failure_probability: float
     solution: Tensor = field(repr=False)
     seconds: Mapping[str, float] = field(repr=False)
+    upper_bound: float = field(default=math.inf, repr=False)
+    variables: Sequence[Hashable] = field(default=(), repr=False)
+
+    @property
+    def sample(self) -> dict[Hashable, int]:
+        return dict(zip(self.variables, self.solution.int().tolist(), strict=True))
 
 
-def _square(name: str, matrix: MatrixLike) -> tuple[Tensor, Tensor, Tensor]:
-    tensor = checks.as_float(name, matrix).detach()
-    if tensor.ndim != 2 or tensor.shape[0] != tensor.shape[1]:
-        raise ValueError(f"{name} must be a square matrix, not of shape {tuple(tensor.shape)}")
-    index, values = checks.nonzero_entries(tensor)
-    return tensor, index, values.double()
-
-
-def _vector(name: str, vector: ArrayLike | None, like: Tensor) -> Tensor:
-    if vector is None:
-        return torch.zeros(len(like), dtype=torch.float64, device=like.device)
-    tensor = checks.as_float(name, vector, torch.float64, like.device).detach()
-    if tensor.shape != (len(like),):
-        raise ValueError(f"{name} must have shape ({len(like)},), not {tuple(tensor.shape)}")
-    return tensor
-
-
-def _minimize(
+def _solve(
     name: str,
-    index: Tensor,
-    couplings: Tensor,
-    fields: Tensor,
+    given: Coefficients,
+    is_binary: bool,
+    maximize: bool,
     options: Options,
     time_limit: float | None,
     device: checks.Device,
-) -> tuple[Tensor, float, dict[str, Any]]:
-    """Spins up, a lower bound on Σ J s s + h·s, and the fields that results share.
-
-    With a spin fixed at +1 to carry the fields, the energy is the sum of all coefficients less twice the cut.
-    """
-    size = len(fields)
+) -> QuadraticResult:
+    """With a spin fixed at +1 to carry the fields, the energy is the sum of all coefficients less twice the cut."""
+    sign, size, index = -1.0 if maximize else 1.0, len(given.variables), given.pairs
+    couplings, fields, offset = sign * given.values, sign * given.linear, 0.0
+    if is_binary:  # x = (1 + s)/2
+        offset = float(
+            couplings.sum() / 4 + fields.sum() / 2 - _ROUNDINGS * EPSILON * (couplings.abs().sum() + fields.abs().sum())
+        )
+        couplings, fields = couplings / 4, (fields / 2).index_add(0, index.flatten(), couplings.repeat(2) / 4)
     nodes = torch.arange(size, device=fields.device)
     edges = torch.cat([index.sort(dim=0).values, torch.stack([nodes, torch.full_like(nodes, size)])], dim=1)
     weights = torch.cat([couplings, fields])
@@ -81,14 +75,24 @@ def _minimize(
     if not result.converged:
         warn_short(name, result.status, "a gap of", result.gap, options.tol)
     bound = float(weights.sum()) - 2 * result.upper_bound - _ROUNDINGS * EPSILON * float(weights.abs().sum())
-    shared = {key: getattr(result, key) for key in ("gap", "converged", "status", "failure_probability", "seconds")}
-    return result.partition[:size] == result.partition[size], bound, shared
+    up = (result.partition[:size] == result.partition[size]).double()
+    point, bound = up if is_binary else 2 * up - 1, sign * (bound + offset)
+    energy = float(given.values @ point[index].prod(0) + given.linear @ point)
+    return QuadraticResult(
+        energy=energy,
+        lower_bound=energy if maximize else bound,
+        upper_bound=bound if maximize else energy,
+        solution=point.to(given.dtype),
+        variables=given.variables,
+        **{key: getattr(result, key) for key in ("gap", "converged", "status", "failure_probability", "seconds")},
+    )
 
 
 def solve_ising(
-    J: MatrixLike,
-    h: ArrayLike | None = None,
+    J: Quadratic,
+    h: Linear | None = None,
     *,
+    maximize: bool = False,
     tol: float = 1e-4,
     seed: int = 0,
     search_sweeps: int | None = None,
@@ -99,25 +103,24 @@ def solve_ising(
     """Minimize sᵀJs + h·s over s in {−1, 1}ⁿ. Every entry of J counts, so a symmetric J counts each pair twice.
 
     Args:
-        J, h: the couplings, dense or sparse, and the fields.
+        J, h: the couplings, as a matrix or as {(u, v): value} with any labels; and the fields, as a vector or
+            {u: value}.
+        maximize: seek the highest energy.
         tol, seed, search_sweeps, time_limit, device, progress: as for `solve_maxcut`.
 
     Example:
         >>> ts.solve_ising([[0.0, 1.0], [0.0, 0.0]], [0.5, 0.0]).solution.tolist()
         [-1.0, 1.0]
     """
-    matrix, index, couplings = _square("J", J)
-    fields, options = _vector("h", h, matrix), Options(tol, seed, search_sweeps, progress=progress)
-    up, bound, shared = _minimize("solve_ising", index, couplings, fields, options, time_limit, device)
-    spins = 2 * up.double() - 1
-    energy = float(couplings @ spins[index].prod(0) + fields @ spins)
-    return QuadraticResult(energy=energy, lower_bound=bound, solution=spins.to(matrix.dtype), **shared)
+    options = Options(tol, seed, search_sweeps, progress=progress)
+    return _solve("solve_ising", read_coefficients(("J", "h"), J, h), False, maximize, options, time_limit, device)
 
 
 def solve_qubo(
-    Q: MatrixLike,
-    c: ArrayLike | None = None,
+    Q: Quadratic,
+    c: Linear | None = None,
     *,
+    maximize: bool = False,
     tol: float = 1e-4,
     seed: int = 0,
     search_sweeps: int | None = None,
@@ -128,20 +131,16 @@ def solve_qubo(
     """Minimize xᵀQx + c·x over x in {0, 1}ⁿ. Q may be symmetric, triangular or neither.
 
     Args:
-        Q, c: the quadratic part, dense or sparse, and the linear one.
+        Q, c: the quadratic part, as a matrix or as {(u, v): value} with any labels; and the linear one, as a vector
+            or {u: value}.
+        maximize: seek the highest energy.
         tol, seed, search_sweeps, time_limit, device, progress: as for `solve_maxcut`.
 
     Example:
         >>> ts.solve_qubo([[-1.0, 2.0], [0.0, -3.0]]).solution.tolist()
         [0.0, 1.0]
+        >>> ts.solve_qubo({("a", "a"): -1, ("a", "b"): 2, ("b", "b"): -3}).sample
+        {'a': 0, 'b': 1}
     """
-    matrix, index, values = _square("Q", Q)
-    linear, options = _vector("c", c, matrix), Options(tol, seed, search_sweeps, progress=progress)
-    fields = (linear / 2).index_add(0, index.flatten(), values.repeat(2) / 4)  # from x = (1 + s)/2
-    up, bound, shared = _minimize("solve_qubo", index, values / 4, fields, options, time_limit, device)
-    bits = up.double()
-    energy = float(values @ bits[index].prod(0) + linear @ bits)
-    offset = float(values.sum() / 4 + linear.sum() / 2) - _ROUNDINGS * EPSILON * float(
-        values.abs().sum() + linear.abs().sum()
-    )
-    return QuadraticResult(energy=energy, lower_bound=bound + offset, solution=bits.to(matrix.dtype), **shared)
+    options = Options(tol, seed, search_sweeps, progress=progress)
+    return _solve("solve_qubo", read_coefficients(("Q", "c"), Q, c), True, maximize, options, time_limit, device)

@@ -1,0 +1,34 @@
+"""The command that solves a QUBO or Ising file."""
+
+from argparse import Namespace
+from typing import Any
+
+import torch
+
+from .. import plot
+from ..io.qubo import read_quadratic
+from ..maxcut.quadratic import solve_ising, solve_qubo
+from .output import fields_of, kind_of_proof
+from .report import Report
+
+
+def qubo(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
+    found = read_quadratic(options.file, options.ising, options.encoding)
+    settings = {name: getattr(options, name) for name in ("maximize", "tol", "seed", "search_sweeps")}
+    settings |= common | {"device": device}
+    result = solve_ising(*found.as_ising(), **settings) if found.is_ising else solve_qubo(found.pairs, **settings)
+    name, bound = ("upper bound", result.upper_bound) if options.maximize else ("lower bound", result.lower_bound)
+    summary = {
+        "read as": f"{len(result.variables):,} {'spins' if found.is_ising else 'bits'}, in {found.form}",
+        "highest energy found" if options.maximize else "lowest energy found": result.energy,
+        name: f"{bound:.10g} ({kind_of_proof(result.failure_probability)})",
+    }
+    values = {"energy": result.energy, name: bound}
+    return Report(
+        result,
+        summary,
+        ("variable", "value"),
+        result.sample.items,
+        lambda: plot.energy_figure(values),
+        fields_of(result),
+    )

@@ -1,0 +1,82 @@
+"""The coefficients of a QUBO or an Ising problem, from matrices or from dictionaries with any labels."""
+
+import numbers
+import operator
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..runtime import checks
+from ..runtime.types import ArrayLike, MatrixLike
+
+Quadratic: TypeAlias = MatrixLike | Mapping[tuple[Hashable, Hashable], float]
+Linear: TypeAlias = ArrayLike | Mapping[Hashable, float]
+
+
+class Coefficients(NamedTuple):
+    """In float64. `dtype` is the input's."""
+
+    pairs: Tensor
+    values: Tensor
+    linear: Tensor
+    variables: Sequence[Hashable]
+    dtype: torch.dtype
+
+
+def read_coefficients(names: tuple[str, str], quadratic: Quadratic, linear: Linear | None) -> Coefficients:
+    if isinstance(quadratic, Mapping):
+        pairs = _pairs(names, quadratic)
+        if linear is None or isinstance(linear, Mapping):
+            variables = _in_order([*(label for pair in pairs for label in pair), *(linear or ())])
+        else:
+            variables = range(len(checks.as_tensor(names[1], linear).reshape(-1)))
+        index = _places(names, [label for pair in pairs for label in pair], variables).view(-1, 2).T
+        values, dtype = _numbers(names[0], quadratic), torch.float64
+    else:
+        matrix = checks.as_float(names[0], quadratic).detach()
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"{names[0]} must be a square matrix, not of shape {tuple(matrix.shape)}")
+        (index, values), variables, dtype = checks.nonzero_entries(matrix), range(len(matrix)), matrix.dtype
+    vector = values.new_zeros(len(variables), dtype=torch.float64)
+    if isinstance(linear, Mapping):
+        vector[_places(names[::-1], list(linear), variables).to(vector.device)] = _numbers(names[1], linear).to(vector)
+    elif linear is not None:
+        vector = checks.as_float(names[1], linear, torch.float64, values.device).detach()
+        if vector.shape != (len(variables),):
+            raise ValueError(f"{names[1]} must have shape ({len(variables)},), not {tuple(vector.shape)}")
+    return Coefficients(index, values.double(), vector, variables, dtype)
+
+
+def _pairs(names: tuple[str, str], quadratic: Mapping) -> list[tuple[Hashable, Hashable]]:
+    for key in quadratic:
+        if not (isinstance(key, tuple) and len(key) == 2):
+            raise ValueError(
+                f"the keys of {names[0]} must be pairs, not {key!r}; the linear part {names[1]} comes second"
+            )
+    return list(quadratic)
+
+
+def _in_order(labels: list[Hashable]) -> Sequence[Hashable]:
+    """Whole numbers rise, and other labels keep the order in which they appear."""
+    distinct = list(dict.fromkeys(labels))
+    whole = [operator.index(label) for label in distinct if isinstance(label, int | np.integer)]
+    return sorted(whole) if len(whole) == len(distinct) else distinct
+
+
+def _places(names: tuple[str, str], labels: list[Hashable], variables: Sequence[Hashable]) -> Tensor:
+    places = {label: place for place, label in enumerate(variables)}
+    try:
+        return torch.from_numpy(np.fromiter(map(places.__getitem__, labels), np.int64))
+    except KeyError as error:
+        cause = f"{names[0]} has the label {error.args[0]!r}, but {names[1]} numbers {len(variables)} variables from 0"
+        raise ValueError(f"{cause}; give both as dictionaries") from None
+
+
+def _numbers(name: str, mapping: Mapping) -> Tensor:
+    for key, value in mapping.items():
+        if not (isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()):
+            raise ValueError(f"{name}[{key!r}] must be a real number, not {value!r}")
+    return checks.as_float(name, np.array([float(value) for value in mapping.values()]), torch.float64)
