@@ -48,7 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     transport.add_argument("--nu", metavar="FILE", help="the columns' masses (default: uniform)")
     goal = transport.add_mutually_exclusive_group()
     goal.add_argument("--beta", type=float, help="inverse of the regularization")
-    goal.add_argument("--accuracy", type=float, help="additive error of the cost (default: 1e-3 of the costs' range)")
+    goal.add_argument("--accuracy", type=float, help="additive error of the cost (default: 1e-3 of the cost)")
     transport.add_argument("--tol", type=float, default=1e-6, help="marginal error at --beta (default: %(default)g)")
     transport.add_argument("--method", choices=("auto", "sinkhorn", "paper"), default="auto")
 

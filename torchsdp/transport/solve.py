@@ -1,6 +1,7 @@
 """`solve_transport`: a plan with exact marginals and a lower bound, in one call."""
 
 import dataclasses
+import math
 from typing import Any
 
 import torch
@@ -13,12 +14,13 @@ from ..runtime.status import Status, warn_short
 from ..runtime.types import ArrayLike, Device, MatrixLike
 from .clouds import PointClouds
 from .instance import Instance, checked_inputs, make_instance
-from .judge import TransportJudge
+from .judge import Bracket, TransportJudge
 from .method import TransportMethod
 from .result import TransportResult
+from .stages import in_stages, is_too_fine
 
 METHODS = ("auto", "sinkhorn", "paper")
-_DEFAULT_ACCURACY = 1e-3  # of the costs' range
+_SIMILAR = 100  # times the smallest range in a batch; with more, each member needs its own accuracy
 
 
 def solve_transport(
@@ -45,7 +47,8 @@ def solve_transport(
         cost: (..., m, n) dense (+∞ forbids a pair), sparse (absent pairs are forbidden), or `PointClouds`.
         mu, nu: of equal mass, and uniform by default. Batch axes broadcast.
         beta: solve at this β (POT's reg is 1/β). Or:
-        accuracy: raise β until cost − lower_bound is at most this. With neither, it is 1e-3 of the costs' range.
+        accuracy: raise β until cost − lower_bound is at most this. With neither, it is 1e-3 of the cost found, as
+            measured from the lowest entry.
         tol: the ℓ1 marginal error at a given β, and the error of extra constraints.
         method: "auto" (annealed, accelerated scaling; Newton under extra constraints), "sinkhorn" or "paper".
         A_eq, b_eq, A_ub, b_ub: ⟨A_k, π⟩ = b_k and ⟨A_k, π⟩ ≤ b_k, with A of shape (k, m, n) or (k, m·n).
@@ -74,20 +77,37 @@ def solve_transport(
         def solve(cost: Tensor | PointClouds, mu: Tensor, nu: Tensor, mass: Tensor) -> TransportResult:
             instance = make_instance(cost, mu, nu, mass, dtype, extra)
             with Budget(budget.remaining(), max_steps) as own:
-                return _solve(instance, chosen, accuracy, tol, own)
+                result, sought = _solve(instance, chosen, accuracy, tol, own)
+            missed.extend([] if result.converged else [sought])
+            return result
 
-        if mass.ndim and (costs.is_sparse or costs.isinf().any() or any(part is not None for part in extra)):
+        missed: list[float] = []
+        is_uneven = bool(mass.ndim) and beta is None and not costs.is_sparse and _is_uneven(costs, mass, accuracy)
+        if mass.ndim and (
+            is_uneven or costs.is_sparse or costs.isinf().any() or any(part is not None for part in extra)
+        ):
             members = _batch_members(costs, mass.shape), rows.flatten(0, -2), columns.flatten(0, -2), mass.flatten()
             result = _stack(list(map(solve, *members)), mass.shape)
         else:
             result = solve(costs, rows, columns, mass)
-    if accuracy is not None and result.status not in (Status.CONVERGED, Status.INFEASIBLE):
+    if beta is None and result.status not in (Status.CONVERGED, Status.INFEASIBLE):
         gap = float(torch.as_tensor(result.cost - result.lower_bound, device=rows.device).max())
         measure = f"marginal error {result.marginal_error:.3g} and a gap of"
-        warn_short("solve_transport", result.status, measure, gap, accuracy)
+        warn_short("solve_transport", result.status, measure, gap, min(missed))
     elif not result.converged:
         warn_short("solve_transport", result.status, "marginal error", result.marginal_error, tol)
     return dataclasses.replace(result, seconds=budget.elapsed)
+
+
+def _is_uneven(costs: Tensor, mass: Tensor, accuracy: float | None) -> bool:
+    """Whether some member of a batch has an offset, outliers or a scale of its own."""
+    flat = costs.flatten(-2).double()
+    largest = float(flat.abs().max())
+    if accuracy is not None:
+        return is_too_fine(largest, mass, accuracy)
+    sizes = (flat.kthvalue(-(-flat.shape[-1] // 2), dim=-1).values - flat.amin(-1)) * mass
+    gaps = flat.sort(dim=-1).values.diff(dim=-1).amax(-1) if flat.shape[-1] > 1 else sizes
+    return largest * float(mass.max()) > _SIMILAR * float(sizes.min()) or bool((gaps * mass > 0.99 * sizes).any())
 
 
 def _batch_members(cost: Tensor, shape: torch.Size) -> list[Tensor]:
@@ -126,16 +146,21 @@ def _stack(results: list[TransportResult], shape: torch.Size) -> TransportResult
 
 def _solve(
     instance: Instance, method: TransportMethod, accuracy: float | None, tol: float, budget: Budget
-) -> TransportResult:
-    accuracy = accuracy or _DEFAULT_ACCURACY * instance.span * float(instance.mass.max())
-    verdict, status = loop.run(method, instance, TransportJudge(instance, method.beta, accuracy, tol), budget)
-    gibbs, rounded, bound, (phi, psi), marginal_error = verdict.answer
+) -> tuple[TransportResult, float]:
+    """And the accuracy that was sought."""
+
+    def run(instance: Instance, accuracy: float) -> tuple[Bracket, Status]:
+        verdict, status = loop.run(method, instance, TransportJudge(instance, method.beta, accuracy, tol), budget)
+        return verdict.answer, status
+
+    found = in_stages(instance, accuracy, run, budget) if method.beta is None else (*run(instance, math.inf), math.inf)
+    (gibbs, rounded, bound, (phi, psi), marginal_error), status, sought = found
     multipliers = residuals = gibbs.theta
     if (extra := instance.constraints) is not None:
         assert rounded.entries is not None
         excess = (extra.measure(rounded.entries) - instance.mass * extra.target) * extra.scales
         multipliers, residuals = gibbs.theta / extra.scales, torch.where(extra.inequality, excess.clamp(min=0), excess)
-    return TransportResult(
+    result = TransportResult(
         cost=rounded.cost if bound.ndim else float(rounded.cost),
         lower_bound=bound if bound.ndim else float(bound),
         converged=status is Status.CONVERGED,
@@ -150,3 +175,4 @@ def _solve(
         method=method.rule,
         seconds=budget.elapsed,
     )
+    return result, sought
