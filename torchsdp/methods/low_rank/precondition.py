@@ -16,7 +16,7 @@ from .metric import Metric
 
 Preconditioner = Callable[[Tensor], Tensor]
 
-_DEAREST_FACTORING, _DEAREST_SOLVE = 100, 3  # in steps of descent; with more, the diagonal is the better buy
+_DEAREST_FACTORING, _DEAREST_SOLVE = 500, 8  # in steps of descent; with more, the diagonal is the better buy
 _WIDENING, _HIGHEST_SHIFT = 8.0, 0.1  # of a shift that fails; from the second on the diagonal does as well
 
 
