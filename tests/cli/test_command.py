@@ -114,6 +114,26 @@ def test_sizes_keep_unmatched_keypoints_and_images(run, tmp_path):
     assert json.loads(run("sync", "m.csv", "--sizes", "sizes.csv", "--json")[1])["labels"] == [0, 1, 2, 3, 0]
 
 
+def test_each_file_gets_a_line_that_says_how_it_was_read(run, tmp_path):
+    (tmp_path / "c.csv").write_text(",X,Y,Z\nP,4,6,9\nQ,5,3,8\n")
+    (tmp_path / "mu.csv").write_text("plant,supply\nQ,20\nP,30\n")
+    (tmp_path / "nu.csv").write_text("city,demand\nY,25\nZ,15\nX,10\n")
+    arguments = ("transport", "c.csv", "--mu", "mu.csv", "--nu", "nu.csv")
+    assert run(*arguments)[1].splitlines()[:2] == [
+        "read c.csv as 2 × 3 costs under a header; names in column 1",
+        "read mu.csv as 2 masses; names in 'plant'; matched to the cost's rows by name",
+    ]
+    result = json.loads(run(*arguments, "--json")[1])
+    assert result["cost"] == pytest.approx(265, rel=1e-3) and list(result["read_as"]) == ["c.csv", "mu.csv", "nu.csv"]
+
+
+def test_sizes_go_with_their_images_names(run, tmp_path):
+    (tmp_path / "m.csv").write_text("a.jpg,0,b.jpg,1\n")
+    (tmp_path / "sizes.csv").write_text("image,keypoints\nc.jpg,1\nb.jpg,3\na.jpg,2\n")
+    result = json.loads(run("sync", "m.csv", "--sizes", "sizes.csv", "--json")[1])
+    assert (result["images"], result["labels"]) == (["c.jpg", "b.jpg", "a.jpg"], [0, 1, 2, 3, 2, 4])
+
+
 def test_solve_needs_no_trace_and_shows_its_iterations(tmp_path, capsys):
     path = tmp_path / "problem.dat-s"
     path.write_text("1\n1\n2\n1\n0 1 1 1 -1\n0 1 2 2 -4\n1 1 1 2 0.5\n")  # min X₀₀ + 4 X₁₁ with X₀₁ = 1

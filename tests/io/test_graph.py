@@ -44,6 +44,8 @@ WRITERS = {
     "g.csv": lambda A: "Source,Target,Weight\n" + listed(A, "{},{},{}"),
     "g.tsv": lambda A: "id\tweight\tto\tfrom\n" + listed(A, "7\t{2}\t{1}\t{0}"),
     "g.graphml": lambda A: "\n".join(networkx.generate_graphml(networkx.from_numpy_array(A.numpy()))),
+    "g.gexf": lambda A: "\n".join(networkx.generate_gexf(networkx.from_numpy_array(A.numpy()))),
+    "g.net": lambda A: "\n".join(networkx.generate_pajek(networkx.from_numpy_array(A.numpy()))),
     "g.gml": lambda A: "\n".join(networkx.generate_gml(networkx.from_numpy_array(A.numpy()))),
     "g.npz": lambda A: buffered(scipy.sparse.save_npz, scipy.sparse.csr_array(A.numpy())),
     "index.npz": lambda A: buffered(
@@ -70,15 +72,6 @@ def connected(n, seed):
 def content_of(name, A, saver="plain"):
     content = WRITERS[name](A)
     return content if isinstance(content, bytes) else SAVERS[saver](content)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, name="graph.txt", **options):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return ts.read_graph(tmp_path / name, **options)
-
-    return write_and_read
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -183,7 +176,7 @@ def test_files_as_people_write_them(read, content, nodes, total):
     ("content", "cause"),
     [
         ("", "empty"),
-        ("source,target\n", "no edges"),
+        ("source,target\n", "no rows"),
         ("3 2\n1 2 1\n2 4 1\n", ":3: nodes must lie between 1 and 3"),
         ("3 2\n1 2 1\n2 3 x\n", ":3: the weight 'x' is not a number"),
         ("3 2\n1 2 1\n2 3 nan\n", ":3: the weight is not finite"),

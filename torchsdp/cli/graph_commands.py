@@ -18,23 +18,28 @@ from .report import Report
 
 def maxcut(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
     result = solve_maxcut(graph := _read(options), **_settings(options, device), **common)
-    return _report(graph, result, ("side", result.partition), ("upper bound", result.upper_bound))
+    return _report(options, graph, result, ("side", result.partition), ("upper bound", result.upper_bound))
 
 
 def maxkcut(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
     result = solve_max_k_cut(graph := _read(options), k=options.k, **_settings(options, device), **common)
-    return _report(graph, result, ("part", result.labels), ("upper bound", result.upper_bound))
+    return _report(options, graph, result, ("part", result.labels), ("upper bound", result.upper_bound))
 
 
 def bisection(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
     result = solve_bisection(graph := _read(options), **_settings(options, device), **common)
-    return _report(graph, result, ("side", result.partition), ("lower bound", result.lower_bound))
+    return _report(options, graph, result, ("side", result.partition), ("lower bound", result.lower_bound))
 
 
 def _read(options: Namespace) -> Graph:
     weight = False if options.unweighted else options.weight or True
     return read_graph(
-        options.file, format=options.format, weight=weight, header=options.header, encoding=options.encoding
+        options.file,
+        format=options.format,
+        weight=weight,
+        header=options.header,
+        columns=options.columns,
+        encoding=options.encoding,
     )
 
 
@@ -42,7 +47,9 @@ def _settings(options: Namespace, device: torch.device) -> dict[str, Any]:
     return {"tol": options.tol, "seed": options.seed, "search_sweeps": options.search_sweeps, "device": device}
 
 
-def _report(graph: Graph, result: Any, labels: tuple[str, Tensor], bound: tuple[str, float]) -> Report:
+def _report(
+    options: Namespace, graph: Graph, result: Any, labels: tuple[str, Tensor], bound: tuple[str, float]
+) -> Report:
     summary = {
         "graph": f"{graph.num_nodes:,} nodes, {graph.num_edges:,} edges, total weight {graph.total_weight:.10g}",
         "cut": result.cut,
@@ -56,5 +63,11 @@ def _report(graph: Graph, result: Any, labels: tuple[str, Tensor], bound: tuple[
         return zip(result.nodes, labels[1].int().tolist(), strict=True)
 
     return Report(
-        result, summary, ("node", labels[0]), rows, lambda: plot.cut_figure(graph, result, labels, bound), fields
+        result,
+        summary,
+        ("node", labels[0]),
+        rows,
+        lambda: plot.cut_figure(graph, result, labels, bound),
+        fields,
+        {options.file: graph.read_as},
     )

@@ -27,9 +27,7 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("--format", type=str.lower, choices=GRAPH_FORMATS, help="default: told from the content")
         each.add_argument("--weight", metavar="NAME", help="the column or attribute that holds the weights")
         each.add_argument("--unweighted", action="store_true", help="give every listed edge weight 1")
-        each.add_argument(
-            "--header", action=argparse.BooleanOptionalAction, help="whether an edge list names its columns"
-        )
+        each.add_argument("--columns", metavar="ROLES", help="what each column holds, as in skip,source,target,weight")
         each.add_argument("--tol", type=float, default=tol, help="relative gap to certify (default: %(default)g)")
         each.add_argument("--search-sweeps", type=int, metavar="N", help="length of the annealing; 0 skips it")
 
@@ -46,6 +44,13 @@ def _parser() -> argparse.ArgumentParser:
     transport.add_argument("--metric", choices=("sqeuclidean", "euclidean", "cityblock"), default="sqeuclidean")
     transport.add_argument("--mu", metavar="FILE", help="the rows' masses (default: uniform)")
     transport.add_argument("--nu", metavar="FILE", help="the columns' masses (default: uniform)")
+    transport.add_argument("--mass", metavar="NAME", help="the column of masses, in a table of masses or of points")
+    transport.add_argument(
+        "--row-names",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first column names the costs' rows or the points",
+    )
+    transport.add_argument("--ignore-totals", action="store_true", help="leave out a row or column of totals")
     goal = transport.add_mutually_exclusive_group()
     goal.add_argument("--beta", type=float, help="inverse of the regularization")
     goal.add_argument("--accuracy", type=float, help="additive error of the cost (default: 1e-3 of the cost)")
@@ -55,6 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     sync = command("sync", "cycle-consistent labels from pairwise keypoint matches")
     sync.add_argument("file", help="a table with the columns: image, keypoint, image, keypoint and optionally score")
     sync.add_argument("--sizes", metavar="FILE", help="keypoints per image (default: the largest one matched, plus 1)")
+    sync.add_argument("--columns", metavar="ROLES", help="what each column holds: image, keypoint, score or skip")
     sync.add_argument("--relaxation", choices=("strong", "weak"), default="strong")
     sync.add_argument("--beta", type=float, help="default: from the number of matches per keypoint")
 
@@ -69,6 +75,8 @@ def _parser() -> argparse.ArgumentParser:
         "--progress", action=argparse.BooleanOptionalAction, help="show each iteration (default: on a terminal)"
     )
 
+    for each in (maxcut, maxkcut, bisection, transport, sync):
+        each.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the table names its columns")
     for each in (maxcut, maxkcut, bisection, qubo, transport, sync, solve):
         add_common_options(each)
         each.add_argument(

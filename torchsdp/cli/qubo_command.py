@@ -19,7 +19,6 @@ def qubo(options: Namespace, common: dict[str, Any], device: torch.device) -> Re
     result = solve_ising(*found.as_ising(), **settings) if found.is_ising else solve_qubo(found.pairs, **settings)
     name, bound = ("upper bound", result.upper_bound) if options.maximize else ("lower bound", result.lower_bound)
     summary = {
-        "read as": f"{len(result.variables):,} {'spins' if found.is_ising else 'bits'}, in {found.form}",
         "highest energy found" if options.maximize else "lowest energy found": result.energy,
         name: f"{bound:.10g} ({kind_of_proof(result.failure_probability)})",
     }
@@ -31,4 +30,5 @@ def qubo(options: Namespace, common: dict[str, Any], device: torch.device) -> Re
         result.sample.items,
         lambda: plot.energy_figure(values),
         fields_of(result),
+        {options.file: f"{len(result.variables):,} {'spins' if found.is_ising else 'bits'}, in {found.form}"},
     )

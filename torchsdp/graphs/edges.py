@@ -29,6 +29,7 @@ class Graph:
     Attributes:
         adjacency, nodes: the matrix, and the name of each of its rows.
         num_nodes, num_edges, total_weight: each edge counts once.
+        read_as: from `read_graph`, how the file was read and what was left out, in one line.
 
     Example:
         >>> graph = ts.as_graph(networkx.Graph([("a", "b", {"weight": 2.5})]))
@@ -38,6 +39,7 @@ class Graph:
 
     adjacency: Tensor = field(repr=False)
     nodes: Sequence[Hashable] = field(repr=False)
+    read_as: str = field(default="", repr=False, kw_only=True)
 
     @property
     def num_nodes(self) -> int:

@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz files, read without pickle, and MNIST's IDX files."""
 
 import io
+import re
 import zipfile
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from ..graphs.convert import as_edge_list
 from ..graphs.edges import EdgeList, check_node_count
 from ..runtime.memory import require_memory
+from .account import Account, listed
 from .files import FileError, PathLike, blamed_on, read_bytes
 
 MAGIC = (b"PK\x03\x04", b"\x93NUMPY")
@@ -18,6 +20,12 @@ def load(path: PathLike, data: bytes, wanted: tuple[str, ...] = ()) -> dict[str,
     """The arrays by name. If some names are among `wanted`, the others are not even opened."""
     if not data.startswith(MAGIC):
         raise FileError(path, None, "this is not a NumPy .npy or .npz file")
+    if data.startswith(MAGIC[0]) and b".npy" not in data:
+        kind = (
+            "a spreadsheet; save it as CSV" if b"xl/" in data or b"opendocument" in data else "a zip archive; unpack it"
+        )
+        if b"PK\x05\x06" in data[-(2**16) :]:
+            raise FileError(path, None, f"this is {kind}")
     try:
         if data.startswith(MAGIC[1]):
             return {"array": np.load(io.BytesIO(data), allow_pickle=False)}
@@ -51,21 +59,36 @@ _GRAPH_KEYS = (
 )
 
 
-def read_graph_arrays(path: PathLike, data: bytes) -> EdgeList:
+def read_graph_arrays(path: PathLike, data: bytes, weight: str | bool) -> tuple[EdgeList, Account]:
     """SciPy's save_npz, the adj_* arrays of graph benchmarks, an edge_index, or a single matrix."""
-    arrays = load(path, data, _GRAPH_KEYS)
+    name = weight if isinstance(weight, str) else "edge_weight"
+    arrays = load(path, data, (*_GRAPH_KEYS, name))
+    account = Account(path, f"NumPy arrays: {listed(arrays)}")
+    if data.startswith(MAGIC[0]):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            others = {member.removesuffix(".npy") for member in archive.namelist()} - {*arrays, "_is_array"}
+        could_weigh = "edge_index" in arrays and name not in arrays and weight is not False
+        if others:
+            is_doubtful = could_weigh and any(re.search("weight|edge_attr|^w$|value", other) for other in others)
+            account.note(
+                f"ignored {listed(sorted(others))} (no part of a graph; the weight option can name one)", is_doubtful
+            )
     with blamed_on(path):
-        try:
-            if "edge_index" in arrays:
-                count = arrays["num_nodes"].item() if "num_nodes" in arrays else None
-                return EdgeList.checked(arrays["edge_index"], arrays.get("edge_weight"), count)
-            if "adj_data" in arrays or "format" in arrays:
-                return as_edge_list(_sparse(arrays, "adj_" if "adj_data" in arrays else ""))
-        except (KeyError, TypeError, NotImplementedError) as error:
-            raise ValueError(f"its sparse matrix is incomplete ({error})") from error
-        if len(arrays) != 1:
-            raise ValueError(f"expected a sparse matrix, an edge_index or a single array, not {sorted(arrays)}")
-        return as_edge_list(next(iter(arrays.values())))
+        return _edges(arrays, name), account
+
+
+def _edges(arrays: dict[str, np.ndarray], weight: str) -> EdgeList:
+    try:
+        if "edge_index" in arrays:
+            count = arrays["num_nodes"].item() if "num_nodes" in arrays else None
+            return EdgeList.checked(arrays["edge_index"], arrays.get(weight, arrays.get("edge_weight")), count)
+        if "adj_data" in arrays or "format" in arrays:
+            return as_edge_list(_sparse(arrays, "adj_" if "adj_data" in arrays else ""))
+    except (KeyError, TypeError, NotImplementedError) as error:
+        raise ValueError(f"its sparse matrix is incomplete ({error})") from error
+    if len(arrays) != 1:
+        raise ValueError(f"expected a sparse matrix, an edge_index or a single array, not {sorted(arrays)}")
+    return as_edge_list(next(iter(arrays.values())))
 
 
 def read_idx_images(path: PathLike) -> np.ndarray:

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 
 from ..graphs.edges import EdgeList, check_node_count
-from ..runtime.status import warn
-from .delimited import Row, Table, is_number, numbered_lines
+from .account import Account, counted
+from .cells import is_number
+from .delimited import Row, Table, numbered_lines
 from .files import FileError, PathLike, blamed_on
 
 DIMACS_PROBLEM = re.compile(
@@ -46,13 +47,13 @@ def _body(table: Table, rows: list[Row], size: int, *, is_matrix: bool = False) 
     if not rows:
         return EdgeList.checked(np.zeros((2, 0), np.int64), np.zeros(0), size, range(1, size + 1))
     first, width = rows[0], min(max(len(rows[0].cells), 2), 3)
-    if (plain := table.load_plain(first, width, (0, 1))) is None:
+    if (found := table.load_plain(first, ("whole", "whole", "real")[:width])) is None:
         cells, lines = table.columns(first, width, "an edge")
         names = ("the node", "the node", "the weight")
         columns = np.stack([table.numbers(column, lines, what) for column, what in zip(cells, names, strict=False)])
-        plain = columns[:2], columns[2:]
+        found = {"whole": columns[:2], "real": columns[2:]}
         table.refuse(first, (columns[:2] != columns[:2].round()).any(0), "nodes must be whole numbers")
-    index, rest = plain
+    index, rest = found["whole"], found["real"]
     base = 0 if index.min() == 0 and index.max() < size and not is_matrix else 1
     if index.min() < base or index.max() >= size + base:
         table.refuse(
@@ -73,7 +74,16 @@ def _check_count(path: PathLike, line: int, declared: int, found: int) -> None:
         raise FileError(path, line, f"the header declares {declared:,} edges, but the file holds {found:,}{hint}")
 
 
-def read_gset(table: Table) -> EdgeList:
+def _account(table: Table, form: str, header: Row) -> Account:
+    account = Account(table.path, form)
+    if titles := [row for row in table.sample if row.line < header.line and not row.is_comment]:
+        account.note(f"skipped {counted(len(titles), 'title line')}, to line {titles[-1].line}")
+    if remark := header.cells[len(leading_counts(header)) :]:
+        account.note(f"ignored {' '.join(remark)!r} (a remark after the counts)")
+    return account
+
+
+def read_gset(table: Table) -> tuple[EdgeList, Account]:
     """`n m` or `n n m`, then the edges. rudy and Biq Mac write the same."""
     rows = numeric_rows(table)
     counts = leading_counts(rows[0]) if rows else []
@@ -82,10 +92,10 @@ def read_gset(table: Table) -> EdgeList:
     _check_size(table.path, rows[0].line, counts[0])
     edges = _body(table, rows[1:], counts[0])
     _check_count(table.path, rows[0].line, counts[-1], len(edges.weight))
-    return edges
+    return edges, _account(table, "Gset's form: the numbers of nodes and edges, then the edges", rows[0])
 
 
-def read_matrix_market(table: Table) -> EdgeList:
+def read_matrix_market(table: Table) -> tuple[EdgeList, Account]:
     """SciPy's coordinate reader would take "1,5" for 1 without a word, so it reads only the dense form."""
     banner, rows = MATRIX_MARKET_BANNER.search(table.text, 0, 2**16), numeric_rows(table)
     words = re.findall(r"[a-z-]+", banner[1].lower()) if banner else ["coordinate", "", "general"]
@@ -99,15 +109,18 @@ def read_matrix_market(table: Table) -> EdgeList:
             rows[0].line, f"a graph needs a real square matrix, not a {words[1]} {counts[0]}×{counts[1]} one"
         )
     _check_size(table.path, rows[0].line, size := counts[0])
+    account = _account(table, " ".join(["Matrix Market:", *words[:3]]), rows[0])
+    if words[2] == "skew-symmetric":
+        raise table.error(rows[0].line, "a skew-symmetric matrix has mean weight zero on every pair, and so no edges")
     if words[0] == "array":
-        return _dense_matrix_market(table, rows, words, size)
+        return _dense_matrix_market(table, rows, words, size), account
     edges = _body(table, rows[1:], size, is_matrix=True)
     _check_count(table.path, rows[0].line, counts[2], len(edges.weight))
     if words[1] in ("real", "integer") and len(rows) > 1 and len(rows[1].cells) < 3:
         raise table.error(rows[1].line, "the entry has no value; the file may be truncated")
-    if words[2] == "skew-symmetric":
-        raise table.error(rows[0].line, "a skew-symmetric matrix has mean weight zero on every pair, and so no edges")
-    return edges
+    if words[1] == "pattern" and not (edges.weight == 1).all():
+        account.doubt("the banner says pattern, but the entries have values, which are taken for weights")
+    return edges, account
 
 
 def _commented_size(table: Table, first: Row) -> Row | None:
@@ -136,27 +149,31 @@ def _dense_matrix_market(table: Table, rows: list[Row], words: list[str], size: 
         return EdgeList.checked(np.stack(matrix.nonzero()), matrix[matrix.nonzero()], size, range(1, size + 1))
 
 
-def read_dimacs(table: Table) -> EdgeList:
-    """`p edge n m`, then `e i j [w]` or `a i j w`. Comments and node lines are skipped."""
+def read_dimacs(table: Table) -> tuple[EdgeList, Account]:
+    """`p edge n m`, then `e i j [w]` or `a i j w`."""
     if not (problem := DIMACS_PROBLEM.search(table.text)):
         raise table.error(None, "no DIMACS problem line, such as 'p edge 5 7', was found")
     line, size, declared = (table.text.count("\n", 0, problem.start()) + 1, int(problem[1][:30]), int(problem[2][:30]))
     _check_size(table.path, line, size)
     text = table.text[problem.end() :].replace("\ne ", "\n").replace("\na ", "\n")
-    text = re.sub(r"(?i)\n[ \t]*(?:[ea](?=[ \t])|c.*|[nvdx][ \t].*)", "\n", text)
+    text, about_nodes = re.subn(r"(?i)\n[ \t]*[nvdx][ \t].*", "\n", text)
+    text = re.sub(r"(?i)\n[ \t]*(?:[ea](?=[ \t])|c.*)", "\n", text)
+    account = Account(table.path, f"DIMACS: {problem[0]}")
+    if about_nodes:
+        account.note(f"ignored {counted(about_nodes, 'line')} (about nodes, not edges)")
     body = Table(table.path, "\n" * (line - 1) + text, None)
     edges = _body(body, [row for row in body.sample if not row.is_comment], size)
     # Published files count an edge once or twice, whether or not they list it both ways.
     if 2 * len(edges.weight) == declared > 0:
-        warn(
-            f"{table.path} holds half of the {declared:,} edges that it declares; taking it that each was counted twice"
+        account.doubt(
+            f"it holds half of the {declared:,} edges that it declares; taking it that each was counted twice"
         )
     elif len(edges.weight) != 2 * declared:
         _check_count(table.path, line, declared, len(edges.weight))
-    return edges
+    return edges, account
 
 
-def read_metis(table: Table) -> EdgeList:
+def read_metis(table: Table) -> tuple[EdgeList, Account]:
     """`n m [format [weights per node]]`, then one line of neighbours per node, blank if it has none."""
     rows = numeric_rows(table)
     counts = leading_counts(rows[0]) if rows else []
@@ -200,4 +217,7 @@ def read_metis(table: Table) -> EdgeList:
         _check_count(table.path, header.line, declared, len(sources) // 2)
     if not np.array_equal(np.sort(index[0] * size + index[1]), np.sort(index[1] * size + index[0])):
         raise table.error(header.line, "METIS lists every edge at both of its nodes, but some are listed at only one")
-    return EdgeList.checked(index, weights, size, range(1, size + 1))
+    account = _account(table, "METIS: the numbers of nodes and edges, then each node's neighbours", header)
+    if skipped:
+        account.note(f"ignored the first {counted(skipped, 'number')} of each line (the node's own size or weights)")
+    return EdgeList.checked(index, weights, size, range(1, size + 1)), account

@@ -1,4 +1,4 @@
-"""Delimited text as people and spreadsheets save it: finds the delimiter, and reads rows and numbers."""
+"""Delimited text as people and programs save it: finds the delimiter, and splits rows into cells."""
 
 import collections
 import csv
@@ -11,30 +11,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .cells import is_number, numbers
 from .files import FileError, PathLike
 
-_SAMPLE_ROWS = 200
+_SAMPLE_ROWS, _LEAST_ROWS, _DECIDING_ROWS = 4000, 16, 200
 _CHUNK = 2**18  # characters parsed at a time, so that no copy of a long text is made
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)|%|//)")  # not a spreadsheet's error
-_NUMBER = re.compile(
-    r"[+-]?(?:(?:\d+(?:[.,' ]\d+)*[.]?|[.,]\d+)(?:[eE][+-]?\d+)?|inf(?:inity)?|nan)", re.IGNORECASE | re.ASCII
-)
-_GROUPED = {
-    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{mark}]\d*)?")
-    for mark, group in ((".", ",' "), (",", ".' "))
-}
-_TOKEN = re.compile(r'"([^"]*)"(?!\S)|(\{.*\}|\S+)')
-
-
-def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
+# networkx writes tuples and dictionaries without quotation marks, whatever delimiters they hold.
+_TUPLE = r"\((?:[^()\n]|\([^()\n]*\))*\)"
+_PYTHON_VALUE = rf"{_TUPLE}|\{{.*\}}"
+_TOKEN = re.compile(rf'"([^"]*)"(?!\S)|((?:{_PYTHON_VALUE})(?!\S)|\S+)')
+_FIELD_TYPES = {"whole": np.int64, "real": np.float64, "name": object, "unused": "U1", "empty": "U1"}
 
 
 class Row(NamedTuple):
     line: int
     start: int  # offset in the text
-    cells: list[str]
+    cells: list[str]  # without the empty ones at the end
     is_comment: bool
+    span: int  # the number of cells, with those
 
 
 def usual_width(rows: Sequence[Row]) -> int:
@@ -54,24 +49,47 @@ def numbered_lines(text: str, start: int = 0, line: int = 1) -> Iterator[tuple[i
 
 def _find_delimiter(text: str) -> str | None:
     """None stands for white space. Titles come first, so the later lines of the sample decide."""
-    lines = [line for *_, line in itertools.islice(numbered_lines(text), 20 * _SAMPLE_ROWS) if line.strip()]
+    lines = [line for *_, line in itertools.islice(numbered_lines(text), _SAMPLE_ROWS) if line.strip()] or [text]
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):
         return declared[1]
     lines = [line for line in lines if not _COMMENT.match(line)] or lines
-    lines = re.sub(r'"[^"]{0,1000}"|\{.*\}', "0", "\n".join(lines)).split("\n")
-    lines = lines[len(lines) // 2 :][-_SAMPLE_ROWS:]
+    kept = _LEAST_ROWS if len(lines[-1]) > 2000 else len(lines)
+    lines = re.sub(rf'"[^"]{{0,1000}}"|{_PYTHON_VALUE}', "0", "\n".join(lines[:kept])).split("\n")
+    has_corner = any(line[:1] == "\t" for line in lines[:3]) and " " not in lines[-1] and "\t" in lines[-1]
+    lines = lines[len(lines) // 2 :][-_DECIDING_ROWS:]
     words = [line.split() for line in lines]
-    has_gaps = any("\t\t" in line.strip() for line in lines) or sum(line[0] == "\t" for line in lines) * 2 > len(lines)
-    if not has_gaps and all(len(tokens) > 1 and all(map(is_number, tokens)) for tokens in words):
+    has_gaps = any("\t\t" in line.strip() for line in lines) or sum(line[:1] == "\t" for line in lines) * 2 > len(lines)
+    if not (has_gaps or has_corner) and all(len(tokens) > 1 and all(map(is_number, tokens[:50])) for tokens in words):
         return None
     return next((mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) >= len(lines)), None)
 
 
+def first_delimiter(text: str) -> str | None:
+    """For rows of any length, most of which may hold a single cell."""
+    lines = "\n".join(line for line in text[:_CHUNK].split("\n") if not _COMMENT.match(line))
+    return next((mark for mark in "\t;|," if mark in re.sub(rf'"[^"\n]*"|{_PYTHON_VALUE}', "", lines)), None)
+
+
 class Table:
+    """`sample` holds the first rows, by which the layout is judged."""
+
     def __init__(self, path: PathLike, text: str, delimiter: str | None = "") -> None:
-        self.path, self.text = path, text
+        self.path, self.text, self._margin = path, text, 0
         self.delimiter = _find_delimiter(text) if delimiter == "" else delimiter
-        self.sample = list(itertools.islice(self.rows(), 20 * _SAMPLE_ROWS))
+        self.sample = self._first_rows()
+        # A spreadsheet's table may start to the right of column A, under a title that does not.
+        wide = [row.cells for row in self.sample if len(row.cells) > 1] if self.delimiter else []
+        if wide and not any(cells[0] for cells in wide):
+            self._margin = min(next(at for at, cell in enumerate(cells) if cell) for cells in wide)
+            self.sample = self._first_rows()
+
+    def _first_rows(self) -> list[Row]:
+        rows, data_rows = [], 0
+        for row in itertools.islice(self.rows(), _SAMPLE_ROWS):
+            rows.append(row)
+            if (data_rows := data_rows + (not row.is_comment)) >= _LEAST_ROWS and row.start > _CHUNK:
+                break
+        return rows
 
     @cached_property
     def line_count(self) -> int:
@@ -80,26 +98,32 @@ class Table:
     def error(self, line: int | None, cause: str) -> FileError:
         return FileError(self.path, line, cause)
 
-    def _cells(self, line: int, content: str) -> list[str]:
+    def is_quoted(self, row: Row) -> bool:
+        return self.text.startswith('"', row.start)
+
+    def is_indented(self, row: Row) -> bool:
+        return self.text.startswith(" ", row.start)
+
+    def _split(self, line: int, content: str) -> list[str]:
+        has_values = "(" in content or "{" in content
         if self.delimiter is None:
-            cells = (
-                [quoted or bare for quoted, bare in _TOKEN.findall(content)]
-                if '"' in content or "{" in content
-                else content.split()
+            is_plain = not has_values and '"' not in content
+            cells = content.split() if is_plain else [quoted or bare for quoted, bare in _TOKEN.findall(content)]
+            return cells[: cells.index("#", 1)] if "#" in cells[1:] else cells
+        if has_values:
+            mark = re.escape(self.delimiter)
+            content = re.sub(
+                rf'"[^"]*"|(?:^|(?<={mark})) *({_PYTHON_VALUE}) *(?={mark}|$)',
+                lambda found: '"' + found[1].replace('"', '""') + '"' if found[1] else found[0],
+                content,
             )
-            return cells[: cells.index("#", 1)] if "#" in cells[1:] else cells if any(cells) else []
+        if '"' not in content:
+            return [cell.strip() for cell in content.split(self.delimiter)]
         try:
-            cells = (
-                next(csv.reader([content], delimiter=self.delimiter, skipinitialspace=True))
-                if '"' in content
-                else content.split(self.delimiter)
-            )
+            cells = next(csv.reader([content], delimiter=self.delimiter, skipinitialspace=True))
         except csv.Error as error:
             raise self.error(line, str(error)) from error
-        cells = [cell.strip() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        return cells
+        return [cell.strip() for cell in cells]
 
     def rows(self, first: Row | None = None) -> Iterator[Row]:
         """The rows that aren't blank, from `first` on. A quoted cell may run over several lines."""
@@ -111,70 +135,66 @@ class Table:
                 if (more := next(lines, None)) is None or len(content) > 2**16:
                     raise self.error(line, "a quotation mark is never closed; the file may be truncated")
                 content += "\n" + more[2]
-            if cells := self._cells(line, content):
-                yield Row(line, start, cells, is_comment)
+            cells = self._split(line, content)
+            if self._margin and not any(cells[: self._margin]):
+                del cells[: self._margin]
+            span = len(cells)
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:  # in a CSV file, a name such as #python is no comment
+                is_tag = is_comment and self.delimiter in (",", ";") and re.fullmatch(r"#[^\W\d]\w*", cells[0])
+                yield Row(line, start, cells, is_comment and not (is_tag and len(cells) > 1), span)
 
     def data_rows(self, first: Row | None = None) -> Iterator[Row]:
         return (row for row in self.rows(first) if not row.is_comment)
 
-    def load_plain(self, first: Row, width: int, integers: Sequence[int] = ()) -> tuple[np.ndarray, np.ndarray] | None:
-        """The `integers` columns and the others, one to a row, at NumPy's speed; None if a row needs a closer look."""
-        others, most = [at for at in range(width) if at not in integers], self.line_count - first.line + 1
-        if most * width > 2 * len(self.text):  # ragged, and not worth the memory to find out where
+    def load_plain(self, first: Row, fields: Sequence[str]) -> dict[str, np.ndarray] | None:
+        """The "whole", "real" and "name" columns, one to a row, at NumPy's speed; None if a row needs a closer look.
+
+        `fields` says which each column is, or that it is "unused". Any further columns must be empty.
+        """
+        fields = ["empty"] * self._margin + list(fields) + ["empty"] * (first.span - len(fields))
+        most = self.line_count - first.line + 1
+        if most * len(fields) > 2 * len(self.text):  # ragged, and not worth the memory to find out where
             return None
-        dtype = np.dtype([(str(at), np.int64 if at in integers else np.float64) for at in range(width)])
-        wholes, reals = np.empty((len(integers), most), np.int64), np.empty((len(others), most))
+        if set(fields[self._margin + first.span :]) - {"unused"}:
+            return None
+        runs = [(kind, len(list(run))) for kind, run in itertools.groupby(fields[: self._margin + first.span])]
+        dtype = np.dtype([(str(at), _FIELD_TYPES[kind], (length,)) for at, (kind, length) in enumerate(runs)])
+        found = {kind: np.empty((fields.count(kind), most), _FIELD_TYPES[kind]) for kind in ("whole", "real", "name")}
         start, count = first.start, 0
         while start < len(self.text):
             end = self.text.find("\n", start + _CHUNK) + 1 or len(self.text)
-            lines = self.text[start:end]
-            if "#" in lines and re.search(
-                r"#[A-Za-z]", lines
-            ):  # perhaps a name or a spreadsheet's error, and no comment
+            chunk = self._load_chunk(self.text[start:end], dtype, has_text=bool({"name", "unused"} & set(fields)))
+            if chunk is None:
                 return None
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("error")  # older NumPy only warns when it truncates 1.5 to an integer
-                    warnings.filterwarnings("ignore", ".*no data")
-                    chunk = np.loadtxt(lines.split("\n"), dtype, delimiter=self.delimiter, ndmin=1)
-            except (ValueError, Warning):
-                return None
-            for at, row in zip((*integers, *others), (*wholes, *reals), strict=True):
-                row[count : count + len(chunk)] = chunk[str(at)]
+            filled = dict.fromkeys(found, 0)
+            for at, (kind, length) in enumerate(runs):
+                if kind in found:
+                    found[kind][filled[kind] : filled[kind] + length, count : count + len(chunk)] = chunk[str(at)].T
+                    filled[kind] += length
+                elif kind == "empty" and (chunk[str(at)] != "").any():
+                    return None
             start, count = end, count + len(chunk)
-        return wholes[:, :count], reals[:, :count]
+        return {kind: columns[:, :count] for kind, columns in found.items()}
+
+    def _load_chunk(self, text: str, dtype: np.dtype, has_text: bool) -> np.ndarray | None:
+        if "#" in text and (has_text or re.search(r"#[A-Za-z]", text)):  # perhaps a name or a spreadsheet's error
+            return None
+        lines, is_quoted = text.split("\n"), '"' in text
+        if has_text and ("%" in text or "//" in text) and any(map(_COMMENT.match, lines)):
+            return None
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")  # older NumPy only warns when it truncates 1.5 to an integer
+                warnings.filterwarnings("ignore", ".*no data")
+                chunk = np.loadtxt(lines, dtype, delimiter=self.delimiter, quotechar='"', ndmin=1)
+        except (ValueError, Warning):
+            return None
+        return None if is_quoted and (text.count('"') % 2 or len(chunk) != len(lines) - lines.count("")) else chunk
 
     def numbers(self, cells: Sequence[str], lines: Sequence[int], what: str) -> np.ndarray:
-        """Cells that share one convention for the decimal mark and for grouping thousands."""
-        mark, values = self._decimal_mark(cells, lines), np.empty(len(cells))
-        for position, cell in enumerate(cells):
-            plain = re.sub(rf"[^\d{mark}+-]", "", cell) if _GROUPED[mark].fullmatch(cell) else cell
-            try:
-                if not is_number(plain) or (mark == "," and "." in plain) or (mark == "." and "," in plain):
-                    raise ValueError
-                values[position] = float(plain.replace(",", "."))
-            except ValueError:
-                raise self.error(
-                    lines[position], f"{what} {cell!r} is not a number" if cell else f"{what} is missing"
-                ) from None
-        return values
-
-    def _decimal_mark(self, cells: Sequence[str], lines: Sequence[int]) -> str:
-        commas = [position for position, cell in enumerate(cells) if "," in cell and is_number(cell)]
-        if not commas:
-            return "."
-        if any(not _GROUPED["."].fullmatch(cells[position]) for position in commas):
-            return ","
-        if any("." in cell and not _GROUPED[","].fullmatch(cell) for cell in cells) or any(
-            cells[at].count(",") > 1 for at in commas
-        ):
-            return "."
-        if self.delimiter == ";":
-            return ","
-        raise self.error(
-            lines[commas[0]],
-            f"the comma in {cells[commas[0]]!r} could mark decimals or thousands; write the number without it",
-        )
+        return numbers(self.path, cells, lines, what, self.delimiter)
 
     def columns(self, first: Row, width: int, what: str) -> tuple[list[Sequence[str]], list[int]]:
         """The cells by column, and the line of each row, for rows that must all have `width` cells."""

@@ -1,4 +1,4 @@
-"""Edge lists with any node names: SNAP, KONECT, networkx, CSV and TSV."""
+"""Edge lists with any node names: SNAP, KONECT, networkx, pandas, R, Gephi and Cytoscape."""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -7,214 +7,125 @@ import numpy as np
 import torch
 
 from ..graphs.edges import EdgeList
-from .delimited import Row, Table, is_number, usual_width
+from .account import Account, listed
+from .cells import counts_up, plain_name
+from .delimited import Table
+from .edge_columns import INTERACTION, find_ends, find_weight, heads_edges, named_ends
+from .node_names import number_nodes
+from .sheet import Column, Kind, Names, Sheet, number_names
 
-_SOURCE = re.compile(r"(source|src|from|start|tail|origin)(node)?(id|name)?|u|i")
-_TARGET = re.compile(r"(target|dst|dest|destination|to|end)(node)?(id|name)?|v|j")
-_NUMBERED = re.compile(r"([a-z]{2,}?)(1|a)(id)?\|\1(2|b)(id)?")
-_NODE_WORDS = re.compile(r"node|vertex|id|name|user|protein|gene|item|author|character|person")
-_WEIGHT_NAMES = re.compile(
-    r"(edge)?(weights?|w|wt|value|cost|strength|capacity|score|count|distance|length|rating|sign)"
-)
-_NOT_WEIGHTS = re.compile(r".*(time|date|stamp|type|label).*|year|class|ts|(edge|row|link)?(id|index|key)")
-_DICTIONARY_WEIGHT = re.compile(r"""['"]weight['"]\s*:\s*(?:np\.\w+\()?([^,})\s]+)""", re.IGNORECASE)
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
-_MOST_TITLES = 30
-
-
-def plain_name(cell: str) -> str:
-    """A column's name without case, punctuation or a unit in brackets."""
-    return re.sub(r"\(.*\)|\[.*\]|[^a-z0-9]", "", cell.lower())
+KONECT = re.compile(r"\s*%[ \t]*(sym|asym|bip)\b.*(?:\n\s*%[ \t]*(\d{1,18})[ \t]+\d+[ \t]+\d+[ \t]*$)?", re.I | re.M)
+_SNAP_COUNTS = re.compile(r"#[ \t]*Nodes:[ \t]*\d+[ \t]+Edges:[ \t]*(\d{1,18})", re.IGNORECASE)
+_TWO_SETS = re.compile(r"(user|customer|author|actor|student)(id)?\|(item|movie|product|paper|book|film|course)(id)?")
+_NUMBERED_ATTRIBUTE = re.compile(r"""['"]([^'"]*)['"]\s*:\s*(?:np\.\w+\()?[-+]?[\d.]""")
+_UNIX_TIMES = 6e8, 4.2e9
 
 
-def named_ends(cells: Sequence[str]) -> tuple[int, int] | None:
-    names = [plain_name(cell) for cell in cells]
-    source, target = (
-        next((at for at, name in enumerate(names) if pattern.fullmatch(name)), None) for pattern in (_SOURCE, _TARGET)
-    )
-    if source is not None and target is not None:
-        return source, target
-    for at in range(len(names) - 1):
-        if (found := _NUMBERED.fullmatch("|".join(names[at : at + 2]))) and _NODE_WORDS.fullmatch(found[1]):
-            return at, at + 1
-    return None
-
-
-def _find_start(table: Table, has_header: bool | None) -> tuple[list[str] | None, Row]:
-    """The header's cells, if there are any, and the first edge. What comes before them is a title."""
-    rows = [row for row in table.sample if not _is_comment(table, row)]
-    if not rows:
-        raise table.error(None, "the file holds no edges")
-    later = rows[len(rows) // 2 :]
-    width = usual_width(later)
-    has_numbers = [all(len(row.cells) > at and is_number(row.cells[at]) for row in later) for at in range(width)]
-    header = None
-    for at, row in enumerate(rows[:_MOST_TITLES] if has_header is not False else ()):
-        if _is_header(row, rows[:at] + rows[at + 1 :], has_numbers):
-            header, rows = row.cells, rows[at + 1 :]
-            break
-    else:
-        while len(rows) > 1 and _is_title(rows[0], width, has_numbers):
-            title, rows = rows[0], rows[1:]
-            header = title.cells if len(title.cells) == width and has_header is not False else None
-        if has_header and header is None:
-            header, rows = rows[0].cells, rows[1:]
-    if not rows:
-        raise table.error(None, "the file holds a header but no edges")
-    if header is None:  # SNAP names its columns in the last comment
-        remarks = [[cell for cell in row.cells if plain_name(cell)] for row in table.sample if row.line < rows[0].line]
-        header = remarks[-1] if remarks and len(remarks[-1]) == width and named_ends(remarks[-1]) else None
-    return header, rows[0]
-
-
-def _is_header(row: Row, others: list[Row], has_numbers: list[bool]) -> bool:
-    """Names such as "u v" or "node1 node2" head a table, unless the other rows name their nodes that way too."""
-    ends = named_ends(row.cells)
-    if ends is None or any(map(is_number, row.cells)):
-        return False
-    name = row.cells[ends[0]]
-    if any(has_numbers) or (
-        len(name) > 1 and not _NUMBERED.search("|".join(plain_name(row.cells[end]) for end in ends))
-    ):
-        return True
-    return not any(cell[:-1] == name[:-1] for other in others for cell in other.cells[:2])
-
-
-def _is_title(row: Row, width: int, has_numbers: list[bool]) -> bool:
-    if is_number(row.cells[0]) and (len(row.cells) == 1 or len(row.cells) == width or is_number(row.cells[1])):
-        return False
-    if len(row.cells) != width:
-        is_weighted_edge = len(row.cells) == 3 and is_number(row.cells[2])
-        return len(row.cells) == 1 or (len(row.cells) > width and not is_weighted_edge) or any(has_numbers[:2])
-    return any(has_numbers) and not any(map(is_number, row.cells[: 2 if all(has_numbers[:2]) else None]))
-
-
-def _is_comment(table: Table, row: Row) -> bool:
-    """In a CSV file, a name such as #python is a node."""
-    is_tag = table.delimiter in (",", ";")
-    return row.is_comment and not (
-        is_tag and len(row.cells) > 1 and re.fullmatch(r"#[^\W\d]\w*", row.cells[0]) is not None
-    )
-
-
-def _holds_weight(cell: str) -> bool:
-    return is_number(cell) or cell.startswith("{")  # networkx writes a dictionary
-
-
-def _weight_column(
-    table: Table, header: list[str] | None, first: Row, ends: tuple[int, int], weight: str | bool
-) -> int | None:
-    names = [plain_name(cell) for cell in header or ()]
-    if isinstance(weight, str):
-        if plain_name(weight) not in names or names.index(plain_name(weight)) in ends:
-            raise table.error(first.line, f"no column of weights is called {weight!r}; the header is {header}")
-        return names.index(plain_name(weight))
-    if not weight:
-        return None
-    if header is None:
-        is_weight = len(first.cells) > 2 and _holds_weight(first.cells[2])
-        is_weight = is_weight or any(
-            len(row.cells) > 2 and is_number(row.cells[2])
-            for row in table.sample
-            if row.line > first.line and not row.is_comment
-        )
-        return 2 if is_weight else None
-    others = [at for at, name in enumerate(names) if at not in ends and header[at]]
-    numeric = [
-        at
-        for at in others
-        if at < len(first.cells) and _holds_weight(first.cells[at]) and not _NOT_WEIGHTS.fullmatch(names[at])
-    ]
-    named = [at for at in others if "weight" in names[at]] or [
-        at for at in others if _WEIGHT_NAMES.fullmatch(names[at])
-    ]
-    if len(candidates := named or numeric) > 1:
-        raise table.error(
-            first.line,
-            f"any of {[header[at] for at in candidates]} could be the weight; name one with the weight option",
-        )
-    return candidates[0] if candidates else None
-
-
-def _number_integers(index: np.ndarray) -> tuple[np.ndarray, Sequence[Hashable]]:
-    """Nodes in rising order."""
-    low, high = int(index.min()), int(index.max())
-    if high - low > 4 * index.size:
-        nodes, inverse = np.unique(index, return_inverse=True)
-        return inverse.reshape(2, -1), nodes.tolist()
-    index -= low
-    is_used = np.zeros(high - low + 1, bool)
-    is_used[index] = True
-    if is_used.all():
-        return index, range(low, high + 1)
-    numbers = np.cumsum(is_used) - 1
-    for start in range(0, index.shape[1], 2**16):  # in place
-        index[:, start : start + 2**16] = numbers[index[:, start : start + 2**16]]
-    return index, (np.flatnonzero(is_used) + low).tolist()
-
-
-def _number_names(sources: list[str], targets: list[str]) -> tuple[np.ndarray, Sequence[Hashable]]:
-    """Nodes in order of first appearance, unless all are whole numbers, which a spreadsheet may write as 3.0."""
-    positions: dict[str, int] = {}
-    index = np.array(
-        [positions.setdefault(name, len(positions)) for pair in zip(sources, targets, strict=True) for name in pair]
-    )
-    index, wholes = index.reshape(-1, 2).T, [re.sub(r"[.,]0+$", "", name) for name in positions]
-    if all(map(_INTEGER.fullmatch, wholes)):
-        return _number_integers(np.array(list(map(int, wholes)))[index])
-    if all(
-        re.fullmatch(r"\d\.\d{18}e\+\d\d", name) and float(name).is_integer() for name in positions
-    ):  # numpy.savetxt
-        return _number_integers(np.array(list(map(float, positions))).clip(0, 2**62).astype(np.int64)[index])
-    return index, list(positions)
-
-
-def _read_slowly(
-    table: Table, header: list[str] | None, first: Row, ends: tuple[int, int], column: int | None
-) -> tuple[np.ndarray, Sequence[Hashable], np.ndarray]:
-    rows = [row for row in table.rows(first) if not _is_comment(table, row) and row.cells != header]
-    widest = len(header) if header else len(first.cells)
-    for row in rows:
-        if len(row.cells) <= max(ends) or not all(row.cells[end] for end in ends):
-            raise table.error(
-                row.line, "an edge needs two nodes" + ("; the file may be truncated" if row is rows[-1] else "")
-            )
-        if len(row.cells) > widest:
-            raise table.error(row.line, f"this row has {len(row.cells)} values where the first has {widest}")
-    weights = np.ones(len(rows))
-    if column is not None:
-        cells = [row.cells[column] if column < len(row.cells) else "" for row in rows]
-        cells = [
-            (found[1] if (found := _DICTIONARY_WEIGHT.search(cell)) else "1") if cell[:1] + cell[-1:] == "{}" else cell
-            for cell in cells
-        ]
-        weights = table.numbers(cells, [row.line for row in rows], "the weight")
-    return *_number_names(*([row.cells[end] for row in rows] for end in ends)), weights
-
-
-def read_edge_list(table: Table, weight: str | bool = True, has_header: bool | None = None) -> EdgeList:
-    header, first = _find_start(table, has_header)
-    ends = (header and named_ends(header)) or ((1, 2) if header and not header[0] and len(header) > 2 else (0, 1))
-    column = _weight_column(table, header, first, ends, weight)
-    sample = [row for row in table.sample if row.line >= first.line and not row.is_comment]
-    columns = None
-    if (
-        not first.is_comment
-        and max(*ends, column or 0) < len(first.cells)
-        and all(_INTEGER.fullmatch(cell) for row in sample for at, cell in enumerate(row.cells) if at in ends)
-    ):
-        columns = table.load_plain(first, len(first.cells), ends)
+def read_edge_list(
+    table: Table, weight: str | bool, has_header: bool | None, columns: str | Sequence[str] | None, is_declared: bool
+) -> tuple[EdgeList, Account]:
+    sheet, konect = Sheet(table, has_header, heads_edges), KONECT.match(table.text, 0, 2**16)
+    sheet.account.form = f"an edge list with{'' if sheet.header else 'out'} a header"
+    if not sheet.header:
+        _name_by_comments(sheet, bool(konect))
     if columns is None:
-        index, nodes, weights = _read_slowly(table, header, first, ends, column)
+        sheet.use("nodes", *(ends := find_ends(sheet, is_declared or bool(konect))))
+        column = find_weight(sheet, ends, weight)
     else:
-        index, nodes = _number_integers(columns[0])
-        weights = np.ones(index.shape[1]) if column is None else columns[1][column - sum(end < column for end in ends)]
-    table.refuse(first, ~np.isfinite(weights), "the weight is not finite")
-    declared = re.search(
-        r"#[ \t]*Nodes:[ \t]*\d+[ \t]+Edges:[ \t]*(\d{1,18})", table.text[: first.start], re.IGNORECASE
-    )
-    if declared and len(weights) < int(declared[1]):
-        raise table.error(
-            None, f"its comment declares {int(declared[1]):,} edges, but it holds {len(weights):,}; it is truncated"
+        ends, column = _as_assigned(sheet, columns)
+    has_dictionaries = column is not None and column.kind is Kind.DICTIONARY
+    names, numbers = sheet.read(ends, [column] if column and not has_dictionaries else [], ("a node", "the weight"))
+    if isinstance(names, Names) and len(ends) == 1:
+        names = _split_interactions(sheet, names)
+    index, nodes = number_nodes(table.path, names)
+    weights = numbers[0] if len(numbers) else np.ones(index.shape[1])
+    if column and has_dictionaries:
+        weights = weights_in(
+            [(row.line, row.cells[column.position]) for row in sheet.rows], weight, table, sheet.account
         )
-    return EdgeList(torch.from_numpy(index), torch.from_numpy(weights), len(nodes), nodes)
+    sheet.refuse(~np.isfinite(weights), "the weight is not finite")
+    _check_declared_count(sheet, len(weights), konect and konect[2])
+    if konect and konect[1].lower() == "bip":
+        index, nodes = _two_sides(index, nodes)
+        sheet.account.note("KONECT's bip: each side has its own nodes")
+    elif columns is None:
+        _doubt_the_reading(sheet, ends, index, has_header)
+        if column and not column.name and _UNIX_TIMES[0] < weights.min() < weights.max() < _UNIX_TIMES[1]:
+            sheet.account.doubt(f"the weights in {column} look like times; if they are, read the file unweighted")
+    return EdgeList(torch.from_numpy(index), torch.from_numpy(weights), len(nodes), nodes), sheet.account
+
+
+def _name_by_comments(sheet: Sheet, is_konect: bool) -> None:
+    """SNAP and numpy.savetxt name their columns in the last comment."""
+    remarks = [row.cells for row in sheet.table.sample if row.line < sheet.first.line]
+    words = [cell.lstrip("#% ") for cell in remarks[-1] if plain_name(cell)] if remarks else []
+    if len(words) == sheet.width and named_ends(words):
+        sheet.name_columns(words)
+    elif is_konect:
+        sheet.name_columns(["from", "to", "weight", "time"][: sheet.width])
+
+
+def _as_assigned(sheet: Sheet, columns: str | Sequence[str]) -> tuple[list[Column], Column | None]:
+    source, target, weights = sheet.assign(columns, ("source", "target", "weight")).values()
+    if len(source) != 1 or len(target) != 1 or len(weights) > 1:
+        raise sheet.error("columns must hold source and target once, and weight at most once")
+    sheet.use("nodes", *source, *target)
+    sheet.use("weights", *weights)
+    return source + target, weights[0] if weights else None
+
+
+def _split_interactions(sheet: Sheet, names: Names) -> Names:
+    found = [INTERACTION.fullmatch(name) for name in names.distinct]
+    sheet.refuse(np.array([each is None for each in found])[names.places[0]], "expected a name such as 'a (pp) b'")
+    ends = number_names(*zip(*(each.groups() for each in found if each), strict=True))
+    return Names(ends.distinct, ends.places[:, names.places[0]])
+
+
+def weights_in(dictionaries: list[tuple[int, str]], weight: str | bool, table: Table, account: Account) -> np.ndarray:
+    """From networkx's dictionaries, each with its line. An edge without the attribute has weight 1, as there."""
+    name = weight if isinstance(weight, str) else "weight"
+    pattern = re.compile(rf"""['"]{re.escape(name)}['"]\s*:\s*(?:np\.\w+\()?['"]?([^,}})'"\s]*)""", re.IGNORECASE)
+    for line, cell in dictionaries:
+        if cell[:1] + cell[-1:] != "{}":
+            cause = "the file may be truncated, or a name that holds spaces may need quotation marks"
+            raise table.error(line, f"expected a dictionary, not {cell!r}; {cause}")
+    found = [pattern.search(cell) for _, cell in dictionaries]
+    others = sorted({key for _, cell in dictionaries[:1000] for key in _NUMBERED_ATTRIBUTE.findall(cell)})
+    if not any(found) and isinstance(weight, str):
+        raise table.error(None, f"no edge has an attribute {weight!r}; there are {others}")
+    if others := [repr(key) for key in others if key.lower() != name.lower()]:
+        account.note(f"ignored {listed(others)} (not {name!r}; the weight option can name it)", not any(found))
+    return table.numbers([each[1] if each else "1" for each in found], [line for line, _ in dictionaries], "the weight")
+
+
+def _check_declared_count(sheet: Sheet, count: int, by_konect: str | None) -> None:
+    by_snap = _SNAP_COUNTS.search(sheet.table.text, 0, sheet.first.start)
+    if count < (declared := int(by_konect or (by_snap and by_snap[1]) or 0)):
+        cause = f"its comment declares {declared:,} edges, but it holds {count:,}; it is truncated"
+        raise sheet.table.error(None, cause)
+
+
+def _two_sides(index: np.ndarray, nodes: Sequence[Hashable]) -> tuple[np.ndarray, Sequence[Hashable]]:
+    (left, sources), (right, targets) = (np.unique(ends, return_inverse=True) for ends in index)
+    names = [f"{side} {nodes[at]}" for side, used in (("left", left), ("right", right)) for at in used.tolist()]
+    return np.stack([sources, targets + len(left)]), names
+
+
+def _doubt_the_reading(sheet: Sheet, ends: list[Column], index: np.ndarray, has_header: bool | None) -> None:
+    if _TWO_SETS.fullmatch("|".join(end.key for end in ends)) and ends[0].values & ends[1].values:
+        sheet.account.doubt(f"a name in both {ends[0]} and {ends[1]} is one node; for two sets, name them apart")
+    if sheet.header or has_header is not None or index.shape[1] < 3 or any(end.name for end in ends):
+        return
+    pairs = [tuple(pair) for pair in np.sort(index[:, : len(sheet.sample)], axis=0).T.tolist()]
+    others = {node for pair in pairs[1:] for node in pair}
+    is_apart = len(others) <= len(pairs) and not others & set(pairs[0]) and not np.isin(index[:, 1:], pairs[0]).any()
+    if counts_up(sheet.first.cells, (0,)):  # as pandas labels its columns
+        is_odd = len(pairs) > 3 and pairs[0] in pairs[1:] and len(set(pairs)) == len(pairs) - 1
+        fractions = [cell for row in sheet.sample[1:] for cell in row.cells[2:3] if re.search("[.,]", cell)]
+        if len(fractions) == len(pairs) - 1 > 3 or is_odd or (is_apart and len(sheet.first.cells) > 2):
+            raise sheet.error(f"{', '.join(sheet.first.cells)} could be a header or an edge; give the header option")
+    elif ends[0].kind is not Kind.TEXT or sheet.width > 2:
+        return
+    if is_apart:
+        first = f"line {sheet.first.line} is read as an edge, though its nodes occur nowhere else"
+        sheet.account.doubt(f"{first}; if it is a header, give the header option")

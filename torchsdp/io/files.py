@@ -26,6 +26,7 @@ _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ\x00": lzma.open,
 }
 _LOOKALIKES = str.maketrans("\u00a0\u2212０１２３４５６７８９．", " -0123456789.", "\ufeff")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -92,16 +93,33 @@ def _detect_encoding(data: bytes) -> str:
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
+        if _is_mostly_utf8(data):
+            return "utf-8"
         # Any one-byte code page keeps distinct names distinct, so a wrong guess changes only their spelling.
         return "latin-1" if any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d") else "cp1252"
     return "utf-8"
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Text in a Western code page hardly ever forms a UTF-8 sequence."""
+    text = data.decode("utf-8", "surrogateescape")
+    strays = len(_STRAY_BYTE.findall(text))
+    return 2 * (len(text) - len(text.encode("ascii", "ignore")) - strays) >= strays
+
+
+def _mend_stray_bytes(path: PathLike, text: str) -> str:
+    if not (first := _STRAY_BYTE.search(text)):
+        return text
+    line = text.count("\n", 0, first.start()) + 1
+    warn(f"{os.fspath(path)}:{line}: the file is UTF-8 but for some bytes, which were read as Windows-1252")
+    return _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
 
 
 def decode(path: PathLike, data: bytes, encoding: str | None = None) -> str:
     """Text with "\\n" line ends and no byte-order mark."""
     guess = encoding or _detect_encoding(data)
     try:
-        text = data.decode(guess)
+        text = data.decode(guess, "surrogateescape" if encoding is None and guess.startswith("utf-8") else "strict")
     except UnicodeDecodeError as error:
         raise FileError(
             path, None, f"it is not valid {error.encoding} at byte {error.start}; it may be truncated"
@@ -113,7 +131,7 @@ def decode(path: PathLike, data: bytes, encoding: str | None = None) -> str:
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text).translate(_LOOKALIKES)
+        text = unicodedata.normalize("NFC", _mend_stray_bytes(path, text)).translate(_LOOKALIKES)
         if encoding is None and guess in ("cp1252", "latin-1") and re.search(r"[^\x00-\x7f]{3}", text):
             warn(
                 f"{os.fspath(path)} is not Unicode and was read as Windows-1252; if names look wrong, give its encoding"

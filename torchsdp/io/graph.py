@@ -1,19 +1,24 @@
 """`read_graph`: tells the format from the content, and hands the file to its reader."""
 
 import contextlib
-import re
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 
 from ..graphs.convert import as_graph
 from ..graphs.edges import EdgeList, Graph
 from ..runtime import checks
-from . import arrays, counted, markup
-from .delimited import Row, Table, is_number
-from .edge_list import named_ends, read_edge_list
+from . import adjacency, arrays, counted, markup
+from .account import Account
+from .cells import is_number
+from .delimited import Row, Table
+from .edge_columns import named_ends
+from .edge_list import KONECT, read_edge_list
 from .files import FileError, PathLike, blamed_on, decode, read_bytes, suffix
 from .formats import GRAPH_FORMATS
-from .qubo import declares_quadratic
+from .markers import declared_encoding, declared_format
+from .pajek import read_pajek
 
 _COUNTED = {
     "gset": counted.read_gset,
@@ -22,24 +27,12 @@ _COUNTED = {
     "dimacs": counted.read_dimacs,
     "metis": counted.read_metis,
 }
-_BY_SUFFIX = {
-    ".mtx": "mtx",
-    ".col": "dimacs",
-    ".clq": "dimacs",
-    ".dimacs": "dimacs",
-    ".metis": "metis",
-    ".graphml": "graphml",
-    ".gml": "gml",
-    ".rud": "gset",
-    ".rudy": "gset",
-}
-_OTHER_FORMATS = re.compile(  # web pages, XML, Pajek, Git LFS pointers, JSON and DOT
-    r"\s*(<(!doctype|html|\?xml|gexf)|\*vertices|version https://git-lfs|[{\[]\s*[\"{\[]"
-    r"|(strict )?(di)?graph\s*\w*\s*\{)",
-    re.IGNORECASE,
-)
+_MARKED_UP = {"graphml": markup.read_xml, "gexf": markup.read_xml, "gml": markup.read_gml, "pajek": read_pajek}
+_DELIMITERS = {"tsv": "\t", "dimacs": None, "metis": None}
 _EDGE_LIST_SUFFIXES = (".edges", ".edgelist", ".el", ".csv", ".tsv")
 _BEYOND_COINCIDENCE = 20  # rows; a first edge is unlikely to count this many others exactly
+
+Reading = tuple[EdgeList, Account]
 
 
 def read_graph(
@@ -48,17 +41,22 @@ def read_graph(
     format: str | None = None,
     weight: str | bool = True,
     header: bool | None = None,
+    columns: str | Sequence[str] | None = None,
     encoding: str | None = None,
     device: checks.Device = None,
 ) -> Graph:
     """A float64 graph from a file, compressed or not, with the file's own node names.
 
+    Its `read_as` says how the file was read. A part that is left out and could have mattered also gives a warning.
+
     Args:
         path: the file.
-        format: "gset", "rudy", "mtx", "dimacs", "metis", "edgelist", "csv", "tsv", "graphml", "gml" or "npz".
-            By default it is told from the content.
+        format: "gset", "rudy", "mtx", "dimacs", "metis", "pajek", "edgelist", "csv", "tsv", "matrix", "adjlist",
+            "sif", "graphml", "gexf", "gml" or "npz". By default it is told from the content.
         weight: the name of the column or attribute to use, or False to give every listed edge weight 1.
-        header: whether an edge list's first row names its columns, where that cannot be told.
+        header: whether a table's first row names its columns, where that cannot be told.
+        columns: what each column of an edge list holds, where that cannot be told: "source", "target", "weight"
+            or "skip".
         encoding: by default, told from the content.
         device: where the graph is held.
 
@@ -70,57 +68,50 @@ def read_graph(
         checks.one_of("format", format := str(format).lower(), GRAPH_FORMATS)
     device, data = checks.resolve_device(device), read_bytes(path)
     if format == "npz" or (format is None and data.startswith(arrays.MAGIC)):
-        edges = arrays.read_graph_arrays(path, data)
+        edges, account = arrays.read_graph_arrays(path, data, weight)
     else:
-        text = decode(path, data, encoding or _declared_encoding(data))
+        text = decode(path, data, encoding or declared_encoding(data))
         del data
-        edges = _read_text(path, text, format or _format_of(path, text[: 2**16]), weight, header)
+        edges, account = _read_text(path, text, format or declared_format(path, text[: 2**16]), weight, header, columns)
         del text
     if weight is False:
         edges = EdgeList(edges.index, torch.ones_like(edges.weight), edges.num_nodes, edges.nodes)
+        account.note("every weight set to 1")
+    if loops := int((edges.index[0] == edges.index[1]).count_nonzero()):
+        account.note(f"ignored {loops:,} self-loop{'s' * (loops > 1)} (no cut holds one)")
     with blamed_on(path):
         graph = edges.to_graph(torch.float64)
-    return graph if device is None else as_graph(graph, device=device)
+    return replace(graph if device is None else as_graph(graph, device=device), read_as=account.close())
 
 
-def _declared_encoding(data: bytes) -> str | None:
-    """An XML file's own word, unless that is Unicode, which is told from the bytes and often misdeclared."""
-    found = re.match(rb"<\?xml[^>]*encoding=[\"']((?:iso-8859|windows)-\d+)", data[:200], re.IGNORECASE)
-    return found[1].decode() if found else None
-
-
-def _format_of(path: PathLike, head: str) -> str | None:
-    if declares_quadratic(path, head):
-        raise FileError(
-            path, None, "this is a QUBO or an Ising problem, not a graph; use read_qubo, or `torchsdp qubo`"
-        )
-    if counted.MATRIX_MARKET_BANNER.search(head):
-        return "mtx"
-    if re.search(r"<graphml|<\?xml", head, re.IGNORECASE) and "<gexf" not in head:
-        return "graphml"
-    if markup.GML_START.search(head):
-        return "gml"
-    if _OTHER_FORMATS.match(head):
-        raise FileError(path, 1, f"this is none of the graph formats that are read: {', '.join(GRAPH_FORMATS)}")
-    problem = counted.DIMACS_PROBLEM.search(head)
-    return (
-        "dimacs"
-        if problem and re.search(r"(?i)p[ \t]+(edges?|col|sp|clq|max|cut|tw)\b", problem[0])
-        else _BY_SUFFIX.get(suffix(path))
-    )
-
-
-def _read_text(path: PathLike, text: str, format: str | None, weight: str | bool, header: bool | None) -> EdgeList:
-    if format in ("graphml", "gml"):
-        return (markup.read_graphml if format == "graphml" else markup.read_gml)(path, text, weight)
-    table = Table(path, text, "\t" if format == "tsv" else None if format in ("dimacs", "metis") else "")
+def _read_text(
+    path: PathLike,
+    text: str,
+    format: str | None,
+    weight: str | bool,
+    header: bool | None,
+    columns: str | Sequence[str] | None,
+) -> Reading:
+    if columns is not None and format not in (None, "edgelist", "csv", "tsv"):
+        raise FileError(path, None, f"columns is for edge lists, and this is read as {format}")
+    if format in _MARKED_UP:
+        return _MARKED_UP[format](path, text, weight)
+    table = Table(path, text, _DELIMITERS.get(format or "", ""))
     if format in _COUNTED:
         return _COUNTED[format](table)
-    edges = _read_if_counted(table) if format is None and header is None else None
-    return read_edge_list(table, weight, header) if edges is None else edges
+    format = format or ("adjlist" if columns is None and adjacency.BY_NETWORKX.match(text) else None)
+    is_edge_list = format == "edgelist" or columns is not None or KONECT.match(text, 0, 2**16) is not None
+    if format in (None, "csv", "tsv", "matrix") and not is_edge_list:
+        found = adjacency.read_matrix(table, header, format == "matrix")
+        if found := found or (_read_if_counted(table) if format is None and header is None else None):
+            return found
+        format = adjacency.kind_of_lists(table)
+    if format in ("adjlist", "sif"):
+        return adjacency.read_lists(table, weight, format == "sif")
+    return read_edge_list(table, weight, header, columns, is_edge_list)
 
 
-def _read_if_counted(table: Table) -> EdgeList | None:
+def _read_if_counted(table: Table) -> Reading | None:
     """The graph, if the first numbers are counts and not an edge."""
     rows = counted.numeric_rows(table)
     counts = counted.leading_counts(rows[0]) if rows else []
@@ -128,7 +119,7 @@ def _read_if_counted(table: Table) -> EdgeList | None:
     if len(counts) < 2 or len(earlier) > len(rows) or any(named_ends(row.cells) for row in earlier):
         return None
     lines = table.line_count - rows[0].line
-    if counts[0] <= lines + 1 or suffix(table.path) == ".graph":
+    if (counts[0] <= lines + 1 and (len(rows) > 1 or len(counts) == 2)) or suffix(table.path) == ".graph":
         try:
             if abs(lines - counts[0]) <= max(counts[0] // 2, 10) or suffix(table.path) == ".graph":
                 return counted.read_metis(table)
@@ -149,7 +140,7 @@ def _read_if_counted(table: Table) -> EdgeList | None:
     return _read_if_count_fits(table, rows, counts, lines)
 
 
-def _read_if_count_fits(table: Table, rows: list[Row], counts: list[int], lines: int) -> EdgeList | None:
+def _read_if_count_fits(table: Table, rows: list[Row], counts: list[int], lines: int) -> Reading | None:
     """Here the first row has an edge's shape, so only its values can tell."""
     size, declared = counts[0], counts[-1]
     if not all(cell.isdecimal() and int(cell[:30]) <= size for row in rows[1:] for cell in row.cells[:2]):

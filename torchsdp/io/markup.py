@@ -1,13 +1,20 @@
-"""GraphML and GML, through networkx."""
+"""GraphML and GEXF, through ElementTree, and GML, through networkx."""
 
 import re
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
-from ..graphs.convert import as_edge_list
+import numpy as np
+
 from ..graphs.edges import EdgeList
+from .account import Account, listed
+from .cells import is_number
 from .files import FileError, PathLike, blamed_on
+from .formats import GRAPH_FORMATS
 
-GML_START = re.compile(r"(?:^|\s)graph\s*\[", re.IGNORECASE)
+GML_START = re.compile(r"(?:^|\s)graph\s*\[(?=\s*(?:[a-z#\]]|$))", re.IGNORECASE)
 _GML_TOKEN = re.compile(
     r""""[^"]*"|\#.*
     |\b(?P<key>graph|node|edge|id|label|source|target|directed)\b
@@ -17,23 +24,45 @@ _GML_TOKEN = re.compile(
 )
 
 
-def _edges(path: PathLike, graph: Any, weight: str | bool) -> EdgeList:
+class _Edge(NamedTuple):
+    source: Hashable
+    target: Hashable
+    is_directed: bool
+    data: dict[str, Any]
+
+
+def _weighted(
+    account: Account, nodes: list[Hashable], edges: list[_Edge], defaults: dict[str, Any], weight: str | bool
+) -> tuple[EdgeList, Account]:
     """Take the weights from the attribute of that name, or else from "weight" or "value", in any letter case."""
-    edges, defaults = [data for *_, data in graph.edges(data=True)], graph.graph.get("edge_default", {})
-    names = {str(name).lower(): name for data in (defaults, *edges) for name in data}
+    path, samples = account.path, {name: value for edge in edges for name, value in edge.data.items()} | defaults
+    names = {str(name).lower(): name for name in samples}
     wanted = [weight.lower()] if isinstance(weight, str) else ["weight", "value"] * weight
     name = next((names[each] for each in wanted if each in names), None)
     if name is None and isinstance(weight, str):
         raise FileError(path, None, f"no edge has an attribute {weight!r}; there are {sorted(names.values())}")
-    for source, target, data in graph.edges(data=True):
-        given = data.get(name, "")
-        given = defaults.get(name, 1.0) if isinstance(given, str) and not given.strip() else given
+    account.note(f"weights in {name!r}" if name else "no weights")
+    if others := [each for each in samples if each != name]:
+        could_weigh = any(
+            is_number(str(samples[each]).strip()) and each.lower() not in ("id", "key", "label") for each in others
+        )
+        account.note(
+            f"ignored {listed(map(repr, others))} (not taken for weights; the weight option can name one)",
+            could_weigh and weight is True and name is None,
+        )
+    positions = {node: at for at, node in enumerate(dict.fromkeys(nodes))}
+    index, weights = np.empty((len(edges), 2), np.int64), np.empty(len(edges))
+    for at, (source, target, is_directed, data) in enumerate(edges):
+        ends = [positions.setdefault(node, len(positions)) for node in (source, target)]
+        index[at] = ends if is_directed else sorted(ends)  # parallel edges add up, whichever way they are listed
+        given = data.get(name or "", "")
+        given = defaults.get(name or "", 1.0) if isinstance(given, str) and not given.strip() else given
         try:
-            data["weight"] = float(given)
+            weights[at] = float(given)
         except (TypeError, ValueError):
             raise FileError(path, None, f"the weight {given!r} of edge {source}–{target} is not a number") from None
     with blamed_on(path):
-        return as_edge_list(graph)
+        return EdgeList.checked(index.T, weights, len(positions), list(positions)), account
 
 
 def _parse_failure(path: PathLike, kind: str, error: Exception) -> FileError:
@@ -43,20 +72,69 @@ def _parse_failure(path: PathLike, kind: str, error: Exception) -> FileError:
     )
 
 
-def read_graphml(path: PathLike, text: str, weight: str | bool) -> EdgeList:
-    import networkx
-
+def read_xml(path: PathLike, text: str, weight: str | bool) -> tuple[EdgeList, Account]:
+    """networkx would lose the edges of nested and of further graphs."""
     start = max(text.find("<"), 0)
     text = "\n" * text.count("\n", 0, start) + re.sub(r"^<\?xml[^>]*\?>", "", text[start:])  # it is decoded already
     if "<!ENTITY" in text:
         raise FileError(path, None, "XML entity definitions are not read, since they can expand without limit")
-    # Left as text, an odd value of an attribute that we don't use cannot stop the reading.
-    text = re.sub(r"""(attr\.type\s*=\s*)(["'])\w+\2""", r'\1"string"', text)
     try:
-        graph = networkx.parse_graphml(text, force_multigraph=True, edge_key_type=lambda _: object())
-    except Exception as error:  # networkx lets whatever its parser meets escape
-        raise _parse_failure(path, "GraphML", error) from error
-    return _edges(path, graph, weight)
+        root = ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise _parse_failure(path, "XML", error) from error
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    graphs, is_gexf = root.findall("graph"), root.tag == "gexf"
+    if not graphs or root.tag not in ("graphml", "gexf"):
+        raise FileError(path, None, f"this XML is none of the graph formats that are read: {', '.join(GRAPH_FORMATS)}")
+    if len(graphs) > 1:
+        raise FileError(path, None, f"it holds {len(graphs)} graphs; save each in a file of its own")
+    if root.find(".//hyperedge") is not None or root.find(".//locator") is not None:
+        raise FileError(path, None, "it holds hyperedges or refers to other files, and only plain edges can be read")
+    nodes = list(root.iter("node"))
+    if not all("id" in node.attrib for node in nodes) or not all(
+        {"source", "target"} <= edge.attrib.keys() for edge in root.iter("edge")
+    ):
+        raise FileError(path, None, "a node has no id, or an edge no source or target")
+    account = Account(path, "GEXF" if is_gexf else "GraphML")
+    if nested := len(root.findall(".//node/graph") + root.findall(".//node/nodes")):
+        account.note(f"nested graphs ({nested:,}) joined to the outer one")
+    edges, defaults = _gexf_edges(graphs[0]) if is_gexf else _graphml_edges(root)
+    found, account = _weighted(account, [node.attrib["id"] for node in nodes], edges, defaults, weight)
+    labels = {node.attrib["id"]: node.get("label") for node in nodes}
+    names = [labels.get(str(node)) for node in found.nodes or ()]
+    is_labelled = is_gexf and all(names) and len(set(names)) == len(names)
+    return (replace(found, nodes=names) if is_labelled else found), account
+
+
+def _graphml_edges(root: ElementTree.Element) -> tuple[list[_Edge], dict[str, Any]]:
+    keys = [key for key in root.findall("key") if key.get("for", "all") in ("edge", "all")]
+    names = {key.get("id"): key.get("attr.name") or key.get("id", "") for key in keys}
+    defaults = {names[key.get("id")]: key.findtext("default") for key in keys if key.findtext("default", "").strip()}
+    edges = [
+        _Edge(
+            edge.get("source"),
+            edge.get("target"),
+            edge.get("directed", str(graph.get("edgedefault") == "directed")).lower() in ("true", "1"),
+            {names.get(data.get("key"), data.get("key", "")): data.text or "" for data in edge.findall("data")},
+        )
+        for graph in root.iter("graph")
+        for edge in graph.findall("edge")
+    ]
+    return edges, defaults
+
+
+def _gexf_edges(graph: ElementTree.Element) -> tuple[list[_Edge], dict[str, Any]]:
+    keys = graph.findall("attributes[@class='edge']/attribute")
+    names = {key.get("id"): key.get("title") or key.get("id", "") for key in keys}
+    defaults = {names[key.get("id")]: key.findtext("default") for key in keys if key.findtext("default", "").strip()}
+    edges = []
+    for edge in graph.iter("edge"):
+        data = {names.get(each.get("for"), each.get("for", "")): each.get("value") for each in edge.iter("attvalue")}
+        data |= {"weight": edge.get("weight")} if "weight" in edge.attrib else {}
+        is_directed = edge.get("type", graph.get("defaultedgetype")) == "directed"
+        edges.append(_Edge(edge.get("source"), edge.get("target"), is_directed, data))
+    return edges, defaults
 
 
 def _as_networkx_spells_it(token: re.Match[str]) -> str:
@@ -68,7 +146,7 @@ def _as_networkx_spells_it(token: re.Match[str]) -> str:
     return f'"{token[0]}"' if token["special"] else token[0]
 
 
-def read_gml(path: PathLike, text: str, weight: str | bool) -> EdgeList:
+def read_gml(path: PathLike, text: str, weight: str | bool) -> tuple[EdgeList, Account]:
     import networkx
 
     if not (start := GML_START.search(text)):
@@ -79,6 +157,6 @@ def read_gml(path: PathLike, text: str, weight: str | bool) -> EdgeList:
     except Exception as error:
         raise _parse_failure(path, "GML", error) from error
     labels = {node: label for node, label in graph.nodes(data="label") if isinstance(label, str | int | float)}
-    return _edges(
-        path, networkx.relabel_nodes(graph, labels) if len(set(labels.values())) == len(graph) else graph, weight
-    )
+    names = labels if len(set(labels.values())) == len(graph) else {node: node for node in graph}
+    edges = [_Edge(names[one], names[other], graph.is_directed(), data) for one, other, data in graph.edges(data=True)]
+    return _weighted(Account(path, "GML"), list(names.values()), edges, {}, weight)

@@ -28,6 +28,7 @@ class Matches:
     sizes: tuple[int, ...]
     counts: dict[Any, int] | None  # matches per image pair, if a mapping was given
     was_dense: bool = False
+    compared: Tensor | None = None  # (2, pairs): images known to have been compared, though nothing may have matched
 
     @cached_property
     def images(self) -> Tensor:
@@ -88,7 +89,7 @@ def _pair_matches(entry: Any) -> tuple[Tensor, Tensor | None]:
 
 def _from_mapping(matches: Mapping[Any, Any], sizes: tuple[int, ...], device: checks.Device) -> Matches:
     offsets = [0, *itertools.accumulate(sizes)]
-    indices, weights, counts = [], [], {}
+    indices, weights, counts, compared = [], [], {}, []
     for key, entry in matches.items():
         try:
             if not isinstance(key, tuple) or len(key) != 2:
@@ -104,6 +105,7 @@ def _from_mapping(matches: Mapping[Any, Any], sizes: tuple[int, ...], device: ch
         except ValueError as error:
             raise ValueError(f"matches of image pair {key}: {error}") from error
         counts[key] = len(pairs)
+        compared.append(images)
         if len(pairs):
             device = device or pairs.device
             indices.append(torch.stack(ends).to(device))
@@ -113,7 +115,10 @@ def _from_mapping(matches: Mapping[Any, Any], sizes: tuple[int, ...], device: ch
             [torch.zeros(2, 0, dtype=torch.long, device=device or "cpu")],
             [torch.zeros(0, device=device or "cpu")],
         )
-    return Matches(EdgeList(torch.cat(indices, dim=1), torch.cat(weights), offsets[-1]), sizes, counts)
+    edges = EdgeList(torch.cat(indices, dim=1), torch.cat(weights), offsets[-1])
+    return Matches(
+        edges, sizes, counts, compared=torch.tensor(compared, dtype=torch.long, device="cpu").reshape(-1, 2).T
+    )
 
 
 def _from_matrix(matches: Any, sizes: tuple[int, ...], device: checks.Device, every_entry: bool) -> Matches:
