@@ -115,6 +115,7 @@ def test_a_refusal_names_the_option_that_settles_it(read, content, cause, option
         ("c flows / p min 2 1 / n 1 4 / a 1 2 0 4 2", "`p min` declares"),
         (graphml('<graph><edge source="a" target="b"/></graph><graph><node id="c"/></graph>'), "2 graphs"),
         (graphml('<graph><hyperedge><endpoint node="a"/></hyperedge></graph>'), "hyperedges"),
+        ("node,A,B / A,0,2 / B,2,0 / C,0,3", "must be square"),
         (",X,Y,Z / P,1,0,2 / Q,0,3,1", "must be square"),
         (",X,Y,Z,W,V / P,0,1,1,1,1 / Q,1,0,1,1,1 / R,1,1,0,1,1 / S,1,1,1,0,1 / T,1,1,1,1,0", "the same nodes"),
         ("0 1 0 0 1 / 1 0 1 0 0 / 0 1 0 1 0 / 0 0 1 0 1", "not square"),

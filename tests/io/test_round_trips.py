@@ -113,8 +113,8 @@ def is_default(writer):
 def same_graph(found, graph, writer):
     graph = nx.Graph(graph.edges) if writer.startswith("write_adjlist") else graph  # it holds no weights
     has_no_names = writer.startswith(("bare", "savetxt", "mmwrite", "save_npz", "matrix {'index': False, 'header': F"))
-    by_name = {str(node): node for node in graph}
-    order = list(graph) if has_no_names else [by_name[str(node)] for node in found.nodes]
+    by_name = {str(node).replace(" ", ""): node for node in graph}
+    order = list(graph) if has_no_names else [by_name[str(node).replace(" ", "")] for node in found.nodes]
     return np.array_equal(found.adjacency.to_dense(), nx.to_numpy_array(graph, order)) and len(order) == len(graph)
 
 

@@ -73,7 +73,9 @@ def _is_labelled_grid(sheet: Sheet) -> bool:
     is_grid = bool(sheet.header) and len(others) > 1 and all(column.kind is Kind.NUMBER for column in others)
     has_names = first.kind is Kind.TEXT and len(first.values) == len(first.sample)
     is_known = named_ends([column.name for column in sheet.columns]) or any("weight" in each.key for each in others)
-    return is_grid and has_names and not is_known and (not first.name or len(others) > 2)
+    labels = {column.name for column in sheet.columns}
+    names_columns = any(each.kind is Kind.TEXT and len(each.values & labels) > 1 for each in sheet.columns[:50])
+    return not is_known and (names_columns or (is_grid and has_names and (not first.name or len(others) > 2)))
 
 
 def _looks_like_a_matrix(sheet: Sheet, names: list[Column], columns: list[Column]) -> bool:
@@ -94,10 +96,10 @@ def _looks_like_a_matrix(sheet: Sheet, names: list[Column], columns: list[Column
     is_symmetric, is_hollow = (cells == cells.T).all(), not any(cells.diagonal())
     if size == 2 and not names and not sheet.header and is_symmetric and is_hollow and cells[0, 1] == 1:
         return False  # one edge, either way
-    if is_symmetric and is_hollow and (size > 2 or names or sheet.header):
-        return not (ends and size == 2)
     holds_nodes = all(isinstance(cell, int) for cell in cells[:2].flat) and not _is_labelled_grid(sheet)
-    if is_symmetric and (size > 3 or not holds_nodes) and not ends:
+    if is_symmetric and is_hollow and (size > 2 or names or sheet.header or not holds_nodes):
+        return not (ends and size == 2)
+    if is_symmetric and size > 2 + holds_nodes and not ends:
         return True
     has_even_diagonal = size > 2 and is_symmetric and len(set(cells.diagonal())) == 1
     is_binary = size > 2 and set(cells.flat) <= {0, 1}

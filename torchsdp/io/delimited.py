@@ -16,7 +16,7 @@ from .files import FileError, PathLike
 
 _SAMPLE_ROWS, _LEAST_ROWS, _DECIDING_ROWS = 4000, 16, 200
 _CHUNK = 2**18  # characters parsed at a time, so that no copy of a long text is made
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)|%|//)")  # not a spreadsheet's error
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)|%|//|```)")  # not a spreadsheet's error
 # networkx writes tuples and dictionaries without quotation marks, whatever delimiters they hold.
 _TUPLE = r"\((?:[^()\n]|\([^()\n]*\))*\)"
 _PYTHON_VALUE = rf"{_TUPLE}|\{{.*\}}"
@@ -55,11 +55,16 @@ def _find_delimiter(text: str) -> str | None:
     lines = [line for line in lines if not _COMMENT.match(line)] or lines
     kept = _LEAST_ROWS if len(lines[-1]) > 2000 else len(lines)
     lines = re.sub(rf'"[^"]{{0,1000}}"|{_PYTHON_VALUE}', "0", "\n".join(lines[:kept])).split("\n")
-    has_corner = any(line[:1] == "\t" for line in lines[:3]) and " " not in lines[-1] and "\t" in lines[-1]
+    tabs = lines[-1].count("\t") if " " not in lines[-1] else 0
+    has_tabbed_header = tabs and any(
+        line.count("\t") == tabs and re.search(r"^\t|[^\d\s] \S", line) for line in lines[:3]
+    )
     lines = lines[len(lines) // 2 :][-_DECIDING_ROWS:]
     words = [line.split() for line in lines]
     has_gaps = any("\t\t" in line.strip() for line in lines) or sum(line[:1] == "\t" for line in lines) * 2 > len(lines)
-    if not (has_gaps or has_corner) and all(len(tokens) > 1 and all(map(is_number, tokens[:50])) for tokens in words):
+    if not (has_gaps or has_tabbed_header) and all(
+        len(tokens) > 1 and all(map(is_number, tokens[:50])) for tokens in words
+    ):
         return None
     return next((mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) >= len(lines)), None)
 

@@ -72,12 +72,25 @@ def take_row_names(sheet: Sheet, options: TableOptions) -> Column | None:
         if not (is_asked or _names_rows(sheet, column, is_first=not names)):
             break
         names.append(column)
+    if not names and options.row_names is not False:
+        names = text_columns(sheet)[:1]
     if not names:
         return None
     best = next((column for column in names if column.kind is Kind.TEXT and len(column.values) > 1), names[-1])
     sheet.use("names", best)
     sheet.ignore("further names or row numbers", *(column for column in names if column is not best))
     return best
+
+
+def text_columns(sheet: Sheet) -> list[Column]:
+    """Those without any number, which are no damaged columns of values."""
+    return [
+        column
+        for column in sheet.rest
+        if (sheet.header or len(sheet.sample) > 1)
+        and not any(map(is_number, column.sample))
+        and not all(map(is_missing, column.sample))
+    ]
 
 
 def _names_rows(sheet: Sheet, column: Column, is_first: bool) -> bool:

@@ -41,6 +41,8 @@ def find_layout(table: Table, has_header: bool | None, recognizes: Recognizer, m
     has_numbers = [_is_numeric([row.cells[at] for row in probed if at < len(row.cells)]) for at in range(width)]
     start = 0
     while start < len(rows) - 1 and _is_title(rows[start], width, has_numbers):
+        if start and table.delimiter and _is_damaged(rows[start], rows[start - 1], width):
+            break
         start += 1
     if has_header is False:
         return Layout(rows[:start], None, rows[start:])
@@ -71,9 +73,19 @@ def _is_title(row: Row, width: int, has_numbers: list[bool]) -> bool:
     if is_number(cells[0]) and (len(cells) in (1, width) or is_number(cells[1])):
         return False
     if len(cells) == width:
-        return any(has_numbers) and not any(map(is_number, cells)) and not all(map(is_missing, cells))
+        judged = cells[: 2 if all(has_numbers[:2]) and not any(map(is_missing, cells[:2])) else None]
+        is_gap = any(
+            cell and is_missing(cell) and is_numeric for cell, is_numeric in zip(cells, has_numbers, strict=True)
+        )
+        return any(has_numbers) and not any(map(is_number, judged)) and not is_gap
     is_named_row = len(cells) > 2 and all(map(is_number, cells[2:]))
     return len(cells) == 1 or (len(cells) > width and not is_named_row) or any(has_numbers[:2])
+
+
+def _is_damaged(row: Row, above: Row, width: int) -> bool:
+    """Whether a row without numbers is the first of the data, since a header stands above it."""
+    is_odd = len(row.cells) < width or any(re.search(r"\d[.,]\d", cell) for cell in row.cells)
+    return len(above.cells) == width == row.span > 1 and is_odd
 
 
 def _is_numbered_header(row: Row, body: list[Row], has_numbers: list[bool]) -> bool:

@@ -12,7 +12,7 @@ from .cells import is_number, plain_name
 from .delimited import Table
 from .edge_columns import WEIGHT_NAMES, named_ends
 from .files import FileError, PathLike
-from .grid import Grid, TableOptions, open_sheet, open_table, read_grid, take_row_names
+from .grid import Grid, TableOptions, open_sheet, open_table, read_grid, take_row_names, text_columns
 from .masses import MASS, aligned, are_numbering, order_of, read_vector
 from .node_names import number_nodes
 from .sheet import TOTALS, Kind, Names, Sheet
@@ -66,7 +66,9 @@ def _read_costs(path: PathLike, options: TableOptions) -> tuple[Grid, list[Side]
             grid = listing
         else:
             has_corner = _fill_corner(sheet)
-            grid = read_grid(sheet, take_row_names(sheet, options), options)
+            names = take_row_names(sheet, options)
+            sheet.ignore("text, and no costs", *text_columns(sheet), is_doubtful=True)
+            grid = read_grid(sheet, names, options)
             grid, supply, demand = _split_margins(grid, has_corner)
     rows, columns = grid.values.shape
     grid.account.form = f"{rows:,} × {columns:,} costs{' under a header' * bool(grid.column_names)}"
@@ -161,8 +163,7 @@ def _read_points(path: PathLike, options: TableOptions) -> tuple[Grid, Side]:
     if isinstance(grid, Table):
         sheet = open_sheet(grid, options)
         names = take_row_names(sheet, options)
-        texts = [each for each in sheet.rest if each.kind is Kind.TEXT and not any(map(is_number, each.sample))]
-        sheet.ignore("text", *(column for column in texts if len(sheet.sample) > 1 or column.name))
+        sheet.ignore("text", *text_columns(sheet))
         categories = [column for column in sheet.rest if _CATEGORY.fullmatch(column.key) and column.is_whole]
         sheet.ignore("a label, by its name; rename it to make it a coordinate", *categories, is_doubtful=True)
         grid = read_grid(sheet, names, options)
