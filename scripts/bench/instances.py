@@ -90,3 +90,35 @@ def hamming(length: int, distances: tuple[int, ...]) -> ts.Graph:
         sum(1 << bit for bit in bits) for each in distances for bits in itertools.combinations(range(length), each)
     ]
     return ts.as_graph(torch.from_numpy(np.stack([words.repeat(len(flips)), (words[:, None] ^ flips).ravel()])))
+
+
+def partial_views(noise: str, seed: int) -> tuple[dict[tuple[int, int], np.ndarray], list[np.ndarray]]:
+    """Matches for every pair of 5 to 15 images that each see some of 6 to 15 points, and the planted labels.
+
+    The `noise` strikes 5 to 40% of the "pairs", as in the paper, or of the "matches", or of "both" the true matches,
+    which are lost, and the remaining ones.
+    """
+    random = np.random.default_rng(seed)
+    images, points, share = random.integers(5, 16), random.integers(6, 16), random.uniform(0.05, 0.4)
+    planted = [
+        random.choice(points, random.integers(max(2, points // 3), points), replace=False) for _ in range(images)
+    ]
+    matches = {}
+    for pair in itertools.combinations(range(images), 2):
+        views = [planted[image] for image in pair]
+        if noise == "pairs" and random.random() < share:
+            views = [random.choice(points, len(view), replace=False) for view in views]
+        found = np.stack(np.intersect1d(*views, return_indices=True)[1:], axis=1)
+        found = found[random.random(len(found)) > share] if noise == "both" else found
+        if noise != "pairs":
+            is_wrong = random.random(len(found)) < share
+            free = np.setdiff1d(np.arange(len(views[1])), found[~is_wrong, 1])
+            found[is_wrong, 1] = random.permutation(free)[: is_wrong.sum()]
+        matches[pair] = found
+    return matches, planted
+
+
+def fits_of(matches: dict[tuple[int, int], np.ndarray], labels: list[np.ndarray]) -> tuple[int, int]:
+    """The input matches that the labels keep, and those less the matches that they add."""
+    kept = sum(int((labels[i][found[:, 0]] == labels[j][found[:, 1]]).sum()) for (i, j), found in matches.items())
+    return kept, 2 * kept - sum(len(np.intersect1d(labels[i], labels[j])) for i, j in matches)

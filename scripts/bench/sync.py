@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 import common
+import instances
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
@@ -82,5 +83,20 @@ def large(options: Namespace) -> None:
     table(options, (1000, 100), 20, (0.2, 0.6), ["strong", "weak", "spectral"])
 
 
+def partial_views(options: Namespace) -> None:
+    """How often our labels fit the input worse than the planted ones, over 200 instances of each kind of noise."""
+    common.header("noise in", "keep fewer matches", "differ in more pairs", "both", "precision", "recall")
+    for noise in ("pairs", "matches", "both"):
+        rows = []
+        for seed in range(2000, 2200):
+            matches, planted = instances.partial_views(noise, seed)
+            sizes = [len(labels) for labels in planted]
+            labels = ts.synchronize(matches, sizes, device=options.device).labels.cpu()
+            found = np.split(labels.numpy(), np.cumsum(sizes)[:-1])
+            is_worse = np.less(instances.fits_of(matches, found), instances.fits_of(matches, planted))
+            rows.append([*is_worse, is_worse.all(), *pair_scores(labels, torch.from_numpy(np.concatenate(planted)))])
+        common.row(noise, *(f"{share:.1%}" for share in np.mean(rows, axis=0)))
+
+
 if __name__ == "__main__":
-    common.main(__doc__, [small, large])
+    common.main(__doc__, [small, large, partial_views])

@@ -9,20 +9,27 @@ Array = np.ndarray
 
 @compiled
 def join_tracks(
-    links: Array, images: Array, matched: tuple[Array, Array], compared: tuple[Array, Array], support: float
-) -> Array:
-    """Each keypoint's track, after trying to join the two ends of every link in turn.
+    links: Array,
+    images: Array,
+    matched: tuple[Array, Array],
+    compared: tuple[Array, Array],
+    support: float,
+    rings: tuple[Array, Array, Array],
+    most_work: int,
+) -> int:
+    """Try to join the two ends of each link in turn. Returns how many links were tried within `most_work`.
 
     Two tracks join if no image holds a keypoint of both, and if matches run between them in at least the
     share `support` of their image pairs that were compared. `matched` and `compared` are the CSR forms of the
-    match graph and the view graph.
+    match graph and the view graph. `rings` holds each keypoint's track and successor, and each track's length.
     """
-    count, image_count = len(images), len(compared[0]) - 1
-    track, following, length = (np.arange(count), np.arange(count), np.ones(count, np.int64))  # tracks are rings
-    present = {images[0]: True}  # keyed by track and image
-    for node in range(count):
-        present[node * image_count + images[node]] = True
+    (track, following, length), image_count, work = rings, len(compared[0]) - 1, 0
+    present = {track[0] * image_count + images[0]: True}  # keyed by track and image
+    for node in range(len(images)):
+        present[track[node] * image_count + images[node]] = True
     for link in range(len(links)):
+        if work > most_work:
+            return link
         small, large = track[links[link, 0]], track[links[link, 1]]
         if small == large:
             continue
@@ -30,6 +37,7 @@ def join_tracks(
             small, large = large, small
         node, found, chances, clash = small, 0, 0, False
         for _ in range(length[small]):
+            work += 1
             clash = large * image_count + images[node] in present
             if clash:
                 break
@@ -41,6 +49,7 @@ def join_tracks(
                 found += track[other] == large
             for image in compared[1][compared[0][images[node]] : compared[0][images[node] + 1]]:
                 chances += large * image_count + image in present
+                work += 1
             node = following[node]
         if found < support * chances:
             continue
@@ -50,4 +59,4 @@ def join_tracks(
             node = following[node]
         following[small], following[large] = following[large], following[small]
         length[large] += length[small]
-    return track
+    return len(links)

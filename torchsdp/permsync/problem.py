@@ -20,6 +20,7 @@ class SyncProblem(Problem[Gibbs, RoundedT]):
     ) -> None:
         given = as_matches(matches, sizes, device)
         self.sizes, self.images, self.size = given.sizes, given.images, given.edges.num_nodes
+        self.compared = given.compared if given.compared is not None else self.images.new_zeros(2, 0)
         pattern, scores = given.symmetric()
         across = self.images[pattern.rows] != self.images[pattern.columns]
         self.pattern = Pattern(pattern.rows[across], pattern.columns[across], pattern.shape)

@@ -2,24 +2,29 @@
 
 Tracks grow along links in order of X's confidence in them. One try takes the input matches alone, and can
 cross a sparse view graph whose far ends X hardly correlates. The others start from a root image, each of
-whose keypoints collects those that X finds nearest to it. The try that agrees best with the input wins.
+whose keypoints collects those that X finds nearest to it. Then each pair of images is weighed by its
+agreement with the best try, and the tries are improved and compared under those weights.
 """
+
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.gibbs import Gibbs
+from .evidence import Evidence
 from .problem import SyncProblem
-from .tracks import Tracks
+from .tracks import Moves, joined
 
 _CONFIDENT = 0.5
+_SUPPORT = 0.3  # of the rate at which true correspondences get matched
 _MOST_ROOTS = 4
 _MATCHES_PER_TRY = 2_000_000  # the budget of all rooted tries together
 
 
-def labels_from_gibbs(problem: SyncProblem, gibbs: Gibbs) -> Tensor:
-    """Labels 0, 1, ... in order of first appearance. No image holds a label twice."""
+def labels_from_gibbs(problem: SyncProblem, gibbs: Gibbs, is_late: Callable[[], object] = lambda: False) -> Tensor:
+    """Labels 0, 1, ... in order of first appearance. No image holds a label twice, however early `is_late` ends it."""
     is_match = problem.scores > 0
     if not is_match.any():
         return torch.arange(problem.size, device=problem.images.device)
@@ -35,16 +40,47 @@ def labels_from_gibbs(problem: SyncProblem, gibbs: Gibbs) -> Tensor:
         : min(_MOST_ROOTS, _MATCHES_PER_TRY // len(confidence), int((trust > 0).sum()))
     ]
 
-    links, arrays = (
-        upper.T.cpu().numpy(),
-        (tensor.detach().cpu().numpy() for tensor in (*index, problem.scores[is_match], problem.images)),
-    )
-    rows, columns, scores, images = arrays
-    tracks = Tracks(rows, columns, scores, images, links[: int((confidence > _CONFIDENT).sum())])
-    starts = [links[:0], *(_links_to_root(gibbs, problem.images == root) for root in roots)]
-    _, labels = max((tracks.grow(np.concatenate([start, links])) for start in starts), key=lambda outcome: outcome[0])
+    links = upper.T.cpu().numpy()
+    arrays = (index, problem.scores[is_match], problem.images, problem.compared)
+    evidence = Evidence.of(*(tensor.detach().cpu().numpy() for tensor in arrays))
+
+    def tries() -> Iterator[np.ndarray]:
+        yield links
+        for root in roots:
+            if not is_late():
+                yield np.concatenate([_links_to_root(gibbs, problem.images == root), links])
+
+    labels = _best_labels(evidence, links[: int((confidence > _CONFIDENT).sum())], tries(), is_late)
+    return torch.from_numpy(_by_appearance(labels)).to(problem.images.device)
+
+
+def _best_labels(
+    evidence: Evidence, confident_links: np.ndarray, tries: Iterator[np.ndarray], is_late: Callable[[], object]
+) -> np.ndarray:
+    # A first pass on the confident matches alone measures how often a true correspondence gets matched.
+    labels = joined(evidence, confident_links, 0.0, is_late)
+    chances = evidence.chances(labels).sum()
+    support = _SUPPORT * (np.count_nonzero(evidence.within(labels)) / chances if chances else 1.0)
+    lenient = evidence.with_penalty(support / 3)  # since a true track may drift
+    moves = Moves(lenient, support, is_late)
+    found = [moves.improve(joined(evidence, links, support, is_late)) for links in tries]
+    labels = max([*found, labels] if is_late() else found, key=lenient.score)
+    # Tracks that hang together with less than the support would make their empty pairs look like failures.
+    labels = Moves(evidence.with_penalty(support), support, is_late).improve(labels)
+    for starts in (_distinct([labels, *found]), []):
+        if not is_late():
+            weighed = evidence.weighed_by(labels)
+            labels = max(map(Moves(weighed, 0.0, is_late).improve, starts or [labels]), key=weighed.score)
+    return labels
+
+
+def _distinct(labellings: list[np.ndarray]) -> list[np.ndarray]:
+    return list({_by_appearance(labels).tobytes(): labels for labels in labellings}.values())
+
+
+def _by_appearance(labels: np.ndarray) -> np.ndarray:
     _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
-    return torch.from_numpy(np.argsort(np.argsort(first))[inverse]).to(problem.images.device)
+    return np.argsort(np.argsort(first))[inverse]
 
 
 def _links_to_root(gibbs: Gibbs, is_root: Tensor) -> np.ndarray:

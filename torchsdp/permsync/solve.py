@@ -28,7 +28,7 @@ _NOISE = 1.5  # times √(width/probes); scaling with fresh probes settles near 
 _LEAST_PROBES, _PROBES_PER_KEYPOINT = 256, 4  # fewer leave an image's block of X nearly singular
 _EXPANSION_TOL = 1e-4  # far below the sampling noise
 _FIRST_RANGE, _STAGE_STEPS, _STAGE_TOL = 4.0, 6, 0.3  # rough stages, from a β at which λ = 0 is a good start
-_TIME_SHARE = 0.8  # recovery gets the rest
+_TIME_SHARE = 0.6  # recovery gets the rest
 
 
 def default_beta(problem: SyncProblem) -> float:
@@ -67,11 +67,13 @@ def synchronize(
     Args:
         matches: an n×n matrix of scores, dense or sparse, with keypoints numbered image by image; or a mapping
             from image pairs (i, j) to (k, 2) index pairs, to (pairs, scores), or to {"matches":, "scores":}.
+            A pair that is given without matches counts against joining its images; one left out does not.
         sizes: the number of keypoints in each image.
         relaxation: "strong" is the more robust; "weak" costs less when images have many keypoints.
         beta: by default from the number of matches per keypoint.
         probes: by default none up to 500 keypoints, which are solved exactly.
-        max_steps, time_limit: limits on the relaxation's solve. Recovery follows it in any case.
+        max_steps: of the relaxation's solve.
+        time_limit: for that solve and the recovery together. The labels are consistent however early it ends.
         seed: of the probes.
         device: where to work; by default where the matches are.
         progress: draw a bar on stderr.
@@ -108,9 +110,10 @@ def synchronize(
             seed=seed,
         ).fit(problem, warn=False)
 
-        labels = labels_from_gibbs(problem, fit.gibbs)
+        labels = labels_from_gibbs(problem, fit.gibbs, budget.expired)
+        ended = budget.expired()
         confidence = given.like_input(fit.gibbs.correlations(given.edges.index).clamp(min=0))
-        status = Status.INTERRUPTED if budget.expired() is Status.INTERRUPTED else fit.status
+        status = Status.INTERRUPTED if budget.expired() is Status.INTERRUPTED else ended or fit.status
     if status is not Status.CONVERGED:
         warn_short("synchronize", status, "feasibility error", fit.feasibility, tol)
     elif fit.feasibility > _TOL:  # the sampled path's usual end, which needs no warning

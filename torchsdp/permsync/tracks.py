@@ -1,131 +1,140 @@
 """Tracks, the sets of keypoints that show one registry point, and the local moves that improve them."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-_SUPPORT = 0.3  # of the rate at which true correspondences get matched
+from .evidence import Evidence
+
 _ROUNDS = 10
 _TANGLED = 0.02  # matches with one other track, relative to those within
+_LOOSE, _MOST_SPLITS = 0.75, 2000  # a track matched at a lower rate may be two
 _LARGEST_DENSE = 100
+_LOOKUPS = 4_000_000  # of joining, between looks at the clock
 
 Array = np.ndarray
 
 
-class Tracks:
-    """Keypoints share a track only with `support`: matches in that share of their image pairs that were compared."""
+def joined(evidence: Evidence, links: Array, support: float, is_late: Callable[[], object]) -> Array:
+    """Labels from joining along `links` in their order, where that share of the compared pairs is matched."""
+    from .compiled import join_tracks
 
-    def __init__(self, rows: Array, columns: Array, scores: Array, images: Array, confident_links: Array) -> None:
-        from scipy.sparse import csr_array
+    views = evidence.views.indptr.astype(np.int64), evidence.views.indices.astype(np.int64)
+    matched, count, links = (evidence.offsets, evidence.columns), len(evidence.images), np.ascontiguousarray(links)
+    rings = np.arange(count), np.arange(count), np.ones(count, np.int64)
+    while True:
+        done = join_tracks(links, evidence.images, matched, views, support, rings, _LOOKUPS + 10 * count)
+        if not len(links := links[done:]) or is_late():
+            return rings[0]
 
-        self.rows, self.columns, self.scores, self.images = rows, columns, scores.astype(float), images
-        self.offsets = np.searchsorted(rows, np.arange(len(images) + 1))
-        self.views = csr_array((np.ones(len(rows), bool), (images[rows], images[columns])), shape=(images[-1] + 1,) * 2)
-        self._settled: set[frozenset[bytes]] = set()  # pairs of tracks that no exchange improves
-        # A first pass on the confident matches alone measures how often a true correspondence gets matched.
-        self.support = 0.0
-        self._join(confident_links)
-        chances = self._compared_pairs()
-        self.support = _SUPPORT * (
-            np.count_nonzero(self.labels[rows] == self.labels[columns]) / chances if chances else 1.0
-        )
 
-    @property
-    def _penalty(self) -> float:
-        """For each compared pair within a track. It is well below the support, since a true track may drift."""
-        return self.support * self.scores.mean() / 3
+class Moves:
+    """A keypoint enters a track only with `support`, as in `joined`. `is_late` stops the moves between any two."""
 
-    def _join(self, links: Array) -> None:
-        from .compiled import join_tracks
+    def __init__(self, evidence: Evidence, support: float, is_late: Callable[[], object]) -> None:
+        self._evidence, self._support, self._is_late = evidence, support, is_late
+        self._settled: set[frozenset[bytes]] = set()  # tracks, alone or in pairs, that no exchange improves
 
-        views = self.views.indptr.astype(np.int64), self.views.indices.astype(np.int64)
-        self.labels = join_tracks(
-            np.ascontiguousarray(links), self.images, (self.offsets, self.columns), views, self.support
-        )
-
-    def grow(self, links: Array) -> tuple[float, Array]:
-        """Join along `links` in their order, and improve. Returns the score that was reached, and the labels."""
-        self._join(links)
+    def improve(self, labels: Array) -> Array:
+        labels = labels.copy()
         for _ in range(_ROUNDS):
-            self._reassign_images()
-            if not self._untangle_pairs():
+            self._reassign_images(labels)
+            labels = np.unique(labels, return_inverse=True)[1]
+            if self._is_late() or not self._exchange_tracks(labels):
                 break
-        agreed = self.scores[self.labels[self.rows] == self.labels[self.columns]].sum()
-        return agreed - self._penalty * self._compared_pairs(), self.labels
+        return labels
 
-    def _compared_pairs(self) -> float:
-        """How many ordered pairs of keypoints share a track and lie in images that were compared."""
-        from scipy.sparse import csr_array
+    def _rates(self, labels: Array) -> Array:
+        """Each track's scores over its chances, which is 1 if all are matched with the usual score."""
+        given = self._evidence
+        earned = np.bincount(labels[given.rows], given.scores * given.within(labels), labels.max() + 1)
+        return (earned + 1e-12) / (given.chances(labels) * given.usual_score + 1e-12)
 
-        count, width = len(self.labels), self.views.shape[0]
-        presence, height = (
-            csr_array((np.ones(count), (self.labels, self.images)), shape=(count, width)),
-            max(1, 2**22 // width),
-        )
-        parts = (presence[start : start + height] for start in range(0, count, height))
-        return sum((part @ self.views).multiply(part).sum() for part in parts)
-
-    def _reassign_images(self) -> None:
-        """Let each image in turn take the assignment to tracks that agrees with the most of its matches."""
-        labels, views = self.labels, self.views
-        starts = np.searchsorted(self.images, np.arange(views.shape[0] + 1))
+    def _reassign_images(self, labels: Array) -> None:
+        """Let each image in turn take the assignment to tracks that scores best."""
+        given, views = self._evidence, self._evidence.views
+        if self._is_late():
+            return
+        starts = np.searchsorted(given.images, np.arange(views.shape[0] + 1))
         waiting, unused = np.zeros(views.shape[0], bool), labels.max() + 1
-        waiting[self.images[self.rows[labels[self.rows] != labels[self.columns]]]] = True
+        waiting[given.images[given.rows[~given.within(labels) | (self._rates(labels) < 0.99)[labels[given.rows]]]]] = (
+            True
+        )
         for _ in range(_ROUNDS):
             for image in np.flatnonzero(waiting):
-                neighbours = views.indices[views.indptr[image] : views.indptr[image + 1]]
+                if self._is_late():
+                    return
+                entries = slice(views.indptr[image], views.indptr[image + 1])
+                neighbours = views.indices[entries]
                 seen = np.concatenate([labels[starts[other] : starts[other + 1]] for other in neighbours])
+                weights = np.repeat(views.data[entries], starts[neighbours + 1] - starts[neighbours])
                 (first, last), waiting[image] = starts[image : image + 2], False
-                if (better := self._better_assignment(first, last, np.sort(seen))) is not None:
+                if (better := self._better_assignment(labels, first, last, seen, weights)) is not None:
                     labels[first:last] = np.where(better < 0, unused + np.arange(last - first), better)
                     waiting[neighbours], unused = True, unused + last - first
-        self.labels = np.unique(labels, return_inverse=True)[1]
 
-    def _better_assignment(self, first: int, last: int, seen: Array) -> Array | None:
-        """Tracks for one image's keypoints, −1 for none, or None if the present ones are the best."""
+    def _better_assignment(self, labels: Array, first: int, last: int, seen: Array, weights: Array) -> Array | None:
+        """Tracks for one image's keypoints, −1 for none, or None if the present ones are the best.
+
+        `seen` are the labels in the images that it was compared with, and `weights` those images' weights.
+        """
         from scipy.optimize import linear_sum_assignment
 
-        entries = slice(self.offsets[first], self.offsets[last])
-        candidates, choice = np.unique(self.labels[self.columns[entries]], return_inverse=True)
-        cells, shape = ((self.rows[entries] - first) * len(candidates) + choice, (last - first, len(candidates)))
-        votes = np.bincount(cells, self.scores[entries], shape[0] * shape[1]).reshape(shape)
-        counts = np.bincount(cells, minlength=votes.size).reshape(shape)
-        chances = np.searchsorted(seen, candidates, "right") - np.searchsorted(seen, candidates)
-        is_current = self.labels[first:last, None] == candidates
-        votes[(counts < self.support * chances) & ~is_current] = 0
-        keypoints, chosen = linear_sum_assignment(votes * (1 + 1e-9 * is_current), maximize=True)
-        if votes[keypoints, chosen].sum() <= votes[is_current].sum() * (1 + 1e-9):
+        given, own = self._evidence, labels[first:last]
+        entries = slice(given.offsets[first], given.offsets[last])
+        tracks, places = np.unique(np.concatenate([labels[given.columns[entries]], own]), return_inverse=True)
+        shape, current = (len(own), len(tracks)), (np.arange(len(own)), places[len(places) - len(own) :])
+        cells = (given.rows[entries] - first) * len(tracks) + places[: len(places) - len(own)]
+        votes, counts = (
+            np.bincount(cells, each, len(own) * len(tracks)).reshape(shape) for each in (given.scores[entries], None)
+        )
+        spots = np.searchsorted(tracks, seen).clip(max=len(tracks) - 1)
+        chances = np.bincount(spots, weights * (tracks[spots] == seen), len(tracks))
+        gains = votes - given.penalty * chances
+        held = gains[current]
+        gains[counts < self._support * chances] = 0
+        gains[current] = held * (1 + 1e-9)
+        keypoints, chosen = linear_sum_assignment(gains := gains.clip(min=0), maximize=True)
+        if gains[keypoints, chosen].sum() <= held.sum() + 1e-8 * np.abs(held).sum():
             return None
-        better = np.full(last - first, -1)
-        better[keypoints] = np.where(votes[keypoints, chosen] > 0, candidates[chosen], -1)
+        better = np.full(len(own), -1)
+        better[keypoints] = np.where(gains[keypoints, chosen] > 0, tracks[chosen], -1)
         return better
 
-    def _untangle_pairs(self) -> bool:
-        """Try each track against the one that it shares most matches with. Says whether anything changed."""
+    def _exchange_tracks(self, labels: Array) -> bool:
+        """Try each track against the one that it shares most matches with, and a loose one against an empty one.
+
+        Says whether anything changed.
+        """
         from scipy.sparse import csr_array
 
-        labels, count = self.labels, self.labels.max() + 1
-        here, there = labels[self.rows], labels[self.columns]
+        given, count, rates = self._evidence, labels.max() + 1, self._rates(labels)
+        here, there = labels[given.rows], labels[given.columns]
         across = here != there
-        between = csr_array((self.scores[across], (here[across], there[across])), shape=(count, count))
+        between = csr_array((given.scores[across], (here[across], there[across])), shape=(count, count))
         partners, shared = between.argmax(axis=1), between.max(axis=1).toarray()
-        is_tangled = shared > _TANGLED * np.bincount(here, self.scores * ~across, count)
-        members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
-        matches = csr_array((self.scores, self.columns, self.offsets), shape=(len(labels),) * 2)
-        has_changed = np.zeros(count, bool)
-        for first, second in {tuple(sorted((track, partners[track]))) for track in np.flatnonzero(is_tangled)}:
+        is_tangled = shared > _TANGLED * np.bincount(here, given.scores * ~across, count)
+        pairs = sorted({tuple(sorted((track, partners[track]))) for track in np.flatnonzero(is_tangled)})
+        sizes = np.bincount(labels)
+        loose = [track for track in np.argsort(rates)[:_MOST_SPLITS] if rates[track] < _LOOSE and sizes[track] > 3]
+        pairs += [(track, count + at) for at, track in enumerate(loose)]
+        members = np.split(np.argsort(labels, kind="stable"), np.cumsum([*sizes, *[0] * len(loose)])[:-1])
+        has_changed = np.zeros(len(members), bool)
+        for first, second in pairs:
+            if self._is_late():
+                break
             keypoints = np.concatenate([members[first], members[second]])
             pair = frozenset((members[first].tobytes(), members[second].tobytes()))
             if len(keypoints) > 2 and not has_changed[[first, second]].any() and pair not in self._settled:
                 signs = np.where(labels[keypoints] == first, 1.0, -1.0)
-                better = self._better_signs(matches[keypoints][:, keypoints], self.images[keypoints], signs)
+                better = self._better_signs(keypoints, signs)
                 labels[keypoints] = np.where(better > 0, first, second)
                 has_changed[[first, second]] = (better != signs).any()
                 if not has_changed[first]:
                     self._settled.add(pair)
         return bool(has_changed.any())
 
-    def _better_signs(self, matches: Any, images: Array, signs: Array) -> Array:
+    def _better_signs(self, keypoints: Array, signs: Array) -> Array:
         """Exchange two tracks in any set of images, which mends a crossing or a split that no one image can.
 
         The set comes from the leading eigenvector of the images' agreement, and then from single exchanges.
@@ -133,17 +142,18 @@ class Tracks:
         from scipy.sparse import csr_array
         from scipy.sparse.linalg import eigsh
 
-        present, places = np.unique(images, return_inverse=True)
+        given = self._evidence
+        present, places = np.unique(images := given.images[keypoints], return_inverse=True)
         if len(present) < 2:
             return signs
         sides = csr_array((signs, (places, np.arange(len(signs)))))
-        gains = matches - self._penalty * self.views[images][:, images]
+        gains = given.matrix[keypoints][:, keypoints] - given.penalty * given.views[images][:, images]
         agreement = sides @ gains @ sides.T
         if len(present) <= _LARGEST_DENSE or not agreement.count_nonzero():
             leading = np.linalg.eigh(agreement.toarray())[1][:, -1]
         else:
             leading = eigsh(agreement, 1, which="LA", v0=np.cos(np.arange(len(present))), tol=1e-3)[1][:, 0]
-        flips, least = np.where(leading < 0, -1.0, 1.0), 1e-9 * matches.data.mean()
+        flips, least = np.where(leading < 0, -1.0, 1.0), 1e-9 * given.usual_score
         while (pulls := flips * (agreement @ flips)).min() < -least:
             flips[pulls.argmin()] *= -1
         return signs * flips[places] if pulls.sum() > agreement.sum() + least else signs
