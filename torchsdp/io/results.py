@@ -51,7 +51,7 @@ def _taken_apart(value: Any) -> dict[str, Any] | None:
     if isinstance(value, FactorGibbs):
         return {"kind": "factor", "factor": value.factor}
     if isinstance(value, TiledPlan):
-        cost, parts = value.cost, (value.beta, value.f, value.g, value.left, value.right)
+        cost, parts = value.cost, (value.beta, value.f, value.g, value.left, value.right, value.pairs)
         return {"kind": "tiled", "x": cost.x, "y": cost.y, "metric": cost.metric, "parts": parts}
     return None
 

@@ -1,5 +1,7 @@
 """Costs between point clouds, computed a few rows at a time so that no m×n array is held."""
 
+import contextlib
+import copy
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
@@ -13,6 +15,10 @@ from ..runtime.types import ArrayLike
 from .costs import LOWEST_EXPONENT, Cost
 
 _METRICS = ("sqeuclidean", "euclidean", "cityblock")
+
+
+def _carry_on() -> None:
+    pass
 
 
 class PointClouds(Cost):
@@ -41,6 +47,7 @@ class PointClouds(Cost):
         self.dtype = torch.promote_types(x.dtype, y.dtype)
         centre = self.y.double().mean(0)  # expanding the square far from the origin would lose digits
         self._x, self._y = self.x.double() - centre, self.y.double() - centre
+        self._watch: Callable[[], None] = _carry_on
 
     def __repr__(self) -> str:
         return f"PointClouds(shape={self.shape}, metric={self.metric!r})"
@@ -55,6 +62,7 @@ class PointClouds(Cost):
             left = torch.cat([x, x.square().sum(1, keepdim=True), x.new_ones(len(x), 1)], dim=1)
             right = torch.cat([-2 * scale * y.T, y.new_full((1, len(y)), scale), (g + scale * y.square().sum(1))[None]])
         for start in range(0, len(x), height):
+            self._watch()
             rows, tile = slice(start, start + height), buffer[: len(x) - start]
             if self.metric == "sqeuclidean":
                 yield rows, torch.mm(left[rows], right, out=tile)
@@ -108,12 +116,35 @@ class PointClouds(Cost):
         return [self.x, self.y, self.x.new_tensor(_METRICS.index(self.metric))]
 
 
-class TiledPlan:
-    """The plan exp(f_i + g_j − β c_ij) + left_i · right_j between point clouds, computed when it is used."""
+@contextlib.contextmanager
+def watched(clouds: PointClouds, watch: Callable[[], None]) -> Iterator[PointClouds]:
+    """A twin that calls `watch` before each tile, which may raise to give up a pass."""
+    twin = copy.copy(clouds)
+    twin._watch = watch
+    try:
+        yield twin
+    finally:
+        twin._watch = _carry_on
 
-    def __init__(self, cost: PointClouds, beta: float, f: Tensor, g: Tensor, left: Tensor, right: Tensor) -> None:
+
+class TiledPlan:
+    """The plan exp(f_i + g_j − β c_ij) + left_i · right_j between point clouds, computed when it is used.
+
+    Any `pairs`, a coalesced sparse matrix, are added to it.
+    """
+
+    def __init__(
+        self,
+        cost: PointClouds,
+        beta: float,
+        f: Tensor,
+        g: Tensor,
+        left: Tensor,
+        right: Tensor,
+        pairs: Tensor | None = None,
+    ) -> None:
         self.cost, self.beta, self.shape, self.dtype = cost, beta, cost.shape, cost.dtype
-        self.f, self.g, self.left, self.right = f, g, left, right
+        self.f, self.g, self.left, self.right, self.pairs = f, g, left, right, pairs
 
     def __repr__(self) -> str:
         return f"TiledPlan(shape={self.shape})"
@@ -123,6 +154,10 @@ class TiledPlan:
         for rows, tile in self.cost.tiles(self.g, -self.beta):
             exponents = tile.add_(self.f[rows, None]).clamp_(min=LOWEST_EXPONENT)
             weights = torch.threshold_(exponents.exp_(), 1e-200, 0)
+            if self.pairs is not None:
+                (sources, targets), masses = self.pairs.indices(), self.pairs.values()
+                part = slice(*torch.searchsorted(sources, sources.new_tensor([rows.start, rows.stop])).tolist())
+                weights.index_put_((sources[part] - rows.start, targets[part]), masses[part], accumulate=True)
             yield rows, weights.addr_(self.left[rows], self.right)
 
     def apply(self, V: ArrayLike, *, transpose: bool = False) -> Tensor:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -22,7 +23,8 @@ _EXACT_MARGINALS = 1e-9  # the resolution of the integer flows that round a spar
 class Bracket(NamedTuple):
     """The optimum lies between `bound` and the rounded plan's cost."""
 
-    gibbs: Coupling
+    beta: float
+    theta: Tensor  # the extra constraints' multipliers
     rounded: Rounded
     bound: Tensor
     potentials: tuple[Tensor, Tensor]
@@ -40,10 +42,15 @@ def refutes(gibbs: Coupling) -> bool:
 
 
 class TransportJudge:
-    """With a `beta`, the goal is the regularized plan at that β, and the gap is only reported."""
+    """With a `beta`, the goal is the regularized plan at that β, and the gap is only reported.
 
-    def __init__(self, instance: Instance, beta: float | None, accuracy: float, tol: float) -> None:
-        self._instance, self._beta, self._tol = instance, beta, tol
+    `note` is told every bracket.
+    """
+
+    def __init__(
+        self, instance: Instance, beta: float | None, accuracy: float, tol: float, note: Callable[[Bracket], None]
+    ) -> None:
+        self._instance, self._beta, self._tol, self._note = instance, beta, tol, note
         self.goal = Goal(gap=accuracy if beta is None else math.inf, feasibility=tol, is_absolute=True)
 
     def assess(self, candidate: Fit, budget: Budget) -> Verdict[Bracket]:
@@ -62,8 +69,9 @@ class TransportJudge:
         is_ready = float(rounded.marginal_error.max()) <= allowed and candidate.beta >= (self._beta or 0)
         # Rounding mends the marginals, so their error counts only for the regularized plan and for extra constraints.
         counts = self._beta is not None or instance.constraints is not None
+        self._note(bracket := Bracket(gibbs.beta, gibbs.theta, rounded, bound, (phi, psi), float(misses.max())))
         return Verdict(
-            answer=Bracket(gibbs, rounded, bound, (phi, psi), float(misses.max())),
+            answer=bracket,
             objective=cost,
             gap=self.goal.gap_between(cost, lower),
             feasibility=max(candidate.feasibility, float(misses.max())) if counts else 0.0,

@@ -13,11 +13,12 @@ from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
 from ..runtime.types import ArrayLike, Device, MatrixLike
 from .clouds import PointClouds
+from .deadline import Deadline
 from .instance import Instance, checked_inputs, make_instance
 from .judge import Bracket, TransportJudge
 from .method import TransportMethod
 from .result import TransportResult
-from .stages import in_stages, is_too_fine
+from .stages import Staged, in_stages, is_too_fine
 
 METHODS = ("auto", "sinkhorn", "paper")
 _SIMILAR = 100  # times the smallest range in a batch; with more, each member needs its own accuracy
@@ -76,8 +77,7 @@ def solve_transport(
 
         def solve(cost: Tensor | PointClouds, mu: Tensor, nu: Tensor, mass: Tensor) -> TransportResult:
             instance = make_instance(cost, mu, nu, mass, dtype, extra)
-            with Budget(budget.remaining(), max_steps) as own:
-                result, sought = _solve(instance, chosen, accuracy, tol, own)
+            result, sought = _solve(instance, chosen, accuracy, tol, budget, max_steps)
             missed.extend([] if result.converged else [sought])
             return result
 
@@ -145,28 +145,37 @@ def _stack(results: list[TransportResult], shape: torch.Size) -> TransportResult
 
 
 def _solve(
-    instance: Instance, method: TransportMethod, accuracy: float | None, tol: float, budget: Budget
+    instance: Instance, method: TransportMethod, accuracy: float | None, tol: float, whole: Budget, max_steps: int
 ) -> tuple[TransportResult, float]:
     """And the accuracy that was sought."""
+    deadline = Deadline(instance, whole)
+    with Budget(deadline.time_to_work(), max_steps) as budget:
 
-    def run(instance: Instance, accuracy: float) -> tuple[Bracket, Status]:
-        verdict, status = loop.run(method, instance, TransportJudge(instance, method.beta, accuracy, tol), budget)
-        return verdict.answer, status
+        def run(instance: Instance, accuracy: float) -> tuple[Bracket, Status]:
+            judge = TransportJudge(instance, method.beta, accuracy, tol, deadline.note)
+            verdict, status = loop.run(method, instance, judge, budget)
+            return verdict.answer, status
 
-    found = in_stages(instance, accuracy, run, budget) if method.beta is None else (*run(instance, math.inf), math.inf)
-    (gibbs, rounded, bound, (phi, psi), marginal_error), status, sought = found
-    multipliers = residuals = gibbs.theta
+        def work(instance: Instance) -> Staged:
+            is_staged = method.beta is None
+            return (
+                in_stages(instance, accuracy, run, budget) if is_staged else Staged(*run(instance, math.inf), math.inf)
+            )
+
+        found = deadline.keep(work, method.beta, accuracy)
+    (beta, theta, rounded, bound, (phi, psi), marginal_error), status, sought = found
+    multipliers = residuals = theta
     if (extra := instance.constraints) is not None:
         assert rounded.entries is not None
         excess = (extra.measure(rounded.entries) - instance.mass * extra.target) * extra.scales
-        multipliers, residuals = gibbs.theta / extra.scales, torch.where(extra.inequality, excess.clamp(min=0), excess)
+        multipliers, residuals = theta / extra.scales, torch.where(extra.inequality, excess.clamp(min=0), excess)
     result = TransportResult(
         cost=rounded.cost if bound.ndim else float(rounded.cost),
         lower_bound=bound if bound.ndim else float(bound),
         converged=status is Status.CONVERGED,
         status=status,
         marginal_error=marginal_error,
-        beta=gibbs.beta,
+        beta=beta,
         steps=budget.steps,
         plan=rounded.plan,
         potentials=(phi.to(instance.dtype), psi.to(instance.dtype)),

@@ -69,7 +69,7 @@ class _Stages:
             return found
         given = self._given
         psi = (found.potentials[1] + self._columns).masked_fill(given.nu == 0, LOG_ZERO)
-        bound, phi, psi = given.lower_bound(psi, found.gibbs.theta, 1.0)
+        bound, phi, psi = given.lower_bound(psi, found.theta, 1.0)
         rounded = found.rounded._replace(cost=found.rounded.cost + self._base)
         return found._replace(
             rounded=rounded, bound=(bound * given.mass).where(found.bound < math.inf, math.inf), potentials=(phi, psi)
