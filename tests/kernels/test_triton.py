@@ -35,7 +35,8 @@ for dtype, n, width, wide in cases:
         arguments = SparseMatrix(*parts), series, probes, cotangent, True
         torch.testing.assert_close(*(portable.series_gradient(*arguments, step) for step in steps), **close)
         assert len(cuda._tasks(parts[0])[0].rows) == 5
-device._check(torch.device("cpu"), torch.float64)
+for dtype in (torch.float32, torch.float64):  # this compares the kernels that turn and swing too
+    device._check(torch.device("cpu"), dtype)
 print("agrees")
 """
 
@@ -53,7 +54,7 @@ def test_the_kernels_compile(architecture, real, index, wide, update, tmp_path, 
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from torchsdp.kernels.cuda import sampled_kernel, step_kernel
+    from torchsdp.kernels.cuda import sampled_kernel, step_kernel, swing_kernel, turn_kernel
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     for kernel, kinds, constants in (
@@ -63,6 +64,8 @@ def test_the_kernels_compile(architecture, real, index, wide, update, tmp_path, 
             {"ROWS": 16, "LANES": 64, "WIDE": wide, "PARTS": update or architecture == 90, "UPDATE": update},
         ),
         (sampled_kernel, ["*i64"] * 2 + [f"*{real}"] * 3 + ["i32"] * 2, {"ROWS": 64, "LANES": 16, "BOTH": update}),
+        (turn_kernel, [f"*{real}"] * 4 + ["i32", "i32", "i64"], {"ROWS": 16, "LANES": 64}),
+        (swing_kernel, ["*fp32"] * 5 + [index, "i32"] + ["fp32"] * 3, {"TILE": 1024}),
     ):
         signature = dict(zip(kernel.arg_names, kinds + ["constexpr"] * len(constants), strict=True))
         source = triton.compiler.ASTSource(kernel, signature, constants)

@@ -1,4 +1,4 @@
-"""The Triton kernels: a sparse product, alone or fused with the recurrence's update, and a sampled product.
+"""The Triton kernels: a sparse product, alone or with the recurrence's update, a sampled one, and Max-Cut's updates.
 
 A program takes a tile of rows by probes, and probes are the fast axis, so every load is coalesced. Rows are
 visited in order of length, which keeps a tile's rows alike. A hub's row is cut into segments, which a first
@@ -15,7 +15,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .matrix import Pattern, SparseMatrix
-from .portable import Step
+from .portable import HEAT, Step
 
 _SHORTEST_SEGMENT = 128
 _TILE = 1024  # elements per program
@@ -106,6 +106,38 @@ def sampled_kernel(  # type: ignore[no-untyped-def]
         tl.store(out + count + entry, tl.sum(mixed, 1), is_entry)
 
 
+@triton.jit(do_not_specialize=["count", "omega_bits"])
+def turn_kernel(  # type: ignore[no-untyped-def]
+    pull, current, previous, top, count, width, omega_bits, ROWS: tl.constexpr, LANES: tl.constexpr
+):
+    """A tile holds whole rows."""
+    row, lane = (tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS))[:, None], tl.arange(0, LANES)[None, :]
+    at, inside = row * width + lane, (row < count) & (lane < width)
+    omega = omega_bits.to(tl.int64).to(tl.float64, bitcast=True).to(pull.dtype.element_ty)
+    force, own, old = (
+        tl.load(pull + at, inside, 0.0),
+        tl.load(current + at, inside, 0.0),
+        tl.load(previous + at, inside, 0.0),
+    )
+    goal = 0.5 * tl.maximum(tl.sum(force * own, 1) + tl.load(top), 1e-6)[:, None] * own - force
+    moved = old + omega * (goal / tl.maximum(tl.sqrt(tl.sum(goal * goal, 1)), 1e-30)[:, None] - old)
+    tl.store(previous + at, moved / tl.maximum(tl.sqrt(tl.sum(moved * moved, 1)), 1e-30)[:, None], inside)
+
+
+@triton.jit(do_not_specialize=["count"])
+def swing_kernel(  # type: ignore[no-untyped-def]
+    pull, couplings, places, speeds, signs, count, width, pace, stiffness, heat, TILE: tl.constexpr
+):
+    at = tl.program_id(0).to(tl.int64) * TILE + tl.arange(0, TILE)
+    inside = at < count
+    place, speed = tl.load(places + at, inside, 0.0), tl.load(speeds + at, inside, 0.0)
+    moved = speed - pace * (tl.load(couplings + at % width) * tl.load(pull + at, inside, 0.0) + stiffness * place)
+    place += pace * moved
+    tl.store(speeds + at, tl.where(tl.abs(place) < 1, moved, 0.0) + heat * pace * speed, inside)
+    tl.store(places + at, tl.minimum(tl.maximum(place, -1.0), 1.0), inside)
+    tl.store(signs + at, tl.where(place > 0, 1.0, tl.where(place < 0, -1.0, 0.0)), inside)
+
+
 class _Tasks(NamedTuple):
     rows: Tensor
     starts: Tensor
@@ -180,3 +212,19 @@ def sampled(pattern: Pattern, right: Tensor, left: Tensor | None) -> Tensor:
             grid = (triton.cdiv(count, _TILE // lanes),)
             sampled_kernel[grid](*arrays, count, width, ROWS=_TILE // lanes, LANES=lanes, BOTH=has_both)
     return out
+
+
+def turn(pull: Tensor, current: Tensor, previous: Tensor, top: Tensor, omega: float) -> None:
+    (count, width), lanes = pull.shape, triton.next_power_of_2(pull.shape[1])
+    rows = max(1, _TILE // lanes)
+    with torch.cuda.device_of(pull):
+        grid = (triton.cdiv(count, rows),)
+        turn_kernel[grid](pull, current, previous, top, count, width, _bits(omega), ROWS=rows, LANES=lanes)
+
+
+def swing(
+    pull: Tensor, couplings: Tensor, places: Tensor, speeds: Tensor, signs: Tensor, pace: float, stiffness: float
+) -> None:
+    with torch.cuda.device_of(pull):
+        grid, sizes = (triton.cdiv(pull.numel(), _TILE),), (pull.numel(), len(couplings))
+        swing_kernel[grid](pull, couplings, places, speeds, signs, *sizes, pace, stiffness, HEAT, TILE=_TILE)

@@ -23,7 +23,7 @@ def _has_triton(device: torch.device) -> bool:
 def _triton() -> portable.Backend:
     from . import cuda
 
-    return portable.Backend(cuda.triton_step, cuda.product, cuda.sampled)
+    return portable.Backend(cuda.triton_step, cuda.product, cuda.sampled, cuda.turn, cuda.swing)
 
 
 def _check(device: torch.device, dtype: torch.dtype) -> None:
@@ -38,11 +38,16 @@ def _check(device: torch.device, dtype: torch.dtype) -> None:
 
     def results(backend: portable.Backend) -> tuple[Tensor, ...]:
         expanded = portable.apply_series(matrix, series, probes, backend.step)
-        return expanded, backend.product(pattern, matrix.values, probes), backend.sampled(pattern, probes, probes.cos())
+        pull, turned = backend.product(pattern, matrix.values, probes), probes.cos()
+        places, speeds, signs = probes.float().clone(), probes.float().cos(), torch.zeros_like(probes).float()
+        backend.turn(pull, probes, turned, probes.new_ones(()), 1.7)
+        backend.swing(probes.float().square(), probes[1].float(), places, speeds, signs, 0.5, 0.25)
+        swung = places, speeds * (1 - places.abs()), signs * places  # as far as they are continuous
+        return expanded, pull, backend.sampled(pattern, probes, probes.cos()), turned, *swung
 
     for expected, actual in zip(results(portable.Backend()), results(_triton()), strict=True):
         error = float((actual - expected).abs().max() / expected.abs().max())
-        if not error < 1000 * torch.finfo(dtype).eps:
+        if not error < 1000 * torch.finfo(actual.dtype).eps:
             raise ArithmeticError(f"it differs from the portable path by {error:.2g}")
 
 

@@ -12,6 +12,7 @@ from .device import with_best_backend
 from .matrix import Pattern
 
 _LINE_BYTES, _HUGE_BYTES = 64, 2**22
+_POWER_STEPS, _POWER_COLUMNS = 10, 16
 
 
 def padded_width(columns: int, dtype: torch.dtype) -> int:
@@ -59,3 +60,12 @@ def sampled(pattern: Pattern, right: Tensor, left: Tensor | None = None) -> Tens
 
         return compiled_factor.sampled(pattern, right, left)
     return with_best_backend(right, lambda backend: backend.sampled(pattern, right, left))
+
+
+def spectral_radius(pattern: Pattern, shares: Tensor, scales: Tensor, generator: torch.Generator) -> Tensor:
+    """A rough estimate, from below, for a symmetric matrix whose rows have been divided by `scales`."""
+    roots = scales.sqrt().to(shares.dtype)[:, None]
+    block = shares.new_empty(len(roots), _POWER_COLUMNS).normal_(generator=generator) / roots.clamp(min=1e-15)
+    for _ in range(_POWER_STEPS):
+        block = product(pattern, shares, block / (roots * block).norm().clamp(min=1e-30))
+    return (roots * block).norm()

@@ -9,6 +9,7 @@ from torch import Tensor
 from .matrix import LowRank, Pattern, Series, SparseMatrix
 from .products import pair_products
 
+HEAT = 0.06  # Kanao and Goto's rate at which speeds grow
 _ADJOINT_COLUMNS = 32  # the adjoint holds one array per degree, so it takes few probes at a time
 
 
@@ -45,10 +46,29 @@ def _sampled(pattern: Pattern, right: Tensor, left: Tensor | None) -> Tensor:
     return torch.stack([square, pair_products(left, right, rows, columns) + pair_products(right, left, rows, columns)])
 
 
+def _turn(pull: Tensor, current: Tensor, previous: Tensor, top: Tensor, omega: float) -> None:
+    """Move each unit row of `previous` by ω towards the direction of σ v − pull, for σ = (top + v·pull)₊ / 2."""
+    inertia = torch.linalg.vecdot(current, pull).add_(top).clamp_(min=1e-6)
+    goal = torch.addcmul(pull, inertia[:, None], current, value=-0.5)
+    previous.lerp_(goal.div_(torch.linalg.vector_norm(goal, dim=1, keepdim=True).clamp_(min=1e-30).neg_()), omega)
+    previous.div_(torch.linalg.vector_norm(previous, dim=1, keepdim=True).clamp_(min=1e-30))
+
+
+def _swing(
+    pull: Tensor, couplings: Tensor, places: Tensor, speeds: Tensor, signs: Tensor, pace: float, stiffness: float
+) -> None:
+    """A step of heated particles that stop at the walls ±1, and then their signs. Each column has a coupling."""
+    moved = torch.sub(speeds, pull.mul_(couplings).add_(places, alpha=stiffness), alpha=pace)
+    torch.add(moved.mul_(places.add_(moved, alpha=pace).abs() < 1), speeds, alpha=HEAT * pace, out=speeds)
+    torch.sign(places.clamp_(-1, 1), out=signs)
+
+
 class Backend(NamedTuple):
     step: StepMaker = torch_step
     product: Callable[[Pattern, Tensor, Tensor], Tensor] = _product
     sampled: Callable[[Pattern, Tensor, Tensor | None], Tensor] = _sampled
+    turn: Callable[[Tensor, Tensor, Tensor, Tensor, float], None] = _turn
+    swing: Callable[[Tensor, Tensor, Tensor, Tensor, Tensor, float, float], None] = _swing
 
 
 def _with_low_rank(inner: Step, terms: LowRank) -> Step:

@@ -1,4 +1,4 @@
-"""Improves hyperplane cuts by simulated annealing on all cores. This stage always runs on the CPU."""
+"""Improves hyperplane cuts by simulated annealing on all of a CPU's cores."""
 
 from collections.abc import Callable
 
@@ -38,9 +38,9 @@ def _temperatures(progress: np.ndarray, lowest: float) -> np.ndarray:
 def _in_field_units(pattern: Pattern, values: Tensor) -> np.ndarray:
     """The weights over the mean field strength of their component, so that one temperature suits all."""
     labels = component_labels(pattern)
-    strengths = pattern.row_sums(values.square()).sqrt().cpu().numpy()
+    strengths = pattern.row_sums(values.square()).sqrt().numpy()
     typical = np.bincount(labels, strengths) / np.bincount(labels)
-    return (values.cpu().numpy() / np.maximum(typical, 1e-300)[labels[pattern.rows.cpu().numpy()]]).astype(np.float32)
+    return (values.numpy() / np.maximum(typical, 1e-300)[labels[pattern.rows.numpy()]]).astype(np.float32)
 
 
 def improve(
@@ -60,14 +60,14 @@ def improve(
     from ..kernels.simd import aligned
     from .compiled_search import anneal, descend, recombine
 
-    graph, weights, scaled = padded_csr(pattern), values.cpu().numpy(), _in_field_units(pattern, values)
+    graph, weights, scaled = padded_csr(pattern), values.numpy(), _in_field_units(pattern, values)
     lowest = float(np.clip(np.abs(scaled).min(), 1e-8, 0.1))
     random = np.random.default_rng(seed)
     work = len(pattern) + len(best)
     logs = -random.standard_exponential((2**13 if work > 1000 else 2**10) + REPLICAS_PER_THREAD, np.float32)
     teams = torch.get_num_threads() if sweeps * work > 10**5 else 1
     states = random.integers(2**63, size=(teams, 1), dtype=np.uint64)
-    starts = [draw_starts(REPLICAS_PER_THREAD).cpu().numpy() for _ in range(teams)]
+    starts = [draw_starts(REPLICAS_PER_THREAD).numpy() for _ in range(teams)]
     allowed, began = budget.remaining(0.9), clock.now()
 
     def run(share: range) -> np.ndarray:
@@ -88,8 +88,8 @@ def improve(
                 recombine(*graph, weights, replicas[0], other, space)
         return replicas[0]
 
-    sides = best.cpu().numpy().copy()
+    sides = best.numpy().copy()
     for champion in run_parallel(run, [range(team, team + 1) for team in range(teams)]):
         recombine(*graph, weights, sides, champion, np.empty((2, len(best)), np.uint32))
     descend(*graph, weights, sides)
-    return torch.from_numpy(sides).to(best.device)
+    return torch.from_numpy(sides)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..certify import loop
 from ..certify.verdict import Goal, Verdict
 from ..graphs.convert import GeometricData, GraphDataset, GraphLike, NetworkxGraph, as_graph, members
@@ -23,6 +24,7 @@ from ..runtime.bar import progress_bar
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
 from ..runtime.types import ArrayLike, Device, ScipySparse
+from .device_search import improve_on_device
 from .enumerate import best_sides
 from .result import MaxCutResult
 from .rounding import best_hyperplane, cut_values, hyperplane_sides
@@ -220,6 +222,8 @@ def _find_cut(relaxed: CutCandidate, sweeps: int, seed: int, budget: Budget) -> 
     best = best_hyperplane(pattern, values, relaxed.factor, count, generator)
     if (values < 0).any() and cut_values(pattern, values, best[:, None]) < 0:
         best = torch.zeros_like(best)
+    if searches and not kernels.has_cpu_kernel(values):
+        return improve_on_device(pattern, values, best, draw, sweeps, generator, budget)
     return improve(pattern, values, best, draw, sweeps, seed, budget) if searches else best
 
 

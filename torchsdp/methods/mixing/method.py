@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import kernels
 from ...certify.cut_bound import CutBound, DualBound
 from ...certify.verdict import Goal, Verdict
 from ...kernels.factor import new_factor
@@ -16,9 +17,10 @@ from ...runtime.budget import Budget
 from ...runtime.status import Status
 from . import dense
 from .ascent import ascend
+from .momentum import MomentumRefiner
 from .proving import last_proof, try_proof
 from .rank import first_rank
-from .refine import RANK_STEP, Refiner, by_colour, schedule, unit_rows
+from .refine import RANK_STEP, ColouredRefiner, by_colour, schedule, unit_rows
 from .state import ROUGH_ROUND, CutCandidate, CutProblem, MixingState
 
 _SMALLEST_ASCENT = 128  # nodes; below this a step's overhead exceeds all of the refinement
@@ -43,7 +45,9 @@ class Mixing:
     def init(self, problem: CutProblem, goal: Goal, budget: Budget) -> MixingState:
         seconds, device, size = clock.Stopwatch(), problem.values.device, problem.pattern.shape[0]
         with seconds.timing("refine"):
-            pattern, values, places, colours = by_colour(problem.pattern, problem.values)
+            pattern, values, places, colours = problem.pattern, problem.values, torch.arange(size, device=device), None
+            if kernels.has_cpu_kernel(values):
+                pattern, values, places, colours = by_colour(pattern, values)
         with seconds.timing("bound"):
             bounds = DualBound(pattern, values, self.seed)
         generator, beta = torch.Generator(device).manual_seed(self.seed % 2**63), 0.0
@@ -61,7 +65,8 @@ class Mixing:
                 factor[:, :RANK_STEP] = torch.nn.functional.normalize(start, dim=1, eps=1e-30)
             factor = unit_rows(factor, torch.float32)
         problem = CutProblem(pattern, values, problem.unit, problem.offset)
-        refiner = Refiner(pattern, values, bounds.degrees, colours)
+        graph = pattern, values, bounds.degrees
+        refiner = MomentumRefiner(*graph, generator) if colours is None else ColouredRefiner(*graph, colours)
         state = MixingState(problem, goal, places, refiner, bounds, generator, seconds, factor, bounds.trivial, beta)
         with seconds.timing("refine"):
             state.sweep(np.zeros(1))

@@ -1,5 +1,6 @@
 """Over-relaxed sweeps of Wang, Chang and Kolter's Mixing method, on a low-rank factor with unit rows."""
 
+import abc
 import itertools
 from functools import cached_property
 
@@ -7,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import kernels
 from ...kernels import Pattern
 from ...kernels.factor import new_factor
 from ...kernels.threads import run_parallel, split
@@ -28,7 +28,7 @@ def by_colour(pattern: Pattern, values: Tensor) -> tuple[Pattern, Tensor, Tensor
     from ...kernels.cpu import padded_csr
     from .compiled_sweeps import colour, renumber
 
-    size, device, (offsets, columns) = pattern.shape[0], values.device, padded_csr(pattern)
+    size, (offsets, columns) = pattern.shape[0], padded_csr(pattern)
     colours, lengths = np.zeros(size, np.int64), np.diff(offsets).astype(np.int64)
     colour(offsets, columns, colours, np.full(size + 1, -1))
     keys = (colours * (size // _WINDOW + 1) + np.arange(size) // _WINDOW) * 64 + np.minimum(lengths, 63)
@@ -39,9 +39,9 @@ def by_colour(pattern: Pattern, values: Tensor) -> tuple[Pattern, Tensor, Tensor
     places[order] = np.arange(size)
     new_columns, weights = np.empty(len(pattern), np.int64), np.empty(len(pattern))
     starts = np.cumsum(lengths) - lengths
-    renumber(offsets, columns, values.cpu().contiguous().numpy(), order, places, starts, new_columns, weights)
+    renumber(offsets, columns, values.contiguous().numpy(), order, places, starts, new_columns, weights)
     parts = np.repeat(np.arange(size), lengths), new_columns, weights, places.astype(np.int64)
-    rows, *rest, sorted_values, nodes = (torch.from_numpy(part).to(device) for part in parts)
+    rows, *rest, sorted_values, nodes = map(torch.from_numpy, parts)
     runs = [range(*pair) for pair in itertools.pairwise([0, *np.cumsum(np.bincount(colours)).tolist()])]
     del pattern.layouts["padded"]
     return Pattern(rows, rest[0], pattern.shape), sorted_values, nodes, runs
@@ -56,17 +56,12 @@ def schedule(age: int, length: int) -> np.ndarray:
     return 2 - np.concatenate([distances, distances[-1] ** np.linspace(1, 0, cooling + 1)[1:]])
 
 
-class Refiner:
-    """Sweeps for a graph whose nodes are numbered colour by colour. Rows of one colour are independent.
+class Refiner(abc.ABC):
+    """Each row of weights is divided by its absolute sum, so that float32 serves any scale."""
 
-    Each row of weights is divided by its absolute sum, so that float32 serves any scale.
-    """
-
-    def __init__(self, pattern: Pattern, values: Tensor, degrees: Tensor, colours: list[range]) -> None:
-        self._pattern, self._weights, self._degrees, self._colours = pattern, values, degrees, colours
+    def __init__(self, pattern: Pattern, values: Tensor, degrees: Tensor) -> None:
+        self._pattern, self._weights, self._degrees = pattern, values, degrees
         self._values: dict[torch.dtype, Tensor] = {}
-        self._plans: dict[int, np.ndarray] = {}
-        self._matrices: dict[torch.dtype, list[Tensor]] = {}
 
     def work(self, factor: Tensor) -> int:
         """Of one sweep, in vector operations."""
@@ -76,6 +71,30 @@ class Refiner:
         if dtype not in self._values:
             self._values[dtype] = (self._weights / self._degrees[self._pattern.rows]).to(dtype)
         return self._values[dtype]
+
+    @abc.abstractmethod
+    def sweep(self, factor: Tensor, omegas: np.ndarray) -> Tensor:
+        """One sweep in place for each ω in [0, 2). If the last is 0, it returns λ_i = Σ_j w_ij v_i·v_j."""
+
+    @abc.abstractmethod
+    def settle(self, block: Tensor, diagonal: Tensor, omegas: np.ndarray) -> Tensor:
+        """Lower Σ d_i ‖x_i‖² + Σ w_ij x_i·x_j over rows of one vector in the unit ball, and return each ‖Σ_j w_ij x_j‖.
+
+        The diagonal d and the result are shares of the degrees.
+        """
+
+    @abc.abstractmethod
+    def value(self, factor: Tensor) -> float:
+        """The relaxed cut, with the rows normalized in float64 so that they are a feasible point."""
+
+
+class ColouredRefiner(Refiner):
+    """Compiled sweeps for a graph whose nodes are numbered colour by colour. Rows of one colour are independent."""
+
+    def __init__(self, pattern: Pattern, values: Tensor, degrees: Tensor, colours: list[range]) -> None:
+        super().__init__(pattern, values, degrees)
+        self._colours = colours
+        self._plans: dict[int, np.ndarray] = {}
 
     @cached_property
     def _csr(self) -> tuple[np.ndarray, np.ndarray]:
@@ -94,64 +113,27 @@ class Refiner:
             self._plans[vectors] = phases.chunks(self._colours, self._csr[0], vectors)
         return self._plans[vectors]
 
-    def _by_colour(self, dtype: torch.dtype) -> list[tuple[range, Tensor]]:
-        if dtype not in self._matrices:
-            pattern, self._matrices[dtype] = self._pattern, []
-            ends = pattern.offsets[[0, *(colour.stop for colour in self._colours)]].tolist()
-            for colour, part in zip(self._colours, itertools.starmap(slice, itertools.pairwise(ends)), strict=True):
-                own = Pattern(pattern.rows[part] - colour.start, pattern.columns[part], (len(colour), pattern.shape[1]))
-                self._matrices[dtype].append(own.csr(self._shares(dtype)[part]))
-        return list(zip(self._colours, self._matrices[dtype], strict=True))
-
     def sweep(self, factor: Tensor, omegas: np.ndarray) -> Tensor:
-        """One sweep in place for each ω in [0, 2). If the last is 0, it returns λ_i = Σ_j w_ij v_i·v_j."""
-        overlaps = factor.new_empty(len(factor))
-        if kernels.has_cpu_kernel(factor):
-            from ...kernels import phases
-            from .compiled_sweeps import BATCH, sweep
+        from ...kernels import phases
+        from .compiled_sweeps import BATCH, sweep
 
-            plan, rows, values = self._plan(factor), factor.numpy(), self._shares(factor.dtype).numpy()
-            scratch = new_factor(len(plan), BATCH * (factor.shape[1] + 4), factor).zero_().numpy()  # no line is shared
-            arrays = values, self._stops, rows, omegas.astype(rows.dtype), scratch, overlaps.numpy()
-            phases.run(sweep, plan, *self._csr, *arrays)
-            return overlaps * self._degrees
-        for omega in omegas.tolist():
-            for colour, matrix in self._by_colour(factor.dtype):
-                own, pull = factor[colour.start : colour.stop], matrix @ factor
-                if not omega:
-                    overlaps[colour.start : colour.stop] = torch.linalg.vecdot(own, pull)
-                    continue
-                length = torch.linalg.vector_norm(pull, dim=1, keepdim=True)
-                moved = torch.where(length > 1e-15, torch.lerp(own, -pull / length, omega), own)
-                torch.div(moved, torch.linalg.vector_norm(moved, dim=1, keepdim=True), out=own)
+        overlaps = factor.new_empty(len(factor))
+        plan, rows, values = self._plan(factor), factor.numpy(), self._shares(factor.dtype).numpy()
+        scratch = new_factor(len(plan), BATCH * (factor.shape[1] + 4), factor).zero_().numpy()  # no line is shared
+        arrays = values, self._stops, rows, omegas.astype(rows.dtype), scratch, overlaps.numpy()
+        phases.run(sweep, plan, *self._csr, *arrays)
         return overlaps * self._degrees
 
     def settle(self, block: Tensor, diagonal: Tensor, omegas: np.ndarray) -> Tensor:
-        """Lower Σ d_i ‖x_i‖² + Σ w_ij x_i·x_j over rows of one vector in the unit ball, and return each ‖Σ_j w_ij x_j‖.
+        from ...kernels import phases
+        from .compiled_sweeps import settle
 
-        The diagonal d and the result are shares of the degrees.
-        """
-        lengths, diagonal = block.new_zeros(len(block)), diagonal.to(block.dtype)
-        if kernels.has_cpu_kernel(block):
-            from ...kernels import phases
-            from .compiled_sweeps import settle
-
-            rows, values = block.numpy(), self._shares(block.dtype).numpy()
-            arrays = values, rows, omegas.astype(rows.dtype), diagonal.numpy(), lengths.numpy()
-            phases.run(settle, self._plan(block), *self._csr, *arrays)
-            return lengths
-        for omega in omegas.tolist():
-            for colour, matrix in self._by_colour(block.dtype):
-                part, pull = slice(colour.start, colour.stop), matrix @ block
-                lengths[part], moved = pull.norm(dim=1), torch.lerp(block[part], -pull / diagonal[part, None], omega)
-                torch.div(moved, moved.norm(dim=1, keepdim=True).clamp(min=1), out=block[part])
+        lengths, rows, values = block.new_zeros(len(block)), block.numpy(), self._shares(block.dtype).numpy()
+        arrays = values, rows, omegas.astype(rows.dtype), diagonal.to(block.dtype).numpy(), lengths.numpy()
+        phases.run(settle, self._plan(block), *self._csr, *arrays)
         return lengths
 
     def value(self, factor: Tensor) -> float:
-        """The relaxed cut, with the rows normalized in float64 so that they are a feasible point."""
-        if not kernels.has_cpu_kernel(factor):
-            vectors = unit_rows(factor, torch.float64)
-            return float(self._weights.sum() - (self._pattern.csr(self._weights) @ vectors).mul_(vectors).sum()) / 4
         from .compiled_sweeps import value
 
         lengths = [torch.linalg.vector_norm(part, dim=1, dtype=torch.float64) for part in factor.split(2**16)]
