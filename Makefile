@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := .venv/lowest/bin
 READY := .venv/.ready
 TOOLS := .venv/.tools
 
@@ -11,10 +12,11 @@ run: $(READY)
 test: $(TOOLS)
 	$(BIN)/python -m pytest -q -n 2
 
-# The oldest CVXPY that setup.cfg allows. Its dependencies are those of the newest.
-oldest: $(TOOLS)
-	test -d .venv/oldest || $(BIN)/python -m pip install -q --no-deps --target .venv/oldest cvxpy==1.6.0
-	PYTHONPATH=.venv/oldest $(BIN)/python -m pytest -q -n 2 tests/conic
+# The lowest versions that setup.cfg allows, in an environment of their own. That torch is a download of some GB.
+oldest:
+	test -x $(OLDEST)/python || $(PYTHON) -m venv .venv/lowest
+	$(OLDEST)/python -m pip install -q -c constraints-oldest.txt -e ".[test]"
+	$(OLDEST)/python -m pytest -q -n 2
 
 lint: $(TOOLS)
 	$(BIN)/ruff check .
@@ -22,10 +24,10 @@ lint: $(TOOLS)
 	$(BIN)/mypy
 
 gpu: $(TOOLS)
-	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"
+	$(BIN)/python -c "import sys; from torchsdp.runtime.devices import why_no_cuda; sys.exit(why_no_cuda())"
 	$(BIN)/python -m pytest -q -m cuda
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[bench]"
-	for name in kernel maxcut layer transport sync; do $(BIN)/python scripts/bench/$$name.py --device cuda || exit; done
+	for name in kernel maxcut layer transport sync sdp sparse modelling; do $(BIN)/python scripts/bench/$$name.py --device cuda || exit; done
 
 $(READY): setup.cfg constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

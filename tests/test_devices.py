@@ -93,7 +93,10 @@ def general(to):
             trace_bound=100,
         ),
     )
-    values = [ts.solve(problem) for problem in problems]
+    values = [ts.solve(problem) for problem in problems] + [ts.solve(problems[0], method="interior")]
+    values += [ts.solve(problems[1], method=method) for method in ("maxcut", "interior")]
+    rough = ts.solve(problems[0], method="entropic", tol=0.05)
+    assert rough.dual.device == graph.device and rough.bound == pytest.approx(values[0].bound, rel=0.1)
     return *(result.dual.new_tensor(result.objective) for result in values), *trained(
         ts.min_bisection(graph), ts.Sampled(9)
     )
@@ -152,6 +155,14 @@ def test_cuda_agrees_with_the_cpu(family):
     assert_same(family(torch.Tensor.cuda), family(torch.Tensor.cpu), "cuda")
 
 
+HAS_NEW_SWITCH = hasattr(torch.backends.cuda.matmul, "fp32_precision")
+
+
+def allows_tf32():
+    matmul = torch.backends.cuda.matmul
+    return matmul.fp32_precision == "tf32" if HAS_NEW_SWITCH else matmul.allow_tf32
+
+
 class ShortProducts(TorchDispatchMode):
     """Notes each dense product that has, or on a GPU would have, less than float32's precision."""
 
@@ -161,7 +172,7 @@ class ShortProducts(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         if operator.overloadpacket.__name__.rstrip("_") in ("mm", "bmm", "addmm", "baddbmm"):
-            is_allowed = torch.backends.cuda.matmul.fp32_precision == "tf32"
+            is_allowed = allows_tf32()
             if args[1].dtype == torch.bfloat16 or (args[1].dtype == torch.float32 and is_allowed):
                 self.found |= {frame.name for frame in traceback.extract_stack() if "torchsdp" in frame.filename}
         return operator(*args, **kwargs or {})
@@ -183,7 +194,7 @@ def in_single_precision(to):
 
 
 @pytest.mark.parametrize("family", [*FAMILIES, in_single_precision])
-@pytest.mark.parametrize("switch", ["old", "new"])
+@pytest.mark.parametrize("switch", ["old", "new"] if HAS_NEW_SWITCH else ["old"])
 def test_autocast_and_tf32_change_nothing(family, switch):
     expected, matmul = family(torch.Tensor.float), torch.backends.cuda.matmul
     try:
@@ -193,7 +204,7 @@ def test_autocast_and_tf32_change_nothing(family, switch):
             matmul.fp32_precision = "tf32"
         with torch.autocast("cpu", torch.bfloat16), ShortProducts() as products:
             actual = family(torch.Tensor.float)
-        assert matmul.fp32_precision == "tf32" and (switch == "new" or torch.get_float32_matmul_precision() == "high")
+        assert allows_tf32() and (switch == "new" or torch.get_float32_matmul_precision() == "high")
     finally:
         torch.set_float32_matmul_precision("highest")
     assert not products.found

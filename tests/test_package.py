@@ -173,3 +173,22 @@ def test_a_warning_points_at_the_caller(stop_short):
     with pytest.warns(ts.ConvergenceWarning) as caught:
         stop_short()
     assert {each.filename for each in caught if each.category is ts.ConvergenceWarning} == {__file__}
+
+
+@pytest.mark.skipif(shutil.which("git") is None, reason="git is not installed")
+def test_a_git_install_runs_the_main_job_outside_the_checkout(tmp_path):
+    listed = subprocess.run(["git", "ls-files", "-co", "--exclude-standard"], cwd=ROOT, capture_output=True, text=True)
+    if listed.returncode:
+        pytest.skip("this is no git checkout")
+    for name in filter(lambda name: (ROOT / name).exists(), listed.stdout.splitlines()):
+        (tmp_path / "clone" / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / name, tmp_path / "clone" / name)
+    for command in (["init"], ["add", "."], ["-c", "user.name=test", "-c", "user.email=", "commit", "-m", "all"]):
+        subprocess.run(["git", *command], cwd=tmp_path / "clone", check=True, capture_output=True)
+    options = "--quiet", "--no-deps", "--no-build-isolation", "--target", tmp_path / "site"
+    run_python("-m", "pip", "install", *options, f"git+{(tmp_path / 'clone').as_uri()}", cwd=tmp_path)
+    code = "import torchsdp as ts; assert 'site' in ts.__file__;"
+    code += "print(ts.Trainer(beta=10, max_steps=20).fit(ts.MaxCut(ts.erdos_renyi(100, 0.1))).rounded.best_cut().cut)"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0 and float(result.stdout) > ts.erdos_renyi(100, 0.1).num_edges / 2, result.stderr

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .graphs.edges import Graph
-from .io.files import PathLike, write_atomically
+from .io.files import PathLike
+from .io.writing import write_atomically
 from .transport.clouds import TiledPlan
 
 _BLUE, _ORANGE, _GREY = "#1f77b4", "#ff7f0e", "#999999"

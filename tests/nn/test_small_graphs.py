@@ -7,7 +7,6 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsdp as ts
 from tests.helpers import random_adjacency
@@ -95,25 +94,6 @@ def test_the_twins_agree_on_graphs_of_mixed_sizes_in_any_order(beta, request, th
     assert_close(step(layer, *inputs), expected, atol=1e-8, rtol=1e-8)
 
 
-class Counter(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        self.count += 1
-        return operator(*args, **kwargs or {})
-
-
-def test_a_device_takes_few_calls_however_many_sizes_there_are(device_forms):
-    from torchsdp.nn import maxcut_task
-
-    edges, weights, batch = mixed_batch(list(range(10, 42)))
-    call = weights, edges, batch, None, None, False, None, 4.0, 1e-7, 1000, 0, maxcut_task.BY_SIZE, None, None, False
-    with Counter() as counter:  # inside the operator, which a mode would count as one call
-        value, correlation, _, dual = maxcut_task.solve(*call, None)
-        maxcut_task.pullback([0], *call, dual, value, correlation, None)
-    assert 100 < counter.count < 2500
-
-
 def test_stopping_short_warns_and_huge_weights_are_refused(twin):
     A = weighted(SHAPES["random"], 0)
     with pytest.warns(ts.ConvergenceWarning, match="max_steps"):
@@ -122,3 +102,12 @@ def test_stopping_short_warns_and_huge_weights_are_refused(twin):
         ts.nn.MaxCutLayer(4, tol=1e-30)(A)
     with pytest.raises(ValueError, match="rescale"):
         ts.nn.MaxCutLayer(4)(1e200 * A)
+
+
+def test_an_edge_index_that_knows_its_size_keeps_its_last_nodes():
+    from torch_geometric import EdgeIndex
+
+    layer, edges = ts.nn.MaxCutLayer(2), [[0, 1, 2], [1, 2, 0]]
+    assert_close(layer(EdgeIndex(edges, sparse_size=(5, 5))), layer(torch.tensor(edges), num_nodes=5))
+    with pytest.raises(ValueError, match="two sets of nodes"):
+        layer(EdgeIndex(edges, sparse_size=(3, 4)))

@@ -155,3 +155,9 @@ def test_converged_means_a_small_feasibility_error_on_the_sampled_path_too(keypo
     result = ts.synchronize(matches, sizes, probes=probes)
     assert result.status == status and result.converged == (result.feasibility <= 0.05)
     assert same_partition(result.labels, truth)
+
+
+@pytest.mark.parametrize("entry", [np.array([[0, 1, 2], [1, 2, 0]]), ([0, 1], [2, 0])])
+def test_two_rows_that_could_be_rows_and_columns_warn(entry):
+    with pytest.warns(UserWarning, match="one to a row"):
+        assert len(ts.synchronize({(0, 1): entry}, [3, 3]).confidence[0, 1]) == 2

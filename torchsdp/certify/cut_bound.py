@@ -5,15 +5,15 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .. import kernels
 from ..kernels import Pattern
 from ..linalg import certificate
-from ..linalg.blocks import Blocks, component_labels
+from ..linalg.blocks import Blocks
 from ..linalg.certificate import EPSILON, FAILURE_PROBABILITY, MOST_STEPS, SMALL_BLOCK, Certifier, KrylovProofs
+from ..linalg.components import component_labels
 from ..linalg.krylov_proof import KrylovProof
 from ..linalg.operators import SparseOperator
 from ..linalg.sparse_cholesky import DENSE_WORK, Factored, SparseCholesky
@@ -26,6 +26,7 @@ _SETTLING = 0.7  # of a proof's steps, after which its estimate seldom moves
 _WIDENING = 1.25  # of the shift, each time that a last factorization fails
 _ORDERING, MOST_ORDERED = 0.08, 24_000  # vector operations for each pair of nodes, and the nodes that this holds for
 _WORTH_ORDERING = 0.5  # of a Krylov proof's cost, for the chance that factoring proves cheaper
+_WHOLE_ON_DEVICE = 1024  # rows up to which one factorization costs less than a launch for each size of component
 
 
 class CutBound(NamedTuple):
@@ -85,24 +86,22 @@ class DualBound:
         return (bound - self._value(dual, 0.0, 0.0)) * 4 / self.total_degree
 
     @cached_property
-    def _labels(self) -> np.ndarray:
+    def _labels(self) -> Tensor:
         return component_labels(self._pattern)
 
     @cached_property
     def _component_sizes(self) -> tuple[int, int]:
         """Σ size³ and Σ size²."""
-        sizes = (
-            np.bincount(self._labels).astype(float)
-            if self.size**3 > certificate.CHEAP_FACTORIZATION
-            else np.array([float(self.size)])
-        )
+        if self.size**3 <= certificate.CHEAP_FACTORIZATION:
+            return self.size**3, self.size**2
+        sizes = torch.bincount(self._labels).double()
         return int((sizes**3).sum()), int((sizes**2).sum())
 
     @cached_property
     def _blocks(self) -> Blocks:
-        if self.size <= SMALL_BLOCK:
+        if self.size <= (SMALL_BLOCK if kernels.has_cpu_kernel(self._values) else _WHOLE_ON_DEVICE):
             return Blocks.single(self.size, self._values.device)
-        return Blocks(torch.from_numpy(self._labels).to(self._values.device, torch.long))
+        return Blocks(self._labels)
 
     @cached_property
     def _sparse(self) -> _Factoring:

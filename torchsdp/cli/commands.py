@@ -7,9 +7,10 @@ import torch
 
 from .. import plot
 from ..general.solve import solve
-from ..io.files import blamed_on, suffix, write_atomically
+from ..io.files import blamed_on, suffix
 from ..io.results import save_result
 from ..io.sdpa import read_sdpa
+from ..io.writing import write_atomically
 from ..runtime.status import Status
 from .graph_commands import bisection, maxcut, maxkcut
 from .output import fields_of, kind_of_proof, write_csv

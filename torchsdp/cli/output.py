@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ..io.files import write_atomically
+from ..io.writing import write_atomically
 
 _MOST_MATRIX_ENTRIES = 100_000  # a larger matrix is null in JSON; --out keeps it whole
 _DATE_OR_TRUTH = re.compile(

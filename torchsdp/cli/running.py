@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,6 +16,10 @@ from ..runtime import clock
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 _RANK_TIMEOUT = timedelta(minutes=10)  # for a rank that hangs; one that dies is noticed at once
+_OUT_OF_MEMORY = re.compile(  # torch, the CUDA libraries and the loader each have their own words
+    r"out of memory|(can't|cannot) allocate|not enough memory|bad_alloc|_ALLOC_FAILED|failed to map segment",
+    re.IGNORECASE,
+)
 
 
 class Parser(argparse.ArgumentParser):
@@ -24,7 +29,9 @@ class Parser(argparse.ArgumentParser):
 
 def add_common_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
-    parser.add_argument("--device", default="cpu", help="cpu or cuda; without a GPU, cuda falls back to the CPU")
+    parser.add_argument(
+        "--device", default="cpu", help="cpu or cuda; where a GPU cannot be used, one line says why and the CPU runs"
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--plot", metavar="FILE", help="draw the result (.png, .pdf or .svg)")
 
@@ -58,15 +65,29 @@ def guarded(main: Callable[[], int | None], program: str | None = None, *, annou
         except BrokenPipeError:  # the reader, `head` perhaps, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 0
-        except (ValueError, OSError, MemoryError) as error:
-            cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
-            print(f"{program}: error: {' '.join(str(cause).split()) or 'out of memory'}", file=sys.stderr)
+        except Exception as error:
+            if (cause := _cause(error)) is None:
+                raise
+            print(f"{program}: error: {' '.join(cause.split())}", file=sys.stderr)
             return BAD_INPUT
         except KeyboardInterrupt:
             note(f"{program}: interrupted")
             return INTERRUPTED
         finally:
             clock.on_compiling.clear()
+
+
+def _cause(error: Exception) -> str | None:
+    """None for a fault of ours, which keeps its traceback."""
+    if isinstance(error, ValueError | OSError):
+        return f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
+    if not isinstance(error, MemoryError) and not _OUT_OF_MEMORY.search(str(error)):
+        return None
+    amount = re.search(r"allocate ([\d.]+ \w+)", str(error))
+    place, advice = (
+        ("GPU memory", "; try --device cpu") if re.search("CUDA|CU\\w+_STATUS", str(error)) else ("memory", "")
+    )
+    return f"out of {place}" + (f", asking for {amount[1]}" if amount else "") + advice
 
 
 def check_outputs(*outputs: str | None, plot: str | None = None, inputs: tuple[str | None, ...] = ()) -> None:
@@ -84,12 +105,11 @@ def check_outputs(*outputs: str | None, plot: str | None = None, inputs: tuple[s
 
 
 def pick_device(name: str) -> Any:
-    import torch
-
     from ..runtime.checks import resolve_device
+    from ..runtime.devices import why_no_cuda
 
-    if name.startswith("cuda") and not torch.cuda.is_available():
-        note("no GPU was found; running on the CPU")
+    if name.startswith("cuda") and (cause := why_no_cuda()):
+        note(f"{cause}; running on the CPU")
         name = "cpu"
     return resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
 

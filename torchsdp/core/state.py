@@ -69,7 +69,7 @@ class TrainerState:
     step: int
     beta: float
     dual: Tensor = field(repr=False)
-    fingerprint: Callable[[], str] = field(repr=False)  # of the problem; hashing waits until it is needed
+    fingerprint: Callable[[], str] = field(repr=False)  # of the problem
     settings: tuple[Setting, ...] = field(repr=False)
     history: History = field(default_factory=History)
     stage: Stage = field(default_factory=Stage, repr=False)
@@ -146,3 +146,14 @@ class Fit(Generic[StateT, RoundedT]):
     @full_precision()
     def rounded(self) -> RoundedT:
         return self.problem.round(self.gibbs)  # type: ignore[return-value]  # None only where RoundedT is
+
+
+class Fingerprint:
+    """A problem's digest, taken once in a run and only if it is needed, since that copies the problem to the host."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._digest = problem, ""
+
+    def __call__(self) -> str:
+        self._digest = self._digest or self._problem.fingerprint()
+        return self._digest

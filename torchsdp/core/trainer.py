@@ -23,7 +23,7 @@ from .problem import Problem, RoundedT, StateT
 from .rules.base import PaperStep, Rule
 from .sampled import Sampled
 from .schedule import Annealing
-from .state import Callback, Fit, Setting, Stage, StepReport, TrainerState, copied_to, settings_of
+from .state import Callback, Fingerprint, Fit, Setting, Stage, StepReport, TrainerState, copied_to, settings_of
 
 # The paper's step settles at about 1.2 times the noise of one estimate, and scaling at √2 times.
 _NOISE_MARGIN, _NOISY_STEPS = 1.6, 20
@@ -141,12 +141,13 @@ class _Run:
         else:
             dual = problem.project(problem.as_dual(init.dual if isinstance(init, Fit | TrainerState) else init))
         beta = min(trainer.schedule.start, trainer.beta) if trainer.schedule else trainer.beta
-        return TrainerState(0, float(beta), dual.detach().clone(), problem.fingerprint, self._settings())
+        return TrainerState(0, float(beta), dual.detach().clone(), Fingerprint(problem), self._settings())
 
     def _resumed_state(self, saved: TrainerState, init: Start) -> TrainerState:
         if init is not None or not isinstance(saved, TrainerState):
             raise ValueError("resume takes fit.state or load_checkpoint(path), and cannot be combined with init")
-        if saved.fingerprint() != self.problem.fingerprint() or saved.dual.shape != self.problem.target.shape:
+        fingerprint = Fingerprint(self.problem)
+        if saved.fingerprint() != fingerprint() or saved.dual.shape != self.problem.target.shape:
             raise ValueError("this checkpoint was written for another problem")
         settings = dict(self._settings())
         for name, value in saved.settings:
@@ -155,7 +156,7 @@ class _Run:
                     f"this checkpoint was written with {name}={value}, not {settings.get(name)}; "
                     "pass it as init= to start a new run from its dual"
                 )
-        return copied_to(dataclasses.replace(saved, fingerprint=self.problem.fingerprint), self.problem.target.device)
+        return copied_to(dataclasses.replace(saved, fingerprint=fingerprint), self.problem.target.device)
 
     def finish(self, budget: Budget) -> Fit:
         state, trainer = self.state, self.trainer

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..runtime import checks
 from ..runtime.status import warn
 from ..runtime.types import ArrayLike, MatrixLike
@@ -174,7 +175,7 @@ def _flag_rows_of_edges(given: Any, tensor: Tensor) -> None:
         warn(f"{given} is read as an edge_index, with an edge in each column; {_FOR_ROWS}")
 
 
-def _declared_nodes(index: Any, num_nodes: int | None) -> int | None:
+def declared_nodes(index: Any, num_nodes: int | None) -> int | None:
     """An `EdgeIndex` may know how many nodes there are."""
     sizes = {size for size in index.sparse_size() if size is not None} if _is_pyg_index(index) else set()
     if len(sizes) > 1:
@@ -197,7 +198,7 @@ def as_edge_list(graph: Any, edge_weight: Any = None, num_nodes: int | None = No
         return graph
     if is_edge_pair(graph) or _is_pyg_index(graph):
         index, weight = graph if isinstance(graph, tuple) else (graph, edge_weight)
-        num_nodes = _declared_nodes(index, num_nodes)
+        num_nodes = declared_nodes(index, num_nodes)
         return EdgeList.checked(index.as_tensor() if _is_pyg_index(index) else index, weight, num_nodes)
     if is_pyg_data(graph):
         edges, edge_weight = _from_pyg(graph, edge_weight), None
@@ -257,12 +258,17 @@ def as_graph(
 
 
 def _obeys_edge_rule(adjacency: Tensor) -> bool:
-    """Anyone can build a `Graph` and bounds rest on its symmetry, so it is checked, in linear time."""
+    """Anyone can build a `Graph` and bounds rest on its symmetry, so it is checked, where it lies."""
     from scipy.sparse import coo_array
 
     if not (adjacency.is_sparse and adjacency.is_coalesced() and adjacency.dtype in (torch.float32, torch.float64)):
         return False
-    (rows, columns), values = adjacency.indices().cpu().numpy(), adjacency.values().detach().cpu().numpy()
+    if not kernels.has_cpu_kernel(adjacency):
+        index, weights = adjacency.indices(), adjacency.values().detach()
+        order = index[1].argsort(stable=True)
+        is_sound = (index[:, order].flip(0) == index).all(0) & (weights[order] == weights) & (weights != 0)
+        return adjacency.shape[0] == adjacency.shape[1] and bool((is_sound & (index[0] != index[1])).all())
+    (rows, columns), values = adjacency.indices().numpy(), adjacency.values().detach().numpy()
     mirror = coo_array((values, (columns, rows)), shape=adjacency.shape).tocsr()
     is_symmetric = np.array_equal(mirror.indices, columns) and np.array_equal(mirror.data, values)
     return is_symmetric and adjacency.shape[0] == adjacency.shape[1] and bool((rows != columns).all() and values.all())

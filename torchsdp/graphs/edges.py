@@ -94,7 +94,7 @@ class EdgeList:
         index = checks.indices("edge_index", index, num_nodes)
         if weight is None:
             weight = torch.ones(index.shape[1], device=index.device)
-        elif isinstance(weight, Tensor) and weight.device != index.device:
+        elif isinstance(weight, Tensor) and (weight := checks.as_tensor("edge_weight", weight)).device != index.device:
             raise ValueError(f"edge_index is on {index.device} but edge_weight is on {weight.device}")
         weight = checks.as_float("edge_weight", weight, device=index.device)
         if weight.shape not in ((index.shape[1],), (index.shape[1], 1)):

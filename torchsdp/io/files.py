@@ -1,4 +1,4 @@
-"""The one place where files are opened, decompressed, decoded and replaced."""
+"""The one place where files are opened, decompressed and decoded."""
 
 import bz2
 import codecs
@@ -8,7 +8,6 @@ import io
 import lzma
 import os
 import re
-import secrets
 import unicodedata
 import zlib
 from collections.abc import Callable, Iterator
@@ -143,24 +142,3 @@ def decode(path: PathLike, data: bytes, encoding: str | None = None) -> str:
 
 def read_text(path: PathLike, encoding: str | None = None) -> str:
     return decode(path, read_bytes(path), encoding)
-
-
-def write_atomically(path: PathLike, data: bytes) -> None:
-    """Whatever happens, `path` holds either its earlier content or all of `data`."""
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():  # a device or a pipe cannot be replaced
-        Path(path).write_bytes(data)
-        return
-    temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with temporary.open("xb") as stream:
-            stream.write(gzip.compress(data) if target.suffix.lower() == ".gz" else data)
-            stream.flush()
-            os.fsync(stream.fileno())
-        if target.exists():
-            temporary.chmod(target.stat().st_mode)
-        temporary.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
-    finally:
-        temporary.unlink(missing_ok=True)

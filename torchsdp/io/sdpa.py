@@ -19,7 +19,8 @@ from ..program.precision import relative_errors
 from ..program.terms import expand
 from ..runtime import checks
 from ..runtime.memory import require_memory
-from .files import FileError, PathLike, blamed_on, read_text, write_atomically
+from .files import FileError, PathLike, blamed_on, read_text
+from .writing import write_atomically
 
 _PUNCTUATION = str.maketrans(",(){}", "     ")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?(?![\d.])")

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..runtime import checks
-from .files import FileError, PathLike, read_bytes, write_atomically
+from .files import FileError, PathLike, read_bytes
+from .writing import write_atomically
 
 VERSION = 2  # 2 added fields to two results, complex numbers, and more kinds of result
 

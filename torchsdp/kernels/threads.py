@@ -2,8 +2,9 @@
 
 import ctypes
 import functools
+import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import torch
@@ -28,6 +29,23 @@ def _openmp_entry() -> Any:
     return entry
 
 
+@functools.cache
+def _helpers(count: int, process: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads, and gets its own."""
+    return ThreadPoolExecutor(count, "torchsdp")
+
+
+def _on_all_threads(worker: Any, argument: Any) -> None:
+    """The worker must claim its shares itself, so that any number of callers finishes them."""
+    count = torch.get_num_threads()
+    if (entry := _openmp_entry()) is not None:
+        entry(worker, argument, count, 0)
+        return
+    calls = [_helpers(count - 1, os.getpid()).submit(worker, argument) for _ in range(count - 1)]
+    worker(argument)
+    wait([call for call in calls if not call.cancel()])
+
+
 def split(count: int, work: float) -> list[range]:
     """`range(count)` in near-equal runs, one per thread worth using on `work` vector operations."""
     parts = max(1, min(torch.get_num_threads(), count)) if work >= _SMALLEST_SHARED_WORK else 1
@@ -37,22 +55,16 @@ def split(count: int, work: float) -> list[range]:
 def run_native(task: Any, arguments: list[int], shares: int) -> None:
     """Run a `native_task` on the table [0, *arguments]. No thread needs the GIL, so it starts in microseconds."""
     table = (ctypes.c_int64 * (1 + len(arguments)))(0, *arguments)
-    entry, worker = _openmp_entry(), _Worker(task.address)
-    if entry is None or shares == 1:
-        worker(table)
+    if shares == 1:
+        _Worker(task.address)(table)
     else:
-        entry(worker, table, torch.get_num_threads(), 0)
+        _on_all_threads(_Worker(task.address), table)
 
 
 def run_parallel(task: Callable[[range], Any], shares: list[range]) -> list[Any]:
     """`[task(share) for share in shares]`, concurrently. The task must release the GIL to gain anything."""
     if len(shares) == 1:
         return [task(shares[0])]
-    entry = _openmp_entry()
-    if entry is None:
-        with ThreadPoolExecutor(len(shares)) as pool:
-            return list(pool.map(task, shares))
-
     waiting = iter(range(len(shares)))
     results: list[Any] = [None] * len(shares)
     errors: list[BaseException] = []
@@ -64,7 +76,7 @@ def run_parallel(task: Callable[[range], Any], shares: list[range]) -> list[Any]
         except BaseException as error:  # ctypes would print it and go on
             errors.append(error)
 
-    entry(_Worker(work), None, torch.get_num_threads(), 0)
+    _on_all_threads(_Worker(work), None)
     if errors:
         raise errors[0]
     return results

@@ -4,15 +4,16 @@ import itertools
 from collections.abc import Callable, Iterable
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..kernels import Pattern
 from ..kernels.threads import run_parallel, split
 from ..runtime.arithmetic import full_precision
+from .components import component_labels
 
 _LARGEST_SERIAL_EIGH = 300  # rows; beyond, LAPACK keeps the threads busy itself
+_MOST_MATRICES = 2**14  # in one call; cuSOLVER fails beyond about 31,000 (PyTorch issue 166004)
 
 
 def eigh(batch: Tensor) -> tuple[Tensor, Tensor]:
@@ -21,12 +22,20 @@ def eigh(batch: Tensor) -> tuple[Tensor, Tensor]:
     if size == 1:
         return batch[:, 0], torch.ones_like(batch)
     shares = split(count, count * size**3) if batch.is_cpu and size <= _LARGEST_SERIAL_EIGH else [range(count)]
-    parts = run_parallel(lambda share: torch.linalg.eigh(batch[share.start : share.stop]), shares)
-    return (
-        parts[0]
-        if len(parts) == 1
-        else (torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts]))
-    )
+
+    def solve(share: range) -> list[tuple[Tensor, Tensor]]:
+        return [torch.linalg.eigh(chunk) for chunk in batch[share.start : share.stop].split(_MOST_MATRICES)]
+
+    values, vectors = zip(*itertools.chain(*run_parallel(solve, shares)), strict=True)
+    return (values[0], vectors[0]) if len(values) == 1 else (torch.cat(values), torch.cat(vectors))
+
+
+def eigenvalues(batch: Tensor) -> Tensor:
+    """Of (..., size, size) symmetric matrices, in rising order."""
+    if batch.shape[-1] == 1:
+        return batch[..., 0]
+    parts = [torch.linalg.eigvalsh(chunk) for chunk in batch.flatten(0, -3).split(_MOST_MATRICES)]
+    return (parts[0] if len(parts) == 1 else torch.cat(parts)).view(batch.shape[:-1])
 
 
 class Blocks:
@@ -62,7 +71,7 @@ class Blocks:
     @classmethod
     def components(cls, pattern: Pattern) -> "Blocks":
         """The connected components of a symmetric pattern."""
-        return cls(torch.from_numpy(component_labels(pattern)).to(pattern.rows.device, torch.long))
+        return cls(component_labels(pattern))
 
     @property
     def size(self) -> int:
@@ -101,7 +110,7 @@ class Blocks:
         return like.new_zeros(self.length).index_fill_(0, self.diagonal_position, 1)
 
     def eigenvalues(self, flat: Tensor) -> Tensor:
-        return self.join(batch if batch.shape[-1] == 1 else torch.linalg.eigvalsh(batch) for batch in self.split(flat))
+        return self.join(map(eigenvalues, self.split(flat)))
 
     @full_precision()
     def map_spectrum(self, flat: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
@@ -123,12 +132,3 @@ class Blocks:
         if self.largest == self.size:
             return flat.view(self.size, self.size)
         return flat.new_zeros(self.size, self.size).index_put(self.coordinates(), flat)
-
-
-def component_labels(pattern: Pattern) -> np.ndarray:
-    from scipy.sparse import csgraph, csr_array
-
-    offsets, columns = (part.cpu().numpy() for part in pattern.compressed)
-    graph = csr_array((np.ones(len(columns)), columns, offsets), shape=pattern.shape)
-    # On a symmetric pattern the strong components are the components, and need no transpose.
-    return csgraph.connected_components(graph, connection="strong")[1]

@@ -110,7 +110,7 @@ def scaled_expm_action(
     block = checks.as_float("Z", Z, operator.dtype, None if isinstance(Z, Tensor) else operator.device)
     if block.is_sparse or block.ndim not in (1, 2) or len(block) != operator.size:
         raise ValueError(f"Z must be a dense vector or matrix of {operator.size} rows, not {tuple(block.shape)}")
-    if block.device.type != operator.device.type:
+    if block.device != operator.device:
         raise ValueError(f"H is on {operator.device} but Z is on {block.device}")
     if not math.isfinite(t):
         raise ValueError(f"t must be finite, not {t}")

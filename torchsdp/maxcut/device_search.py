@@ -15,6 +15,7 @@ from ..kernels import Pattern
 from ..kernels.device import with_best_backend
 from ..kernels.factor import product, spectral_radius
 from ..kernels.portable import Backend
+from ..linalg.components import lowest_reached
 from ..runtime import clock
 from ..runtime.budget import Budget
 from ..runtime.memory import total_memory
@@ -79,18 +80,14 @@ def _bifurcate(
     return best > 0
 
 
-def _over_neighbours(pattern: Pattern, own: Tensor, theirs: Tensor, reduce: str) -> Tensor:
-    return own.scatter_reduce(0, pattern.rows[:, None].expand_as(theirs), theirs, reduce)
-
-
 def _descend(pattern: Pattern, values: Tensor, signs: Tensor, budget: Budget) -> Tensor:
     """Flip, round after round, each node that gains more than all of its neighbours."""
     noise = 1e-12 * pattern.row_sums(values.abs())[:, None]
     ties = 1 + 1e-4 * torch.arange(len(signs), device=signs.device, dtype=signs.dtype).sin()[:, None]
-    signs = signs.contiguous()
+    signs, rows = signs.contiguous(), pattern.rows[:, None].expand(-1, signs.shape[1])
     while True:
         gains = product(pattern, values, signs).mul_(signs).sub_(noise).mul_(ties)
-        flips = gains > _over_neighbours(pattern, torch.zeros_like(gains), gains[pattern.columns], "amax")
+        flips = gains > torch.zeros_like(gains).scatter_reduce_(0, rows, gains[pattern.columns], "amax")
         if not flips.any() or budget.expired():
             return signs
         signs = torch.where(flips, -signs, signs)
@@ -98,15 +95,9 @@ def _descend(pattern: Pattern, values: Tensor, signs: Tensor, budget: Budget) ->
 
 def _recombine(pattern: Pattern, values: Tensor, signs: Tensor, others: Tensor) -> Tensor:
     """Flip each connected cluster in which a column differs from the other, or from its mirror image, if it gains."""
-    nodes = torch.arange(len(signs), device=signs.device)[:, None].expand_as(signs)
     for mirror in (1, -1):
         differs = signs != mirror * others
-        is_inside = differs[pattern.rows] & differs[pattern.columns]
-        roots, earlier = nodes, None
-        while earlier is None or not torch.equal(roots, earlier):  # hooks roots onto lower ones, then skips ahead
-            lowest = _over_neighbours(pattern, roots, roots[pattern.columns].where(is_inside, len(signs)), "amin")
-            earlier, roots = roots, lowest.scatter_reduce(0, roots, lowest, "amin")
-            roots = roots.gather(0, roots.gather(0, roots))
+        roots = lowest_reached(pattern, differs[pattern.rows] & differs[pattern.columns])
         gains = product(pattern, values, (signs * ~differs).contiguous()) * signs * differs
         signs = torch.where(torch.zeros_like(gains).scatter_add_(0, roots, gains).gather(0, roots) > 0, -signs, signs)
     return signs

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..kernels import Pattern
 from ..kernels.threads import run_parallel
-from ..linalg.blocks import component_labels
+from ..linalg.components import component_labels
 from ..runtime import clock
 from ..runtime.budget import Budget
 
@@ -37,7 +37,7 @@ def _temperatures(progress: np.ndarray, lowest: float) -> np.ndarray:
 
 def _in_field_units(pattern: Pattern, values: Tensor) -> np.ndarray:
     """The weights over the mean field strength of their component, so that one temperature suits all."""
-    labels = component_labels(pattern)
+    labels = component_labels(pattern).numpy()
     strengths = pattern.row_sums(values.square()).sqrt().numpy()
     typical = np.bincount(labels, strengths) / np.bincount(labels)
     return (values.numpy() / np.maximum(typical, 1e-300)[labels[pattern.rows.numpy()]]).astype(np.float32)

@@ -9,6 +9,7 @@ from ..core.sampled import Sampled
 from ..graphs.convert import GraphLike
 from ..runtime import checks
 from . import maxcut_task, operators
+from .host import on_host_if_needed
 from .layer import SolverLayer, optional_tensor
 from .maxcut_input import graph_tensors
 
@@ -49,6 +50,7 @@ class MaxCutLayer(SolverLayer):
         tensor([0.7500, 0.7500, 0.7500])
     """
 
+    @on_host_if_needed
     def forward(
         self,
         graph: GraphLike,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..graphs.convert import as_edge_list, dense_adjacency, is_edge_pair, is_pyg_data, pyg_weight
+from ..graphs.convert import as_edge_list, declared_nodes, dense_adjacency, is_edge_pair, is_pyg_data, pyg_weight
 from ..runtime import checks
 from . import sparse
 from .layer import optional_tensor
@@ -49,7 +49,8 @@ def graph_tensors(graph: Any, weight: Any, num_nodes: int | None, batch: Any, nu
 def _edges(
     index: Tensor, weight: Any, num_nodes: int | None, batch: Tensor | None, num_graphs: int | None
 ) -> GraphTensors:
-    index = index if type(index) is Tensor or torch.compiler.is_compiling() else index.as_subclass(Tensor)
+    if type(index) is not Tensor and not torch.compiler.is_compiling():
+        index, num_nodes = index.as_subclass(Tensor), declared_nodes(index, num_nodes)
     if weight is None:
         weight = torch.ones(index.shape[1], device=index.device)
     elif not isinstance(weight, Tensor):

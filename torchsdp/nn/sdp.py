@@ -20,6 +20,7 @@ from ..program.constraints import Constraints
 from ..program.cost import Cost
 from ..runtime import checks
 from . import sparse
+from .host import on_host_if_needed
 from .layer import SolverLayer, Task
 from .settings import Settings
 
@@ -137,6 +138,7 @@ class SDPLayer(SolverLayer):
         return self._template(cost, self._constraints[key], b)
 
     @torch.compiler.disable
+    @on_host_if_needed
     def forward(self, C: Tensor, b: Tensor) -> SDPOutput:
         """C is (..., n, n) dense or (n, n) sparse, and b is (..., m). Batch axes broadcast."""
         C = checks.as_floating("C", C)

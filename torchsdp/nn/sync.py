@@ -13,6 +13,7 @@ from ..permsync.matches import Matches, MatchesLike, PerMatch, read_matches, wit
 from ..permsync.strong import StrongSync
 from ..runtime.types import ArrayLike
 from . import sparse
+from .host import on_host_if_needed
 from .layer import SolverLayer, Task, checked_pairs, optional_tensor
 from .settings import DEFAULT_PROBES, Settings
 
@@ -71,6 +72,7 @@ class SyncLayer(SolverLayer):
     """
 
     @torch.compiler.disable
+    @on_host_if_needed
     def forward(self, matches: MatchesLike, sizes: ArrayLike, *, pairs: Tensor | None = None) -> SyncOutput:
         """`matches` and `sizes` are as for `synchronize`. `pairs`, a (2, k) index, asks for other entries."""
         given = read_matches(matches, sizes, every_entry=True)

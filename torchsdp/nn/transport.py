@@ -16,6 +16,7 @@ from ..transport.dense import DenseCost
 from ..transport.instance import Instance, batch_shape, checked_inputs, make_instance, plan_dtype
 from ..transport.problem import SemiDual, log_ratio
 from . import operators, sparse
+from .host import on_host_if_needed
 from .layer import SolverLayer, Task, optional_tensor
 from .settings import Settings
 
@@ -124,6 +125,7 @@ class TransportLayer(SolverLayer):
     ) -> None:
         super().__init__(beta, tol=tol, max_steps=max_steps, warm_start=warm_start)
 
+    @on_host_if_needed
     def forward(self, cost: MatrixLike, mu: Tensor | None = None, nu: Tensor | None = None) -> TransportOutput:
         """`cost` is (..., m, n) dense or (m, n) sparse. Batch axes broadcast, and marginals default to uniform."""
         if isinstance(cost, PointClouds):

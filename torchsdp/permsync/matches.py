@@ -13,6 +13,7 @@ from torch import Tensor
 from ..graphs.edges import EdgeList, check_node_count
 from ..kernels import Pattern
 from ..runtime import checks
+from ..runtime.status import warn
 from ..runtime.types import ArrayLike, MatrixLike
 
 PairMatches: TypeAlias = ArrayLike | tuple[ArrayLike, ArrayLike] | Mapping[str, ArrayLike]
@@ -56,6 +57,14 @@ def _checked_sizes(sizes: Any) -> tuple[int, ...]:
     return tuple(tensor.tolist())
 
 
+def _could_be_rows_and_columns(entry: Any, pairs: Tensor) -> bool:
+    """Two rows of whole numbers, of which the third would be a score, or a tuple of two short lists."""
+    if pairs.shape == (2, 3):
+        return not pairs.is_floating_point() and all(len(set(row)) == 3 for row in pairs.tolist())
+    are_lists = isinstance(entry, tuple) and all(isinstance(part, list) for part in entry)
+    return are_lists and pairs.shape == (2, 2) and not torch.equal(pairs, pairs.T)
+
+
 def _pair_matches(entry: Any) -> tuple[Tensor, Tensor | None]:
     """(k, 2) indices and optional scores, from the forms in which matchers return them."""
     scores = None
@@ -73,6 +82,8 @@ def _pair_matches(entry: Any) -> tuple[Tensor, Tensor | None]:
             entry, scores = entry
     pairs = checks.as_tensor("the indices", entry)
     pairs = pairs.reshape(0, 2) if pairs.numel() == 0 else pairs
+    if scores is None and _could_be_rows_and_columns(entry, pairs):
+        warn(f"{pairs.tolist()} is read as two matches, one to a row; for rows and columns, pass a tuple of two arrays")
     if pairs.ndim == 2 and pairs.shape[1] == 3 and scores is None:
         pairs, scores = pairs[:, :2], pairs[:, 2]
     if pairs.ndim != 2 or pairs.shape[1] != 2:

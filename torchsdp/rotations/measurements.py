@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..graphs.edges import check_node_count
 from ..kernels import Pattern
-from ..linalg.blocks import component_labels
+from ..linalg.components import component_labels
 from ..program.cones import Cones
 from ..program.constraints import Constraints
 from ..program.cost import Cost
@@ -68,8 +68,7 @@ class Measurements:
     def components(self) -> Tensor:
         links = self.edges[:, self.is_link]
         rows, columns = torch.cat([links, links.flip(0)], dim=1)
-        labels = component_labels(Pattern.merge(rows, columns, (self.size, self.size))[0])
-        return torch.from_numpy(labels).to(rows.device, torch.long)
+        return component_labels(Pattern.merge(rows, columns, (self.size, self.size))[0])
 
     def costs(self, rotations: Tensor) -> Tensor:
         """Of each edge."""

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import devices
+from .status import warn
 from .types import Device
 
 
@@ -63,7 +65,11 @@ def resolve_device(device: Device) -> torch.device | None:
     except RuntimeError as error:
         raise ValueError(f"unknown device {device!r}; use 'cpu' or 'cuda'") from error
     if resolved.type == "cuda" and (resolved.index or 0) >= torch.cuda.device_count():
-        raise ValueError(f"device {str(resolved)!r} was asked for, but no such CUDA device is available")
+        cause = devices.why_no_cuda() or f"there are only {torch.cuda.device_count()}"
+        raise ValueError(f"device {str(resolved)!r} was asked for, but no such CUDA device is available: {cause}")
+    if devices.lacks_float64(resolved):
+        warn(devices.NO_FLOAT64)
+        return torch.device("cpu")
     return resolved
 
 
@@ -84,6 +90,9 @@ def as_tensor(name: str, value: Any, device: Device = None) -> Tensor:
             value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{name} must be a numeric tensor or array: {error}") from error
+    if devices.lacks_float64(value.device):
+        warn(devices.NO_FLOAT64)
+        value = value.cpu()
     if value.is_complex():
         raise ValueError(f"{name} must be real, not {value.dtype}")
     if value.layout not in (torch.strided, torch.sparse_coo):

@@ -2,26 +2,47 @@
 
 import contextlib
 import functools
-import os
-from pathlib import Path
+import math
+import re
+import sys
+from pathlib import Path, PurePosixPath
 
+import psutil
 import torch
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def total_memory(device: torch.device | None = None) -> float:
+    """Bytes on `device`, or by default those of the host that this process may use."""
+    if device is not None and device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return min(_host_memory(), _left_by_ulimit())
 
 
 @functools.cache
-def total_memory(device: torch.device | None = None) -> float:
-    """Bytes on `device` (the host by default), or infinity where the system doesn't say."""
-    if device is not None and device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    limits = [float("inf")]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
+def _host_memory() -> float:
+    """A container or a batch system limits the process's control group, or one above it."""
+    limits, groups = [psutil.virtual_memory().total], {PurePosixPath("/")}
+    with contextlib.suppress(OSError):
+        groups |= set(
+            map(PurePosixPath, re.findall(r"^\d+:(?:[^:]*memory[^:]*)?:(/.*)", _OWN_GROUPS.read_text(), re.M))
+        )
+    for group in {each.relative_to("/") for own in groups for each in (own, *own.parents)}:
+        for path in (_GROUPS / group / "memory.max", _GROUPS / "memory" / group / "memory.limit_in_bytes"):
+            with contextlib.suppress(ValueError, OSError):
+                limits.append(int(path.read_text()))
     return min(limits)
+
+
+def _left_by_ulimit() -> float:
+    """`ulimit -v` counts address space, of which the libraries have taken much."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return math.inf if limit == resource.RLIM_INFINITY else max(limit - psutil.Process().memory_info().vms, 1)
 
 
 def require_memory(needed: float, what: str, device: torch.device | None = None, advice: str = "") -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ... import kernels
-from ...linalg.blocks import Blocks
+from ...linalg.blocks import Blocks, eigenvalues, eigh
 
 Factors = list[Tensor]  # for each block size, the pair's Cholesky factors; blocks of one row stand for themselves
 _LARGEST_DIAGONALIZED = 110  # rows; beyond, Lanczos finds the one eigenvalue sooner
@@ -57,7 +57,7 @@ def _lowest(factor: Tensor, change: Tensor) -> Tensor:
     if size == 2:
         first, second, off = scaled[..., 0, 0], scaled[..., 1, 1], scaled[..., 0, 1]
         return (first + second - torch.hypot(first - second, 2 * off)) / 2
-    return torch.linalg.eigvalsh(scaled)[..., 0]
+    return eigenvalues(scaled)[..., 0]
 
 
 def _fill_basis(factors: Tensor, changes: Tensor, basis: Tensor, images: Tensor) -> None:
@@ -83,7 +83,7 @@ def _by_lanczos(factors: Tensor, changes: Tensor, is_compiled: bool) -> Tensor:
         fill_basis(*(each.contiguous().numpy() for each in (factors.mT, changes, basis, images, basis.new_empty(size))))
     else:
         _fill_basis(factors, changes, basis, images)
-    values, vectors = torch.linalg.eigh(basis @ images.mT)
+    values, vectors = eigh(basis @ images.mT)
     ritz, lowest = vectors[:, None, :, 0], values[:, 0]
     residual = torch.linalg.vector_norm(ritz @ images - lowest[:, None, None] * (ritz @ basis), dim=(1, 2))
     return lowest - torch.minimum(residual, residual.square() / (values[:, 1] - lowest).clamp(min=1e-300))

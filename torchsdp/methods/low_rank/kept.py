@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ... import kernels
 from ...kernels import Pattern, factor
-from ...linalg.blocks import component_labels
+from ...linalg.components import component_labels
 from ...program.constraints import Constraints
 
 _LARGEST_FRAME = 32  # rows; a frame's work grows with their square
@@ -167,7 +167,7 @@ def _in_frames(rows: Tensor, columns: Tensor, size: int) -> Tensor:
     if not len(rows):
         return torch.zeros(size, dtype=torch.bool, device=rows.device)
     pattern = Pattern.merge(rows, columns, (size, size))[0]
-    labels = torch.from_numpy(component_labels(pattern)).to(rows.device, torch.long)
+    labels = component_labels(pattern)
     members = torch.bincount(labels)
     given, distinct = (torch.bincount(labels[each], minlength=len(members)) for each in (rows, pattern.rows))
     is_full = (given == distinct) & (given == members * (members - 1))

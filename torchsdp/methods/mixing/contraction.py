@@ -16,8 +16,8 @@ from torch import Tensor
 from ...certify.cut_bound import CutBound
 from ...certify.verdict import Goal, Verdict
 from ...kernels import Pattern
-from ...linalg.blocks import component_labels
 from ...linalg.certificate import EPSILON
+from ...linalg.components import component_labels
 from ...runtime.budget import Budget
 from ...runtime.status import Status
 from .method import Mixing
@@ -31,7 +31,7 @@ class _Contraction:
     def __init__(self, problem: CutProblem, is_tie: Tensor) -> None:
         self.given, (pattern, values) = problem, (problem.pattern, problem.values)
         ties = Pattern(pattern.rows[is_tie], pattern.columns[is_tie], pattern.shape)
-        self.labels = labels = torch.from_numpy(component_labels(ties)).to(values.device, torch.long)
+        self.labels = labels = component_labels(ties)
         self._light, self._ties = values * ~is_tie, -pattern.row_sums(values * is_tie)
         self._sizes = torch.bincount(labels).double()
         weakest = torch.full_like(self._sizes, math.inf).scatter_reduce_(0, labels[ties.rows], -values[is_tie], "amin")

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import kernels
 from ...kernels import Pattern
+from ...kernels.factor import product
 from ...runtime.memory import total_memory
 from .refine import RANK_STEP, unit_rows
 
@@ -29,13 +31,27 @@ def _expander_size(pattern: Pattern) -> int:
     """The nodes in the busiest node's component, or 0 if that is long and thin."""
     from scipy.sparse import csgraph, csr_array
 
-    offsets, columns = (part.cpu().numpy() for part in pattern.compressed)
+    if not kernels.has_cpu_kernel(pattern.rows):
+        return _expander_size_by_products(pattern)
+    offsets, columns = (part.numpy() for part in pattern.compressed)
     graph = csr_array((np.ones(len(columns)), columns, offsets), shape=pattern.shape)
     order, parents = csgraph.breadth_first_order(graph, int(np.diff(offsets).argmax()))
     node = order[-1]
     for _ in range(int(_COMPACT * math.log2(len(order) + 1))):
         if (node := parents[node]) < 0:
             return len(order)
+    return 0
+
+
+def _expander_size_by_products(pattern: Pattern) -> int:
+    degrees = pattern.offsets.diff()
+    reached = (torch.arange(len(degrees), device=degrees.device) == degrees.argmax()).float()[:, None]
+    ones, sizes = reached.new_ones(len(pattern)), [1]
+    while len(sizes) <= _COMPACT * math.log2(sizes[-1] + 1):
+        reached = product(pattern, ones, reached).add_(reached).clamp_(max=1)
+        sizes.append(int(reached.count_nonzero()))
+        if sizes[-1] == sizes[-2]:
+            return sizes[-1]
     return 0
 
 
