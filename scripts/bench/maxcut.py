@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import common
 import networkx
@@ -250,10 +251,23 @@ def scale(options: Namespace) -> None:
     print(f"\na list of 200 graphs of 18 nodes: {seconds * 5:.1f} ms a graph")
 
 
+def device_path(options: Namespace) -> None:
+    """The sweeps and the search that a GPU takes, against the CPU's. Without a GPU they run as torch operations."""
+    common.header("graph", "sweeps", "on the CPU", "cut", "on the CPU", "ratio")
+    graphs = {name: graph for name, graph, *_ in gset("G1", "G11", "G14", "G22", "G55", "G70")}
+    graphs["PGPgiantcompo"] = ts.read_graph(common.data_folder("networks") / "PGPgiantcompo.graph")
+    graphs["40 caves of 15"] = ts.as_graph(networkx.relaxed_caveman_graph(40, 15, 0.1, seed=0))
+    for name, graph in graphs.items():
+        usual = ts.solve_maxcut(graph)
+        with mock.patch("torchsdp.kernels.has_cpu_kernel", return_value=False):
+            ours = ts.solve_maxcut(graph, device=options.device)
+        common.row(name, ours.sweeps, usual.sweeps, int(ours.cut), int(usual.cut), f"{ours.cut / usual.cut:.4f}")
+
+
 if __name__ == "__main__":
     common.main(
         __doc__,
-        [bound, networks, limits, cuts, stages, scale],
+        [bound, networks, limits, cuts, stages, scale, device_path],
         ("--mixing", "the executable of locuslab/mixing"),
         ("--only", "graphs, separated by commas"),
     )

@@ -139,3 +139,8 @@ def test_the_command_takes_spins_and_writes_its_files(written, tmp_path, capsys)
     assert "2 spins" in capsys.readouterr().out and (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "out.csv").read_text().split() == ["variable,value", "0,-1", "1,1"]
     assert main(["maxcut", str(ROOT / "data/four.qubo")]) == 2 and "torchsdp qubo" in capsys.readouterr().err
+
+
+def test_three_terms_that_pass_for_a_matrix_warn():
+    with pytest.warns(UserWarning, match="dictionary"):
+        assert ts.solve_qubo([(0, 1, 7.0), (1, 2, 1.0), (2, 0, -2.0)]).energy == -2

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..runtime import checks
+from ..runtime.status import warn
 from ..runtime.types import ArrayLike, MatrixLike
 
 Quadratic: TypeAlias = MatrixLike | Mapping[tuple[Hashable, Hashable], float]
@@ -39,6 +40,8 @@ def read_coefficients(names: tuple[str, str], quadratic: Quadratic, linear: Line
         matrix = checks.as_float(names[0], quadratic).detach()
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"{names[0]} must be a square matrix, not of shape {tuple(matrix.shape)}")
+        if _could_be_terms(quadratic, matrix):
+            warn(f"{quadratic} is read as a 3×3 matrix; for terms (i, j, value), pass a dictionary {{(i, j): value}}")
         (index, values), variables, dtype = checks.nonzero_entries(matrix), range(len(matrix)), matrix.dtype
     vector = values.new_zeros(len(variables), dtype=torch.float64)
     if isinstance(linear, Mapping):
@@ -48,6 +51,15 @@ def read_coefficients(names: tuple[str, str], quadratic: Quadratic, linear: Line
         if vector.shape != (len(variables),):
             raise ValueError(f"{names[1]} must have shape ({len(variables)},), not {tuple(vector.shape)}")
     return Coefficients(index, values.double(), vector, variables, dtype)
+
+
+def _could_be_terms(given: object, matrix: Tensor) -> bool:
+    are_tuples = isinstance(given, list) and len(given) == 3 and all(isinstance(row, tuple) for row in given)
+    return (
+        are_tuples
+        and not torch.equal(matrix, matrix.T)
+        and bool(((matrix[:, :2] % 1 == 0) & (matrix[:, :2] >= 0)).all())
+    )
 
 
 def _pairs(names: tuple[str, str], quadratic: Mapping) -> list[tuple[Hashable, Hashable]]:

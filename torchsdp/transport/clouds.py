@@ -133,6 +133,8 @@ class TiledPlan:
     Any `pairs`, a coalesced sparse matrix, are added to it.
     """
 
+    pairs: Tensor | None = None  # a plan that an earlier release pickled has none
+
     def __init__(
         self,
         cost: PointClouds,
