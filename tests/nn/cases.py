@@ -11,7 +11,7 @@ CONSTRAINTS = torch.stack([torch.eye(3), torch.tensor([1.0, -1, 0]).diag(), 1 - 
 def maxcut(**options):
     layer = ts.nn.MaxCutLayer(1.5, **options)
     edges, batch = torch.cat([COMPLETE, torch.tensor([[4], [5]])], dim=1), torch.tensor([0, 0, 0, 0, 1, 1])
-    return lambda x: layer(edges, x, batch=batch)[:2], torch.ones(7)
+    return lambda x: tuple(layer(edges, x, batch=batch))[:2], torch.ones(7)
 
 
 def sampled_maxcut(**options):

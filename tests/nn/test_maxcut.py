@@ -132,7 +132,8 @@ def test_128_probes_give_the_exact_gradients_direction(beta):
 def test_backward_memory_does_not_depend_on_the_steps(layer):
     def saved(steps):
         stopped = ts.nn.MaxCutLayer(beta=2.0, estimator=layer.estimator, tol=0, max_steps=steps)
-        nodes, seen = [stopped(EDGES, WEIGHTS.clone().requires_grad_()).correlation.grad_fn], set()
+        output = stopped(EDGES, WEIGHTS.clone().requires_grad_()).correlation  # which keeps its nodes alive
+        nodes, seen = [output.grad_fn], set()
         while nodes:
             if (node := nodes.pop()) is not None and node not in seen:
                 seen.add(node)

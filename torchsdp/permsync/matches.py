@@ -50,11 +50,15 @@ class Matches:
 
 
 def _checked_sizes(sizes: Any) -> tuple[int, ...]:
-    tensor = checks.as_tensor("sizes", sizes)
-    if tensor.ndim != 1 or tensor.is_floating_point() or (tensor < 0).any() or not tensor.any():
+    if isinstance(sizes, list | tuple) and all(type(size) is int for size in sizes):
+        counts = list(sizes)  # under torch.func, an older torch cannot read a tensor's values
+    else:
+        tensor = checks.as_tensor("sizes", sizes)
+        counts = tensor.tolist() if tensor.ndim == 1 and not tensor.is_floating_point() else []
+    if not any(counts) or min(counts) < 0:
         raise ValueError("sizes must list each image's number of keypoints, with at least one keypoint in all")
-    check_node_count(sum(tensor.tolist()))
-    return tuple(tensor.tolist())
+    check_node_count(sum(counts))
+    return tuple(counts)
 
 
 def _could_be_rows_and_columns(entry: Any, pairs: Tensor) -> bool:
