@@ -72,12 +72,12 @@ def test_the_manuals_commands_run(tmp_path, monkeypatch):
 
 
 def test_the_manuals_links_lead_somewhere():
-    targets = [
-        page.parent / target
-        for page in PAGES
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    ]
-    assert targets and [target for target in targets if not target.exists()] == []
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for name, anchor in re.findall(r"\]\((?!https?:)([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+            target = page.parent / name if name else page
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE) if anchor else []
+            anchors = {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+            assert target.exists() and (not anchor or anchor in anchors), (page.name, name, anchor)
 
 
 def test_every_public_name_loads_and_is_in_the_reference():

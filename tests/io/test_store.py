@@ -127,6 +127,22 @@ def test_results_of_format_1_still_open():
     )
 
 
+def test_results_of_format_2_still_open():
+    loaded = ts.load_result(RELEASED.with_name("format-2") / "results.safetensors")
+    for (name, solve), result in zip(RESULTS.items(), loaded, strict=False):
+        fresh = solve()
+        assert type(result) is type(fresh) and result.status is fresh.status, name
+        for field in ("cut", "energy", "cost", "objective", "registry_size"):
+            assert getattr(result, field, 0) == pytest.approx(getattr(fresh, field, 0), rel=1e-3, abs=1e-3), name
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_checkpoints_of_format_2_still_resume(name):
+    state = ts.load_checkpoint(RELEASED.with_name("format-2") / f"run-{name}.safetensors")
+    resumed, whole = (trainer(name, 8).fit(RUNS[name][0], resume=each, warn=False) for each in (state, None))
+    assert state.step == 6 and resumed.history.feasibility == pytest.approx(whole.history.feasibility, rel=1e-3)
+
+
 def test_damaged_foreign_and_newer_files_are_refused(tmp_path, monkeypatch):
     path = tmp_path / "file"
     ts.save_result(RESULTS["maxcut"](), path)
