@@ -21,7 +21,7 @@ def sampled_maxcut(**options):
 
 def dense_maxcut(**options):
     layer = ts.nn.MaxCutLayer(1.5, **options)
-    return lambda x: layer(x.view(3, 3) + x.view(3, 3).T)[:2], torch.zeros(9)
+    return lambda x: tuple(layer(x.view(3, 3) + x.view(3, 3).T))[:2], torch.zeros(9)
 
 
 def masses(x):

@@ -119,7 +119,7 @@ def pyg_weight(data: Any, weight: Any) -> Any:
 def _from_pyg(data: Any, weight: Any) -> EdgeList:
     adjacency = dense_adjacency(data)
     if data.edge_index is not None:
-        return EdgeList.checked(data.edge_index.as_subclass(Tensor), pyg_weight(data, weight), data.num_nodes)
+        return EdgeList.checked(plain_index(data.edge_index), pyg_weight(data, weight), data.num_nodes)
     if adjacency is None and ("adj_t" in data or "adj" in data):
         adjacency = checks.as_tensor("adj", data.adj_t if "adj_t" in data else data.adj)
     if adjacency is None:
@@ -191,6 +191,10 @@ def _is_pyg_index(value: Any) -> bool:
     return _is_instance(value, "torch_geometric", "EdgeIndex")
 
 
+def plain_index(index: Any) -> Any:
+    return index.as_tensor() if _is_pyg_index(index) else index
+
+
 def as_edge_list(graph: Any, edge_weight: Any = None, num_nodes: int | None = None) -> EdgeList:
     if isinstance(graph, str) or hasattr(graph, "__fspath__"):
         raise ValueError(f"{str(graph)!r} looks like a path; read it with read_graph first")
@@ -199,7 +203,7 @@ def as_edge_list(graph: Any, edge_weight: Any = None, num_nodes: int | None = No
     if is_edge_pair(graph) or _is_pyg_index(graph):
         index, weight = graph if isinstance(graph, tuple) else (graph, edge_weight)
         num_nodes = declared_nodes(index, num_nodes)
-        return EdgeList.checked(index.as_tensor() if _is_pyg_index(index) else index, weight, num_nodes)
+        return EdgeList.checked(plain_index(index), weight, num_nodes)
     if is_pyg_data(graph):
         edges, edge_weight = _from_pyg(graph, edge_weight), None
     elif isinstance(graph, Graph):

@@ -5,7 +5,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..graphs.convert import as_edge_list, declared_nodes, dense_adjacency, is_edge_pair, is_pyg_data, pyg_weight
+from ..graphs.convert import (
+    as_edge_list,
+    declared_nodes,
+    dense_adjacency,
+    is_edge_pair,
+    is_pyg_data,
+    plain_index,
+    pyg_weight,
+)
 from ..runtime import checks
 from . import sparse
 from .layer import optional_tensor
@@ -50,7 +58,7 @@ def _edges(
     index: Tensor, weight: Any, num_nodes: int | None, batch: Tensor | None, num_graphs: int | None
 ) -> GraphTensors:
     if type(index) is not Tensor and not torch.compiler.is_compiling():
-        index, num_nodes = index.as_subclass(Tensor), declared_nodes(index, num_nodes)
+        index, num_nodes = plain_index(index).as_subclass(Tensor), declared_nodes(index, num_nodes)
     if weight is None:
         weight = torch.ones(index.shape[1], device=index.device)
     elif not isinstance(weight, Tensor):
