@@ -15,7 +15,7 @@ from torch_geometric.data import Data
 import torchsdp as ts
 from tests.helpers import ROOT, random_adjacency
 from torchsdp.cli.main import main
-from torchsdp.cli.running import guarded
+from torchsdp.cli.running import guarded, pick_device
 from torchsdp.io import writing
 from torchsdp.kernels import threads as pool
 from torchsdp.linalg import blocks
@@ -61,6 +61,16 @@ def test_a_gpu_too_old_for_the_build_is_explained(monkeypatch):
     monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
     monkeypatch.setattr(torch, "ones", raising(RuntimeError("CUDA error: no kernel image is available\nFor debugging")))
     assert "(CUDA error: no kernel image is available)" in devices.why_no_cuda()
+
+
+@pytest.mark.parametrize("name", ["cuda", "cuda:1"])
+def test_only_the_gpu_that_is_asked_for_is_tried(monkeypatch, name):
+    tried, ones = [], torch.ones
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch, "ones", lambda size, device: tried.append(device) or ones(size))
+    assert [pick_device(name)] == tried == [torch.device("cuda", 1)]
 
 
 @pytest.mark.filterwarnings("always:Apple")

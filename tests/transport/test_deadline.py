@@ -67,3 +67,11 @@ def test_the_limit_holds_however_long_a_pass_is(tiles, limit):
 def test_ctrl_c_gives_up_the_pass(tiles):
     tiles[1], (x, y, *_) = 5, problem(2000, 2000, 2, 0)
     assert ts.solve_transport(ts.PointClouds(x, y)).status == "interrupted" and tiles[0] <= 7
+
+
+def test_a_pickled_plan_needs_no_attribute_that_the_first_release_lacked():
+    plan = ts.solve_transport(ts.PointClouds([[0.0], [1.0]], [[2.0], [3.0]]), beta=1).plan
+    expected = plan.to_dense()
+    vars(plan).pop("pairs")
+    vars(plan.cost).pop("_watch", None)
+    assert torch.equal(plan.to_dense(), expected)

@@ -108,10 +108,12 @@ def pick_device(name: str) -> Any:
     from ..runtime.checks import resolve_device
     from ..runtime.devices import why_no_cuda
 
-    if name.startswith("cuda") and (cause := why_no_cuda()):
+    name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name
+    index = name.removeprefix("cuda:")
+    if name.startswith("cuda") and (cause := why_no_cuda(int(index) if index.isdecimal() else None)):
         note(f"{cause}; running on the CPU")
         name = "cpu"
-    return resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
+    return resolve_device(name)
 
 
 @contextlib.contextmanager

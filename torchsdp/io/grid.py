@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from . import arrays
-from .account import Account, listed
+from .account import Account
 from .cells import counts_up, is_missing, is_number, plain_name
 from .delimited import Table
 from .files import FileError, PathLike, decode, read_bytes
@@ -157,7 +157,7 @@ def _without_totals(grid: Grid, options: TableOptions) -> Grid:
             is_sum = np.allclose(lines[at], np.delete(lines, at, 0).sum(0), rtol=1e-3) if is_named or at else False
             is_hidden = is_sum and lines.size > 8 and len(lines) > 2 and lines[at].all() and np.isfinite(lines).all()
             if names and is_named and (is_sum or plain_name(names[at]) != "all"):
-                what = f"the {kind} {listed([repr(names[at])])} holds totals"
+                what = f"the {kind} {names[at]!r} holds totals"
             elif is_hidden and not names and options.ignores_totals:
                 what = f"the last {kind} holds totals"
             else:

@@ -52,7 +52,7 @@ def find_layout(table: Table, has_header: bool | None, recognizes: Recognizer, m
     if at is None and len(rows) > start + 1 and _is_set_off(table, rows[start], rows[start + 1 :]):
         at = start
     if at is None and start:
-        at = start - 1 if _fits(table, rows[start - 1], rows[start:], width, may_name_rows, False) else None
+        at = start - 1 if _fits(table, rows[start - 1], rows[start:], width, may_name_rows) else None
     if at is None and has_header:
         at = start
     if at is None:
@@ -112,9 +112,9 @@ def _is_numbered_header(row: Row, body: list[Row], has_numbers: list[bool]) -> b
     return is_counted or set(labels) == set(names) or (len(labels) > 1 and is_written_apart(labels, values))
 
 
-def _fits(table: Table, row: Row, body: list[Row], width: int, may_name_rows: bool, is_known: bool) -> bool:
+def _fits(table: Table, row: Row, body: list[Row], width: int, may_name_rows: bool) -> bool:
     has_empty_columns = table.delimiter is not None and width < len(row.cells) == body[0].span
-    return len(row.cells) == width or has_empty_columns or _lacks_corner(table, row, body, may_name_rows, is_known)
+    return len(row.cells) == width or has_empty_columns or _lacks_corner(table, row, body, may_name_rows, False)
 
 
 def _is_short_by_one(row: Row, body: list[Row]) -> bool:

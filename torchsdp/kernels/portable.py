@@ -9,7 +9,7 @@ from torch import Tensor
 from .matrix import LowRank, Pattern, Series, SparseMatrix
 from .products import pair_products
 
-HEAT = 0.06  # Kanao and Goto's rate at which speeds grow
+HEAT = 0.06  # the rate at which speeds grow, which shakes particles out of shallow minima
 _ADJOINT_COLUMNS = 32  # the adjoint holds one array per degree, so it takes few probes at a time
 
 

@@ -19,13 +19,15 @@ def _has_nvidia_driver() -> bool:
     return shutil.which("nvidia-smi") is not None or any(Path(sign).exists() for sign in _DRIVER_SIGNS)
 
 
-def why_no_cuda() -> str | None:
-    """One line, or None if a GPU works."""
+def why_no_cuda(index: int | None = None) -> str | None:
+    """One line, or None if a GPU works. Only that of `index` is touched, if there is one, since others may be busy."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             if torch.cuda.is_available():
-                torch.ones(1, device=torch.device("cuda", torch.cuda.current_device())).add_(1).item()
+                if index is None or index >= torch.cuda.device_count():
+                    index = torch.cuda.current_device()
+                torch.ones(1, device=torch.device("cuda", index)).add_(1).item()
                 return None
             if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
                 return "no GPU is visible, since CUDA_VISIBLE_DEVICES hides them all"

@@ -17,10 +17,6 @@ from .costs import LOWEST_EXPONENT, Cost
 _METRICS = ("sqeuclidean", "euclidean", "cityblock")
 
 
-def _carry_on() -> None:
-    pass
-
-
 class PointClouds(Cost):
     """The cost metric(x_i, y_j) between the rows of x (m, d) and y (n, d).
 
@@ -33,6 +29,8 @@ class PointClouds(Cost):
         >>> round(ts.solve_transport(ts.PointClouds([[0.0], [1.0]], [[2.0], [3.0]]), accuracy=1e-4).cost, 3)
         4.0
     """
+
+    _watch: Callable[[], None] | None = None  # on the class, since clouds that an earlier release pickled have none
 
     def __init__(
         self, x: ArrayLike, y: ArrayLike, *, metric: str = "sqeuclidean", device: checks.Device = None
@@ -47,7 +45,6 @@ class PointClouds(Cost):
         self.dtype = torch.promote_types(x.dtype, y.dtype)
         centre = self.y.double().mean(0)  # expanding the square far from the origin would lose digits
         self._x, self._y = self.x.double() - centre, self.y.double() - centre
-        self._watch: Callable[[], None] = _carry_on
 
     def __repr__(self) -> str:
         return f"PointClouds(shape={self.shape}, metric={self.metric!r})"
@@ -62,7 +59,8 @@ class PointClouds(Cost):
             left = torch.cat([x, x.square().sum(1, keepdim=True), x.new_ones(len(x), 1)], dim=1)
             right = torch.cat([-2 * scale * y.T, y.new_full((1, len(y)), scale), (g + scale * y.square().sum(1))[None]])
         for start in range(0, len(x), height):
-            self._watch()
+            if self._watch is not None:
+                self._watch()
             rows, tile = slice(start, start + height), buffer[: len(x) - start]
             if self.metric == "sqeuclidean":
                 yield rows, torch.mm(left[rows], right, out=tile)
@@ -124,7 +122,7 @@ def watched(clouds: PointClouds, watch: Callable[[], None]) -> Iterator[PointClo
     try:
         yield twin
     finally:
-        twin._watch = _carry_on
+        del twin._watch
 
 
 class TiledPlan:
