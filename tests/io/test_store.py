@@ -9,27 +9,10 @@ import torch
 
 import torchsdp as ts
 from tests.helpers import run_python
+from tests.release.stored import RESULTS, RING, RUNS, trainer
 from torchsdp.io import store
 
 RELEASED = Path(__file__).parents[1] / "release/02f7785"
-RING = ts.MaxCut(networkx.lollipop_graph(5, 4))
-COST = (torch.arange(42.0).view(6, 7) * 17 % 11).double()
-MATCHES = ts.sync_instance(5, 3, corruption=0.3)[:2]
-RUNS = {
-    "paper": (RING, {"estimator": ts.Sampled(8), "tol": 1e-9, "seed": 3}),
-    "anderson": (
-        RING,
-        {
-            "rule": ts.Anderson(depth=3),
-            "estimator": ts.Sampled(16, fixed=True),
-            "schedule": ts.Annealing(start=5, steps=4),
-        },
-    ),
-    "newton": (RING, {"rule": ts.Newton(), "schedule": ts.Annealing(start=1, steps=3)}),
-    "lbfgs": (ts.lovasz_theta(networkx.lollipop_graph(4, 3)), {"rule": ts.LBFGS(depth=4)}),
-    "transport": (ts.Transport(COST * 20), {"rule": ts.Scaling()}),
-    "strong": (ts.StrongSync(*MATCHES), {"estimator": ts.Sampled(8)}),
-}
 RESUMED = {  # steps 7 and 8, as release 02f7785 took them from its checkpoints
     "paper": [0.809724, 0.693732],
     "anderson": [0.0390673, 0.615121],
@@ -38,19 +21,6 @@ RESUMED = {  # steps 7 and 8, as release 02f7785 took them from its checkpoints
     "transport": [0.168359, 0.168359],
     "strong": [0.501287, 0.600741],
 }
-RESULTS = {
-    "maxcut": lambda: ts.solve_maxcut(networkx.Graph([("a", (1, 2)), ("a", 3)])),
-    "qubo": lambda: ts.solve_qubo(COST[:, :6] - 5),
-    "transport": lambda: ts.solve_transport(COST.to_sparse(), beta=1),
-    "clouds": lambda: ts.solve_transport(ts.PointClouds(COST, COST + 1), beta=0.01),
-    "sync": lambda: ts.synchronize({(0, 1): [[0, 1]]}, [2, 2]),
-    "sdp": lambda: ts.solve(ts.lovasz_theta(networkx.cycle_graph(5))),
-    "diagonal": lambda: ts.solve(ts.SDP(1 - torch.eye(2), torch.eye(2).diag_embed(), [1, 1])),
-}
-
-
-def trainer(name, steps, **more):
-    return ts.Trainer(beta=20, max_steps=steps, **RUNS[name][1], **more)
 
 
 def plain(value):
@@ -116,7 +86,7 @@ def test_a_loaded_checkpoint_can_be_saved_again_and_a_result_cannot(tmp_path):
 
 
 def test_results_of_format_1_still_open():
-    results = dict(zip(RESULTS, ts.load_result(RELEASED / "results.safetensors"), strict=True))
+    results = dict(zip(RESULTS, ts.load_result(RELEASED / "results.safetensors"), strict=False))
     assert results["maxcut"].cut == 2 and results["maxcut"].nodes == ["a", (1, 2), 3]
     assert results["qubo"].energy == RESULTS["qubo"]().energy
     assert [float(results[name].plan.to_dense().sum()) for name in ("transport", "clouds")] == pytest.approx([1, 1])
@@ -128,17 +98,27 @@ def test_results_of_format_1_still_open():
 
 
 def test_results_of_format_2_still_open():
-    loaded = ts.load_result(RELEASED.with_name("format-2") / "results.safetensors")
-    for (name, solve), result in zip(RESULTS.items(), loaded, strict=False):
+    loaded = ts.load_result(RELEASED.with_name("c9f0176") / "results.safetensors")
+    for (name, solve), result in zip(RESULTS.items(), loaded, strict=True):
         fresh = solve()
         assert type(result) is type(fresh) and result.status is fresh.status, name
-        for field in ("cut", "energy", "cost", "objective", "registry_size"):
+        for field in ("cut", "energy", "cost", "objective", "bound", "registry_size"):
             assert getattr(result, field, 0) == pytest.approx(getattr(fresh, field, 0), rel=1e-3, abs=1e-3), name
+
+
+def test_pickled_results_and_problems_of_format_2_still_work():
+    saved = torch.load(RELEASED.with_name("c9f0176") / "pickles.pt", weights_only=False)
+    for name, result in saved["results"].items():
+        fresh = RESULTS[name]()
+        torch.testing.assert_close(result.solution.to_dense(), fresh.solution.to_dense(), atol=1e-3, rtol=0)
+    fits = [trainer("lbfgs", 4).fit(problem, warn=False) for problem in (saved["problem"], RUNS["lbfgs"][0])]
+    torch.testing.assert_close(fits[0].dual, fits[1].dual)
+    assert ts.solve(saved["problem"]).objective == pytest.approx(3, rel=1e-3)
 
 
 @pytest.mark.parametrize("name", RUNS)
 def test_checkpoints_of_format_2_still_resume(name):
-    state = ts.load_checkpoint(RELEASED.with_name("format-2") / f"run-{name}.safetensors")
+    state = ts.load_checkpoint(RELEASED.with_name("c9f0176") / f"run-{name}.safetensors")
     resumed, whole = (trainer(name, 8).fit(RUNS[name][0], resume=each, warn=False) for each in (state, None))
     assert state.step == 6 and resumed.history.feasibility == pytest.approx(whole.history.feasibility, rel=1e-3)
 

@@ -117,3 +117,4 @@ if __name__ == "__main__":
     layers = model()
     cut = ts.solve_maxcut(PATH)
     torch.save({"model": layers, "outputs": outputs(layers), "cut": cut}, out / "model.pt")
+    runpy.run_path(str(Path(__file__).with_name("stored.py")))["write"](out)
