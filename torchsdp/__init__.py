@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from . import nn as nn
     from .core.exact import Exact as Exact
     from .core.free_energy import free_energy as free_energy
-    from .core.gibbs import Gibbs as Gibbs
     from .core.gradient_check import GradientCheck as GradientCheck
     from .core.gradient_check import check_gradient as check_gradient
     from .core.norms import MaxNorm as MaxNorm
@@ -51,6 +50,7 @@ if TYPE_CHECKING:
     from .linalg.expm import expm_action as expm_action
     from .linalg.expm import scaled_expm_action as scaled_expm_action
     from .linalg.operators import MatrixFree as MatrixFree
+    from .linalg.psd import Gibbs as Gibbs
     from .maxcut.problem import MaxCut as MaxCut
     from .maxcut.quadratic import QuadraticResult as QuadraticResult
     from .maxcut.quadratic import solve_ising as solve_ising
@@ -79,7 +79,7 @@ _SUBMODULES = ("nn",)
 _NAMES = {
     "core.exact": ("Exact",),
     "core.free_energy": ("free_energy",),
-    "core.gibbs": ("Gibbs",),
+    "linalg.psd": ("Gibbs",),
     "core.gradient_check": ("GradientCheck", "check_gradient"),
     "core.norms": ("MaxNorm", "Norm"),
     "core.problem": ("Problem",),

@@ -5,7 +5,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import torchsdp as ts
 from tests.helpers import dense_gibbs, random_adjacency
-from torchsdp.core.probes import rademacher
+from torchsdp.linalg.probes import rademacher
 
 A = random_adjacency(30, 0.2)
 DUAL = torch.linspace(-0.5, 0.5, 30).double()

@@ -4,8 +4,8 @@ import torch
 
 import torchsdp as ts
 from tests.helpers import random_adjacency
-from torchsdp.core.gibbs import FactorGibbs
 from torchsdp.general.warm import start_from
+from torchsdp.linalg.psd import FactorGibbs
 from torchsdp.program.cones import Point
 from torchsdp.program.maps import ConstraintMap
 from torchsdp.program.reductions import reduce

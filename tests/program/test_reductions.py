@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 
 import torchsdp as ts
-from torchsdp.core.gibbs import DenseGibbs
+from torchsdp.linalg.psd import DenseGibbs
 from torchsdp.program.cones import Point
 from torchsdp.program.constraints import Sense
 from torchsdp.program.reductions import dependent, reduce

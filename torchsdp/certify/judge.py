@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..core.gibbs import DenseGibbs, Gibbs
 from ..linalg.certificate import MOST_STEPS, SMALL_BLOCK
+from ..linalg.psd import DenseGibbs, Gibbs
 from ..program.cones import Point
 from ..program.maps import ConstraintMap
 from ..program.reductions import Reduced

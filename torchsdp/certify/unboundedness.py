@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.gibbs import DenseGibbs, FactorGibbs
+from ..linalg.psd import DenseGibbs, FactorGibbs
 from ..program.maps import ConstraintMap
 from ..program.precision import ROUNDINGS, relative_errors
 from ..program.program import Program

@@ -10,9 +10,9 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ..core.gibbs import Gibbs
 from ..general.problem import SDP, program_of
 from ..general.result import SolveResult
+from ..linalg.psd import Gibbs
 from ..program import terms
 from ..program.cones import Cones
 from ..program.constraints import Constraints, Sense

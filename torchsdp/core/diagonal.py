@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..kernels import Pattern
 from ..linalg.operators import SparseOperator
+from ..linalg.psd import Gibbs
 from .evaluation import Iterate
-from .gibbs import Gibbs
 from .norms import MaxNorm
 from .problem import Problem, RoundedT
 

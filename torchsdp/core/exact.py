@@ -9,11 +9,11 @@ from torch import Tensor
 from ..linalg import dense_exponential as dense
 from ..linalg.autodiff import pull_back
 from ..linalg.blocks import Blocks, eigh
+from ..linalg.psd import DenseGibbs
 from ..runtime.arithmetic import full_precision
 from ..runtime.memory import require_memory
 from .envelope import zero_with_slope
 from .evaluation import Context, Evaluation
-from .gibbs import DenseGibbs
 from .problem import Problem
 
 _DENSE_COPIES = 8  # H, its eigenvectors, X, their slopes, and LAPACK's work space

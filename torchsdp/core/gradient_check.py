@@ -7,14 +7,14 @@ from torch import Tensor
 
 from ..linalg.chebyshev import unrolled_series
 from ..linalg.expm import Exponential
+from ..linalg.probes import rademacher
+from ..linalg.psd import FactorGibbs
 from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 from ..runtime.types import ArrayLike
 from .abilities import ClosedForm, offers
 from .evaluation import Context
 from .free_energy import choose_estimator
-from .gibbs import FactorGibbs
-from .probes import rademacher
 from .problem import Problem
 from .sampled import Sampled
 

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from ..linalg.expm import Exponential
 from ..linalg.operators import Operator
+from ..linalg.probes import rademacher
+from ..linalg.psd import FactorGibbs, Piece
 from ..runtime import checks
 from ..runtime.memory import total_memory
 from . import ranks
 from .abilities import SharedProbes, offers
 from .evaluation import Context, Evaluation
-from .gibbs import FactorGibbs, Piece
-from .probes import rademacher
 from .problem import Problem
 
 _ARRAYS_PER_CHUNK = 4  # the probes, the result, and the recurrence's two terms

@@ -1,8 +1,4 @@
-"""Complex Hermitian data as a real program of twice the size.
-
-Rows 2i and 2i + 1 of a real factor are the real and imaginary parts of row i of a complex one, and an entry a + bi
-becomes [[a, −b], [b, a]]. Objectives, traces and multipliers stay as they are.
-"""
+"""Reads and checks complex Hermitian data, for a real program of twice the size."""
 
 import dataclasses
 from typing import Any
@@ -11,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import LowRank, Pattern
+from ..linalg.hermitian import real_matrix, real_rank_ones, real_vector
 from ..linalg.operators import Operator, symmetric_part
 from ..program.constraints import Constraints
 from ..program.cost import Cost
@@ -45,8 +41,9 @@ def read_hermitian(C: CostLike, A: ConstraintsLike, sense: Senses, device: Devic
     else:
         A = _embedded("A", A, (-1, size, size), device)  # type: ignore[assignment]
     constraints = read_constraints(A, sense, cost.size, device)
-    both = {"rank_ones": _with_turned(constraints.rank_ones), "owners": constraints.owners.repeat(2)}
-    return dataclasses.replace(cost, rank_ones=_with_turned(cost.rank_ones)), dataclasses.replace(constraints, **both)  # type: ignore[arg-type]
+    cost = dataclasses.replace(cost, rank_ones=real_rank_ones(cost.rank_ones))
+    terms = real_rank_ones(constraints.rank_ones)
+    return cost, dataclasses.replace(constraints, rank_ones=terms, owners=constraints.owners.repeat(2))
 
 
 def real_right_side(b: ArrayLike) -> ArrayLike:
@@ -87,39 +84,10 @@ def _embedded(name: str, value: Any, shape: tuple[int, ...] | None, device: Devi
             raise ValueError(
                 f"the vector of {name} must have one entry for each row, not shape {tuple(parts[0].shape)}"
             )
-        return RankOne(torch.stack(parts, dim=1).flatten(), weight=value.weight)
+        return RankOne(real_vector(*parts), weight=value.weight)
     real, imaginary = _parts(name, value, device)
     given = tuple(real.shape)
     if len(given) != len(shape or (0, 0)) or given[-2:] != (shape or given[::-1])[-2:]:
         wanted = "be a square matrix" if shape is None else f"have shape {shape}, as C has".replace("-1", "m")
         raise ValueError(f"{name} must {wanted}, not {given}")
-    indices, values = [], []
-    for part, row, column, sign in ((real, 0, 0, 1), (real, 1, 1, 1), (imaginary, 1, 0, 1), (imaginary, 0, 1, -1)):
-        index, entries = checks.nonzero_entries(part)
-        index, entries = index[:, entries != 0], entries[entries != 0]
-        indices.append(torch.cat([index[:-2], 2 * index[-2:] + index.new_tensor([[row], [column]])]))
-        values.append(sign * entries)
-    whole = checks.sparse_coo(torch.cat(indices, dim=1), torch.cat(values), (*given[:-2], 2 * given[-1], 2 * given[-1]))
-    return symmetric_part(name, whole, "Hermitian")
-
-
-def _with_turned(terms: LowRank) -> LowRank:
-    """With the term of i·u after those of each u."""
-    pattern, count = terms.pattern, len(terms.weights)
-    rows, columns = torch.cat([pattern.rows, pattern.rows + count]), torch.cat([pattern.columns, pattern.columns ^ 1])
-    values = torch.cat([terms.values, terms.values * (1 - 2 * (pattern.columns % 2))])
-    order = torch.argsort(rows * pattern.shape[1] + columns)
-    return LowRank(
-        Pattern(rows[order], columns[order], (2 * count, pattern.shape[1])), values[order], terms.weights.repeat(2)
-    )
-
-
-def complex_matrix(matrix: Tensor) -> Tensor:
-    """The X that a real one stands for, dense or sparse."""
-    if not matrix.is_sparse:
-        return torch.complex(matrix[::2, ::2] + matrix[1::2, 1::2], matrix[1::2, ::2] - matrix[::2, 1::2])
-    index, values = checks.nonzero_entries(matrix)
-    turns = index[0] % 2 - index[1] % 2
-    return checks.sparse_coo(
-        index // 2, torch.complex(values * (turns == 0), values * turns), [len(matrix) // 2] * 2
-    ).coalesce()
+    return symmetric_part(name, real_matrix(real, imaginary), "Hermitian")

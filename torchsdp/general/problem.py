@@ -1,13 +1,20 @@
-"""`SDP` and `LP`: each holds a `Program` for `solve`, and shows the Trainer its unit-trace form."""
+"""`SDP` and `LP`: each holds a `Program` for `solve`, and passes the Trainer's questions to its unit-trace form."""
 
 import dataclasses
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from ..core.evaluation import Context, Evaluation, Iterate
 from ..core.norms import Norm
+from ..core.problem import Problem
+from ..linalg.blocks import Blocks
+from ..linalg.hermitian import complex_matrix
+from ..linalg.operators import Operator
+from ..linalg.psd import Gibbs
 from ..methods.entropic.problem import UnitSum, UnitTrace
 from ..program.cones import Cones
 from ..program.constraints import Constraints
@@ -27,10 +34,10 @@ from .constraints import (
     read_senses,
     widened,
 )
-from .hermitian import complex_matrix, is_complex, read_hermitian, real_right_side
+from .hermitian import is_complex, read_hermitian, real_right_side
 
 
-class SDP(UnitTrace):
+class SDP(Problem[Gibbs, None]):
     """Minimize or maximize Tr[CX] over X ⪰ 0 with Tr[A_i X] = b_i, or ≤ or ≥.
 
     If C or any A_i is complex, they must be Hermitian, and so is X.
@@ -93,15 +100,11 @@ class SDP(UnitTrace):
     def _hold(self, program: Program, dtype: torch.dtype | None, norm: Norm | None) -> None:
         if not isinstance(norm, Norm | None):
             raise ValueError(f"norm must be a torchsdp.Norm, not {norm!r}")
-        UnitTrace.__init__(self, program, checks.check_dtype(dtype or program.cost.values.dtype), norm)
-        self.size //= 1 + program.is_complex
-
-    @cached_property
-    def has_slack(self) -> bool:
-        """The first thing that the paper's method asks."""
-        if self.program.is_complex:
-            raise ValueError("the Trainer takes only real problems; call solve, with method='entropic' for the paper's")
-        return super().has_slack
+        self.program = program
+        self.size = program.size // 2 if program.is_complex else program.size
+        self.dtype = checks.check_dtype(dtype or program.cost.values.dtype)
+        self.inequality = program.constraints.is_inequality if program.constraints.senses.any() else None
+        self._norm = norm
 
     @property
     def cost(self) -> Tensor:
@@ -114,8 +117,48 @@ class SDP(UnitTrace):
         name, program = type(self).__name__, self.program
         return f"{name}(size={self.size}, constraints={len(program.b)}, maximize={program.maximize})"
 
+    # The rest is what the Trainer asks of a `Problem`.
 
-class LP(SDP, UnitSum):
+    @cached_property
+    def _unit_trace(self) -> UnitTrace:
+        if self.program.is_complex:
+            raise ValueError("the Trainer takes only real problems; call solve, with method='entropic' for the paper's")
+        return UnitTrace(self.program, self.dtype)
+
+    @cached_property
+    def trace(self) -> float:
+        """Tr X, or the limit on it."""
+        return self._unit_trace.trace
+
+    @cached_property
+    def target(self) -> Tensor:  # type: ignore[override]
+        return self._unit_trace.target
+
+    @cached_property
+    def norm(self) -> Norm:  # type: ignore[override]
+        return self._norm or self._unit_trace.norm
+
+    @cached_property
+    def blocks(self) -> Blocks:  # type: ignore[override]
+        return self._unit_trace.blocks
+
+    def hamiltonian(self, dual: Tensor) -> Operator:
+        return self._unit_trace.hamiltonian(dual)
+
+    def constraint_values(self, gibbs: Gibbs) -> Tensor:
+        return self._unit_trace.constraint_values(gibbs)
+
+    def curvature(self, point: Iterate) -> Tensor:
+        return self._unit_trace.curvature(point)
+
+    def gauge(self) -> Tensor | None:
+        return self._unit_trace.gauge()
+
+    def identity(self) -> Iterable[Tensor]:
+        return self._unit_trace.identity()
+
+
+class LP(SDP):
     """Minimize or maximize c·x over x ≥ 0 with A x = b (or ≤, ≥) and Σx = trace.
 
     The sum is inferred where the equalities fix it. Otherwise it is 1, as in the paper, unless `trace` or
@@ -160,6 +203,13 @@ class LP(SDP, UnitSum):
         cost = Cost.sparse(cones.labels.expand(2, -1), costs, size)
         program = program_of(cost, constraints, b, cones, maximize=maximize, trace=trace, trace_bound=trace_bound)
         self._hold(program, dtype, norm)
+
+    @cached_property
+    def _unit_trace(self) -> UnitSum:
+        return UnitSum(self.program, self.dtype)
+
+    def closed_form(self, dual: Tensor, beta: float, context: Context) -> Evaluation:
+        return self._unit_trace.closed_form(dual, beta, context)
 
 
 def program_of(

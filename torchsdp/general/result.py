@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ..core.gibbs import Gibbs
+from ..linalg.psd import Gibbs
 from ..runtime.status import Status
 
 

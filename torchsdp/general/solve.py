@@ -7,8 +7,8 @@ import torch
 
 from ..certify.residuals import goal_for
 from ..certify.unboundedness import as_certificate
-from ..core.complex_gibbs import ComplexGibbs
 from ..core.free_energy import Estimator, check_estimator
+from ..linalg.hermitian import ComplexGibbs, complex_matrix
 from ..methods.choose import METHODS, Wishes
 from ..methods.drive import drive
 from ..runtime import checks
@@ -16,7 +16,6 @@ from ..runtime.arithmetic import full_precision
 from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
-from .hermitian import complex_matrix
 from .problem import LP, SDP
 from .result import SolveResult
 from .warm import start_from

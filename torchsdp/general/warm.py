@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..core.complex_gibbs import ComplexGibbs
-from ..core.gibbs import DenseGibbs, Gibbs
+from ..linalg.hermitian import ComplexGibbs
+from ..linalg.psd import DenseGibbs, Gibbs
 from ..program.cones import Start
 from ..program.program import Program
 from .result import SolveResult

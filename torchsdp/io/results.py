@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
-from ..core.complex_gibbs import ComplexGibbs
-from ..core.gibbs import DenseGibbs, FactorGibbs
 from ..general.result import SolveResult
 from ..linalg.blocks import Blocks
+from ..linalg.hermitian import ComplexGibbs
+from ..linalg.psd import DenseGibbs, FactorGibbs
 from ..maxcut.quadratic import QuadraticResult
 from ..maxcut.result import MaxCutResult
 from ..partition.result import BisectionResult, MaxKCutResult

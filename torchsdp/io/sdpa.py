@@ -232,7 +232,7 @@ def write_sdpa(problem: SDP, path: PathLike) -> None:
     if len(slacks := constraints.senses.nonzero()[:, 0]):
         places = size + torch.arange(len(slacks), device=slacks.device)
         indices.append(torch.stack([slacks, places, places]))
-        values.append(problem.signs[slacks])
+        values.append(problem.program.constraints.signs[slacks])
         sizes.append(-len(slacks))
     index, entries = torch.cat(indices, dim=1).cpu().numpy(), torch.cat(values).cpu().numpy()
     empty = np.setdiff1d(np.arange(len(b)), index[0])  # an explicit zero shows that the file is complete

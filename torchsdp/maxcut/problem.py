@@ -4,9 +4,9 @@ import torch
 
 from ..certify.cut_bound import CutBound, DualBound
 from ..core.diagonal import DiagonalProblem
-from ..core.gibbs import Gibbs
 from ..graphs.convert import GraphLike, as_graph
 from ..kernels import Pattern
+from ..linalg.psd import Gibbs
 from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 from ..runtime.types import ArrayLike

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.gibbs import DenseGibbs, FeasiblePoint
 from ..kernels import Pattern
 from ..kernels.products import pair_products
 from ..linalg.blocks import Blocks
+from ..linalg.psd import DenseGibbs, FeasiblePoint
 from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 

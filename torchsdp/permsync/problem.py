@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..core.gibbs import Gibbs
 from ..core.problem import Problem, RoundedT
 from ..kernels import Pattern
+from ..linalg.psd import Gibbs
 from ..runtime import checks
 from ..runtime.types import ArrayLike
 from .matches import Matches, MatchesLike, as_matches

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.gibbs import Gibbs
+from ..linalg.psd import Gibbs
 from .evidence import Evidence
 from .problem import SyncProblem
 from .tracks import Moves, joined

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..core.evaluation import Iterate
-from ..core.gibbs import DenseGibbs, FactorGibbs, FeasiblePoint, Gibbs
 from ..core.norms import BlockSpectralNorm
 from ..kernels import Pattern
 from ..linalg.blocks import Blocks
 from ..linalg.operators import SparseOperator
+from ..linalg.psd import DenseGibbs, FactorGibbs, FeasiblePoint, Gibbs
 from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 from ..runtime.memory import require_memory

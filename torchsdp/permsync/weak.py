@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ..core.evaluation import Iterate
-from ..core.gibbs import Gibbs
 from ..core.norms import MaxNorm
 from ..kernels import LowRank, Pattern
 from ..linalg.operators import SparseOperator
+from ..linalg.psd import Gibbs
 from ..runtime import checks
 from ..runtime.types import ArrayLike
 from .matches import Matches, MatchesLike

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.gibbs import DenseGibbs, FactorGibbs, Gibbs
 from ..linalg.blocks import Blocks
+from ..linalg.psd import DenseGibbs, FactorGibbs, Gibbs
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..core.gibbs import Gibbs
-from ..core.probes import rademacher
 from ..kernels import LowRank, Pattern
 from ..linalg.operators import MatrixFree, Operator
+from ..linalg.probes import rademacher
+from ..linalg.psd import Gibbs
 from . import terms
 
 _PROBES = 8  # give a matrix-free row's norm within a factor of two, which is all that scales need

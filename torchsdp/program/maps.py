@@ -6,12 +6,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..core.gibbs import Gibbs
 from ..kernels import LowRank, Pattern
 from ..linalg.accurate import plain_products, summed_products
 from ..linalg.blocks import Blocks
 from ..linalg.flat_map import FlatMap
 from ..linalg.operators import Operator, SparseOperator
+from ..linalg.psd import Gibbs
 from . import terms as rank_one
 from .constraints import Constraints
 from .cost import Cost, wrapped

@@ -18,10 +18,10 @@ from ...certify.verdict import Goal, Verdict
 from ...core.evaluation import Context
 from ...core.exact import Exact
 from ...core.free_energy import Estimator, evaluate
-from ...core.gibbs import Gibbs
 from ...core.sampled import Sampled
 from ...core.state import Fit
 from ...linalg.lanczos import Lanczos
+from ...linalg.psd import Gibbs
 from ...program.cones import Point, rearranged
 from ...program.program import Program
 from ...runtime.budget import Budget

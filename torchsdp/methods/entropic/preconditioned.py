@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ...core.evaluation import Iterate
-from ...core.gibbs import DenseGibbs
 from ...core.problem import Problem
 from ...core.rules.lbfgs import diagonal_direction, with_last_step
 from ...core.rules.line_search import LineSearchRule
 from ...linalg.blocks import eigh
+from ...linalg.psd import DenseGibbs
 from ...linalg.schur import Schur
 from ...optim.lbfgs import Pairs
 from ...optim.line_search import LineSearch

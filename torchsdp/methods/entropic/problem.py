@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ...core.evaluation import Context, Evaluation, Iterate
-from ...core.gibbs import DenseGibbs, Gibbs
 from ...core.norms import MaxNorm, Norm
 from ...core.problem import Problem
 from ...linalg.blocks import Blocks
 from ...linalg.operators import Operator
+from ...linalg.psd import DenseGibbs, Gibbs
 from ...program.constraints import Constraints
 from ...program.maps import ConstraintMap, Slack
 from ...program.program import Program
@@ -28,11 +28,9 @@ _NEEDS_TRACE = (
 class UnitTrace(Problem[Gibbs, None]):
     """A trace that is only limited gets a slack row, which takes up the rest. `limit` replaces the program's own."""
 
-    def __init__(
-        self, program: Program, dtype: torch.dtype, norm: Norm | None = None, limit: float | None = None
-    ) -> None:
+    def __init__(self, program: Program, dtype: torch.dtype, limit: float | None = None) -> None:
         self.program, self.size, self.dtype = program, program.size, dtype
-        self._values, self._b, self._limit, self._norm = program.cost.values, program.b, limit, norm
+        self._values, self._b, self._limit = program.cost.values, program.b, limit
         constraints = program.constraints
         self.signs = constraints.signs
         self.inequality = constraints.is_inequality if constraints.senses.any() else None
@@ -58,7 +56,7 @@ class UnitTrace(Problem[Gibbs, None]):
 
     @cached_property
     def norm(self) -> Norm:  # type: ignore[override]
-        return self._norm or MaxNorm(weights=self.program.constraints.norm_weights.to(self.dtype))
+        return MaxNorm(weights=self.program.constraints.norm_weights.to(self.dtype))
 
     @cached_property
     def has_slack(self) -> bool:

@@ -10,12 +10,12 @@ from ...certify.residuals import Residuals
 from ...certify.verdict import Goal
 from ...core.exact import Exact
 from ...core.free_energy import Estimator
-from ...core.gibbs import Gibbs
 from ...core.rules.base import Rule
 from ...core.rules.lbfgs import LBFGS
 from ...core.rules.newton import Newton
 from ...core.state import Fit, StepReport
 from ...core.trainer import Trainer
+from ...linalg.psd import Gibbs
 from ...runtime.budget import Budget
 from ...runtime.status import Status
 from .. import inward

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...certify.judge import Candidate
 from ...certify.verdict import Goal
 from ...program.program import Program
-from .form import StandardForm
+from .form import FlatProgram
 from .path import Data, Iterate, Path
 from .progress import Progress
 
@@ -27,7 +27,7 @@ class Aim(enum.Enum):
 
 
 def _data(program: Program, aim: Aim, inward: Tensor | None) -> Data:
-    form = StandardForm(program, {Aim.WITHIN_LIMIT: program.trace_range.high, Aim.DIRECTION: 1.0}.get(aim))
+    form = FlatProgram(program, {Aim.WITHIN_LIMIT: program.trace_range.high, Aim.DIRECTION: 1.0}.get(aim))
     (columns, free_cost), b = form.free_part(), form.b if inward is None else form.moved(inward)
     if aim is Aim.FEASIBLE_POINT:
         return Data(form, b, form.blocks.identity(b), columns, 0 * free_cost)

@@ -1,4 +1,4 @@
-"""A program as the interior method takes it: equalities of unit norm, over blocks in flat storage."""
+"""The interior method's working view of a `Program`: equalities of unit norm, over blocks in flat storage."""
 
 import math
 from functools import cached_property
@@ -6,8 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...core.gibbs import DenseGibbs
 from ...linalg.blocks import Blocks
+from ...linalg.psd import DenseGibbs
 from ...linalg.schur import Schur
 from ...program.cones import Point
 from ...program.maps import Slack, flat_map
@@ -26,7 +26,7 @@ def _merged(labels: Tensor) -> Blocks:
     return Blocks((labels + 1).masked_fill(is_merged[sizes], 0))
 
 
-class StandardForm:
+class FlatProgram:
     """Minimize C•X + c·z with A(X) + B z = b. A given trace, or a `limit` on it, is the last constraint.
 
     Each inequality has a slack, which is a further row of X.

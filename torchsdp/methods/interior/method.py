@@ -14,7 +14,7 @@ from ...certify.infeasibility import Refuter
 from ...certify.judge import Candidate
 from ...certify.unboundedness import CANCELLATION, improving_ray
 from ...certify.verdict import Goal, Verdict
-from ...core.gibbs import DenseGibbs
+from ...linalg.psd import DenseGibbs
 from ...program.cones import Point
 from ...program.program import Program
 from ...runtime.bar import IterationLog

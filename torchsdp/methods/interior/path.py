@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import cone
-from .form import StandardForm
+from .form import FlatProgram
 from .system import NewtonSystem
 
 _LEAST_SHARE, _BOLD_SHARE = 0.9, 0.09  # of the way to the boundary; the second is added after long steps
@@ -31,7 +31,7 @@ class Direction(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    form: StandardForm
+    form: FlatProgram
     b: Tensor
     cost: Tensor
     columns: Tensor

@@ -8,7 +8,7 @@ import torch
 
 from ...certify.judge import Candidate
 from ...certify.verdict import Goal, Verdict
-from ...core.gibbs import FactorGibbs
+from ...linalg.psd import FactorGibbs
 from ...program.cones import Point, Start
 from ...program.program import Program
 from ...runtime.bar import IterationLog

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from ...core.diagonal import DiagonalProblem
 from ...core.evaluation import Context, Evaluation
-from ...core.gibbs import FactorGibbs
 from ...core.rules.base import Scaling
 from ...core.schedule import Annealing
 from ...core.trainer import Trainer
 from ...kernels import Pattern
+from ...linalg.psd import FactorGibbs
 
 _FIRST_BETA, _LAST_BETA = 2.0, 16.0  # for weights divided by their nodes' degrees
 _STEP = 1.0  # of βH/2 for each product. With H in [−1, 1], a longer one would turn the top of the spectrum over.

@@ -16,7 +16,7 @@ from ...program.constraints import Constraints
 from ...program.cost import Cost
 from ...program.program import Program
 from ...runtime.budget import Budget
-from ..interior.form import StandardForm
+from ..interior.form import FlatProgram
 from ..interior.path import Data, Path
 from .refine import unit_rows
 from .state import MixingState
@@ -67,7 +67,7 @@ def _steps(pattern: Pattern, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]
         b_precision=0 * ones,
         cones=Cones.semidefinite(size, device),
     )
-    form = StandardForm(program)
+    form = FlatProgram(program)
     path = Path(Data(form, form.b, form.cost(), *form.free_part()), _FINEST, False)
     with contextlib.suppress(ArithmeticError, torch.linalg.LinAlgError):
         for _ in range(_MOST_STEPS):

@@ -13,9 +13,9 @@ from ...certify.bound import FeasibleDual
 from ...certify.judge import Candidate
 from ...certify.verdict import Goal, Verdict
 from ...core.free_energy import Estimator
-from ...core.gibbs import FactorGibbs
 from ...kernels import Pattern
 from ...linalg.certificate import EPSILON
+from ...linalg.psd import FactorGibbs
 from ...program.cones import Point, Start
 from ...program.program import Program
 from ...runtime.budget import Budget

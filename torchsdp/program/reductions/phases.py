@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...linalg.hermitian import times_i
 from ..cones import Start
 from ..constraints import Constraints
 from ..program import Program
@@ -24,8 +25,7 @@ class _Halved(Reduction):
         return ray.new_zeros(len(ray) // 2).index_add_(0, self.owners, ray / 2)
 
     def reduce_start(self, start: Start) -> Start:
-        turned = torch.stack([-start.factor[1::2], start.factor[::2]], dim=1).flatten(0, 1)
-        return Start(torch.cat([start.factor, turned], dim=1) / 2**0.5, start.dual[self.owners])
+        return Start(torch.cat([start.factor, times_i(start.factor)], dim=1) / 2**0.5, start.dual[self.owners])
 
 
 def halve_diagonal(program: Program) -> Reduction | None:
