@@ -4,13 +4,13 @@ import collections
 import csv
 import itertools
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.status import filtered
 from .cells import is_number, numbers
 from .files import FileError, PathLike
 
@@ -190,9 +190,11 @@ class Table:
         if has_text and ("%" in text or "//" in text) and any(map(_COMMENT.match, lines)):
             return None
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error")  # older NumPy only warns when it truncates 1.5 to an integer
-                warnings.filterwarnings("ignore", ".*no data")
+            # Older NumPy only warns when it truncates 1.5 to an integer.
+            with (
+                filtered("error", r"loadtxt\(\): Parsing an integer"),
+                filtered("ignore", "(loadtxt:|Input line).*no data"),
+            ):
                 chunk = np.loadtxt(lines, dtype, delimiter=self.delimiter, quotechar='"', ndmin=1)
         except (ValueError, Warning):
             return None

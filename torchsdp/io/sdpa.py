@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 import re
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,6 +18,7 @@ from ..program.precision import relative_errors
 from ..program.terms import expand
 from ..runtime import checks
 from ..runtime.memory import require_memory
+from ..runtime.status import filtered
 from .files import FileError, PathLike, blamed_on, read_text
 from .writing import write_atomically
 
@@ -130,7 +130,7 @@ def _plain_numbers(text: list[str], skipped: int, count: int) -> tuple[int, np.n
 def _plain_table(text: list[str], columns: int) -> np.ndarray | None:
     """At NumPy's speed, if the lines hold nothing else."""
     try:
-        with warnings.catch_warnings(action="ignore"):  # about a file with no entries
+        with filtered("ignore", "loadtxt: .*no data"):
             table = np.loadtxt(text, comments=None, ndmin=2)
     except ValueError:
         return None

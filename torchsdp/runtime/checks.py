@@ -3,7 +3,6 @@
 import functools
 import math
 import numbers
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import devices
-from .status import warn
+from .status import filtered, warn
 from .types import Device
 
 
@@ -140,8 +139,7 @@ def working_dtype(tensor: Tensor) -> torch.dtype:
 def spend_sparse_notices() -> None:
     """torch warns once per process that sparse tensors are in beta and unchecked. Ours are checked before."""
     index, values = torch.zeros(2, 0, dtype=torch.long, device="cpu"), torch.zeros(0, device="cpu")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with filtered("ignore", "Sparse (CSR tensor support|invariant checks)"):
         torch.sparse_coo_tensor(index, values, (1, 1), device="cpu").to_sparse_csr()
 
 

@@ -1,8 +1,12 @@
 """Why a run ended, and what to try when it ended short."""
 
+import contextlib
 import enum
+import re
 import sys
 import warnings
+from collections.abc import Iterator
+from typing import Any
 
 
 class ConvergenceWarning(UserWarning):
@@ -67,6 +71,26 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INSIDE:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def filtered(action: str, message: str) -> Iterator[None]:
+    """Apply a warning filter to the messages that start with a pattern.
+
+    `warnings.catch_warnings` swaps the whole list of filters, so two threads that use it at once leave each other's
+    filters behind for good. This adds one entry, and removes that same entry.
+    """
+    filters: Any = warnings.filters
+    entry = action, re.compile(message), Warning, None, 0
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        # Another thread may have reset the list meanwhile, or replaced it by a copy.
+        current: Any = warnings.filters
+        for held in (filters,) if current is filters else (filters, current):
+            with contextlib.suppress(ValueError):
+                held.remove(entry)
 
 
 def warn_short(what: str, status: Status, measure: str, residual: float, tol: float, advice: str | None = None) -> None:
