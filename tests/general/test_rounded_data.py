@@ -33,9 +33,17 @@ def transport_rows(m, n):
 @pytest.mark.parametrize("sense", ["==", "<=", ">="])
 @pytest.mark.parametrize("b", [(0.1, 0.9, 1.0), (0.1, 0.2, 0.3), (1e-5, 7e-5, 8e-5), (1234.5678, 0.1, 1234.6678)])
 def test_rows_that_agree_to_float32_are_consistent(b, sense, method):
-    for given in (torch.tensor(b), torch.tensor(b).double(), np.array(b, np.float32), b):
+    for given in (torch.tensor(b), np.array(b, np.float32), b):
         result = ts.solve(ts.SDP(SWAP, CORNERS_AND_TRACE, given, sense=["==", "==", sense]), method=method)
         assert_solved(result, -2 * math.sqrt(b[0] * b[1]), 1e-6 if b[0] < 1000 else 1e-3)
+
+
+def test_float64_data_gets_no_slack_for_fitting_float32_and_the_warning_names_the_remedy():
+    b = torch.tensor([0.1, 0.9, 1.0]).double()
+    with pytest.warns(ts.ConvergenceWarning, match="pass it in float32"):
+        result = ts.solve(ts.SDP(SWAP, CORNERS_AND_TRACE, b))
+    y = result.certificate.double()
+    assert result.status == "infeasible" and y @ b > 0 and y[0] + y[2] <= 0 and y[1] + y[2] <= 0
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])

@@ -1,6 +1,7 @@
 """Farkas's lemma: a y with b·y > Tr[(y·A) X] for every allowed X shows that none is feasible.
 
-It must hold by more than the data's own rounding, or float32 numbers that merely fail to add up would pass.
+It must hold by more than the data's own rounding, or float32 numbers that merely fail to add up would pass. And its
+terms must cancel on the data as given, whatever its dtype, or rows that are nearly parallel would pass.
 """
 
 import math
@@ -98,11 +99,11 @@ class Refuter:
         return is_definite(flat, torch.zeros_like(flat), blocks)
 
     def _negated_sum(self, ray: Tensor) -> SparseOperator:
-        """−y·A, without the entries that cancel to the data's rounding."""
+        """−y·A, without the entries that cancel to our own arithmetic's rounding."""
         constraints, ones = self._program.constraints, self._program.constraints.rank_ones
         owners, zeros = constraints.index[0], ray.new_zeros(len(self._pattern))
         terms = -ray[owners] * constraints.values
-        rounding = ROUNDINGS * constraints.precision.clamp(min=LEAST_PRECISION)[owners] * terms.abs()
+        rounding = ROUNDINGS * LEAST_PRECISION * terms.abs()
         values = zeros.index_add(0, self._slots, terms)
         values.masked_fill_(values.abs() <= zeros.index_add(0, self._slots, rounding), 0)
         rank_ones = LowRank(ones.pattern, ones.values, -ray[constraints.owners] * ones.weights)
@@ -112,5 +113,5 @@ class Refuter:
         if (free := self._program.free) is None:
             return True
         y = ray.cpu().numpy()
-        rounding = ROUNDINGS * max(free.precision, LEAST_PRECISION) * (abs(free.columns).T @ np.abs(y))
+        rounding = ROUNDINGS * LEAST_PRECISION * (abs(free.columns).T @ np.abs(y))
         return bool((np.abs(free.columns.T @ y) <= rounding).all())

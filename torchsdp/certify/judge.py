@@ -49,6 +49,7 @@ class Answer:
     price: float
     beta: float
     dual: Tensor
+    residual: Tensor  # A(X) − b
 
 
 def fills(trace: float, limit: float, size: int) -> bool:
@@ -63,7 +64,7 @@ class ProgramJudge:
     """
 
     def __init__(self, reduced: Reduced, goal: Goal, seed: int) -> None:
-        self._reduced, self._seed, program = reduced, seed, reduced.original
+        self.reduced, self._seed, program = reduced, seed, reduced.original
         self.goal, self._residuals = goal, Residuals(program)
         self._map, self._prover = ConstraintMap(program.constraints, program.size), Prover(reduced.rewritten, seed)
         has_cost = bool(program.cost.row_norms.any())
@@ -78,11 +79,11 @@ class ProgramJudge:
 
     @cached_property
     def _refuter(self) -> Refuter:
-        return Refuter(self._reduced.rewritten, self._seed + 1)
+        return Refuter(self.reduced.rewritten, self._seed + 1)
 
     @cached_property
     def _reduced_prover(self) -> Prover:
-        return Prover(self._reduced.program, self._seed + 2)
+        return Prover(self.reduced.program, self._seed + 2)
 
     def doubt(self, bound: Bound) -> float:
         """What the data's rounding could have added to a bound.
@@ -90,14 +91,14 @@ class ProgramJudge:
         If rounding alone has made the problem infeasible, every bound is true of it, and the multipliers
         can run off to prove any. A point that meets the bound shows that they have not.
         """
-        program = self._reduced.original
+        program = self.reduced.original
         return float(bound.dual.abs() @ program.uncertainty(program.precision))
 
     def assess(self, candidate: Candidate, budget: Budget) -> Verdict[Answer]:
-        reduced, program = self._reduced, self._reduced.original
+        reduced, program = self.reduced, self.reduced.original
         matrix, dual = reduced.restore_point(candidate.point).matrix, reduced.restore_dual(candidate.dual)
         residual, objective = self._map(matrix) - program.b, program.cost.value(matrix) + program.offset
-        answer = Answer(matrix, float(matrix.diagonal().sum()), float(dual @ residual), candidate.beta, dual)
+        answer = Answer(matrix, float(matrix.diagonal().sum()), float(dual @ residual), candidate.beta, dual, residual)
         feasibility = self._residuals.feasibility(residual)
         if program.trace is not None:
             feasibility = max(feasibility, abs(answer.trace / program.trace - 1))
@@ -137,19 +138,31 @@ class ProgramJudge:
             self._put_off = candidate.dual, verdict
         return True
 
-    def finish(self, budget: Budget, has_stalled: bool) -> None:
-        """After the loop, for whatever the last candidate does prove. A stalled one may be near enough to count."""
+    def finish(self, best: Verdict[Answer], reason: Status, budget: Budget) -> tuple[Verdict[Answer], float]:
+        """The last verdict on the best point, after a run that ended for `reason`, and the bound to report."""
+        has_stalled = reason is Status.STALLED
         if self._put_off is not None:
             dual, verdict = self._put_off
             self._gap = 0.0 if has_stalled else self._gap
             self._keep(bound := self._bound(dual, None, verdict, budget))
             if self.bound.value == -math.inf:
                 self._note_unproved(verdict, bound)
+        if self.certificate is not None:
+            return replace(best, gap=math.inf), math.inf
+        if has_stalled and self.bound.value == -math.inf and self.unproved is not None:
+            return self.unproved, -math.inf
+        value = self.bound.value if reason is Status.CONVERGED else self.bound.value - self.doubt(self.bound)
+        gap = self.goal.gap_between(best.objective, value, best.answer.price)
+        return replace(best, gap=gap, if_met=self._meaning(best.objective, best.answer)), value
+
+    def best_dual(self, answer: Answer) -> Tensor:
+        """The multipliers behind the bound, or the point's own where nothing is proved."""
+        return answer.dual if self.bound.value == -math.inf else self.bound.dual
 
     def _bound(self, dual: Tensor, level: float | None, verdict: Verdict[Answer], budget: Budget) -> Bound:
-        program = self._reduced.rewritten
+        program = self.reduced.rewritten
         gains_from_slack = program.trace_range.low > 0 and program.cones.blocks.largest <= SMALL_BLOCK
-        inside = None if level is None else self._prover.from_interior(self._reduced.restore_dual(dual), level)
+        inside = None if level is None else self._prover.from_interior(self.reduced.restore_dual(dual), level)
         if inside is not None and not gains_from_slack:
             return inside
         share = max(_PROOF_SHARE * min(self._gap, 1.0) if level is None else 0.0, self.goal.gap / 10)
@@ -159,12 +172,12 @@ class ProgramJudge:
 
     def _mix(self, dual: Tensor, anchor: Tensor, verdict: Verdict[Answer]) -> None:
         """Move a y that is too near the boundary towards the anchor: by what the gap can spare, or else further."""
-        goal, b, objective = self.goal, self._reduced.original.b, verdict.objective
+        goal, b, objective = self.goal, self.reduced.original.b, verdict.objective
         if goal.gap_between(objective, self.bound.value, verdict.answer.price) <= goal.gap:
             return
         spare = max(
             goal.gap
-            - goal.gap_between(objective, float(dual @ b) + self._reduced.original.offset, verdict.answer.price),
+            - goal.gap_between(objective, float(dual @ b) + self.reduced.original.offset, verdict.answer.price),
             goal.gap / 10,
         )
         share = _SPARED * spare * goal.scale(objective) / max(float((dual - anchor) @ b), math.ulp(0))
@@ -177,7 +190,7 @@ class ProgramJudge:
 
     def _note_unproved(self, verdict: Verdict[Answer], bound: Bound) -> None:
         """The slack's negative part counts twice over: against the cost's size, and times this X's trace in the gap."""
-        program, answer, goal = self._reduced.original, verdict.answer, self.goal
+        program, answer, goal = self.reduced.original, verdict.answer, self.goal
         estimate, miss = float(bound.dual @ program.b) + program.offset, max(-bound.lowest, 0.0)
         gap = goal.gap_between(verdict.objective, estimate, answer.price)
         verdict = replace(verdict, gap=gap + miss * answer.trace / goal.scale(verdict.objective, estimate))
@@ -187,7 +200,7 @@ class ProgramJudge:
 
     def _prove(self, dual: Tensor, loss: float, trace: float, most_steps: int) -> Bound:
         """Bound from the reduced program's multipliers, losing about `loss` of the objective to the proof."""
-        reduced, traces = self._reduced, self._reduced.rewritten.trace_range
+        reduced, traces = self.reduced, self.reduced.rewritten.trace_range
         slack = loss / max(trace if traces.is_claim or traces.high == math.inf else traces.high, 1e-300)
         if not traces.low and (implied := reduced.program.trace_weights) is not None:
             # Only the reductions have shown what the trace is, so the slack is made definite before it goes back.
@@ -197,7 +210,7 @@ class ProgramJudge:
 
     def _keep(self, bound: Bound) -> None:
         bound = self._prover.towards_zero(bound) if bound.value == -math.inf else bound
-        traces = self._reduced.rewritten.trace_range
+        traces = self.reduced.rewritten.trace_range
         loss = (_HEADROOM - 1) * traces.high * max(-bound.lowest, 0.0) if traces.is_claim else 0.0
         self._wide_bound = max(self._wide_bound, bound.value - loss)
         if bound.value - self.doubt(bound) > self.bound.value - self.doubt(self.bound):
@@ -205,10 +218,10 @@ class ProgramJudge:
 
     def _meaning(self, objective: float, answer: Answer) -> Status | None:
         """Of a point that meets the goal: whether a trace bound shaped it, or None if that cannot be told yet."""
-        traces = self._reduced.rewritten.trace_range
+        traces = self.reduced.rewritten.trace_range
         if not traces.is_claim:
             return Status.CONVERGED
         is_within = answer.trace <= traces.high * (1 + self.goal.feasibility)
         if is_within and self.bound.value - self._wide_bound <= self.goal.gap * self.goal.scale(objective):
             return Status.CONVERGED
-        return Status.TRACE_BOUND if fills(answer.trace, traces.high, self._reduced.original.size) else None
+        return Status.TRACE_BOUND if fills(answer.trace, traces.high, self.reduced.original.size) else None

@@ -1,6 +1,11 @@
-"""The loop behind every solver that gives a bound: a method proposes, a judge measures, and the loop decides."""
+"""The loop behind every solver that gives a bound: a method proposes, a judge measures, and the loop decides.
 
-from typing import Protocol, TypeVar
+No other file grants `converged`, `infeasible` or `unbounded`. A solver that improves on the loop's point, by rounding
+it or by a last proof, brings the new verdict to `conclude`.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
@@ -14,6 +19,11 @@ _Candidate = TypeVar("_Candidate")
 _Candidate_co = TypeVar("_Candidate_co", covariant=True)
 _Candidate_contra = TypeVar("_Candidate_contra", contravariant=True)
 _Answer = TypeVar("_Answer")
+
+# A status of these is a claim about the problem, so a verdict must bear it out.
+_CLAIMS = Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED
+# After one of these, another method or form may still succeed.
+_GIVEN_UP = Status.STALLED, Status.TRACE_BOUND
 
 
 class Method(Protocol[_Problem_contra, _State, _Candidate_co]):
@@ -40,6 +50,14 @@ class Judge(Protocol[_Candidate_contra, AnswerT_co]):
     def assess(self, candidate: _Candidate_contra, budget: Budget) -> Verdict[AnswerT_co]: ...
 
 
+class Trial(NamedTuple, Generic[_Answer]):
+    """The best point of one method, and why its run ended."""
+
+    method: str
+    verdict: Verdict[_Answer]
+    status: Status
+
+
 def run(
     method: Method[_Problem, _State, _Candidate],
     problem: _Problem,
@@ -58,12 +76,47 @@ def run(
         last = judge.assess(candidate, budget)
         if log is not None:
             log(budget.steps, last.objective, last.gap, last.feasibility)
-        status = last.finding or (last.if_met if last.shortfall(goal) <= 1 else None)
+        status = decision(last, goal)
         if best is None or status is not None or standing(last, goal) <= standing(best, goal):
             best = last
         status = status or budget.exhausted(method.time_share)
     assert best is not None
-    return best, Status.INTERRUPTED if budget.expired() is Status.INTERRUPTED else status
+    return best, conclude([best], goal, budget, status)
+
+
+def in_turn(attempts: Iterable[Callable[[], Trial[_Answer]]], goal: Goal, budget: Budget) -> Trial[_Answer]:
+    """Try methods or forms until one settles the problem. The result is the best point, with the last status."""
+    best = None
+    for attempt in attempts:
+        if best is not None and (spent := budget.exhausted()):
+            return best._replace(status=spent)
+        trial = attempt()
+        if trial.verdict.finding is not None or trial.verdict.shortfall(goal) <= 1:
+            return trial
+        if best is None or standing(trial.verdict, goal) <= standing(best.verdict, goal):
+            best = trial
+        best = best._replace(status=trial.status)
+        if trial.status not in _GIVEN_UP:
+            break
+    assert best is not None
+    return best
+
+
+def decision(verdict: Verdict[object], goal: Goal) -> Status | None:
+    """What a verdict settles, if anything."""
+    return verdict.finding or (verdict.if_met if verdict.shortfall(goal) <= 1 else None)
+
+
+def conclude(
+    verdicts: Iterable[Verdict[object]], goal: Goal, budget: Budget, reason: Status = Status.STALLED
+) -> Status:
+    """The status of a run that ended for `reason`. It is enough that one of the verdicts settles the problem."""
+    if budget.expired() is Status.INTERRUPTED:
+        return Status.INTERRUPTED
+    for verdict in verdicts:
+        if status := decision(verdict, goal):
+            return status
+    return Status.STALLED if reason in _CLAIMS else reason
 
 
 def standing(verdict: Verdict[object], goal: Goal) -> tuple[float, float]:

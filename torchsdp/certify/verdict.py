@@ -31,6 +31,10 @@ class Goal:
             return math.inf
         return error and error / max(self.scale(objective, bound), math.ulp(0))
 
+    def verdict_on(self, objective: float, bound: float) -> "Verdict[None]":
+        """For a point that is exactly feasible, such as a cut."""
+        return Verdict(answer=None, objective=objective, gap=self.gap_between(objective, bound))
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Verdict(Generic[AnswerT_co]):

@@ -10,12 +10,14 @@ from ..certify.unboundedness import as_certificate
 from ..core.free_energy import Estimator, check_estimator
 from ..linalg.hermitian import ComplexGibbs, complex_matrix
 from ..methods.choose import METHODS, Wishes
-from ..methods.drive import drive
+from ..methods.drive import Outcome, drive
+from ..program.program import Program
 from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
+from .ill_posed import is_within_float32_rounding, warn_if_ill_posed
 from .problem import LP, SDP
 from .result import SolveResult
 from .warm import start_from
@@ -24,6 +26,10 @@ _WITHOUT_BOUND = {
     Status.TRACE_BOUND: "X grows without end, so the problem is probably unbounded, or infeasible",
     Status.STALLED: "no bound holds for every trace; pass a trace_bound that an optimal X stays below",
 }
+_WIDENED = (
+    "no point satisfies the constraints, but they miss only by about float32's rounding; "
+    "if the data was computed in float32, pass it in float32"
+)
 
 
 @torch.inference_mode(False)  # Newton's method uses autograd inside
@@ -76,37 +82,53 @@ def solve(
     with Budget(time_limit, checks.integer("max_steps", max_steps)) as budget:
         start = None if init is None else start_from(init, given)
         wishes = Wishes(tol=tol, estimator=estimator, start=start, seed=seed, progress=progress, log=log)
-        verdict, status, value, gap, name, judge, reduced = drive(
-            program, goal_for(program, tol), method, wishes, budget
-        )
+        outcome = drive(program, goal_for(program, tol), method, wishes, budget)
 
-    bound, certificate = judge.bound, judge.certificate
-    if status is not Status.CONVERGED:
-        advice = _WITHOUT_BOUND.get(status) if value == -math.inf and given.trace_bound is None else None
-        warn_short("solve", status, f"residual {verdict.feasibility:.3g} and gap", gap, tol, advice)
+    status, verdict = outcome.status, outcome.verdict
+    if status is Status.CONVERGED:
+        warn_if_ill_posed(outcome.judge.reduced, verdict.answer, tol)
+    else:
+        advice = _advice(outcome, given)
+        warn_short("solve", status, f"residual {verdict.feasibility:.3g} and gap", verdict.gap, tol, advice)
+    return result_of(outcome, given, budget, problem.dtype, isinstance(problem, LP))
 
-    answer, traces, proof = verdict.answer, reduced.rewritten.trace_range, certificate and certificate.ray
-    dual = answer.dual if bound.value == -math.inf else bound.dual
-    dual_objective = given.offset + float(dual @ given.b) + (traces.least_product(bound.lowest) if traces.low else 0.0)
+
+def _advice(outcome: Outcome, given: Program) -> str | None:
+    """Where there is better advice than the status's own."""
+    if outcome.status is Status.INFEASIBLE and is_within_float32_rounding(outcome.judge.certificate, given):
+        return _WIDENED
+    return _WITHOUT_BOUND.get(outcome.status) if outcome.bound == -math.inf and given.trace_bound is None else None
+
+
+def result_of(
+    outcome: Outcome, given: Program, budget: Budget, dtype: torch.dtype = torch.float64, is_linear: bool = False
+) -> SolveResult:
+    """In the sense of the `given` program, which may be a maximization."""
+    verdict, judge = outcome.verdict, outcome.judge
+    answer, bound, certificate = verdict.answer, judge.bound, judge.certificate
+    dual = judge.best_dual(answer)
+    dual_objective = given.offset + float(dual @ given.b)
+    if (traces := judge.reduced.rewritten.trace_range).low:
+        dual_objective += traces.least_product(bound.lowest)
+
+    proof = None if certificate is None else certificate.ray.to(dtype)
     if judge.improving_ray is not None:
-        proof = as_certificate(judge.improving_ray, isinstance(problem, LP))
-    solution, proof = answer.matrix.scaled(1.0, problem.dtype), None if proof is None else proof.to(problem.dtype)
+        proof = as_certificate(judge.improving_ray, is_linear).to(dtype)
+        proof = complex_matrix(proof) if given.is_complex else proof
+    solution = answer.matrix.scaled(1.0, dtype)
     if given.is_complex:
-        solution, proof = (
-            ComplexGibbs(solution),
-            complex_matrix(proof) if proof is not None and proof.ndim == 2 else proof,
-        )
+        solution = ComplexGibbs(solution)
     return SolveResult(
         objective=given.sign * verdict.objective,
-        bound=given.sign * value,
+        bound=given.sign * outcome.bound,
         dual_objective=given.sign * dual_objective,
-        gap=gap,
+        gap=verdict.gap,
         feasibility=verdict.feasibility,
-        status=status,
-        converged=status is Status.CONVERGED,
-        method=name,
-        solution=solution.diagonal() if isinstance(problem, LP) else solution,
-        dual=(given.sign * dual).to(problem.dtype),
+        status=outcome.status,
+        converged=outcome.status is Status.CONVERGED,
+        method=outcome.method,
+        solution=solution.diagonal() if is_linear else solution,
+        dual=(given.sign * dual).to(dtype),
         certificate=proof,
         trace=answer.trace,
         failure_probability=(certificate or bound).failure_probability,

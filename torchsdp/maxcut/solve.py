@@ -59,13 +59,9 @@ class _Judge:
     def __init__(self, goal: Goal) -> None:
         self.goal = goal
 
-    def gap(self, value: float, bound: float) -> float:
-        return self.goal.gap_between(-value, -max(bound, value))
-
     def assess(self, candidate: CutCandidate, budget: Budget) -> Verdict[CutCandidate]:
-        return Verdict(
-            answer=candidate, objective=-candidate.value, gap=self.gap(candidate.value, candidate.bound.value)
-        )
+        gap = self.goal.gap_between(-candidate.value, -max(candidate.bound.value, candidate.value))
+        return Verdict(answer=candidate, objective=-candidate.value, gap=gap)
 
 
 class _Keywords(TypedDict, total=False):
@@ -164,7 +160,7 @@ def solve_graph(graph: Graph, options: Options, budget: Budget, device: checks.D
     adjacency = graph.adjacency.detach().to(checks.resolve_device(device))
     weights = adjacency.values().double()
     if not (weights > 0).any():
-        return _empty_cut(graph)
+        return _empty_cut(graph, Goal(gap=options.tol), budget)
     problem = CutProblem.of(Pattern.of(adjacency), weights)
     sweeps = default_sweeps(problem.pattern) if options.search_sweeps is None else options.search_sweeps
     method = Mixing(ascent_steps=options.ascent_steps, seed=options.seed, progress=options.progress)
@@ -182,18 +178,15 @@ def solve_graph(graph: Graph, options: Options, budget: Budget, device: checks.D
     if cut > relaxed.value:  # a cut is a feasible point too
         factor = torch.zeros_like(factor)
         factor[:, 0] = 2.0 * sides - 1
-    gap = judge.gap(value, bound.value)
-    if budget.expired() is Status.INTERRUPTED:
-        status = Status.INTERRUPTED
-    elif gap <= options.tol:
-        status = Status.CONVERGED
+    final = judge.goal.verdict_on(-value, -max(bound.value, value))
+    status = loop.conclude([final, verdict], judge.goal, budget, status)
 
     home, dtype = graph.adjacency.device, graph.adjacency.dtype
     return MaxCutResult(
         cut=cut,
         relaxation_value=min(value, bound.value),
         upper_bound=bound.value,
-        gap=gap,
+        gap=final.gap,
         converged=status is Status.CONVERGED,
         status=status,
         failure_probability=bound.failure_probability,
@@ -227,16 +220,17 @@ def _find_cut(relaxed: CutCandidate, sweeps: int, seed: int, budget: Budget) -> 
     return improve(pattern, values, best, draw, sweeps, seed, budget) if searches else best
 
 
-def _empty_cut(graph: Graph) -> MaxCutResult:
+def _empty_cut(graph: Graph, goal: Goal, budget: Budget) -> MaxCutResult:
     """With no positive weight, putting every node on one side is optimal, for the relaxation too."""
     weights = graph.adjacency.values().detach()
+    status = loop.conclude([goal.verdict_on(0.0, 0.0)], goal, budget)
     return MaxCutResult(
         cut=0.0,
         relaxation_value=0.0,
         upper_bound=0.0,
         gap=0.0,
-        converged=True,
-        status=Status.CONVERGED,
+        converged=status is Status.CONVERGED,
+        status=status,
         failure_probability=0.0,
         partition=weights.new_zeros(graph.num_nodes, dtype=torch.bool),
         nodes=graph.nodes,

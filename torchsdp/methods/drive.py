@@ -1,12 +1,14 @@
 """From a program to a judged answer: reduce it, choose its methods, and run them under the certifying loop."""
 
 import dataclasses
-import math
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ..certify import loop
 from ..certify.judge import Answer, ProgramJudge
 from ..certify.verdict import Goal, Verdict
+from ..program.magnitude import require_moderate_magnitudes
 from ..program.program import Program
 from ..program.reductions import Reduced, reduce
 from ..runtime.budget import Budget
@@ -14,46 +16,37 @@ from ..runtime.status import Status
 from .choose import ProgramMethod, Unfit, Wishes, choose
 
 MOST_STEPS = 10_000
-_GIVEN_UP = Status.STALLED, Status.TRACE_BOUND
 
 
 class Outcome(NamedTuple):
     verdict: Verdict[Answer]
     status: Status
     bound: float  # proved, below the optimum
-    gap: float
     method: str
     judge: ProgramJudge
-    reduced: Reduced
 
 
-def drive(program: Program, goal: Goal, method: str | None, wishes: Wishes, budget: Budget) -> Outcome:
+def drive(
+    program: Program,
+    goal: Goal,
+    method: str | None,
+    wishes: Wishes,
+    budget: Budget,
+    make_judge: Callable[[Reduced, Goal, int], ProgramJudge] = ProgramJudge,
+) -> Outcome:
     """For a minimization. A method that gives up hands over to the next."""
+    require_moderate_magnitudes(program)
     reduced, methods = _prepared(program, method, wishes)
-    judge = ProgramJudge(reduced, goal, wishes.seed)
-    if judge.certificate is not None:  # the reductions found a contradiction, so any point will do
+    judge = make_judge(reduced, goal, wishes.seed)
+    if judge.certificate is not None:  # The reductions found a contradiction, so any point will do.
         budget.forbid_steps()
-    best: tuple[Verdict[Answer], str] | None = None
-    for each in methods:
-        verdict, status = loop.run(each, reduced.program, judge, budget, wishes.log)
-        is_decided = verdict.finding is not None or verdict.shortfall(goal) <= 1
-        if best is None or is_decided or loop.standing(verdict, goal) <= loop.standing(best[0], goal):
-            best = verdict, each.name
-        if status not in _GIVEN_UP or is_decided:
-            break
-        if each is not methods[-1] and (spent := budget.exhausted()):
-            status = spent
-            break
-    assert best is not None
-    judge.finish(budget, status is Status.STALLED)
 
-    verdict, bound = best[0], judge.bound
-    value = bound.value if status is Status.CONVERGED else bound.value - judge.doubt(bound)
-    value = value if judge.certificate is None else math.inf
-    gap = goal.gap_between(verdict.objective, value, verdict.answer.price)
-    if status is Status.STALLED and value == -math.inf and judge.unproved is not None:
-        verdict, status, gap = judge.unproved, Status.CONVERGED, judge.unproved.gap
-    return Outcome(verdict, status, value, gap, best[1], judge, reduced)
+    def attempt(each: ProgramMethod) -> loop.Trial[Answer]:
+        return loop.Trial(each.name, *loop.run(each, reduced.program, judge, budget, wishes.log))
+
+    best = loop.in_turn([functools.partial(attempt, each) for each in methods], goal, budget)
+    verdict, bound = judge.finish(best.verdict, best.status, budget)
+    return Outcome(verdict, loop.conclude([verdict], goal, budget, best.status), bound, best.method, judge)
 
 
 def _prepared(program: Program, method: str | None, wishes: Wishes) -> tuple[Reduced, list[ProgramMethod]]:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..certify import loop
 from ..certify.residuals import goal_for
-from ..certify.verdict import Goal
+from ..certify.verdict import Goal, Verdict
 from ..graphs import relaxations
 from ..graphs.convert import GraphLike, as_graph
 from ..kernels import Pattern
@@ -35,12 +36,11 @@ class _Relaxed(NamedTuple):
     """Of a minimization, on the CPU."""
 
     factor: Tensor
-    value: float
+    verdict: Verdict[object]
     bound: float
     failure_probability: float
     status: Status
     goal: Goal
-    gap: float
 
 
 class _Settled(NamedTuple):
@@ -195,21 +195,22 @@ def _relaxed(program: Program, pattern: Pattern, values: Tensor, wishes: Wishes,
         outcome = drive(program, goal, None, wishes, own)
     rounding = _ROUNDINGS * EPSILON * float(values.abs() @ pattern.offsets.diff()[pattern.rows].double())
     factor, chance = outcome.verdict.answer.matrix.factor.cpu(), outcome.judge.bound.failure_probability
-    return _Relaxed(
-        factor, outcome.verdict.objective, outcome.bound - rounding, chance, outcome.status, goal, outcome.gap
-    )
+    return _Relaxed(factor, outcome.verdict, outcome.bound - rounding, chance, outcome.status, goal)
 
 
 def _trivial(factor: Tensor, wishes: Wishes) -> _Relaxed:
-    return _Relaxed(factor.double(), 0.0, 0.0, 0.0, Status.CONVERGED, Goal(gap=wishes.tol), 0.0)
+    """With no weight that counts, the point is optimal and no method has to run."""
+    goal = Goal(gap=wishes.tol)
+    return _Relaxed(factor.double(), goal.verdict_on(0.0, 0.0), 0.0, 0.0, Status.STALLED, goal)
 
 
 def _settled(what: str, relaxed: _Relaxed, cut: float, plain_bound: float, budget: Budget) -> _Settled:
     """With what the partition and the weights' signs add to the relaxation, and a warning if it is still short."""
-    goal, bound = relaxed.goal, min(max(relaxed.bound, plain_bound), cut)
-    gap = min(relaxed.gap, goal.gap_between(cut, bound))
-    status = Status.CONVERGED if goal.gap_between(cut, bound) <= goal.gap else relaxed.status
-    status = Status.INTERRUPTED if budget.expired() is Status.INTERRUPTED else status
+    goal = relaxed.goal
+    bound = min(max(relaxed.bound, plain_bound), cut)
+    rounded = goal.verdict_on(cut, bound)
+    gap = min(relaxed.verdict.gap, rounded.gap)
+    status = loop.conclude([rounded, relaxed.verdict], goal, budget, relaxed.status)
     if status is not Status.CONVERGED:
         warn_short(what, status, "a gap of", gap, goal.gap)
-    return _Settled(min(max(relaxed.value, bound), cut), bound, gap, status)
+    return _Settled(min(max(relaxed.verdict.objective, bound), cut), bound, gap, status)

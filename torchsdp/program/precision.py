@@ -7,7 +7,6 @@ from torch import Tensor
 
 ROUNDINGS = 8  # machine epsilons; a sum or a normalization in the data's own dtype errs by a few
 LEAST_PRECISION = 1e-11  # what comparisons allow even exact data, for our own float64 arithmetic
-_SINGLE = torch.finfo(torch.float32).eps
 
 
 def _is_short(values: Tensor, epsilon: float) -> Tensor:
@@ -17,12 +16,7 @@ def _is_short(values: Tensor, epsilon: float) -> Tensor:
 
 
 def relative_errors(values: Tensor, dtype: torch.dtype) -> Tensor:
-    """For float64 `values` that were given as `dtype`: its epsilon, or 0 where a value looks exact.
-
-    Fractions that all fit float32 were widened from it, and keep its error.
-    """
+    """For float64 `values` that were given as `dtype`: its epsilon, or 0 where a value looks exact."""
     values = values.detach()
     epsilon = torch.finfo(dtype if dtype.is_floating_point else torch.float64).eps
-    if epsilon < _SINGLE and torch.equal(values.float().double(), values) and not torch.equal(values.round(), values):
-        epsilon = _SINGLE
     return (~_is_short(values, epsilon)).double() * epsilon

@@ -1,9 +1,13 @@
 """`synchronize_rotations`."""
 
+import dataclasses
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ..certify.verdict import Goal
+from ..certify import loop
+from ..certify.verdict import Goal, Verdict
 from ..linalg.certificate import EPSILON
 from ..methods.choose import Wishes
 from ..methods.drive import MOST_STEPS, drive
@@ -22,6 +26,14 @@ _RESOLUTION = 1e-10  # of the mean weight, for each row of X: what a proof in fl
 _RELAXATION_SHARE = 0.8  # of a time limit
 _POLISH = 1e-3  # of the tolerance
 _ROUNDINGS = 8  # machine epsilons of C's entries, for forming them
+
+
+class _Found(NamedTuple):
+    rotations: Tensor
+    bound: float  # on the cost of the links, which are the edges between different nodes
+    failure_probability: float = 0.0
+    verdicts: tuple[Verdict[object], ...] = ()  # on the relaxation, if it had to be solved
+    reason: Status = Status.STALLED  # why it ended
 
 
 @torch.inference_mode(False)
@@ -66,16 +78,15 @@ def synchronize_rotations(
         costs, weights = data.costs(rotations), data.weights[data.is_link]
         resolution = _RESOLUTION * data.size * data.dimension * float(weights.mean()) if len(weights) else 0.0
         goal = Goal(gap=tol, feasibility=tol, floor=resolution / tol)
-        bound, chance, status = float(costs.sum()), 0.0, Status.CONVERGED
-        if len(weights) and data.dimension > 1:  # otherwise all rotations cost the same
+        found = _Found(rotations, float(costs[data.is_link].sum()))
+        if len(weights) and data.dimension > 1:  # Otherwise all rotations cost the same.
             wishes = Wishes(tol=tol, seed=seed, progress=progress, log=IterationLog(bool(progress)))
-            rotations, bound, chance, status = _solve(data, goal, wishes, budget)
-            bound += float(costs[~data.is_link].sum())
-        cost = float(data.costs(rotations).sum())
-        gap = goal.gap_between(cost, bound := min(bound, cost))
-        status = (
-            Status.INTERRUPTED if budget.expired() is Status.INTERRUPTED else Status.CONVERGED if gap <= tol else status
-        )
+            found = _solve(data, goal, wishes, budget)
+        cost = float(data.costs(found.rotations).sum())
+        bound = min(found.bound + float(costs[~data.is_link].sum()), cost)
+        rounded = goal.verdict_on(cost, bound)
+        gap = rounded.gap
+        status = loop.conclude([rounded, *found.verdicts], goal, budget, found.reason)
     if status is not Status.CONVERGED:
         warn_short("synchronize_rotations", status, "a gap of", gap, tol)
     return RotationsResult(
@@ -84,23 +95,24 @@ def synchronize_rotations(
         gap=gap,
         converged=status is Status.CONVERGED,
         status=status,
-        rotations=rotations.to(given),
-        failure_probability=chance,
+        rotations=found.rotations.to(given),
+        failure_probability=found.failure_probability,
         seconds=budget.elapsed,
     )
 
 
-def _solve(data: Measurements, goal: Goal, wishes: Wishes, budget: Budget) -> tuple[Tensor, float, float, Status]:
-    """The rotations, and for the links a bound, its chance of error, and why the relaxation ended."""
+def _solve(data: Measurements, goal: Goal, wishes: Wishes, budget: Budget) -> _Found:
     program, d = data.relaxation(), data.dimension
     with Budget(budget.remaining(_RELAXATION_SHARE), MOST_STEPS) as own:
         outcome = drive(program, goal, "low_rank", wishes, own)
     rounding = _ROUNDINGS * EPSILON * float(program.cost.values.abs().sum())
-    proved = max(outcome.bound - rounding, 0.0), outcome.judge.bound.failure_probability, outcome.status
+    bound = max(outcome.bound - rounding, 0.0)
+    chance, reason = outcome.judge.bound.failure_probability, outcome.status
+    verdict = dataclasses.replace(outcome.verdict, answer=None)  # type: ignore[arg-type]
     rotations = round_to_rotations(outcome.verdict.answer.matrix.factor, data.components, d)
     del outcome  # its proofs hold as much memory as the polish needs
     if not budget.expired():
         factor = polish(program, rotations.mT.reshape(-1, d), _POLISH * goal.gap, goal.floor, budget)
         polished = nearest_rotations(factor.reshape(-1, d, d).mT)
         rotations = min(polished, rotations, key=lambda each: float(data.costs(each).sum()))
-    return anchored(rotations, data.components), *proved
+    return _Found(anchored(rotations, data.components), bound, chance, (verdict,), reason)

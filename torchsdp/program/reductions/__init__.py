@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..cones import Point, Start
 from ..program import Program
-from .base import Reduction
+from .base import Reduction, WeakCombination
 from .blocks import drop_unused, split_blocks
 from .dependent import drop_dependent
 from .elimination import eliminate_free
@@ -30,10 +30,13 @@ class Reduced:
     program: Program
     steps: list[Reduction] = field(default_factory=list)
     rays: list[Tensor] = field(default_factory=list)  # of the original
+    weak_combinations: list[WeakCombination] = field(default_factory=list)  # likewise
 
     def apply(self, reduction: Reduction | None) -> None:
         if reduction is not None:
             self.rays += [self.restore_ray(ray) for ray in reduction.rays]
+            for weights, separation in reduction.weak_combinations:
+                self.weak_combinations.append(WeakCombination(self.restore_ray(weights), separation))
             self.steps.append(reduction)
             self.program = reduction.program
 

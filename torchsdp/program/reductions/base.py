@@ -1,12 +1,20 @@
 """What a reduction is: a simpler program, and the way back from its answers."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..cones import Point, Start
 from ..program import Program
+
+
+class WeakCombination(NamedTuple):
+    """Equalities that nearly cancel, so that small residuals in them can hide a large error in X."""
+
+    weights: Tensor  # a y with ‖y·A‖ = 1
+    separation: float  # what is left of the rows' own size
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +24,7 @@ class Reduction:
     program: Program
     _: KW_ONLY
     rays: tuple[Tensor, ...] = ()  # multipliers of the earlier program that may prove it infeasible
+    weak_combinations: tuple[WeakCombination, ...] = ()  # of the earlier program's rows
 
     def restore_point(self, point: Point) -> Point:
         return point

@@ -1,6 +1,7 @@
 """Drops constraints that the equalities imply, to within the data's own rounding.
 
-One that they contradict stays, and gives a ray. A given trace takes part as one more equality.
+One that they contradict stays, and gives a ray. A given trace takes part as one more equality. Equalities that
+nearly cancel are noted, whether they stay or not, so that the user can be warned.
 """
 
 import dataclasses
@@ -12,7 +13,7 @@ import torch
 
 from ..precision import LEAST_PRECISION, ROUNDINGS
 from ..program import Program
-from .base import FewerConstraints, Reduction
+from .base import FewerConstraints, Reduction, WeakCombination
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -25,15 +26,20 @@ _RIDGE, _LEAST_SPARSE_PIVOT = 1e-13, 1e-6  # without pivoting, a dependent row s
 _PROBES = 16  # their root mean square is within a factor of three of a norm, but for one time in a million
 _PEELINGS = 8  # a chain loses only its ends each time, and is as cheap to factor
 _CROWDED = 10  # times the median number of neighbours; such rows go last, where they cause no fill
+# Unit rows that cancel to less than this are nearly dependent: a residual of 1e-4 then hides an error of 10% in X.
+_WEAK_SEPARATION = 1e-3
 
 
 def _entangled(matrix: "csr_array", is_equality: np.ndarray, among: np.ndarray) -> np.ndarray:
     """The rows left once those with an entry of their own are set aside, which most problems are made of."""
     (count, width), columns = matrix.shape, matrix.indices
     owners = np.repeat(np.arange(count), np.diff(matrix.indptr))
+    largest = np.zeros(count)
+    np.maximum.at(largest, owners, np.abs(matrix.data))
+    is_weighty = np.abs(matrix.data) > _WEAK_SEPARATION * largest[owners]
     for _ in range(_PEELINGS):
         by_equalities, by_all = (np.bincount(columns, rows[owners], width) for rows in (among & is_equality, among))
-        is_own = np.where(is_equality[owners], by_all[columns] == 1, by_equalities[columns] == 0) & (matrix.data != 0)
+        is_own = np.where(is_equality[owners], by_all[columns] == 1, by_equalities[columns] == 0) & is_weighty
         is_apart = among & (np.bincount(owners, is_own, count) > 0)
         if not is_apart.any():
             break
@@ -102,7 +108,7 @@ def drop_dependent(program: Program) -> Reduction | None:
     found: tuple[np.ndarray, Solver] | None = (equalities, lambda right: right)
     if len(equalities):
         found = (_dense_basis if len(equalities) <= _MOST_DENSE_ROWS else _sparse_basis)(unit[equalities])
-    if found is None or len(found[0]) == len(rows):
+    if found is None:
         return None
     basis, solve = equalities[found[0]], found[1]
     spanning = unit[basis]
@@ -119,7 +125,36 @@ def drop_dependent(program: Program) -> Reduction | None:
         """Each row's own error, and what the basis's errors add up to in it."""
         return errors + size(least_norm(errors[basis, None] * random.standard_normal((len(basis), _PROBES))))
 
+    def excess(row: int) -> np.ndarray:
+        """The weights of a row less its projection on the basis."""
+        own = unit[[row]].toarray()[0]
+        shares = solve(spanning @ own)
+        weights = np.zeros(len(rows))
+        weights[basis] = -(shares + solve(spanning @ (own - spanning.T @ shares)))
+        weights[row] = 1
+        return weights
+
+    def for_constraints(weights: np.ndarray) -> torch.Tensor:
+        """From weights on the unit rows."""
+        whole = np.zeros(len(b))
+        whole[rows] = weights / norms
+        return program.b.new_tensor(whole[:count])
+
+    def if_weak(weights: np.ndarray) -> list[WeakCombination]:
+        """Rows that cancel to our own arithmetic's rounding are dependent, not nearly so."""
+        length = float(np.linalg.norm(unit.T @ weights))
+        separation = length / float(np.linalg.norm(weights))
+        is_weak = ROUNDINGS * LEAST_PRECISION < separation < _WEAK_SEPARATION
+        return [WeakCombination(for_constraints(weights / length), separation)] if is_weak else []
+
     random = np.random.default_rng(0)
+    weak = []
+    if len(basis) > 1:  # Two steps of inverse iteration find the basis's least singular vector, if it stands out.
+        least = np.zeros(len(rows))
+        least[basis] = solve(solve(random.standard_normal(len(basis))))
+        weak += if_weak(least)
+    if len(basis) == len(rows):
+        return Reduction(program, weak_combinations=tuple(weak)) if weak else None
     probes = random.standard_normal((unit.shape[1], _PROBES))
     distances = size(probes - least_norm(spanning @ probes))
     is_implied = distances <= ROUNDINGS * spread(np.maximum(precision[rows], LEAST_PRECISION))
@@ -131,16 +166,15 @@ def drop_dependent(program: Program) -> Reduction | None:
 
     rays = []
     if (is_implied & (violations > 1)).any():
-        worst, ray = np.argmax(is_implied * violations), np.zeros(len(b))
-        own = unit[[worst]].toarray()[0]
-        shares = solve(spanning @ own)
-        ray[rows[basis]] = (shares + solve(spanning @ (own - spanning.T @ shares))) / norms[basis]
-        ray[rows[worst]] = -1 / norms[worst]
-        rays.append(program.b.new_tensor(np.sign(misses[worst]) * ray[:count]))
+        worst = int(np.argmax(is_implied * violations))
+        rays.append(for_constraints(-np.sign(misses[worst]) * excess(worst)))
+    suspects = np.setdiff1d(equalities, basis)
+    if len(suspects):
+        weak += if_weak(excess(suspects[np.argmax(distances[suspects])]))
     kept = np.ones(count + 1, bool)
     kept[rows[is_implied & (violations <= 1)]] = False
-    if kept.all() and not rays:
+    if kept.all() and not rays and not weak:
         return None
     mask = torch.from_numpy(kept[:count]).to(program.b.device)
     smaller = dataclasses.replace(program.with_constraints(mask), trace=program.trace if kept[count] else None)
-    return FewerConstraints(smaller, mask, rays=tuple(rays))
+    return FewerConstraints(smaller, mask, rays=tuple(rays), weak_combinations=tuple(weak))

@@ -144,7 +144,8 @@ def merge_split_variables(program: Program) -> Reduction | None:
     if not np.diff(stacked.indptr).all():  # only where nothing at all is used
         return None
     precision = float(torch.cat([constraints.precision, relative_errors(diagonal, cost.values.dtype)]).max())
-    labels, firsts = _parallel_rows(stacked, np.full(len(numbers), precision))
+    # Bounds and certificates treat a pair as one variable, so it must be opposite as given, whatever its dtype.
+    labels, firsts = _parallel_rows(stacked, np.zeros(len(numbers)))
     pairs = np.stack([_least_of_each(labels, -np.abs(firsts), side) for side in (firsts > 0, firsts < 0)])
     pairs = pairs[:, (pairs >= 0).all(0)]
     if not pairs.size:
