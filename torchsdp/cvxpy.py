@@ -2,17 +2,14 @@
 
 import dataclasses
 import functools
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-from scipy import sparse
-
-from .conic.cones import Conic, Dimensions
-from .conic.solve import NEAR, Answer, Options, error_of, solve_conic
-from .methods.choose import METHODS, Unfit
+from .conic.from_cvxpy import read_model
+from .conic.model import FarkasRay, Point, Proposal
+from .conic.solve import METHOD_NAMES, Options, Outcome, solve_model
+from .methods.choose import Unfit
 from .runtime import checks, clock
-from .runtime.status import Status, warn_short
+from .runtime.status import ConvergenceWarning, Status, warn
 
 try:
     import cvxpy
@@ -28,21 +25,37 @@ else:
     _MISSING = None
 
 _METHOD = "torchsdp_method"
+# Libraries that are built on CVXPY pass these, which are the names of SCS.
+_ALIASES = {_METHOD: "method", "max_iters": "max_steps", "eps": "tol"}
+# A run that stalls with errors up to this is `optimal_inaccurate`. With larger ones, its point is of no use.
+_NEAR = 1e-3
 _CITATION = """@misc{cai_lindsey,
   author = {Cai, Yuhang and Lindsey, Michael},
   title = {Non-Euclidean dual gradient ascent for entropically regularized linear and semidefinite programming}
 }"""
+_ADVICE = (
+    "the model may have no interior, or be infeasible or unbounded only in the limit; try another method or solver"
+)
+
+
+class _Solved(NamedTuple):
+    status: str  # CVXPY's
+    outcome: Outcome
+    proposal: Proposal  # in CVXPY's rows
+    seconds: float
 
 
 class CvxpySolver(ConicSolver):
-    """For `problem.solve(solver=ts.CvxpySolver())`, on linear, second-order and semidefinite models.
+    """For `problem.solve(solver=ts.CvxpySolver())`, on any continuous model. Each answer is checked on that model.
 
     Each option may also be given to `problem.solve`, beside CVXPY's own `verbose` and `warm_start`.
-    `problem.solver_stats.extra_stats` is the `SolveResult` of the program that was solved.
+    `problem.solver_stats.extra_stats` is a `SolveResult`, whose `method` says what ran.
 
     Args:
-        tol: as for `solve`. By default 1e-9 for a model that the interior method solves in seconds, and else 1e-4.
-        method, time_limit, max_steps, seed: as for `solve`.
+        tol: the relative residuals and gap to reach. By default 1e-6 for a model that an interior-point method solves
+            in seconds, and else 1e-4.
+        method: as for `solve`, or "clarabel". By default the one with the least estimated work goes first.
+        time_limit, max_steps, seed: as for `solve`.
         device: where to work.
 
     Example:
@@ -69,12 +82,18 @@ class CvxpySolver(ConicSolver):
         self._options = Options(
             tol=tol, method=method, time_limit=time_limit, max_steps=max_steps, seed=seed, device=device
         )
-        for name in METHODS.keys() - cvxpy.Problem.REGISTERED_SOLVE_METHODS.keys():
+        for name in set(METHOD_NAMES) - cvxpy.Problem.REGISTERED_SOLVE_METHODS.keys():
             cvxpy.Problem.register_solve(name, functools.partial(_solve_by, name))
 
-    BOUNDED_VARIABLES = True
+    # CVXPY then states bounds on variables as constraints. The bounds that it would pass instead can be wrong.
+    BOUNDED_VARIABLES = False
+    EXP_CONE_ORDER = (0, 1, 2)  # type: ignore[assignment]
     if _MISSING is None:
-        SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, cvxpy.SOC, cvxpy.PSD]  # type: ignore[list-item]
+        _CONES: list[Any] = [cvxpy.SOC, cvxpy.PSD, cvxpy.ExpCone, cvxpy.PowCone3D]
+        SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, *_CONES]
+
+    def supports_quad_obj(self) -> bool:
+        return True
 
     def name(self) -> str:
         return "TORCHSDP"
@@ -87,91 +106,89 @@ class CvxpySolver(ConicSolver):
 
     def solve_via_data(
         self, data: dict, warm_start: bool, verbose: bool, solver_opts: dict, solver_cache: dict | None = None
-    ) -> tuple[Answer, float]:
-        began, options = clock.now(), _with_keywords(self._options, solver_opts)
-        conic = _conic(data)
+    ) -> _Solved:
+        began = clock.now()
+        options = _with_keywords(self._options, solver_opts)
+        matrices = [each.args[0].shape for each in data[settings.PARAM_PROB].constraints if isinstance(each, cvxpy.PSD)]
+        arrays = data.get(settings.P), data[settings.C], data[settings.OFFSET], data[settings.A], data[settings.B]
+        reading = read_model(*arrays, data[ConicSolver.DIMS], matrices)
         cache = {} if solver_cache is None else solver_cache
         try:
-            answer = solve_conic(conic, options, cache.get(self.name()) if warm_start else None, verbose)
+            outcome = solve_model(reading.model, options, cache.get(self.name()) if warm_start else None, verbose)
         except Unfit as reason:
             raise cvxpy.SolverError(f"torchsdp cannot solve this problem: {reason}") from reason
-        cache[self.name()] = answer.result
-        if _status(answer) == settings.SOLVER_ERROR:  # CVXPY's own error names no cause
-            warn_short("torchsdp", answer.status, "an error of", error_of(answer.result), options.tol or NEAR, _ADVICE)
-        return answer._replace(x=None if answer.x is None else answer.x[: len(data[settings.C])]), clock.now() - began
+        cache[self.name()] = outcome.result
+        status = _status(outcome)
+        if message := _complaint(outcome, status):  # CVXPY's own warning and error name no cause.
+            warn(message, ConvergenceWarning)
+        return _Solved(status, outcome, reading.restore(outcome.verdict.answer.proposal), clock.now() - began)
 
     def apply(self, problem: "ParamConeProg") -> tuple[dict, dict]:
         data, inverse_data = super().apply(problem)
-        # Older versions take the bounds out of the constraints, but don't pass them on.
-        bounds = {settings.LOWER_BOUNDS: problem.lower_bounds, settings.UPPER_BOUNDS: problem.upper_bounds}
-        return bounds | data | {settings.OFFSET: float(inverse_data[settings.OFFSET])}, inverse_data
+        return data | {settings.OFFSET: float(inverse_data[settings.OFFSET])}, inverse_data
 
-    def invert(self, solution: tuple[Answer, float], inverse_data: dict) -> "Solution":
-        (answer, seconds), duals = solution, {}
+    def invert(self, solution: _Solved, inverse_data: dict) -> "Solution":
+        status, outcome, proposal, seconds = solution
         statistics = {
             settings.SOLVE_TIME: seconds,
-            settings.NUM_ITERS: answer.result.steps,
-            settings.EXTRA_STATS: answer.result,
+            settings.NUM_ITERS: outcome.result.steps,
+            settings.EXTRA_STATS: outcome.result,
         }
-        if answer.multipliers is not None:
+        duals = {}
+        if isinstance(proposal, Point | FarkasRay):
             constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
-            duals = get_dual_values(answer.multipliers, extract_dual_value, constraints)
-            for each in constraints:  # CVXPY shapes the dual of a single matrix itself
+            duals = get_dual_values(proposal.y, extract_dual_value, constraints)
+            for each in constraints:  # CVXPY shapes the dual of a single matrix itself.
                 if isinstance(each, cvxpy.PSD) and each.args[0].ndim > 2:
                     duals[each.id] = duals[each.id].reshape(each.args[0].shape, order="F")
-        if (status := _status(answer)) in settings.SOLUTION_PRESENT:
-            return Solution(status, answer.value, {inverse_data[self.VAR_ID]: answer.x}, duals, statistics)
+        if status in settings.SOLUTION_PRESENT:
+            assert isinstance(proposal, Point)
+            value = outcome.verdict.objective + float(inverse_data[settings.OFFSET])
+            return Solution(status, value, {inverse_data[self.VAR_ID]: proposal.x}, duals, statistics)
         failure = failure_solution(status, statistics)
         failure.dual_vars = duals if status == settings.INFEASIBLE else {}
         return failure
 
 
-_ADVICE = (
-    "the model may have no interior, or be infeasible or unbounded only in the limit; try another method or solver"
-)
+def _status(outcome: Outcome) -> str:
+    """CVXPY's name for the status that the loop granted."""
+    verdict = outcome.verdict
+    match outcome.result.status:
+        case Status.CONVERGED:
+            return settings.OPTIMAL
+        case Status.INFEASIBLE:
+            return settings.INFEASIBLE
+        case Status.UNBOUNDED:
+            return settings.UNBOUNDED
+        case Status.TIME_LIMIT | Status.MAX_STEPS | Status.INTERRUPTED if isinstance(verdict.answer.proposal, Point):
+            return settings.USER_LIMIT
+    is_near = max(verdict.gap, verdict.feasibility) <= _NEAR
+    return settings.OPTIMAL_INACCURATE if is_near else settings.SOLVER_ERROR
 
 
-def _conic(data: dict) -> Conic:
-    """Bounds on x join the inequalities, and an inequality with an infinite limit leaves them."""
-    A, b, cones = sparse.csr_array(data[settings.A]), data[settings.B], data[ConicSolver.DIMS]
-    identity, end = sparse.eye_array(A.shape[1], format="csr"), cones.zero + cones.nonneg
-    parts = [(A[cones.zero : end], b[cones.zero : end])]
-    for sign, limits in ((-1, data[settings.LOWER_BOUNDS]), (1, data[settings.UPPER_BOUNDS])):
-        parts += [] if limits is None else [(sign * identity, sign * limits)]
-    kept = np.flatnonzero((limits := np.concatenate([part[1] for part in parts])) != np.inf)
-    A = sparse.vstack([A[: cones.zero], sparse.vstack([part[0] for part in parts], format="csr")[kept], A[end:]])
-    shapes = [each.args[0].shape for each in data[settings.PARAM_PROB].constraints if isinstance(each, cvxpy.PSD)]
-    dimensions = Dimensions(cones.zero, len(kept), cones.soc, [(math.prod(each[:-2]), each[-1]) for each in shapes])
-    conic = Conic.of(
-        data[settings.C], data[settings.OFFSET], A, np.concatenate([b[: cones.zero], limits[kept], b[end:]]), dimensions
-    )
-    # Multipliers go back to CVXPY's own rows.
-    given = np.concatenate(
-        [np.arange(cones.zero), np.where(kept < cones.nonneg, cones.zero + kept, -1), np.arange(end, len(b))]
-    )
-    own = np.flatnonzero(given >= 0)
-    placing = sparse.csr_array((np.ones(len(own)), (own, given[own])), shape=(len(given), len(b)))
-    return dataclasses.replace(conic, fold=conic.fold @ placing)
-
-
-def _status(answer: Answer) -> str:
-    if answer.status in (Status.TIME_LIMIT, Status.MAX_STEPS, Status.INTERRUPTED):
-        return settings.USER_LIMIT
-    plain = {
-        Status.CONVERGED: settings.OPTIMAL,
-        Status.INFEASIBLE: settings.INFEASIBLE,
-        Status.UNBOUNDED: settings.UNBOUNDED,
-    }
-    return plain.get(
-        answer.status, settings.OPTIMAL_INACCURATE if error_of(answer.result) <= NEAR else settings.SOLVER_ERROR
-    )
+def _complaint(outcome: Outcome, status: str) -> str | None:
+    """Why there is no answer, or none of use."""
+    verdict, reason = outcome.verdict, outcome.result.status
+    if status == settings.USER_LIMIT and verdict.feasibility > max(_NEAR, outcome.tol):
+        return (
+            f"torchsdp stopped ({reason}) before any point was near feasible: a constraint is missed by "
+            f"{verdict.feasibility:.2g} of its size, so the variables and the value are inaccurate; {reason.advice}"
+        )
+    if status != settings.SOLVER_ERROR:
+        return None
+    found = "neither a point nor a certificate that holds"
+    if isinstance(verdict.answer.proposal, Point):
+        found = (
+            f"at best a point that misses a constraint by {verdict.feasibility:.2g} of its size, with a relative "
+            f"error of {verdict.gap:.2g} in the gap or the multipliers, at tolerance {outcome.tol:.2g}"
+        )
+    advice = _ADVICE if reason is Status.STALLED else reason.advice
+    return f"torchsdp stopped ({reason}): {' and '.join(outcome.tried)} found {found}; {advice}"
 
 
 def _with_keywords(options: Options, keywords: dict[str, Any]) -> Options:
     known = [field.name for field in dataclasses.fields(options)]
-    keywords = {
-        "method" if name == _METHOD else name: value for name, value in keywords.items() if name != "use_quad_obj"
-    }
+    keywords = {_ALIASES.get(name, name): value for name, value in keywords.items() if name != "use_quad_obj"}
     if unknown := keywords.keys() - known:
         raise ValueError(f"CvxpySolver has no option {min(unknown)!r}; it takes {', '.join(known)}")
     return dataclasses.replace(options, **keywords)

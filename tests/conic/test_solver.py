@@ -6,14 +6,16 @@ import scipy.linalg
 
 import torchsdp as ts
 from tests.helpers import random_adjacency, run_python
-from torchsdp.conic import solve as conic
+from torchsdp.conic import plan
 
 pytestmark = pytest.mark.filterwarnings("error:Solution may be inaccurate")
 
 
-@pytest.fixture(params=["primal", "dual"])
-def form(request, monkeypatch):
-    monkeypatch.setattr(conic, "_prefers_dual", lambda *_: request.param == "dual")
+@pytest.fixture(params=["primal", "dual", "clarabel"])
+def method(request, monkeypatch):
+    """The interior method on each form, and Clarabel."""
+    monkeypatch.setattr(plan, "prefers_dual", lambda *_: request.param == "dual")
+    return "clarabel" if request.param == "clarabel" else "interior"
 
 
 def duals(problem):
@@ -21,9 +23,9 @@ def duals(problem):
 
 
 @pytest.mark.parametrize("build", models.SMALL)
-def test_small_models_agree_with_clarabel_in_either_form(build, form):
+def test_small_models_agree_with_clarabel_in_either_form(build, method):
     ours, theirs = (build(np.random.default_rng(1), 9) for _ in range(2))
-    assert ours.solve(solver=ts.CvxpySolver()) == pytest.approx(theirs.solve(solver="CLARABEL"), rel=1e-6)
+    assert ours.solve(solver=ts.CvxpySolver(method=method)) == pytest.approx(theirs.solve(solver="CLARABEL"), rel=1e-6)
     assert ours.status == "optimal" and ours.solution.opt_val == pytest.approx(ours.value, rel=1e-6)
     assert all(np.max(each.violation()) < 1e-6 for each in ours.constraints)
     if build in (models.nearest_correlation, models.portfolio, models.discrimination):
@@ -54,13 +56,13 @@ def random_model(seed):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_random_models_end_as_with_clarabel(seed, form):
+def test_random_models_end_as_with_clarabel(seed, method):
     ours, theirs = random_model(seed), random_model(seed)
     is_feasible = (
         cp.Problem(cp.Minimize(0), theirs.constraints).solve(solver="CLARABEL") == 0
     )  # else it may say unbounded
     value = theirs.solve(solver="CLARABEL") if is_feasible else np.inf
-    assert ours.solve(solver=ts.CvxpySolver()) == pytest.approx(value, rel=1e-6, abs=1e-6)
+    assert ours.solve(solver=ts.CvxpySolver(method=method)) == pytest.approx(value, rel=1e-6, abs=1e-6)
 
 
 @pytest.mark.parametrize("style", ["PSD", "symmetric", "plain"])
@@ -79,18 +81,20 @@ def test_a_semidefinite_variable_reaches_the_fast_methods(style):
 
 def test_a_matrix_inequality_and_a_hermitian_variable_give_few_constraints():
     problem = models.largest_eigenvalue(np.random.default_rng(0), 20)
-    problem.solve(solver=ts.CvxpySolver())
+    problem.solve(solver=ts.CvxpySolver(method="interior"))
     assert len(problem.solver_stats.extra_stats.dual) == 6
     X = cp.Variable((20, 20), hermitian=True)
     problem = cp.Problem(
         cp.Maximize(cp.real(cp.trace((rho := models.state(np.random.default_rng(0), 20)) @ X))),
         [X >> 0, cp.trace(X) == 1],
     )
-    assert problem.solve(solver=ts.CvxpySolver()) == pytest.approx(np.linalg.eigvalsh(rho)[-1], rel=1e-7)
+    assert problem.solve(solver=ts.CvxpySolver(method="interior")) == pytest.approx(
+        np.linalg.eigvalsh(rho)[-1], rel=1e-7
+    )
     assert len(problem.solver_stats.extra_stats.dual) == 1
 
 
-def test_the_complex_closed_forms(form):
+def test_the_complex_closed_forms(method):
     rho, sigma = (models.state(np.random.default_rng(seed), 4) for seed in range(2))
     effect, Z, X = (
         cp.Variable((4, 4), hermitian=True),
@@ -111,32 +115,40 @@ def test_the_complex_closed_forms(form):
         ),
         (cp.trace(turns @ X), [X >> 0, cp.diag(X) == 1], 7 * np.cos(2 / 7)),
     ):
-        assert cp.Problem(cp.Maximize(cp.real(objective)), constraints).solve(solver=ts.CvxpySolver()) == pytest.approx(
-            value, rel=1e-6
-        )
+        assert cp.Problem(cp.Maximize(cp.real(objective)), constraints).solve(
+            solver=ts.CvxpySolver(method=method)
+        ) == pytest.approx(value, rel=1e-6)
 
 
-def test_certificates_and_models_that_are_both_infeasible_and_unbounded(form):
+def test_certificates_and_models_that_are_both_infeasible_and_unbounded(method):
     X, x = cp.Variable((2, 2), symmetric=True), cp.Variable()
     problem = cp.Problem(cp.Minimize(x), [X >> 0, cp.diag(X) == 1, X[0, 1] >= 2])
-    assert problem.solve(solver=ts.CvxpySolver()) == np.inf and problem.status == "infeasible" and X.value is None
+    assert (
+        problem.solve(solver=ts.CvxpySolver(method=method)) == np.inf
+        and problem.status == "infeasible"
+        and X.value is None
+    )
     if tuple(map(int, cp.__version__.split(".")[:2])) >= (1, 9):  # earlier ones drop every solver's certificate
         S, diagonal, corner = (each.dual_value for each in problem.constraints)
         np.testing.assert_allclose(S, np.diag(diagonal) - corner * (1 - np.eye(2)) / 2, atol=1e-8)
         assert np.linalg.eigvalsh(S)[0] > -1e-8 and diagonal.sum() < 2 * corner
-    assert cp.Problem(cp.Minimize(x), [X >> 0]).solve(solver=ts.CvxpySolver()) == -np.inf
+    assert cp.Problem(cp.Minimize(x), [X >> 0]).solve(solver=ts.CvxpySolver(method=method)) == -np.inf
 
 
-def test_models_with_no_cone_no_cost_or_an_infinite_limit(form):
+def test_models_with_no_cone_no_cost_or_an_infinite_limit(method):
     x, P = cp.Variable(2), cp.Variable((2, 2), symmetric=True)
-    assert cp.Problem(cp.Minimize(x[0] + 3), [x == [1, 2]]).solve(solver=ts.CvxpySolver()) == pytest.approx(4)
+    assert cp.Problem(cp.Minimize(x[0] + 3), [x == [1, 2]]).solve(
+        solver=ts.CvxpySolver(method=method)
+    ) == pytest.approx(4)
     assert cp.Problem(cp.Maximize(x[0] - x[1]), [x <= np.array([1, np.inf]), x >= 0]).solve(
-        solver=ts.CvxpySolver()
+        solver=ts.CvxpySolver(method=method)
     ) == pytest.approx(1)
-    cp.Problem(cp.Minimize(cp.norm(x - 1) + 1e12)).solve(solver=ts.CvxpySolver())
+    cp.Problem(cp.Minimize(cp.norm(x - 1) + 1e12)).solve(solver=ts.CvxpySolver(method=method))
     np.testing.assert_allclose(x.value, 1, atol=1e-6)
     A = np.array([[-1.0, 9], [0, -1]])
-    cp.Problem(cp.Minimize(0), [P >> np.eye(2), A.T @ P + P @ A << -np.eye(2)]).solve(solver=ts.CvxpySolver())
+    cp.Problem(cp.Minimize(0), [P >> np.eye(2), A.T @ P + P @ A << -np.eye(2)]).solve(
+        solver=ts.CvxpySolver(method=method)
+    )
     assert np.linalg.eigvalsh(A.T @ P.value + P.value @ A)[-1] < -1 + 1e-6
 
 
@@ -169,8 +181,8 @@ def test_options_statistics_and_warm_starts(capfd):
     with pytest.warns(UserWarning, match="inaccurate"):
         problem.solve(solver=ts.CvxpySolver(method="interior"), time_limit=0)
     assert problem.status == "user_limit" and problem.solver_stats.extra_stats.method == "interior"
-    with pytest.raises(ValueError, match="no option 'eps'; it takes tol"):
-        problem.solve(solver=solver, eps=1e-3)
+    with pytest.raises(ValueError, match="no option 'alpha'; it takes tol"):
+        problem.solve(solver=solver, alpha=1.5)
     with pytest.raises(cp.SolverError, match="fix a positive diagonal"):
         problem.solve(solver=solver, method="maxcut")
     with pytest.raises(ValueError, match="goes with solver"):

@@ -1,1 +1,1 @@
-"""Problems min c·x with b − A x in a product of cones, as modelling tools give them, and their way to `solve`."""
+"""Conic models, such as CVXPY's: their cones, their judge, their reductions, and the methods that take them."""

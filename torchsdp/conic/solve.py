@@ -1,32 +1,51 @@
-"""Solves a conic model in the smaller of its two forms."""
+"""Solves a conic model: routes are tried in turn under the one loop, and each answer is judged on the given model."""
 
+import dataclasses
+import functools
+import itertools
+import math
 import sys
-import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from ..certify import loop
+from ..certify.verdict import Verdict
 from ..general.result import SolveResult
-from ..general.solve import solve
 from ..methods import costs
+from ..methods.choose import METHODS, Unfit, Wishes
 from ..methods.drive import MOST_STEPS
 from ..runtime import checks
+from ..runtime.arithmetic import full_precision
+from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
-from ..runtime.status import ConvergenceWarning, Status
-from .cones import Conic
-from .dual_form import DualForm
-from .primal_form import PrimalForm
+from ..runtime.status import Status
+from .forms import forms
+from .judge import Assessed, ModelJudge
+from .methods.base import Findings, Replay
+from .methods.clarabel import Clarabel
+from .methods.lowered import Lowered
+from .model import ConicModel, FarkasRay, ImprovingRay, Point
+from .plan import CLARABEL, Route, routes
+from .reductions.base import Form
+from .reductions.recession import recession_directions
+from .reductions.scaling import scale
+from .units import natural_units
 
-Form = PrimalForm | DualForm
+METHOD_NAMES = (*METHODS, CLARABEL)
 
-# With no tolerance given, a small model aims at the first and is content with the second. A large one gets the third.
-_FINE, _ENOUGH, _USUAL = 1e-9, 1e-6, 1e-4
-_LARGEST_SMALL_BLOCK = 300
-_GIVEN_UP = Status.STALLED, Status.TRACE_BOUND
-NEAR = 1e-3  # a run that stalls with a larger error has failed
-_CLEAR_GAIN = 1e-2  # of the largest cost; along a direction with no interior, errors reach the tolerance's root
+# With no tolerance given, a model that a precise method solves quickly must meet the first, and any other the second.
+_PRECISE_TOL = 1e-6
+_USUAL_TOL = 1e-4
+# Interior-point methods measure their errors in norms, and gain digits cheaply. They aim at this share of the tolerance.
+_AIM = 1e-3
+# Once an answer has been refused, Clarabel goes on for as long as it makes progress.
+_FINEST_AIM = 1e-13
+# All routes after the first may take this many times its work, or that of a quick solve if that is more.
+_RETRY_WORK = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,83 +58,159 @@ class Options:
     device: checks.Device = None
 
 
-class Answer(NamedTuple):
-    status: Status  # of the model
-    result: SolveResult  # of the program
-    x: np.ndarray | None = None
-    multipliers: np.ndarray | None = None  # which prove it, if the model is infeasible
-    value: float | None = None
-    is_open: bool = False  # whether the model may yet be infeasible or unbounded
+class Outcome(NamedTuple):
+    verdict: Verdict[Assessed]
+    result: SolveResult
+    tol: float
+    tried: list[str]  # the methods that ran
 
 
-def solve_conic(conic: Conic, options: Options, start: SolveResult | None, is_verbose: bool) -> Answer:
-    """Where the answer leaves it open, two further models tell whether this one is infeasible or unbounded."""
-    with Budget(options.time_limit) as budget:
-        answer = _attempt(conic, options, start, is_verbose, budget)
-        if not (answer.is_open and conic.c.any()):
-            return answer
-        if (
-            feasible := _attempt(conic.without_cost(), options, None, is_verbose, budget)
-        ).status is not Status.CONVERGED:
-            return feasible if feasible.status is Status.INFEASIBLE else answer
-        if answer.status is not Status.UNBOUNDED:
-            best = _attempt(conic.directions(), options, None, is_verbose, budget)
-            if best.status is not Status.CONVERGED or (best.value or 0) > -_CLEAR_GAIN * np.abs(conic.c).max():
-                return answer
-        return Answer(Status.UNBOUNDED, answer.result)
+@torch.inference_mode(False)  # Newton's method uses autograd inside.
+@torch.no_grad()
+@full_precision()
+def solve_model(
+    model: ConicModel, options: Options, start: SolveResult | None = None, is_verbose: bool = False
+) -> Outcome:
+    """Raises `Unfit` if no allowed method can take the model."""
+    if options.method is not None:
+        checks.one_of("method", options.method, METHOD_NAMES)
+    with Budget(options.time_limit, checks.integer("max_steps", options.max_steps)) as budget:
+        search = _Search(model, options, start, is_verbose, budget)
+        best = loop.in_turn(search.attempts(), search.judge.goal, budget)
+    if not search.runs:
+        raise search.objections[0]
+    findings = search.runs.get(best.verdict) or next(iter(search.runs.values()))
+    tried = list(dict.fromkeys(each.method for each in search.runs.values()))
+    return Outcome(best.verdict, _result(best, findings, budget), search.judge.goal.gap, tried)
 
 
-def _attempt(conic: Conic, options: Options, start: SolveResult | None, is_verbose: bool, budget: Budget) -> Answer:
-    """A form with no interior may stall where the other does not, so a small model gets both."""
-    device = checks.resolve_device(options.device) or torch.device("cpu")
-    primal = PrimalForm(conic, device)
-    first = DualForm(conic, device) if _prefers_dual(primal, conic) else primal
-    answer = _in_form(conic, first, options, start, is_verbose, budget)
-    if answer.status not in _GIVEN_UP or not _is_small(other := DualForm(conic, device) if first is primal else primal):
-        return answer
-    second = _in_form(conic, other, options, None, is_verbose, budget)
-    is_decided = second.status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
-    return second if is_decided or error_of(second.result) < error_of(answer.result) else answer
+class _Search:
+    """`runs` has the findings behind each verdict, and `objections` the reasons why routes could not be taken."""
 
+    def __init__(
+        self, model: ConicModel, options: Options, start: SolveResult | None, is_verbose: bool, budget: Budget
+    ) -> None:
+        self._model = model
+        self._options = options
+        self._start = start
+        self._is_verbose = is_verbose
+        self._budget = budget
+        self._seed = checks.integer("seed", options.seed, minimum=0)
+        self._device = checks.resolve_device(options.device) or torch.device("cpu")
+        self._units = natural_units(model)
+        self.runs: dict[Verdict[Assessed], Findings] = {}
+        self.objections: list[Unfit] = []
 
-def _is_small(form: Form) -> bool:
-    program = form.standard.problem.program
-    return program.cones.blocks.largest <= _LARGEST_SMALL_BLOCK and costs.of_interior(program).work <= costs.QUICK
-
-
-def _in_form(
-    conic: Conic, form: Form, options: Options, start: SolveResult | None, is_verbose: bool, budget: Budget
-) -> Answer:
-    problem, tol = form.standard.problem, options.tol
-    if tol is None:
-        tol = _FINE if options.method in (None, "interior") and _is_small(form) else _USUAL
-    if is_verbose:
-        print(f"torchsdp takes the {form.name} form: {problem}, to {tol}", file=sys.stderr)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the caller has a status for it
-        result = solve(
-            problem,
-            tol=tol,
-            method=options.method,
-            init=start if start is not None and form.standard.fits(start) else None,
-            max_steps=options.max_steps,
-            time_limit=budget.remaining(),
-            seed=options.seed,
-            progress=is_verbose,
+        self._routes = self._routes_for(model)
+        self._first = next(self._routes)
+        default = _PRECISE_TOL if self._first.is_precise else _USUAL_TOL
+        self.judge = ModelJudge(
+            model, self._units, default if options.tol is None else checks.positive("tol", options.tol)
         )
-    if result.status is form.infeasible and result.certificate is not None:
-        return Answer(Status.INFEASIBLE, result, multipliers=form.certificate(result.certificate))
-    if result.status is form.unbounded:  # the dual form shows only that the model's dual is infeasible
-        return Answer(Status.UNBOUNDED, result, is_open=isinstance(form, DualForm))
-    has_given_up, error = result.status in _GIVEN_UP, error_of(result)
-    status = Status.CONVERGED if has_given_up and options.tol is None and error <= _ENOUGH else result.status
-    x, multipliers = form.solution(result)
-    return Answer(status, result, x, multipliers, float(conic.c @ x) + conic.offset, has_given_up and not error <= NEAR)
+
+    def attempts(self) -> Iterator[Callable[[], loop.Trial[Assessed]]]:
+        for route in self._all_routes():
+            yield functools.partial(self._try, route)
+
+    def _all_routes(self) -> Iterator[Route]:
+        """For the optimum. If that is not found, for an improving ray, and for a feasible point or a proof of none."""
+        model, judge = self._model, self.judge
+        for route in _affordable(itertools.chain([self._first], self._routes)):
+            yield route
+            if judge.improving_ray is not None:
+                break
+        if not self.runs or not model.has_cost:
+            return
+        if not judge.has_feasible_point:
+            for route in _affordable(self._routes_for(model.without_cost())):
+                yield route
+                if judge.has_feasible_point:
+                    break
+        if judge.has_feasible_point and judge.improving_ray is None and self._first.is_precise:
+            directions = Form(model).then(recession_directions(model, self._units))
+            scaled = directions.then(scale(directions.model, natural_units(directions.model)))
+            yield from _affordable(routes(scaled.model, iter([scaled]), self._options.method, self._device))
+
+    def _routes_for(self, model: ConicModel) -> Iterator[Route]:
+        return routes(model, forms(model, self._units, self._latest_x), self._options.method, self._device)
+
+    def _latest_x(self) -> np.ndarray | None:
+        proposals = (findings.proposals[0] for findings in reversed(self.runs.values()))
+        return next((each.x for each in proposals if not isinstance(each, FarkasRay)), None)
+
+    def _try(self, route: Route) -> loop.Trial[Assessed]:
+        try:
+            findings = self._run(route)
+        except Unfit as objection:
+            self.objections.append(objection)
+            return loop.Trial(
+                "", self.judge.assess(FarkasRay(np.zeros_like(self._model.b)), self._budget), Status.STALLED
+            )
+        verdict, status = loop.run(Replay(), findings, self.judge, self._budget)
+        self.runs[verdict] = findings
+        if self._is_verbose:
+            errors = f"residual {verdict.feasibility:.2g} and gap {verdict.gap:.2g}"
+            print(f"torchsdp: {findings.method} ended {status}, with {errors} on the given model", file=sys.stderr)
+        return loop.Trial(findings.method, verdict, status)
+
+    def _run(self, route: Route) -> Findings:
+        tol, log = self.judge.goal.gap, IterationLog(self._is_verbose)
+        if self._is_verbose:
+            steps = ", ".join(type(step).__name__ for step in route.form.steps) or "none"
+            taken = "Clarabel" if route.lowering is None else f"the {route.lowering.name} form"
+            print(f"torchsdp takes {taken}, to {tol:g}; reductions: {steps}", file=sys.stderr)
+        if route.lowering is None:
+            aim = _FINEST_AIM if self.runs else max(_AIM * tol, _FINEST_AIM)
+            return Clarabel(aim=aim, log=log).run(route.form, self._budget)
+        aim = _AIM * tol if route.is_precise and self._options.tol is None else tol
+        wishes = Wishes(tol=aim, seed=self._seed, progress=self._is_verbose, log=log)
+        method = Lowered(route.lowering, self._options.method, wishes, None if self.runs else self._start)
+        return method.run(route.form, self.judge, self._budget)
 
 
-def _prefers_dual(primal: PrimalForm, conic: Conic) -> bool:
-    """Whether that form has fewer constraints."""
-    return len(conic.c) < len(primal.standard.b)
+def _affordable(candidates: Iterator[Route]) -> Iterator[Route]:
+    """The first, and those that are worth their cost after it."""
+    first = next(candidates)
+    yield first
+    allowance = _RETRY_WORK * max(first.work, costs.QUICK)
+    for route in candidates:
+        if route.work <= allowance:
+            allowance -= route.work
+            yield route
 
 
-def error_of(result: SolveResult) -> float:
-    return max(result.gap, result.feasibility)
+def _result(best: loop.Trial[Assessed], findings: Findings, budget: Budget) -> SolveResult:
+    """The status and the errors are the model's. The rest is the program's, if there was one."""
+    verdict, proposal = best.verdict, best.verdict.answer.proposal
+    result = findings.program_result
+    if result is None:
+        x = np.zeros(0) if isinstance(proposal, FarkasRay) else proposal.x
+        y = np.zeros(0) if isinstance(proposal, ImprovingRay) else proposal.y
+        ray = None if isinstance(proposal, Point) or verdict.finding is None else np.concatenate([x, y])
+        result = SolveResult(
+            objective=verdict.objective,
+            bound=-math.inf,
+            dual_objective=verdict.answer.dual_objective,
+            gap=verdict.gap,
+            feasibility=verdict.feasibility,
+            status=best.status,
+            converged=False,
+            method=findings.method,
+            solution=torch.from_numpy(x),
+            dual=torch.from_numpy(y),
+            certificate=None if ray is None else torch.from_numpy(ray),
+            trace=math.nan,
+            failure_probability=0.0,
+            beta=0.0,
+            steps=0,
+            seconds=0.0,
+        )
+    return dataclasses.replace(
+        result,
+        gap=verdict.gap,
+        feasibility=verdict.feasibility,
+        status=best.status,
+        converged=best.status is Status.CONVERGED,
+        steps=budget.steps,
+        seconds=budget.elapsed,
+    )

@@ -32,6 +32,8 @@ def warn_if_ill_posed(reduced: Reduced, answer: Answer, tol: float) -> None:
                 "The solution meets them to the tolerance, but the optimum under exact constraints may be far from it. "
                 "Drop the row that is redundant, or replace it by its difference from the others"
             )
+    if reduced.rewritten.trace_range.high < math.inf:
+        return
     typical = program.typical_trace
     rounding = ROUNDINGS * _EPSILON * answer.trace
     error = float((violation.abs() / program.constraints.scales).max()) - rounding

@@ -96,9 +96,8 @@ def choose(program: Program, name: str | None, wishes: Wishes) -> list[ProgramMe
         offer = METHODS[each](program, wishes)
         if isinstance(offer, str):
             reasons.append(f"method={each!r} {offer}")
-        elif offer.cost.memory > available:
-            needs = f"{offer.cost.memory / 1e9:,.1f} GB of memory, but there is {available / 1e9:,.1f} GB"
-            reasons.append(f"method={each!r} needs about {needs}: {offer.cost.advice}")
+        elif objection := offer.cost.objection(available):
+            reasons.append(f"method={each!r} {objection}")
         elif isinstance(offer.method, LowRankMethod):
             hopeful = offer.method, offer.cost.work
         elif sure is None or offer.cost.work < sure.cost.work:

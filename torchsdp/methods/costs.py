@@ -27,6 +27,13 @@ class Cost(NamedTuple):
     memory: float
     advice: str  # if that is too much
 
+    def objection(self, available: float) -> str | None:
+        """Why the method cannot run in that much memory."""
+        if self.memory <= available:
+            return None
+        needs = f"{self.memory / 1e9:,.1f} GB of memory, but there is {available / 1e9:,.1f} GB"
+        return f"needs about {needs}: {self.advice}"
+
 
 def _entries(program: Program) -> int:
     parts = program.cost, program.constraints
@@ -64,6 +71,16 @@ def low_rank_steps(program: Program, tol: float, is_warm: bool) -> float:
     digits = max(-math.log10(tol), 1.0)
     steps = _STEPS_PER_DIGIT * digits * 3 ** max(digits - _USUAL_DIGITS, 0) * (_WARM if is_warm else 1)
     return math.inf if program.cones.is_linear and len(program.b) ** 3 <= QUICK else steps
+
+
+def likely_work(program: Program, is_small: bool) -> float:
+    """Of the method that `choose` would end with. A small program is solved to many digits, by the interior method."""
+    if program.fixed_diagonal is not None:
+        return of_maxcut(program).work
+    interior = of_interior(program).work
+    if is_small:
+        return interior
+    return min(interior, _RISK * low_rank_steps(program, 10.0**-_USUAL_DIGITS, False) * of_low_rank_step(program).work)
 
 
 def of_entropic(program: Program, estimator: Estimator, tol: float) -> Cost:

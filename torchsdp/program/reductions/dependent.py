@@ -141,10 +141,10 @@ def drop_dependent(program: Program) -> Reduction | None:
         return program.b.new_tensor(whole[:count])
 
     def if_weak(weights: np.ndarray) -> list[WeakCombination]:
-        """Rows that cancel to our own arithmetic's rounding are dependent, not nearly so."""
+        """Rows that cancel to one rounding of their own are dependent, not nearly so."""
         length = float(np.linalg.norm(unit.T @ weights))
         separation = length / float(np.linalg.norm(weights))
-        is_weak = ROUNDINGS * LEAST_PRECISION < separation < _WEAK_SEPARATION
+        is_weak = max(precision[rows].max(), ROUNDINGS * LEAST_PRECISION) < separation < _WEAK_SEPARATION
         return [WeakCombination(for_constraints(weights / length), separation)] if is_weak else []
 
     random = np.random.default_rng(0)

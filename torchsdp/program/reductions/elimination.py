@@ -1,4 +1,4 @@
-"""Eliminates free variables: each is solved for in one constraint, and substituted into the rest."""
+"""Eliminates a program's free variables by one `Substitution`, and restores them."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -12,46 +12,42 @@ from ..cones import Point, Start, rearranged
 from ..constraints import Constraints, Sense
 from ..cost import Cost
 from ..maps import ConstraintMap
-from ..precision import ROUNDINGS
 from ..program import Program
+from ..substitution import OWN_PRECISION, Substitution
 from .base import Reduction
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _MOST_ENTRIES = 5 * 10**7  # that substitution may fill in; about 2 GB while they are sorted
-_OWN_PRECISION = 16 * float(np.finfo(float).eps)  # of a small inverse and a product with it
 
 
 @dataclass(frozen=True, eq=False)
 class _Eliminated(Reduction):
     earlier: Program  # with a slack variable in each inequality that was solved for z
     size: int  # of X before that
-    combinations: "csr_array"  # of the earlier constraints, one for each that is left
-    prices: np.ndarray  # the multipliers that cancel the cost of z
+    substitution: Substitution
 
     def restore_point(self, point: Point) -> Point:
         earlier, matrix = self.earlier, point.matrix
         assert earlier.free is not None
-        rows, columns, inverse = earlier.free.pivots
         missing = (earlier.b - ConstraintMap(earlier.constraints, earlier.size)(matrix)).cpu().numpy()
         free = np.zeros(len(earlier.free.cost))
-        free[columns] = inverse @ missing[rows]
+        free[earlier.free.pivots.columns] = self.substitution.restore_free(missing)
         if earlier.size > self.size:
             places = torch.arange(earlier.size, device=matrix.device)
             matrix = rearranged(matrix, places.masked_fill(places >= self.size, -1), self.size)
         return Point(matrix, earlier.b.new_tensor(free))
 
     def restore_ray(self, ray: Tensor) -> Tensor:
-        return ray.new_tensor(self.combinations.T @ ray.cpu().numpy())
+        return ray.new_tensor(self.substitution.restore_ray(ray.cpu().numpy()))
 
     def restore_dual(self, dual: Tensor) -> Tensor:
-        return self.restore_ray(dual) + dual.new_tensor(self.prices)
+        return dual.new_tensor(self.substitution.restore_dual(dual.cpu().numpy()))
 
     def reduce_start(self, start: Start) -> Start:
         """The new slacks start at zero."""
-        assert self.earlier.free is not None
-        dual = start.dual.new_tensor(np.delete(start.dual.cpu().numpy(), self.earlier.free.pivots[0]))
+        dual = start.dual.new_tensor(start.dual.cpu().numpy()[self.substitution.is_left])
         return Start(torch.nn.functional.pad(start.factor, (0, 0, 0, self.earlier.size - self.size)), dual)
 
 
@@ -71,14 +67,6 @@ def _with_slacks(program: Program, rows: Tensor) -> Program:
     return dataclasses.replace(larger, constraints=constraints, trace_bound=None)
 
 
-def _product(left: "csr_array", right: "csr_array", precision: float) -> "csr_array":
-    """Without the entries that cancel to rounding, which would pass for data."""
-    product = left @ right
-    product = product.multiply(abs(product) > ROUNDINGS * precision * (abs(left) @ abs(right))).tocsr()
-    product.eliminate_zeros()
-    return product
-
-
 def _entries(matrix: "csr_array", positions: np.ndarray, like: Tensor) -> tuple[Tensor, Tensor]:
     """The (constraint, row, column) index over both triangles, and the values, of a table."""
     stored = matrix.tocoo()
@@ -90,43 +78,34 @@ def _entries(matrix: "csr_array", positions: np.ndarray, like: Tensor) -> tuple[
 
 def eliminate_free(program: Program, most_entries: int | None = None) -> Reduction | None:
     """None if the result would be too dense."""
-    from scipy.sparse import csr_array, eye_array
+    from scipy.sparse import csr_array
 
     assert program.free is not None
     free, size, b = program.free, program.size, program.b
-    rows, columns, inverse = free.pivots
-    solved = torch.from_numpy(rows).to(b.device)
+    solved = torch.from_numpy(free.pivots.rows).to(b.device)
     program = _with_slacks(program, solved[program.constraints.is_inequality[solved]])
-    constraints, table, identity = program.constraints, program.constraints.table, eye_array(len(b), format="csr")
-    is_left = np.ones(len(b), bool)
-    is_left[rows] = False
-    shares = _product(free.columns[is_left][:, columns], inverse, _OWN_PRECISION)
-    combinations = (identity[is_left] - shares @ identity[rows]).tocsr()
-    if not table.is_written.all() or np.diff(table.matrix.indptr)[combinations.indices].sum() > (
-        most_entries or _MOST_ENTRIES
-    ):
+    table = program.constraints.table
+    substitution = Substitution.of(free.columns, free.cost, free.pivots)
+    if not table.is_written.all() or substitution.entries_after(table.matrix) > (most_entries or _MOST_ENTRIES):
         return None
 
-    precision = max(free.precision, float(program.precision.max()), _OWN_PRECISION)
-    index, values = _entries(
-        _product(combinations, table.matrix, max(free.precision, _OWN_PRECISION)), table.positions, b
-    )
-    senses = constraints.senses[torch.from_numpy(is_left).to(b.device)]
-    errors = torch.full_like(values, max(free.precision, _OWN_PRECISION))
-    right = b.new_tensor(_product(combinations, csr_array(b.cpu().numpy()[:, None]), precision).toarray()[:, 0])
+    matrix_precision = max(free.precision, OWN_PRECISION)
+    index, values = _entries(substitution.reduce_rows(table.matrix, matrix_precision), table.positions, b)
+    senses = program.constraints.senses[torch.from_numpy(substitution.is_left).to(b.device)]
+    constraints = Constraints.sparse(program.size, index, values, senses, torch.full_like(values, matrix_precision))
+    b_precision = max(matrix_precision, float(program.precision.max()))
+    right = b.new_tensor(substitution.reduce_right_side(b.cpu().numpy(), b_precision))
 
-    prices = np.zeros(len(b))
-    prices[rows] = inverse.T @ free.cost[columns]
-    priced, amounts = _entries(csr_array(prices[None]) @ table.matrix, table.positions, b)
+    priced, amounts = _entries(csr_array(substitution.prices[None]) @ table.matrix, table.positions, b)
     cost = program.cost
     cost = Cost(torch.cat([cost.index, priced[1:]], dim=1), torch.cat([cost.values.double(), -amounts]), cost.rank_ones)
     smaller = dataclasses.replace(
         program,
         cost=cost.merged(),
-        constraints=Constraints.sparse(program.size, index, values, senses, errors),
+        constraints=constraints,
         b=right,
-        b_precision=torch.full_like(right, precision),
+        b_precision=torch.full_like(right, b_precision),
         free=None,
-        offset=program.offset + float(prices @ b.cpu().numpy()),
+        offset=program.offset + float(substitution.prices @ b.cpu().numpy()),
     )
-    return _Eliminated(smaller, program, size, combinations, prices)
+    return _Eliminated(smaller, program, size, substitution)

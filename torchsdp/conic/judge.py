@@ -1,0 +1,170 @@
+"""Judges what any method proposes for a `ConicModel`, on the model as it was given.
+
+A point is measured three ways, and each is relative:
+
+- row i of b − A x is as far from the cone as some share of its own terms, |b_i| + Σ_j |A_ij x_j|;
+- with y moved into the dual cone, entry j of P x + c + Aᵀy is some share of its own terms;
+- the two objectives differ, also by what those residuals are worth, by some share of their value.
+
+These are the componentwise backward errors of Oettli and Prager, "Compatibility of approximate solution of linear
+equations with given error bounds for coefficients and right-hand sides" (1964). A row such as x_j ≥ 0 has no terms at
+x_j = 0, so each size also has a floor, which `_Floors` takes from the data.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..certify.verdict import Goal, Verdict
+from ..runtime.budget import Budget
+from ..runtime.status import Status
+from .certificates import checked_farkas_ray, checked_improving_ray
+from .model import ConicModel, ImprovingRay, Point, Proposal
+from .units import Units, natural_units, shares_of_limits
+
+Array = np.ndarray
+
+# An optimum below this share of the objective's natural size counts as zero, and has no relative error.
+_ZERO_OBJECTIVE = 1e-3
+# A dual residual is negligible if it changes the objective by this share of the tolerance, over its variable's size.
+# The share is small since the variable might be able to go much further.
+_NEGLIGIBLE_COST = 1e-2
+# Terms that cancel count only up to this many times the natural size. Otherwise x − z = 1 and x − z = 2 would both
+# hold at x = z = 1e9.
+_MOST_CANCELLATION = 100.0
+# A residual below this share of its terms is rounding error, however large they are.
+_ROUNDING = 1e-14
+# A limit is reached once the terms of its row come to this share of it.
+_REACHED = 0.5
+# If such a limit is further than this factor from its row's unit, the units are found again with it.
+_SAME_UNITS = 30.0
+
+
+@dataclass(frozen=True, eq=False)
+class Assessed:
+    """A proposal as it goes to the user, and the judge's measures of it."""
+
+    proposal: Proposal
+    dual_error: float = math.inf
+    dual_objective: float = math.nan
+
+
+class _Floors(NamedTuple):
+    rows: Array
+    objective: float
+    units: Units  # from which they were taken
+
+
+class ModelJudge:
+    """It remembers an `improving_ray` and whether any point was feasible, since the two together show unboundedness."""
+
+    def __init__(self, model: ConicModel, units: Units, tol: float) -> None:
+        self.goal = Goal(gap=tol, feasibility=tol)
+        self.improving_ray: ImprovingRay | None = None
+        self.has_feasible_point = False
+        self._model = model
+        self._units = units
+        self._dual_cone = model.cone.dual()
+        self._last: tuple[Proposal, Verdict[Assessed]] | None = None
+
+    def assess(self, candidate: Proposal, budget: Budget) -> Verdict[Assessed]:
+        if self._last is None or self._last[0] is not candidate:
+            with np.errstate(all="ignore"):  # A point that overflows gets an error that is not finite, and fails.
+                self._last = candidate, self._assess(candidate)
+        return self._last[1]
+
+    def _assess(self, candidate: Proposal) -> Verdict[Assessed]:
+        verdict = _pointless(candidate, None)
+        if isinstance(candidate, Point):
+            verdict = self._assess_point(candidate)
+            self.has_feasible_point = self.has_feasible_point or verdict.feasibility <= self.goal.feasibility
+        elif isinstance(candidate, ImprovingRay):
+            self.improving_ray = self.improving_ray or checked_improving_ray(self._model, self._units, candidate)
+        elif ray := checked_farkas_ray(self._model, self._units, candidate):
+            return _pointless(ray, Status.INFEASIBLE)
+        if self.improving_ray is not None and self.has_feasible_point:
+            return _pointless(self.improving_ray, Status.UNBOUNDED)
+        return verdict
+
+    def _assess_point(self, point: Point) -> Verdict[Assessed]:
+        model, x = self._model, point.x
+        if not np.isfinite(x).all():
+            return _pointless(point, None)
+        floors = self._floors_at(x)
+        slack = model.b - model.A @ x
+        row_sizes = self._sizes(model.b, model.absolute_A @ np.abs(x), floors.rows, floors.units.rows)
+        violation = model.cone.project(slack, row_sizes) - slack
+        row_error = _largest(np.abs(violation) / row_sizes)
+
+        # A constant may cancel the rest of the objective, but it must not hide an error.
+        objective = float(x @ (model.P @ x / 2 + model.c))
+        value = min(abs(objective), abs(objective + model.offset))
+        objective_size = max(value, floors.objective)
+
+        # Without a cost, y = 0 is optimal. Otherwise all of y's error goes into the dual residual.
+        y = np.zeros_like(point.y)
+        if model.has_cost:
+            y = self._dual_cone.project(point.y, np.abs(point.y) + objective_size / row_sizes)
+        dual_x = x if point.dual_x is None else point.dual_x
+        gradient = model.P @ dual_x
+        residual = gradient + model.c + model.A.T @ y
+        dual_objective = -float(dual_x @ gradient) / 2 - float(model.b @ y)
+
+        # A cost of this size would change the objective wholly, over the size of its variable.
+        costs = objective_size / np.maximum(np.abs(x), floors.units.variables)
+        natural_costs = np.maximum(costs, floors.units.objective / floors.units.variables)
+        dual_terms = model.absolute_P @ np.abs(dual_x) + model.absolute_A.T @ np.abs(y)
+        column_sizes = self._sizes(model.c, dual_terms, _NEGLIGIBLE_COST * costs, natural_costs)
+        dual_error = _largest(np.abs(residual) / column_sizes)
+
+        # To first order, mending the two residuals would move the two objectives by this much.
+        price = abs(float(y @ violation)) + abs(float(residual @ x))
+        gap = (abs(objective - dual_objective) + price) / max(value, _ZERO_OBJECTIVE * floors.objective)
+        return Verdict(
+            answer=Assessed(Point(x, y, point.dual_x), dual_error, dual_objective),
+            objective=objective,
+            gap=_largest(np.array([gap, dual_error])),
+            feasibility=row_error,
+        )
+
+    def _sizes(self, constants: Array, terms: Array, floors: Array, natural: Array) -> Array:
+        """What the residuals of sums are relative to."""
+        constants = np.abs(constants)
+        counted = np.minimum(terms, _MOST_CANCELLATION * (constants + natural))
+        return constants + counted + floors + terms * (_ROUNDING / self.goal.feasibility)
+
+    def _floors_at(self, x: Array) -> _Floors:
+        """The constants of a model suggest a range of sizes for each row. Within it, the user's own 1 is taken.
+
+        So the floors follow the units of a model that is scaled throughout. But one huge constant does not raise
+        them, since the smallest holds the range's lower end, and one tiny constant does not lower them.
+        """
+        model, units = self._model, self._units
+        is_reached = shares_of_limits(model, x) >= _REACHED
+        if (np.abs(np.log(model.b[is_reached] / units.rows[is_reached])) > math.log(_SAME_UNITS)).any():
+            units = natural_units(model, is_reached)
+        # With only idle limits for constants, the solution is as good as zero, and they must not set its scale.
+        has_scale = is_reached.any() or model.b[~model.is_limit].any() or bool(model.P.nnz and model.c.any())
+        least_constant = _smallest_nonzero(np.abs(model.b) / units.rows) if has_scale else 0.0
+        least_cost = _smallest_nonzero(np.abs(model.c) * units.variables / units.objective)
+        rows = np.clip(1.0, least_constant * units.rows, units.rows)
+        objective = min(max(1.0, least_constant * least_cost * units.objective), units.objective)
+        return _Floors(rows, objective, units)
+
+
+def _pointless(proposal: Proposal, finding: Status | None) -> Verdict[Assessed]:
+    """The verdict on what is no solution."""
+    return Verdict(answer=Assessed(proposal), objective=math.nan, gap=math.inf, feasibility=math.inf, finding=finding)
+
+
+def _largest(errors: Array) -> float:
+    """NaN counts as infinite."""
+    largest = float(errors.max(initial=0.0))
+    return math.inf if math.isnan(largest) else largest
+
+
+def _smallest_nonzero(sizes: Array) -> float:
+    """At most 1."""
+    return float(sizes[sizes > 0].min(initial=1.0))

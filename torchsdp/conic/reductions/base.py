@@ -1,0 +1,61 @@
+"""What a reduction is: another model, and the way back from what is proposed for that one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..model import ConicModel, FarkasRay, ImprovingRay, Point, Proposal
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """The way back is linear, so it is the same for points and for rays."""
+
+    model: ConicModel
+
+    def restore_x(self, x: Array) -> Array:
+        return x
+
+    def restore_y(self, y: Array) -> Array:
+        return y
+
+    def restore(self, proposal: Proposal) -> Proposal:
+        if isinstance(proposal, FarkasRay):
+            return FarkasRay(self.restore_y(proposal.y))
+        if isinstance(proposal, ImprovingRay):
+            return ImprovingRay(self.restore_x(proposal.x))
+        dual_x = None if proposal.dual_x is None else self.restore_x(proposal.dual_x)
+        return Point(self.restore_x(proposal.x), self.restore_y(proposal.y), dual_x)
+
+
+@dataclass(frozen=True, eq=False)
+class MixedRows(Reduction):
+    """The model's rows are `mixing` times the earlier ones. It may have further variables, after the earlier ones."""
+
+    mixing: sparse.csr_array
+    variables: int  # of the earlier model
+
+    def restore_x(self, x: Array) -> Array:
+        return x[: self.variables]
+
+    def restore_y(self, y: Array) -> Array:
+        return self.mixing.T @ y
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """A model that stands for the given one, and the reductions that led to it."""
+
+    model: ConicModel
+    steps: tuple[Reduction, ...] = ()
+
+    def then(self, reduction: Reduction | None) -> "Form":
+        return self if reduction is None else Form(reduction.model, (*self.steps, reduction))
+
+    def restore(self, proposal: Proposal) -> Proposal:
+        for step in reversed(self.steps):
+            proposal = step.restore(proposal)
+        return proposal

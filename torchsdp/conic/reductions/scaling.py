@@ -1,0 +1,57 @@
+"""Writes a model in other units."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..model import ConicModel
+from ..units import Units
+from .base import Reduction
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled(Reduction):
+    units: Units
+
+    def restore_x(self, x: Array) -> Array:
+        return x * self.units.variables
+
+    def restore_y(self, y: Array) -> Array:
+        return y * self.units.multipliers
+
+
+def scale(model: ConicModel, units: Units) -> Scaled:
+    """A limit above its row's unit becomes the unit, since a solver's start and tolerances follow the largest of b.
+
+    The factors are powers of two where the cone allows, so that equal entries stay equal.
+    """
+    # Powers of four have square roots that are powers of two, which the rows between two principal ones get.
+    rows = _nearest_power(np.where(model.is_limit, np.maximum(model.b, units.rows), units.rows), 4)
+    units = Units(
+        _nearest_power(units.variables, 2),
+        model.cone.implied_sizes(rows),
+        float(_nearest_power(np.array(units.objective), 2)),
+    )
+    scaled = dataclasses.replace(
+        model,
+        P=_scaled(model.P, units.variables / units.objective, units.variables),
+        c=model.c * units.variables / units.objective,
+        offset=model.offset / units.objective,
+        A=_scaled(model.A, 1 / units.rows, units.variables),
+        b=model.b / units.rows,
+    )
+    return Scaled(scaled, units)
+
+
+def _nearest_power(sizes: Array, base: int) -> Array:
+    bits = np.log2(base)
+    return np.ldexp(1.0, (bits * np.round(np.log2(sizes) / bits)).astype(int))
+
+
+def _scaled(matrix: sparse.csr_array, rows: Array, columns: Array) -> sparse.csr_array:
+    values = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)

@@ -1,0 +1,117 @@
+"""The units in which a model's numbers are near 1, whichever units it was written in.
+
+The rows and columns of [[A, b], [cᵀ, 0]], and P with them, are scaled until the nonzeros of each have a mean magnitude
+of 1. That is the iteration of Sinkhorn and Knopp, "Concerning nonnegative matrices and doubly stochastic matrices"
+(1967), with rows that share a cone scaled together. Its limit is unique, so it does not depend on the given units, which
+that of Ruiz's iteration does. And a tiny entry moves a mean little, where it would dominate a geometric mean.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .model import ConicModel
+
+Array = np.ndarray
+
+# The iteration ends once no scale changes by more than this share. Sizes are needed only to a small factor.
+_SETTLED = 0.1
+# An entry that is far too small grows by a constant factor each time, and this many cover twenty orders of magnitude.
+_MOST_ITERATIONS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The natural size of each variable, of the terms of each row, and of the terms of the objective."""
+
+    variables: Array
+    rows: Array
+    objective: float
+
+    @property
+    def multipliers(self) -> Array:
+        return self.objective / self.rows
+
+
+def natural_units(model: ConicModel, binding: Array | None = None) -> Units:
+    """Limits may be idle, so only those of the mask `binding` count. The smallest does if nothing else sets a size."""
+    constants = np.abs(model.b) * (~model.is_limit if binding is None else ~model.is_limit | binding)
+    units = _equilibrated(model, constants)
+    is_homogeneous = not constants.any() and not (model.P.nnz and model.c.any())
+    if is_homogeneous and model.is_limit.any():
+        size = float((model.b / units.rows)[model.is_limit].min())
+        return Units(size * units.variables, size * units.rows, size ** (2 if model.P.nnz else 1) * units.objective)
+    return units
+
+
+def shares_of_limits(model: ConicModel, x: Array) -> Array:
+    """How much of each limit x takes up, and 0 for the other rows."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.where(model.is_limit, model.A @ x / model.b, 0.0))
+
+
+def _equilibrated(model: ConicModel, constants: Array) -> Units:
+    A, P, costs = model.absolute_A, model.absolute_P, np.abs(model.c)
+    scalings = model.cone.scalings()
+    every_row = sparse.csr_array(
+        (scalings.weights, (scalings.rows, scalings.columns)), (len(constants), scalings.freedoms)
+    )
+    # Most rows of a large sparse cone are empty, and take no part.
+    used = np.flatnonzero(np.diff(A.indptr) + (constants > 0))
+    spread = every_row
+    if len(used) < len(constants):
+        A, constants, spread = A[used], constants[used], every_row[used]
+    transposed = A.T
+    gather = spread.T
+
+    row_counts = gather @ (np.diff(A.indptr) + (constants > 0))
+    column_counts = np.bincount(A.indices, minlength=len(costs)) + (costs > 0) + np.diff(P.indptr)
+    constant_count = int(np.count_nonzero(constants))
+    # P's entries come in pairs, and each of a pair counts for its own column.
+    cost_count = np.count_nonzero(costs) + P.nnz / 2
+
+    row_exponents = np.zeros(scalings.freedoms)
+    row_scales = np.ones(len(constants))
+    column_scales = np.ones(len(costs))
+    constant_scale = cost_scale = 1.0
+    for _ in range(_MOST_ITERATIONS):
+        row_sums = gather @ (row_scales * (A @ column_scales + constant_scale * constants))
+        row_change = np.log(_ratio(row_counts, row_sums))
+        row_exponents += row_change
+        row_scales = np.exp(spread @ row_exponents)
+
+        curvature = P @ column_scales / constant_scale if P.nnz else np.zeros_like(costs)
+        if cost_count:
+            cost_scale = cost_count / float(column_scales @ (costs + curvature / 2))
+
+        # A column's sum is linear in its scale but for P, which makes it a quadratic with one positive root.
+        linear = column_scales * (transposed @ row_scales + cost_scale * costs)
+        quadratic = column_scales * cost_scale * curvature
+        column_change = _ratio(2 * column_counts, linear + np.hypot(linear, 2 * np.sqrt(quadratic * column_counts)))
+        column_scales *= column_change
+        constant_scale = _constant_scale(constant_count, float(row_scales @ constants), P, column_scales, cost_scale)
+
+        largest_change = max(np.abs(row_change).max(initial=0), np.abs(np.log(column_change)).max())
+        if largest_change < _SETTLED:
+            break
+    return Units(
+        column_scales / constant_scale,
+        np.exp(every_row @ -row_exponents) / constant_scale,
+        1 / (cost_scale * constant_scale),
+    )
+
+
+def _constant_scale(count: int, total: float, P: sparse.csr_array, column_scales: Array, cost_scale: float) -> float:
+    """The scale g of b. It divides P, so it balances total · g − curvature / g against the two counts."""
+    if not P.nnz:
+        return count / total if count else 1.0
+    curvature = cost_scale * float(column_scales @ (P @ column_scales)) / 2
+    excess = count - P.nnz / 2
+    root = np.hypot(excess, 2 * np.sqrt(total) * np.sqrt(curvature))
+    return float((excess + root) / (2 * total) if excess > 0 else 2 * curvature / (root - excess))
+
+
+def _ratio(wanted: Array, found: Array) -> Array:
+    """1 for an empty row or column."""
+    return np.divide(wanted, found, out=np.ones_like(found), where=found > 0)
