@@ -35,6 +35,7 @@ SECONDS_PER_JOB, LEAST_TURNS, MOST_TURNS = 3.0, 2, 25
 
 def jobs(data: Path) -> dict[str, Callable[[], Callable[[], Any]]]:
     """Each builds its input, and returns what is timed."""
+    import models
     import numpy as np
     import torch
 
@@ -82,6 +83,17 @@ def jobs(data: Path) -> dict[str, Callable[[], Callable[[], Any]]]:
     def program(name: str, **options: Any) -> Callable[[], Any]:
         return partial(ts.solve, ts.read_sdpa(data / f"sdplib/{name}.dat-s", **options))
 
+    def through_cvxpy(build: Callable[[], Any]) -> Callable[[], Any]:
+        """With CVXPY's own compilation, as users see it."""
+        return lambda: build().solve(solver=ts.CvxpySolver())
+
+    def small_model(build: Callable[..., Any]) -> Callable[[], Any]:
+        return through_cvxpy(lambda: build(np.random.default_rng(0), 30))
+
+    def graph_model(build: Callable[..., Any], name: str) -> Callable[[], Any]:
+        adjacency = ts.read_graph(data / f"gset/{name}.txt").adjacency.to_dense().numpy()
+        return through_cvxpy(partial(build, adjacency, "PSD"))
+
     def reading() -> Callable[[], Any]:
         folder = tempfile.TemporaryDirectory()
         np.savetxt(Path(folder.name) / "edges.txt", np.random.default_rng(0).integers(10**5, size=(10**6, 2)), "%d")
@@ -106,6 +118,9 @@ def jobs(data: Path) -> dict[str, Callable[[], Callable[[], Any]]]:
             f"solve {name}": partial(program, name, trace_bound=100)
             for name in ("control1", "truss1", "infd1", "infp1")
         },
+        **{f"CVXPY {build.__name__}": partial(small_model, build) for build in models.SMALL},
+        "CVXPY max_cut of G1": partial(graph_model, models.max_cut, "G1"),
+        "CVXPY theta of G14": partial(graph_model, models.theta, "G14"),
         "reading": reading,
     }
 

@@ -11,19 +11,17 @@ from .reductions.idle_limits import drop_far_limits
 from .reductions.scaling import scale
 from .units import Units, natural_units, shares_of_limits
 
-# Rows, columns, constants and costs whose largest entries are within this factor of 1 need no other units.
-_ORDINARY = 1e3
+# Limits that a point takes up within this factor of the fullest are taken in together.
+_SAME_GROUP = 1e3
 # Each takes in one more group of limits. Models with more groups that bind, each far beyond the last, are rare.
 _MOST_RESCALINGS = 3
 
 
 def forms(model: ConicModel, units: Units, latest_x: Callable[[], np.ndarray | None]) -> Iterator[Form]:
     """`latest_x` gives the last point or ray that was refused, which shows the limits that may bind after all."""
-    row_sizes = np.zeros(len(model.b))
-    np.maximum.at(row_sizes, np.repeat(np.arange(len(model.b)), np.diff(model.A.indptr)), model.absolute_A.data)
-    as_given = Form(model).then(drop_far_limits(model, row_sizes))
+    as_given = Form(model).then(drop_far_limits(model, model.row_norms))
     # Solvers are tuned on models in ordinary units, so such a model goes first as it is.
-    if is_ordinary := _is_ordinary(as_given.model, row_sizes):
+    if model.has_ordinary_units:
         yield as_given
     yield _in_units(model, units)
 
@@ -32,12 +30,12 @@ def forms(model: ConicModel, units: Units, latest_x: Callable[[], np.ndarray | N
         if (x := latest_x()) is None:
             break
         shares = shares_of_limits(model, x)
-        is_next = (shares > 0) & (shares >= shares.max(initial=0.0) / _ORDINARY)
+        is_next = (shares > 0) & (shares >= shares.max(initial=0.0) / _SAME_GROUP)
         if not (is_next & ~binding).any():
             break
         binding |= is_next
         yield _in_units(model, natural_units(model, binding), binding)
-    if not is_ordinary:
+    if not model.has_ordinary_units:
         yield as_given
 
 
@@ -47,12 +45,3 @@ def _in_units(model: ConicModel, units: Units, binding: np.ndarray | bool = Fals
         units = dataclasses.replace(units, rows=units.rows[relaxed.is_kept])
     form = Form(model).then(relaxed)
     return form.then(scale(form.model, units))
-
-
-def _is_ordinary(model: ConicModel, row_sizes: np.ndarray) -> bool:
-    column_sizes = np.zeros(len(model.c))
-    np.maximum.at(column_sizes, model.A.indices, model.absolute_A.data)
-    cost = max(np.abs(model.c).max(), model.absolute_P.data.max(initial=0.0))
-    sizes = np.concatenate([row_sizes, column_sizes, [np.abs(model.b).max(initial=0.0), cost]])
-    sizes = sizes[sizes > 0]
-    return bool(((sizes >= 1 / _ORDINARY) & (sizes <= _ORDINARY)).all())

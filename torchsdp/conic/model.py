@@ -7,9 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .cones import Product
+from .cones import Nonnegative, Product, Zero
 
 Array = np.ndarray
+
+# Solvers do their own scaling within this factor of 1.
+_ORDINARY = 1e3
+# Times its row's size. Beside a nearer limit, methods still resolve the other rows.
+_FAR = 1e6
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,6 +55,32 @@ class ConicModel:
         A limit may be any number too large to bind, so it says nothing about the size of a solution.
         """
         return self.cone.principal_rows() & (self.b > 0) & (np.diff(self.A.indptr) > 0)
+
+    @cached_property
+    def row_norms(self) -> Array:
+        """The largest magnitude in each row of A."""
+        norms = np.zeros(len(self.b))
+        used = np.flatnonzero(np.diff(self.A.indptr))
+        norms[used] = np.maximum.reduceat(self.absolute_A.data, self.A.indptr[used])
+        return norms
+
+    @cached_property
+    def has_ordinary_units(self) -> bool:
+        """Whether every row and column, the constants and the cost each have a largest entry that is near 1.
+
+        Far limits don't count. Nor does a small row that the principal rows of its cone give a size to.
+        """
+        column_norms = np.zeros(len(self.c))
+        np.maximum.at(column_norms, self.A.indices, self.absolute_A.data)
+        has_own_size = self.cone.principal_rows() | self.cone.rows_of(Zero)
+        constant = np.abs(self.b[~self.is_far(self.row_norms)]).max(initial=0.0)
+        cost = max(np.abs(self.c).max(), self.absolute_P.data.max(initial=0.0))
+        sizes = np.concatenate([self.row_norms[has_own_size], column_norms, [constant, cost]])
+        return bool(((sizes == 0) | (sizes >= 1 / _ORDINARY)).all() and sizes.max() <= _ORDINARY)
+
+    def is_far(self, row_sizes: Array) -> Array:
+        """The linear inequalities that are so far out that they probably stand for "no limit"."""
+        return self.cone.rows_of(Nonnegative) & (self.b > _FAR * row_sizes)
 
 
 def _absolute(matrix: sparse.csr_array) -> sparse.csr_array:

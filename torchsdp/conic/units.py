@@ -19,6 +19,8 @@ Array = np.ndarray
 _SETTLED = 0.1
 # An entry that is far too small grows by a constant factor each time, and this many cover twenty orders of magnitude.
 _MOST_ITERATIONS = 100
+# A model in ordinary units starts near the limit. It gets this many entries' worth of iterations, and at least two.
+_ORDINARY_WORK = 10**6
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +56,9 @@ def shares_of_limits(model: ConicModel, x: Array) -> Array:
 def _equilibrated(model: ConicModel, constants: Array) -> Units:
     A, P, costs = model.absolute_A, model.absolute_P, np.abs(model.c)
     scalings = model.cone.scalings()
-    every_row = sparse.csr_array(
-        (scalings.weights, (scalings.rows, scalings.columns)), (len(constants), scalings.freedoms)
-    )
+    starts = np.arange(0, 2 * len(constants) + 1, 2, dtype=np.int32)
+    arrays = np.ravel(scalings.weights), scalings.sources.ravel(), starts
+    every_row = sparse.csr_array(arrays, shape=(len(constants), scalings.freedoms))
     # Most rows of a large sparse cone are empty, and take no part.
     used = np.flatnonzero(np.diff(A.indptr) + (constants > 0))
     spread = every_row
@@ -75,7 +77,8 @@ def _equilibrated(model: ConicModel, constants: Array) -> Units:
     row_scales = np.ones(len(constants))
     column_scales = np.ones(len(costs))
     constant_scale = cost_scale = 1.0
-    for _ in range(_MOST_ITERATIONS):
+    affordable = _ORDINARY_WORK // (A.nnz + P.nnz + len(costs)) if model.has_ordinary_units else _MOST_ITERATIONS
+    for _ in range(min(max(affordable, 2), _MOST_ITERATIONS)):
         row_sums = gather @ (row_scales * (A @ column_scales + constant_scale * constants))
         row_change = np.log(_ratio(row_counts, row_sums))
         row_exponents += row_change

@@ -16,15 +16,14 @@ _BISECTIONS = 12
 
 
 class Scalings(NamedTuple):
-    """The diagonal scalings that map a cone onto itself, as a sparse matrix T with a column for each freedom.
+    """The diagonal scalings that map a cone onto itself. For any θ, row i may be multiplied by
 
-    For any θ, multiplying row i by exp((Tθ)_i) is such a scaling. Each row of T is nonnegative and sums to 1.
+    exp(weights[i, 0] · θ[sources[i, 0]] + weights[i, 1] · θ[sources[i, 1]]).
     """
 
-    rows: Array
-    columns: Array
-    weights: Array
-    freedoms: int
+    sources: Array
+    weights: Array | float  # nonnegative, and adding up to 1 in each row
+    freedoms: int  # the length of θ
 
 
 class Cone(ABC):
@@ -58,8 +57,7 @@ class Cone(ABC):
         return sizes
 
     def scalings(self) -> Scalings:
-        rows = np.arange(self.size)
-        return Scalings(rows, rows, np.ones(self.size), self.size)
+        return Scalings(np.arange(self.size)[:, None], 0.5, self.size)
 
 
 def project_by_bisection(

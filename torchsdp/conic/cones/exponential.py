@@ -34,8 +34,7 @@ class Exponential(Cone):
 
     def scalings(self) -> Scalings:
         """The three rows can only be scaled together."""
-        rows = np.arange(self.size)
-        return Scalings(rows, rows // 3, np.ones(self.size), self.count)
+        return Scalings(np.arange(self.size)[:, None] // 3, 0.5, self.count)
 
 
 def _is_inside(points: Array) -> Array:

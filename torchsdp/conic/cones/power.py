@@ -42,11 +42,10 @@ class Power(Cone):
 
     def scalings(self) -> Scalings:
         """x and y are scaled freely, and z by their weighted geometric mean."""
-        cones = np.arange(len(self.exponents))
-        ones = np.ones(len(cones))
-        rows = np.concatenate([3 * cones, 3 * cones + 1, 3 * cones + 2, 3 * cones + 2])
-        columns = np.concatenate([2 * cones, 2 * cones + 1, 2 * cones, 2 * cones + 1])
-        return Scalings(rows, columns, np.concatenate([ones, ones, self.exponents, 1 - self.exponents]), 2 * len(cones))
+        count = len(self.exponents)
+        sources = 2 * np.arange(count)[:, None, None] + np.array([[0, 0], [1, 1], [0, 1]])
+        weights = np.repeat(np.stack([self.exponents, 1 - self.exponents], axis=1), 3, axis=0)
+        return Scalings(sources.reshape(-1, 2), weights, 2 * count)
 
 
 def _moved(points: Array, reach: Array) -> Array:

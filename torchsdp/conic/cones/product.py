@@ -43,11 +43,13 @@ class Product(Cone):
         return np.concatenate([part.implied_sizes(sizes[rows]) for part, rows in self])
 
     def scalings(self) -> Scalings:
-        pieces = []
-        count = 0
+        sources = np.empty((self.size, 2), np.int32)
+        weights = np.empty((self.size, 2))
+        freedoms = 0
         for part, rows in self:
             own = part.scalings()
-            pieces.append((own.rows + rows.start, own.columns + count, own.weights))
-            count += own.freedoms
-        all_rows, columns, weights = (np.concatenate(each) for each in zip(*pieces, strict=True))
-        return Scalings(all_rows, columns, weights, count)
+            sources[rows] = own.sources
+            sources[rows] += freedoms
+            weights[rows] = own.weights
+            freedoms += own.freedoms
+        return Scalings(sources, weights, freedoms)

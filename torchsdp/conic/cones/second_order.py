@@ -47,8 +47,5 @@ class SecondOrder(Cone):
 
     def scalings(self) -> Scalings:
         """u and v are scaled freely, and w by their geometric mean."""
-        rows = np.arange(self.size)
-        cone, place = np.divmod(rows, self.length)
-        first = 2 * cone + (place == 1)
-        second = 2 * cone + (place != 0)
-        return Scalings(np.tile(rows, 2), np.concatenate([first, second]), np.full(2 * self.size, 0.5), 2 * self.count)
+        cone, place = np.divmod(np.arange(self.size), self.length)
+        return Scalings(2 * cone[:, None] + np.stack([place == 1, place != 0], axis=1), 0.5, 2 * self.count)

@@ -83,6 +83,5 @@ class Semidefinite(Cone):
 
     def scalings(self) -> Scalings:
         """The congruences D S D with a diagonal D."""
-        firsts = self.order * np.arange(self.count)
-        columns = (self.positions[:, None, :] + firsts[:, None]).ravel()
-        return Scalings(np.tile(np.arange(self.size), 2), columns, np.full(2 * self.size, 0.5), self.count * self.order)
+        firsts = self.order * np.arange(self.count, dtype=np.int32)
+        return Scalings((firsts[:, None, None] + self.positions.T).reshape(-1, 2), 0.5, self.count * self.order)

@@ -126,11 +126,12 @@ def _sparse_pivots(system: LinearSystem, allowed: Array, is_matrix: bool) -> Piv
         if others.nnz:
             is_fit &= np.abs(values) >= _LEAST_PIVOT * others.max(axis=1).toarray().ravel()[rows]
     chosen = np.flatnonzero(is_fit)
-    chosen = chosen[np.argsort(-np.abs(values[chosen]), kind="stable")]
-    for keys in (variables, rows):
-        chosen = chosen[np.sort(np.unique(keys[chosen], return_index=True)[1])]
     if not len(chosen):
         return None
+    for keys in (variables, rows):
+        if np.bincount(keys[chosen]).max() > 1:
+            chosen = chosen[np.argsort(-np.abs(values[chosen]), kind="stable")]
+            chosen = chosen[np.sort(np.unique(keys[chosen], return_index=True)[1])]
     return Pivots(allowed[rows[chosen]], variables[chosen], sparse.diags_array(1 / values[chosen], format="csr"))
 
 
@@ -143,22 +144,25 @@ def _distinct_rows(model: ConicModel) -> sparse.csr_array:
     for part, rows in model.cone:
         if not isinstance(part, Semidefinite) or part.order % 2 or part.order == 2:
             continue
-        copies = stacked_copies(part.order)
+        half = part.order // 2
         for start in range(rows.start, rows.stop, part.length):
+            # Most blocks are not Hermitian, and the first entry shows it.
+            if not _are_copies(model, np.array([start]), start + part.place(*np.full((2, 1), half)), np.ones(1)):
+                continue
+            copies = stacked_copies(part.order)
             first, second = (start + part.place(*each) for each in (copies.first, copies.second))
             if _are_copies(model, first, second, copies.signs):
                 mates[first] = second
                 signs[first] = copies.signs
                 is_kept[second] = False  # An entry that is minus itself goes altogether.
+    if is_kept.all():
+        return sparse.eye_array(count, format="csr")
     kept = np.flatnonzero(is_kept)
     index = np.tile(np.arange(len(kept)), 2), np.concatenate([kept, mates[kept]])
     return sparse.csr_array((np.concatenate([np.ones(len(kept)), signs[kept]]) / 2, index), shape=(len(kept), count))
 
 
 def _are_copies(model: ConicModel, first: Array, second: Array, signs: Array) -> bool:
-    """The cheap tests come first, since most blocks are not Hermitian."""
-    starts = model.A.indptr
-    lengths = [starts[rows + 1] - starts[rows] for rows in (first, second)]
-    if not (np.array_equal(*lengths) and np.array_equal(model.b[first], signs * model.b[second])):
+    if not np.array_equal(model.b[first], signs * model.b[second]):
         return False
     return not (model.A[first] - sparse.diags_array(signs) @ model.A[second]).count_nonzero()

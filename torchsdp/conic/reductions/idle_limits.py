@@ -14,9 +14,6 @@ from .base import Reduction
 
 Array = np.ndarray
 
-# Times its row's size. Nearer limits are kept, since methods still resolve the other rows beside them.
-FAR = 1e6
-
 
 @dataclass(frozen=True, eq=False)
 class WithoutFarLimits(Reduction):
@@ -29,7 +26,7 @@ class WithoutFarLimits(Reduction):
 
 
 def drop_far_limits(model: ConicModel, row_sizes: Array) -> WithoutFarLimits | None:
-    is_far = model.cone.rows_of(Nonnegative) & (model.b > FAR * row_sizes)
+    is_far = model.is_far(row_sizes)
     if not is_far.any():
         return None
     equalities, inequalities, *others = model.cone.parts

@@ -11,12 +11,12 @@ class RowSums:
 
     def __init__(self) -> None:
         self.count = 0
-        self._entries: list[tuple[Array, Array, Array]] = []
+        self._entries: list[tuple[Array, Array, float]] = []
 
     def add(self, rows: Array, sources: Array, weight: float = 1.0) -> None:
         """`rows` count from the end of those that are finished. The two arrays broadcast."""
         rows, sources = (each.ravel() for each in np.broadcast_arrays(self.count + rows, sources))
-        self._entries.append((rows, sources, np.full(len(rows), weight)))
+        self._entries.append((rows, sources, weight))
 
     def copy(self, sources: Array) -> None:
         """Adds and finishes a row for each source."""
@@ -25,10 +25,18 @@ class RowSums:
 
     @staticmethod
     def stacked(groups: list["RowSums"], sources: int) -> sparse.csr_array:
-        entries = []
-        count = 0
+        """The arrays are filled in place, since a large semidefinite cone has millions of entries."""
+        total = sum(len(entry[0]) for group in groups for entry in group._entries)
+        rows, columns = np.empty((2, total), np.int32 if max(total, sources) < 2**31 else np.int64)
+        weights = np.empty(total)
+        filled = count = 0
         for group in groups:
-            entries += [(rows + count, columns, weights) for rows, columns, weights in group._entries]
+            for own_rows, own_sources, weight in group._entries:
+                part = slice(filled, filled + len(own_rows))
+                rows[part] = own_rows
+                rows[part] += count
+                columns[part] = own_sources
+                weights[part] = weight
+                filled = part.stop
             count += group.count
-        rows, columns, weights = (np.concatenate(each) for each in zip(*entries, strict=True))
         return sparse.csr_array((weights, (rows, columns)), shape=(count, sources))
