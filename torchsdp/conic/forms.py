@@ -5,41 +5,48 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .model import ConicModel
+from .model import ConicModel, ImprovingRay, Point
 from .reductions.base import Form
 from .reductions.idle_limits import drop_far_limits
 from .reductions.scaling import scale
-from .units import Units, natural_units, shares_of_limits
+from .units import Units, natural_units, shares_of_limits, units_at
 
-# Limits that a point takes up within this factor of the fullest are taken in together.
-_SAME_GROUP = 1e3
-# Each takes in one more group of limits. Models with more groups that bind, each far beyond the last, are rare.
-_MOST_RESCALINGS = 3
+# Sizes within this factor of each other need no different units.
+_SAME_SIZE = 1e3
+# Each takes in one more group of limits, or follows the solution's size. Few models need more than two.
+_MOST_RESCALINGS = 4
 
 
-def forms(model: ConicModel, units: Units, latest_x: Callable[[], np.ndarray | None]) -> Iterator[Form]:
-    """`latest_x` gives the last point or ray that was refused, which shows the limits that may bind after all."""
+def forms(model: ConicModel, units: Units, latest: Callable[[], Point | ImprovingRay | None]) -> Iterator[Form]:
+    """`latest` gives the last point or ray that was refused. It shows the limits that bind, and the solution's size."""
     as_given = Form(model).then(drop_far_limits(model, model.row_norms))
     # Solvers are tuned on models in ordinary units, so such a model goes first as it is.
     if model.has_ordinary_units:
         yield as_given
-    yield _in_units(model, units)
-
     binding = np.zeros(len(model.b), bool)
+    yield _in_units(model, units, binding)
+
     for _ in range(_MOST_RESCALINGS):
-        if (x := latest_x()) is None:
+        if (refused := latest()) is None or not np.isfinite(refused.x).all():
             break
-        shares = shares_of_limits(model, x)
-        is_next = (shares > 0) & (shares >= shares.max(initial=0.0) / _SAME_GROUP)
-        if not (is_next & ~binding).any():
-            break
-        binding |= is_next
-        yield _in_units(model, natural_units(model, binding), binding)
+        shares = shares_of_limits(model, refused.x)
+        fullest = shares.max(initial=0.0)
+        is_next = (shares > 0) & (shares >= fullest / _SAME_SIZE)
+        if (is_next & ~binding).any():
+            binding |= is_next
+            units = natural_units(model, binding)
+        else:
+            # A ray stands for the point at which it meets the first limit.
+            x = refused.x if isinstance(refused, Point) else refused.x / fullest if fullest else 0 * refused.x
+            if (np.abs(x) <= _SAME_SIZE * units.variables).all():
+                break
+            units = units_at(model, units, x)
+        yield _in_units(model, units, binding)
     if not model.has_ordinary_units:
         yield as_given
 
 
-def _in_units(model: ConicModel, units: Units, binding: np.ndarray | bool = False) -> Form:
+def _in_units(model: ConicModel, units: Units, binding: np.ndarray) -> Form:
     relaxed = drop_far_limits(model, np.where(binding, np.inf, units.rows))
     if relaxed is not None:
         units = dataclasses.replace(units, rows=units.rows[relaxed.is_kept])

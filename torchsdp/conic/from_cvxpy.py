@@ -37,14 +37,16 @@ def read_model(
             parts.append(SecondOrder(len(rows), length))
     first += int(lengths.sum())
 
-    for shape in matrices:
-        cone = Semidefinite(math.prod(shape[:-2]), shape[-1])
-        _add_symmetric_parts(linear if cone.order == 1 else others, first, cone)
-        first += math.prod(shape)
-        if cone.order > 1:
-            if parts and isinstance(last := parts[-1], Semidefinite) and last.order == cone.order:
-                cone = Semidefinite(last.count + cone.count, cone.order)
-                parts.pop()
+    # CVXPY gives all the entries of each matrix, by columns, and the matrices of a batch take turns entry by entry.
+    layouts: dict[int, list[tuple[int, int]]] = {}
+    for *batch, order, _ in matrices:
+        count = math.prod(batch)
+        layouts.setdefault(order, []).extend((first + number, count) for number in range(count))
+        first += count * order**2
+    for order, layout in layouts.items():
+        cone = Semidefinite(len(layout), order)
+        _add_symmetric_parts(linear if order == 1 else others, cone, np.array(layout))
+        if order > 1:
             parts.append(cone)
 
     others.copy(np.arange(first, len(b)))
@@ -79,13 +81,12 @@ def _add_rotated(sums: RowSums, rows: Array) -> None:
     sums.count += rows.size
 
 
-def _add_symmetric_parts(sums: RowSums, first: int, cone: Semidefinite) -> None:
-    """CVXPY gives all the entries of each matrix, by columns, and the matrices of a batch take turns entry by entry."""
+def _add_symmetric_parts(sums: RowSums, cone: Semidefinite, layout: Array) -> None:
+    """`layout` has the first row of each matrix, and the step from one of its entries to the next."""
     row, column = cone.positions
     places = np.arange(cone.size).reshape(cone.count, cone.length)
-    turns = np.arange(cone.count)[:, None]
     for entries in (row * cone.order + column, column * cone.order + row):
-        sums.add(places, first + turns + cone.count * entries, 0.5)
+        sums.add(places, layout[:, :1] + layout[:, 1:] * entries, 0.5)
     sums.count += cone.size
 
 

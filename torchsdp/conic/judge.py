@@ -22,7 +22,7 @@ from ..runtime.budget import Budget
 from ..runtime.status import Status
 from .certificates import checked_farkas_ray, checked_improving_ray
 from .model import ConicModel, ImprovingRay, Point, Proposal
-from .units import Units, natural_units, shares_of_limits
+from .units import REACHED, Units, natural_units, shares_of_limits
 
 Array = np.ndarray
 
@@ -31,14 +31,17 @@ _ZERO_OBJECTIVE = 1e-3
 # A dual residual is negligible if it changes the objective by this share of the tolerance, over its variable's size.
 # The share is small since the variable might be able to go much further.
 _NEGLIGIBLE_COST = 1e-2
+# A cost is unopposed if its dual residual has the same sign, and is over this share of its terms.
+_UNOPPOSED = 0.9
+# X₀₀ = 0 and X₀₁ = 1 are met to any residual r, by X₁₁ = 1/r. So the floors of the rows shrink as x grows, until
+# the residual times the size of x is below this, in natural units.
+_LIMIT_PRODUCT = 0.1
 # Terms that cancel count only up to this many times the natural size. Otherwise x − z = 1 and x − z = 2 would both
 # hold at x = z = 1e9.
 _MOST_CANCELLATION = 100.0
 # A residual below this share of its terms is rounding error, however large they are.
 _ROUNDING = 1e-14
-# A limit is reached once the terms of its row come to this share of it.
-_REACHED = 0.5
-# If such a limit is further than this factor from its row's unit, the units are found again with it.
+# If a limit that is reached is further than this factor from its row's unit, the units are found again with it.
 _SAME_UNITS = 30.0
 
 
@@ -94,7 +97,9 @@ class ModelJudge:
             return _pointless(point, None)
         floors = self._floors_at(x)
         slack = model.b - model.A @ x
-        row_sizes = self._sizes(model.b, model.absolute_A @ np.abs(x), floors.rows, floors.units.rows)
+        growth = _largest(np.abs(x) / floors.units.variables)
+        row_floors = floors.rows / max(1.0, growth * self.goal.feasibility / _LIMIT_PRODUCT)
+        row_sizes = self._sizes(model.b, model.absolute_A @ np.abs(x), row_floors, floors.units.rows)
         violation = model.cone.project(slack, row_sizes) - slack
         row_error = _largest(np.abs(violation) / row_sizes)
 
@@ -118,6 +123,10 @@ class ModelJudge:
         dual_terms = model.absolute_P @ np.abs(dual_x) + model.absolute_A.T @ np.abs(y)
         column_sizes = self._sizes(model.c, dual_terms, _NEGLIGIBLE_COST * costs, natural_costs)
         dual_error = _largest(np.abs(residual) / column_sizes)
+        # However small a cost is, its variable would run off if nothing held it.
+        is_unopposed = np.sign(model.c) * residual > _UNOPPOSED * (np.abs(model.c) + dual_terms)
+        if (is_unopposed & (np.abs(model.c) > _ROUNDING * costs)).any():
+            dual_error = max(dual_error, _UNOPPOSED)
 
         # To first order, mending the two residuals would move the two objectives by this much.
         price = abs(float(y @ violation)) + abs(float(residual @ x))
@@ -142,7 +151,7 @@ class ModelJudge:
         them, since the smallest holds the range's lower end, and one tiny constant does not lower them.
         """
         model, units = self._model, self._units
-        is_reached = shares_of_limits(model, x) >= _REACHED
+        is_reached = shares_of_limits(model, x) >= REACHED
         if (np.abs(np.log(model.b[is_reached] / units.rows[is_reached])) > math.log(_SAME_UNITS)).any():
             units = natural_units(model, is_reached)
         # With only idle limits for constants, the solution is as good as zero, and they must not set its scale.

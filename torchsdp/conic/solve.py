@@ -33,7 +33,7 @@ from .plan import CLARABEL, Route, routes
 from .reductions.base import Form
 from .reductions.recession import recession_directions
 from .reductions.scaling import scale
-from .units import natural_units
+from .units import REACHED, natural_units, shares_of_limits
 
 METHOD_NAMES = (*METHODS, CLARABEL)
 
@@ -132,15 +132,15 @@ class _Search:
             yield from _affordable(routes(scaled.model, iter([scaled]), self._options.method, self._device))
 
     def _routes_for(self, model: ConicModel) -> Iterator[Route]:
-        return routes(model, forms(model, self._units, self._latest_x), self._options.method, self._device)
+        return routes(model, forms(model, self._units, self._latest), self._options.method, self._device)
 
-    def _latest_x(self) -> np.ndarray | None:
-        proposals = (findings.proposals[0] for findings in reversed(self.runs.values()))
-        return next((each.x for each in proposals if not isinstance(each, FarkasRay)), None)
+    def _latest(self) -> Point | ImprovingRay | None:
+        proposals = (verdict.answer.proposal for verdict in reversed(self.runs))
+        return next((each for each in proposals if not isinstance(each, FarkasRay)), None)
 
     def _try(self, route: Route) -> loop.Trial[Assessed]:
         try:
-            findings = self._run(route)
+            findings = _with_origin(self._run(route), self._model)
         except Unfit as objection:
             self.objections.append(objection)
             return loop.Trial(
@@ -166,6 +166,17 @@ class _Search:
         wishes = Wishes(tol=aim, seed=self._seed, progress=self._is_verbose, log=log)
         method = Lowered(route.lowering, self._options.method, wishes, None if self.runs else self._start)
         return method.run(route.form, self.judge, self._budget)
+
+
+def _with_origin(findings: Findings, model: ConicModel) -> Findings:
+    """If all constants are limits and none is reached, x = 0 is as good. It is exact, where no size is known for x."""
+    first = findings.proposals[0]
+    if not isinstance(first, Point) or model.P.nnz or not model.has_cost or model.b[~model.is_limit].any():
+        return findings
+    if shares_of_limits(model, first.x).max(initial=0.0) >= REACHED:
+        return findings
+    origin = Point(np.zeros_like(first.x), first.y * ~model.is_limit)
+    return dataclasses.replace(findings, proposals=[origin, *findings.proposals])
 
 
 def _affordable(candidates: Iterator[Route]) -> Iterator[Route]:

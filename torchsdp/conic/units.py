@@ -6,7 +6,9 @@ of 1. That is the iteration of Sinkhorn and Knopp, "Concerning nonnegative matri
 that of Ruiz's iteration does. And a tiny entry moves a mean little, where it would dominate a geometric mean.
 """
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +17,8 @@ from .model import ConicModel
 
 Array = np.ndarray
 
+# A limit is reached once x takes up this share of it.
+REACHED = 0.5
 # The iteration ends once no scale changes by more than this share. Sizes are needed only to a small factor.
 _SETTLED = 0.1
 # An entry that is far too small grows by a constant factor each time, and this many cover twenty orders of magnitude.
@@ -47,6 +51,18 @@ def natural_units(model: ConicModel, binding: Array | None = None) -> Units:
     return units
 
 
+def units_at(model: ConicModel, units: Units, x: Array) -> Units:
+    """With each variable's raised to its size in x. The data alone cannot show a solution that grows along a chain."""
+    variables = np.maximum(np.abs(x), units.variables)
+    growth = _ratio(model.absolute_A @ variables, model.absolute_A @ units.variables)
+
+    def cost_terms(sizes: Array) -> Array:
+        return np.atleast_1d(sizes @ (model.absolute_P @ sizes / 2 + np.abs(model.c)))
+
+    cost_growth = float(_ratio(cost_terms(variables), cost_terms(units.variables))[0])
+    return Units(variables, growth * units.rows, cost_growth * units.objective)
+
+
 def shares_of_limits(model: ConicModel, x: Array) -> Array:
     """How much of each limit x takes up, and 0 for the other rows."""
     with np.errstate(all="ignore"):
@@ -69,14 +85,12 @@ def _equilibrated(model: ConicModel, constants: Array) -> Units:
 
     row_counts = gather @ (np.diff(A.indptr) + (constants > 0))
     column_counts = np.bincount(A.indices, minlength=len(costs)) + (costs > 0) + np.diff(P.indptr)
-    constant_count = int(np.count_nonzero(constants))
-    # P's entries come in pairs, and each of a pair counts for its own column.
-    cost_count = np.count_nonzero(costs) + P.nnz / 2
+    counts = _Parts(float(np.count_nonzero(constants)), float(np.count_nonzero(costs)), P.nnz / 2)
 
     row_exponents = np.zeros(scalings.freedoms)
-    row_scales = np.ones(len(constants))
     column_scales = np.ones(len(costs))
-    constant_scale = cost_scale = 1.0
+    row_scales = np.ones(len(constants))
+    constant_scale = 1.0
     affordable = _ORDINARY_WORK // (A.nnz + P.nnz + len(costs)) if model.has_ordinary_units else _MOST_ITERATIONS
     for _ in range(min(max(affordable, 2), _MOST_ITERATIONS)):
         row_sums = gather @ (row_scales * (A @ column_scales + constant_scale * constants))
@@ -84,35 +98,44 @@ def _equilibrated(model: ConicModel, constants: Array) -> Units:
         row_exponents += row_change
         row_scales = np.exp(spread @ row_exponents)
 
-        curvature = P @ column_scales / constant_scale if P.nnz else np.zeros_like(costs)
-        if cost_count:
-            cost_scale = cost_count / float(column_scales @ (costs + curvature / 2))
+        curvature = P @ column_scales
+        totals = _Parts(row_scales @ constants, column_scales @ costs, column_scales @ curvature / 2)
+        constant_scale, cost_scale = _overall_scales(totals, counts)
 
         # A column's sum is linear in its scale but for P, which makes it a quadratic with one positive root.
         linear = column_scales * (transposed @ row_scales + cost_scale * costs)
-        quadratic = column_scales * cost_scale * curvature
+        quadratic = column_scales * curvature * (cost_scale / constant_scale)
         column_change = _ratio(2 * column_counts, linear + np.hypot(linear, 2 * np.sqrt(quadratic * column_counts)))
         column_scales *= column_change
-        constant_scale = _constant_scale(constant_count, float(row_scales @ constants), P, column_scales, cost_scale)
 
-        largest_change = max(np.abs(row_change).max(initial=0), np.abs(np.log(column_change)).max())
-        if largest_change < _SETTLED:
+        if max(np.abs(row_change).max(initial=0), np.abs(np.log(column_change)).max()) < _SETTLED:
             break
-    return Units(
-        column_scales / constant_scale,
-        np.exp(every_row @ -row_exponents) / constant_scale,
-        1 / (cost_scale * constant_scale),
-    )
+    rows = np.exp(every_row @ -row_exponents)
+    return Units(column_scales / constant_scale, rows / constant_scale, 1 / (cost_scale * constant_scale))
 
 
-def _constant_scale(count: int, total: float, P: sparse.csr_array, column_scales: Array, cost_scale: float) -> float:
-    """The scale g of b. It divides P, so it balances total · g − curvature / g against the two counts."""
-    if not P.nnz:
-        return count / total if count else 1.0
-    curvature = cost_scale * float(column_scales @ (P @ column_scales)) / 2
-    excess = count - P.nnz / 2
-    root = np.hypot(excess, 2 * np.sqrt(total) * np.sqrt(curvature))
-    return float((excess + root) / (2 * total) if excess > 0 else 2 * curvature / (root - excess))
+class _Parts(NamedTuple):
+    """A number for each of b, c and P. P's entries count half, since they come in pairs."""
+
+    constants: float
+    costs: float
+    curvature: float
+
+
+def _overall_scales(totals: _Parts, counts: _Parts) -> tuple[float, float]:
+    """The scale g of b and γ of the cost. P's is then γ/g, so the two are found together.
+
+    They solve g·B − (γ/g)·Q = n_b − n_P and γ·C + (γ/g)·Q = n_c + n_P, for the totals B, C, Q and the counts n.
+    """
+    B, C, Q = map(float, totals)
+    if Q and C:
+        half_slope = (B * Q / C - counts.constants + counts.curvature) / 2
+        constant = (counts.constants + counts.costs) * Q / C
+        root = math.hypot(half_slope, math.sqrt(B) * math.sqrt(constant))
+        g = constant / (root + half_slope) if half_slope > 0 else (root - half_slope) / B
+    else:
+        g = counts.constants / B if B else 1.0
+    return g, (counts.costs + counts.curvature) / (C + Q / g) if C or Q else 1.0
 
 
 def _ratio(wanted: Array, found: Array) -> Array:

@@ -33,8 +33,9 @@ class Exponential(Cone):
         return (inside / _DUAL_FACTORS)[:, _DUAL_ORDER].ravel()
 
     def scalings(self) -> Scalings:
-        """The three rows can only be scaled together."""
-        return Scalings(np.arange(self.size)[:, None] // 3, 0.5, self.count)
+        """x and y are scaled together. z has a scale of its own, at the price of adding a multiple of y to x."""
+        cone, place = np.divmod(np.arange(self.size), 3)
+        return Scalings((2 * cone + (place == 2))[:, None], 0.5, 2 * self.count)
 
 
 def _is_inside(points: Array) -> Array:

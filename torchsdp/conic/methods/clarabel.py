@@ -27,7 +27,8 @@ class Clarabel:
 
     # The relative residuals and gap at which to stop.
     aim: float
-    # Clarabel's own gap is absolute for an objective below 1. Ours is relative down to this size.
+    # Clarabel's own gap is absolute for an objective below 1. Ours is relative down to this size, or to the
+    # user's own 1 if that is less.
     least_objective: float = 1e-3
     # A ray is refined until it cancels to this share, since the judge asks for 1e-10 entry by entry.
     ray_tolerance: float = 1e-14
@@ -36,7 +37,7 @@ class Clarabel:
     def run(self, form: Form, budget: Budget) -> Findings:
         model = form.model
         change = _to_clarabel(model)
-        solution = self._solve(model, change, budget)
+        solution = self._solve(model, change, min(self.least_objective, 1 / form.objective_unit), budget)
         if solution is None:
             return Findings(self.name, [form.restore(Point(np.zeros_like(model.c), np.zeros_like(model.b)))])
         budget.steps += solution.iterations
@@ -52,7 +53,7 @@ class Clarabel:
             proposals = [ImprovingRay(x)]
         return Findings(self.name, [form.restore(each) for each in proposals])
 
-    def _solve(self, model: ConicModel, change: sparse.csr_array | None, budget: Budget) -> Any:
+    def _solve(self, model: ConicModel, change: sparse.csr_array | None, least_objective: float, budget: Budget) -> Any:
         """Clarabel's solution, or None if it broke down."""
         import clarabel
 
@@ -67,7 +68,7 @@ class Clarabel:
         settings.presolve_enable = False  # It would drop every limit from 1e20 on, even one that binds.
 
         def should_stop(info: Any) -> bool:
-            size = max(min(abs(info.cost_primal), abs(info.cost_dual)), self.least_objective)
+            size = max(min(abs(info.cost_primal), abs(info.cost_dual)), least_objective)
             gap = info.gap_abs / size
             residual = max(info.res_primal, info.res_dual)
             self.log(budget.steps + info.iterations, math.nan, gap, residual)

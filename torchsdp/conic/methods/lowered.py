@@ -31,7 +31,6 @@ from ..lowering import DualForm, Lowering
 from ..model import Proposal
 from ..reductions.base import Form
 from ..reductions.idle_limits import WithoutFarLimits
-from ..reductions.scaling import Scaled
 from .base import Findings
 
 # A run goes on after a refusal while the model's errors fall to this share each time.
@@ -75,7 +74,7 @@ class Lowered:
 
     def _in_given_units(self, result: SolveResult, form: Form) -> SolveResult:
         """A dual form's bound comes from an x, so it holds only if no limit on x was dropped."""
-        unit = math.prod(step.units.objective for step in form.steps if isinstance(step, Scaled))
+        unit = form.objective_unit
         is_void = isinstance(self.lowering, DualForm) and any(isinstance(step, WithoutFarLimits) for step in form.steps)
         return dataclasses.replace(
             result,

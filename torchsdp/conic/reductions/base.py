@@ -1,5 +1,6 @@
 """What a reduction is: another model, and the way back from what is proposed for that one."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,11 @@ class Reduction:
     """The way back is linear, so it is the same for points and for rays."""
 
     model: ConicModel
+
+    @property
+    def objective_unit(self) -> float:
+        """The earlier model's objective over this one's."""
+        return 1.0
 
     def restore_x(self, x: Array) -> Array:
         return x
@@ -51,6 +57,10 @@ class Form:
 
     model: ConicModel
     steps: tuple[Reduction, ...] = ()
+
+    @property
+    def objective_unit(self) -> float:
+        return math.prod(step.objective_unit for step in self.steps)
 
     def then(self, reduction: Reduction | None) -> "Form":
         return self if reduction is None else Form(reduction.model, (*self.steps, reduction))

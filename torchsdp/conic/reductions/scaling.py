@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ..cones import Exponential
 from ..model import ConicModel
 from ..units import Units
 from .base import Reduction
@@ -16,12 +17,17 @@ Array = np.ndarray
 @dataclass(frozen=True, eq=False)
 class Scaled(Reduction):
     units: Units
+    shear: sparse.csr_array | None  # what was added to the scaled rows
+
+    @property
+    def objective_unit(self) -> float:
+        return self.units.objective
 
     def restore_x(self, x: Array) -> Array:
         return x * self.units.variables
 
     def restore_y(self, y: Array) -> Array:
-        return y * self.units.multipliers
+        return (y if self.shear is None else y + self.shear.T @ y) * self.units.multipliers
 
 
 def scale(model: ConicModel, units: Units) -> Scaled:
@@ -31,6 +37,8 @@ def scale(model: ConicModel, units: Units) -> Scaled:
     """
     # Powers of four have square roots that are powers of two, which the rows between two principal ones get.
     rows = _nearest_power(np.where(model.is_limit, np.maximum(model.b, units.rows), units.rows), 4)
+    exponential = np.flatnonzero(model.cone.rows_of(Exponential))[::3]
+    rows[exponential] = rows[exponential + 1]
     units = Units(
         _nearest_power(units.variables, 2),
         model.cone.implied_sizes(rows),
@@ -44,7 +52,17 @@ def scale(model: ConicModel, units: Units) -> Scaled:
         A=_scaled(model.A, 1 / units.rows, units.variables),
         b=model.b / units.rows,
     )
-    return Scaled(scaled, units)
+    if (shear := _shear(exponential, units.rows)) is not None:
+        scaled = dataclasses.replace(scaled, A=scaled.A + shear @ scaled.A, b=scaled.b + shear @ scaled.b)
+    return Scaled(scaled, units, shear)
+
+
+def _shear(x: Array, row_units: Array) -> sparse.csr_array | None:
+    """An exponential cone says x ≤ y · log(z/y). If z and y get different units, the rows `x` take up the logarithm."""
+    if not len(x):
+        return None
+    logarithms = np.log(row_units[x + 1] / row_units[x + 2])
+    return sparse.csr_array((logarithms, (x, x + 1)), shape=(len(row_units),) * 2)
 
 
 def _nearest_power(sizes: Array, base: int) -> Array:
