@@ -167,19 +167,19 @@ def _status(outcome: Outcome) -> str:
 
 
 def _complaint(outcome: Outcome, status: str) -> str | None:
-    """Why there is no answer, or none of use."""
+    """Why no answer passed."""
     verdict, reason = outcome.verdict, outcome.result.status
     if status == settings.USER_LIMIT and verdict.feasibility > max(_NEAR, outcome.tol):
         return (
             f"torchsdp stopped ({reason}) before any point was near feasible: a constraint is missed by "
             f"{verdict.feasibility:.2g} of its size, so the variables and the value are inaccurate; {reason.advice}"
         )
-    if status != settings.SOLVER_ERROR:
+    if status not in (settings.SOLVER_ERROR, settings.OPTIMAL_INACCURATE):
         return None
     found = "neither a point nor a certificate that holds"
     if isinstance(verdict.answer.proposal, Point):
         found = (
-            f"at best a point that misses a constraint by {verdict.feasibility:.2g} of its size, with a relative "
+            f"at best an inaccurate point, which misses a constraint by {verdict.feasibility:.2g} of its size, with a relative "
             f"error of {verdict.gap:.2g} in the gap or the multipliers, at tolerance {outcome.tol:.2g}"
         )
     advice = _ADVICE if reason is Status.STALLED else reason.advice

@@ -252,7 +252,7 @@ def least_eigenvalue(writer: Writer) -> Known:
     C, X = writer.random.standard_normal((4, 4)), writer.matrix(4)
     writer.semidefinite(X)
     least = float(np.linalg.eigvalsh(C + C.T)[0])
-    return Known(cp.sum(cp.multiply(C + C.T, X)), least, writer.expect(writer.equal(cp.trace(X), 1.0), -least))
+    return Known(cp.sum(cp.multiply(C + C.T, X)), least, writer.expect(writer.equal(cp.sum(cp.diag(X)), 1.0), -least))
 
 
 def odd_cycle(writer: Writer) -> Known:

@@ -15,7 +15,7 @@ import torch
 
 import torchsdp as ts
 
-ENDS = "right", "inaccurate", "limit", "unsolved", "wrong"
+ENDS = "right", "inaccurate", "limit", "unsolved", "crashed", "wrong"
 # The two first-order methods are not meant for such small models, and a run that is cut short is judged all the same.
 MOST_STEPS = {"low_rank": 60, "entropic": 150}
 # In plain units the terms of a row add up to about 10, so an error of ten times the tolerance is within it.
@@ -39,6 +39,13 @@ def run(solved: known_models.Model, method: str | None, solver: ts.CvxpySolver) 
             problem.solve(solver=solver, warm_start=False, **options)
     except cvxpy.SolverError:
         return "unsolved", known_models.Errors()
+    except (
+        ArithmeticError,
+        AssertionError,
+        RuntimeError,
+        ValueError,
+    ):  # One fault must not cost a long run its counts.
+        return "crashed", known_models.Errors()
     if problem.status == "user_limit":
         return "limit", known_models.Errors()
     is_inaccurate = problem.status == "optimal_inaccurate"

@@ -52,3 +52,27 @@ def test_the_loop_keeps_the_best_point_and_names_the_end(script, steps, expected
 def test_the_two_numbers_always_bear_the_gap_out(objective, bound, price):
     gap = Goal(gap=1, floor=1e-3).gap_between(objective, bound, price)
     assert gap * (1 + 1e-9) >= abs(objective - bound) / max(abs(objective), abs(bound), 1e-3)
+
+
+def trial(gap, status, finding=None):
+    return lambda: loop.Trial(str(gap), Verdict(answer=None, objective=0.0, gap=gap, finding=finding), Status(status))
+
+
+@pytest.mark.parametrize(
+    ("attempts", "expected"),
+    [
+        ([trial(1, "stalled"), trial(0, "converged"), None], ("0", "converged")),
+        ([trial(0.2, "stalled"), trial(1, "trace_bound"), trial(2, "time_limit"), None], ("0.2", "time_limit")),
+        ([trial(0.2, "stalled"), trial(9, "infeasible", Status.INFEASIBLE), None], ("9", "infeasible")),
+    ],
+)
+def test_attempts_go_on_while_they_give_up_and_the_best_point_is_kept(attempts, expected):
+    best = loop.in_turn(attempts, Judge.goal, Budget())
+    assert (best.method, best.status) == expected
+
+
+@pytest.mark.parametrize("claim", [Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED])
+def test_a_claim_that_no_verdict_bears_out_is_a_stall(claim):
+    short, met = (Judge.goal.verdict_on(1.0, bound) for bound in (0.5, 0.95))
+    assert loop.conclude([short], Judge.goal, Budget(), claim) is Status.STALLED
+    assert loop.conclude([short, met], Judge.goal, Budget(), Status.TIME_LIMIT) is Status.CONVERGED

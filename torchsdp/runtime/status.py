@@ -62,11 +62,11 @@ _ADVICE = {
 }
 
 
-_INSIDE = ("torchsdp", "torch", "contextlib")  # the last holds the frames of our decorators
+_INSIDE = ("torchsdp", "torch", "cvxpy", "contextlib")  # the last holds the frames of our decorators
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first line outside this package and torch, so that the message points at the caller."""
+    """Warn at the first line outside this package, torch and CVXPY, so that the message points at the caller."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INSIDE:
         frame, level = frame.f_back, level + 1
