@@ -179,8 +179,8 @@ def _complaint(outcome: Outcome, status: str) -> str | None:
     found = "neither a point nor a certificate that holds"
     if isinstance(verdict.answer.proposal, Point):
         found = (
-            f"at best an inaccurate point, which misses a constraint by {verdict.feasibility:.2g} of its size, with a relative "
-            f"error of {verdict.gap:.2g} in the gap or the multipliers, at tolerance {outcome.tol:.2g}"
+            f"at best an inaccurate point, which misses a constraint by {verdict.feasibility:.2g} of its size and has "
+            f"a relative error of {verdict.gap:.2g} in the gap or the multipliers, at tolerance {outcome.tol:.2g}"
         )
     advice = _ADVICE if reason is Status.STALLED else reason.advice
     return f"torchsdp stopped ({reason}): {' and '.join(outcome.tried)} found {found}; {advice}"

@@ -1,6 +1,7 @@
 """CvxpySolver against SCS and Clarabel on the same CVXPY models, and a large complex problem."""
 
 from argparse import Namespace
+from collections.abc import Callable
 
 import common
 import cvxpy
@@ -40,23 +41,27 @@ def large(options: Namespace) -> None:
             common.row(f"{build.__name__} of {name}", style, *ours, *theirs, theirs[0] / ours[2])
 
 
+def _beside_clarabel(cases: list[tuple[Callable[..., cvxpy.Problem], int]], options: Namespace, turns: int) -> None:
+    """Both at their defaults, taking turns. Our time includes reading, scaling and judging."""
+    common.header("model", "size", "method", "status", "difference", "ours, ms", "Clarabel, ms", "ours over Clarabel")
+    for build, size in cases:
+        ours, theirs = (build(np.random.default_rng(0), size) for _ in range(2))
+        solver, seconds = ts.CvxpySolver(device=options.device), []
+        for _ in range(turns):
+            ours.solve(solver=solver, warm_start=False)
+            theirs.solve(solver="CLARABEL", warm_start=False)
+            seconds.append((solver_seconds(ours), solver_seconds(theirs)))
+        own, other = 1000 * np.min(seconds, axis=0)
+        found = ours.solver_stats.extra_stats.method, ours.status, abs(ours.value / theirs.value - 1)
+        common.row(build.__name__.replace("_", " "), size, *found, own, other, own / other)
+
+
 def small(options: Namespace) -> None:
-    """Both at their defaults, the best of three."""
-    common.header("model", "status", "difference", "ours, s", "Clarabel, s", "ratio")
-    for build in models.SMALL:
-        runs = {}
-        for name, solver in (("ours", ts.CvxpySolver(device=options.device)), ("theirs", "CLARABEL")) * 3:
-            value = (problem := build(np.random.default_rng(0), 30)).solve(solver=solver)
-            runs[name] = min(runs.get(name, (np.inf,)), (solver_seconds(problem), value, problem.status))
-        (seconds, value, status), theirs = runs["ours"], runs["theirs"]
-        common.row(
-            build.__name__.replace("_", " "),
-            status,
-            abs(value / theirs[1] - 1),
-            seconds,
-            theirs[0],
-            theirs[0] / seconds,
-        )
+    _beside_clarabel([(build, 30) for build in models.SMALL], options, turns=3)
+
+
+def overhead(options: Namespace) -> None:
+    _beside_clarabel(models.WITHOUT_LARGE_BLOCKS, options, turns=7)
 
 
 def phases(_: Namespace) -> None:
@@ -68,4 +73,4 @@ def phases(_: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    common.main(__doc__, [large, small, phases], ("--limit", "seconds for SCS (default: 600)"))
+    common.main(__doc__, [large, small, overhead, phases], ("--limit", "seconds for SCS (default: 600)"))

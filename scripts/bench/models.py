@@ -1,5 +1,6 @@
 """CVXPY models of many kinds, each built from a seed."""
 
+import itertools
 from collections.abc import Callable
 
 import cvxpy as cp
@@ -99,6 +100,61 @@ SMALL: list[Callable[[Random, int], cp.Problem]] = [
     lasso,
     portfolio,
     discrimination,
+]
+
+
+def markowitz(random: Random, n: int) -> cp.Problem:
+    """A factor model with a limit on risk."""
+    weights, factors = cp.Variable(n, nonneg=True), 0.05 * random.normal(size=(20, n)) + 0.02
+    risks = cp.hstack([factors @ weights, cp.multiply(random.uniform(0.1, 0.3, n), weights)])
+    gain = random.normal(0.05, 0.03, n) @ weights
+    return cp.Problem(cp.Maximize(gain), [cp.sum(weights) == 1, cp.norm(risks) <= 0.13])
+
+
+def logistic(random: Random, n: int) -> cp.Problem:
+    points, w = random.normal(size=(n, 20)), cp.Variable(20)
+    labels = np.sign(points @ random.normal(size=20) + 2 * random.normal(size=n))
+    return cp.Problem(cp.Minimize(cp.sum(cp.logistic(-cp.multiply(labels, points @ w))) + cp.norm1(w)))
+
+
+def denoising(random: Random, n: int) -> cp.Problem:
+    """By total variation, with grey levels up to 255."""
+    image = 255 * (np.add.outer(range(n), range(n)) > n) + 25 * random.normal(size=(n, n))
+    clean = cp.Variable((n, n))
+    return cp.Problem(cp.Minimize(cp.sum_squares(clean - image) + 255 * cp.tv(clean)))
+
+
+def control(random: Random, n: int) -> cp.Problem:
+    """Of one state, over a long horizon."""
+    x, u = cp.Variable(n + 1), cp.Variable(n)
+    dynamics = x[1:] == 0.99 * x[:-1] + u + 0.1 * random.normal(size=n)
+    return cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.norm1(u)), [x[0] == 5, dynamics, cp.abs(u) <= 1])
+
+
+def assignment(random: Random, n: int) -> cp.Problem:
+    plan = cp.Variable((n, n), nonneg=True)
+    cost = cp.sum(cp.multiply(random.random((n, n)), plan))
+    return cp.Problem(cp.Minimize(cost), [cp.sum(plan, 0) == 1, cp.sum(plan, 1) == 1])
+
+
+def small_blocks(random: Random, n: int) -> cp.Problem:
+    """A chain of 3 × 3 matrices."""
+    blocks = [cp.Variable((3, 3), PSD=True) for _ in range(n)]
+    ties = [first[0, 1] == second[1, 2] for first, second in itertools.pairwise(blocks)]
+    cost = sum(cp.trace(_symmetric(random, 3) @ block) for block in blocks)
+    return cp.Problem(cp.Minimize(cost), [*ties, *(cp.trace(block) == 1 for block in blocks)])
+
+
+WITHOUT_LARGE_BLOCKS = [
+    (markowitz, 2000),
+    (markowitz, 100),
+    (lasso, 100),
+    (logistic, 500),
+    (denoising, 40),
+    (control, 1000),
+    (assignment, 100),
+    (small_blocks, 100),
+    (sum_of_squares, 20),
 ]
 
 

@@ -160,7 +160,7 @@ def test_clarabel_is_not_started_on_what_its_memory_cannot_hold(monkeypatch):
     with pytest.raises(cp.SolverError, match=r"needs about .* block of 40 rows"):
         dense.solve(solver=ts.CvxpySolver(method="clarabel"))
     assert dense.solve(solver=ts.CvxpySolver()) == pytest.approx(-0.5)
-    with pytest.raises(cp.SolverError, match="no other method takes exponential"):
+    with pytest.raises(cp.SolverError, match="other methods take no exponential"):
         cp.Problem(cp.Maximize(cp.log_det(X)), [cp.trace(X) == 1]).solve(solver=ts.CvxpySolver())
 
     # A chain's factor stays sparse, and an expander's does not.
@@ -187,6 +187,20 @@ def test_each_model_goes_to_the_method_that_suits_it():
         assert (result.bound == -np.inf) == (method == "clarabel")
     with pytest.raises(cp.SolverError, match="takes no exponential"):
         cp.Problem(cp.Minimize(cp.exp(y[0]) - y[0])).solve(solver=ts.CvxpySolver(method="interior"))
+    x, chain = cp.Variable(10_000), scipy.sparse.diags_array([1.0, 3, 1], offsets=[-1, 0, 1], shape=(10_000, 10_000))
+    with pytest.raises(cp.SolverError, match="couples over"):
+        cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(chain)))).solve(solver=ts.CvxpySolver(method="interior"))
+
+
+def test_geometric_and_quasiconvex_models_and_parameters_pass_through():
+    x, y, weight = cp.Variable(pos=True), cp.Variable(pos=True), cp.Parameter(nonneg=True)
+    assert cp.Problem(cp.Maximize(x * y), [x + y <= 4]).solve(solver=ts.CvxpySolver(), gp=True) == pytest.approx(4)
+    ratio = cp.Problem(cp.Maximize(cp.sqrt(x) / y), [cp.exp(x) <= y])
+    with warnings.catch_warnings(action="ignore"):  # The bisection ends on models that are infeasible by 1e-7.
+        assert ratio.solve(solver=ts.CvxpySolver(), qcp=True) == pytest.approx(0.5**0.5 * np.exp(-0.5), rel=1e-4)
+    problem, solver = cp.Problem(cp.Minimize(weight * cp.square(x) - x)), ts.CvxpySolver(tol=1e-3)
+    for weight.value in (1.0, 1e-5, 1e5):
+        assert problem.solve(solver=solver, eps=1e-7) == pytest.approx(-0.25 / weight.value, rel=1e-6)
 
 
 @pytest.mark.parametrize("scale", [1, 1e7])

@@ -8,7 +8,8 @@ A point is measured three ways, and each is relative:
 
 These are the componentwise backward errors of Oettli and Prager, "Compatibility of approximate solution of linear
 equations with given error bounds for coefficients and right-hand sides" (1964). A row such as x_j ≥ 0 has no terms at
-x_j = 0, so each size also has a floor, which `_Floors` takes from the data.
+x_j = 0, so each size also has a floor, which `_Floors` takes from the data. A verdict's `feasibility` is the first
+measure, and its `gap` the larger of the other two.
 """
 
 import math
@@ -50,7 +51,6 @@ class Assessed:
     """A proposal as it goes to the user, and the judge's measures of it."""
 
     proposal: Proposal
-    dual_error: float = math.inf
     dual_objective: float = math.nan
 
 
@@ -96,12 +96,7 @@ class ModelJudge:
         if not np.isfinite(x).all():
             return _pointless(point, None)
         floors = self._floors_at(x)
-        slack = model.b - model.A @ x
-        growth = _largest(np.abs(x) / floors.units.variables)
-        row_floors = floors.rows / max(1.0, growth * self.goal.feasibility / _LIMIT_PRODUCT)
-        row_sizes = self._sizes(model.b, model.absolute_A @ np.abs(x), row_floors, floors.units.rows)
-        violation = model.cone.project(slack, row_sizes) - slack
-        row_error = _largest(np.abs(violation) / row_sizes)
+        violation, row_sizes = self._violation(x, floors)
 
         # A constant may cancel the rest of the objective, but it must not hide an error.
         objective = float(x @ (model.P @ x / 2 + model.c))
@@ -116,27 +111,38 @@ class ModelJudge:
         gradient = model.P @ dual_x
         residual = gradient + model.c + model.A.T @ y
         dual_objective = -float(dual_x @ gradient) / 2 - float(model.b @ y)
-
-        # A cost of this size would change the objective wholly, over the size of its variable.
-        costs = objective_size / np.maximum(np.abs(x), floors.units.variables)
-        natural_costs = np.maximum(costs, floors.units.objective / floors.units.variables)
         dual_terms = model.absolute_P @ np.abs(dual_x) + model.absolute_A.T @ np.abs(y)
-        column_sizes = self._sizes(model.c, dual_terms, _NEGLIGIBLE_COST * costs, natural_costs)
-        dual_error = _largest(np.abs(residual) / column_sizes)
-        # However small a cost is, its variable would run off if nothing held it.
-        is_unopposed = np.sign(model.c) * residual > _UNOPPOSED * (np.abs(model.c) + dual_terms)
-        if (is_unopposed & (np.abs(model.c) > _ROUNDING * costs)).any():
-            dual_error = max(dual_error, _UNOPPOSED)
+        telling_costs = objective_size / np.maximum(np.abs(x), floors.units.variables)
+        dual_error = self._dual_error(residual, dual_terms, telling_costs, floors.units)
 
         # To first order, mending the two residuals would move the two objectives by this much.
         price = abs(float(y @ violation)) + abs(float(residual @ x))
         gap = (abs(objective - dual_objective) + price) / max(value, _ZERO_OBJECTIVE * floors.objective)
         return Verdict(
-            answer=Assessed(Point(x, y, point.dual_x), dual_error, dual_objective),
+            answer=Assessed(Point(x, y, point.dual_x), dual_objective),
             objective=objective,
             gap=_largest(np.array([gap, dual_error])),
-            feasibility=row_error,
+            feasibility=_largest(np.abs(violation) / row_sizes),
         )
+
+    def _violation(self, x: Array, floors: _Floors) -> tuple[Array, Array]:
+        """How far each row of b − A x must move to reach the cone, and the size of that row."""
+        model = self._model
+        growth = _largest(np.abs(x) / floors.units.variables)
+        row_floors = floors.rows / max(1.0, growth * self.goal.feasibility / _LIMIT_PRODUCT)
+        sizes = self._sizes(model.b, model.absolute_A @ np.abs(x), row_floors, floors.units.rows)
+        slack = model.b - model.A @ x
+        return model.cone.project(slack, sizes) - slack, sizes
+
+    def _dual_error(self, residual: Array, terms: Array, telling_costs: Array, units: Units) -> float:
+        """A telling cost is one that would change the objective wholly, over the size of its variable."""
+        c = self._model.c
+        natural_costs = np.maximum(telling_costs, units.objective / units.variables)
+        error = _largest(np.abs(residual) / self._sizes(c, terms, _NEGLIGIBLE_COST * telling_costs, natural_costs))
+        # However small a cost is, its variable would run off if nothing held it.
+        is_unopposed = np.sign(c) * residual > _UNOPPOSED * (np.abs(c) + terms)
+        is_more_than_rounding = np.abs(c) > _ROUNDING * telling_costs
+        return max(error, _UNOPPOSED) if (is_unopposed & is_more_than_rounding).any() else error
 
     def _sizes(self, constants: Array, terms: Array, floors: Array, natural: Array) -> Array:
         """What the residuals of sums are relative to."""

@@ -21,7 +21,7 @@ from .model import ConicModel
 from .reductions.arrows import as_semidefinite
 from .reductions.base import Form
 from .reductions.copies import merge_copies
-from .reductions.epigraph import linear_cost
+from .reductions.epigraph import MOST_COUPLED, can_factor, linear_cost
 
 CLARABEL = "clarabel"
 
@@ -48,26 +48,30 @@ def routes(model: ConicModel, forms: Iterator[Form], method: str | None, device:
     """In the order in which to try them. Each is made only when it is asked for."""
     for_clarabel, for_lowering = itertools.tee(forms)
     lowered = (route for form in for_lowering for route in _lowered(form, method, device))
-    can_lower = not any(isinstance(part, Exponential | Power) for part in model.cone.parts)
+    to_lowering = _objection_to_lowering(model)
     if method not in (None, CLARABEL):
-        if not can_lower:
-            raise Unfit(f"method={method!r} takes no exponential or power cones; only method='clarabel' does")
+        if to_lowering:
+            raise Unfit(f"method={method!r} takes {to_lowering}; only method='clarabel' does")
         return lowered
 
     cliques = clique_orders(model)
     cost = clarabel_cost(model, cliques)
     borrowed = (Route(form, None, cost.work, cost.work <= costs.QUICK) for form in for_clarabel)
-    objection = cost.objection(total_memory())
-    if method == CLARABEL or not can_lower:
-        if objection:
-            others = "" if can_lower else "; no other method takes exponential or power cones"
-            raise Unfit(f"method='clarabel' {objection}{others}")
+    to_clarabel = cost.objection(total_memory())
+    if method == CLARABEL or to_lowering:
+        if to_clarabel:
+            others = f"; the other methods take {to_lowering}" if to_lowering else ""
+            raise Unfit(f"method='clarabel' {to_clarabel}{others}")
         return borrowed
-    if objection:
+    if to_clarabel:
         return lowered
     if device.type != "cpu" or _fixes_only_a_diagonal(model):
         return itertools.chain(lowered, borrowed)
-    if cost.work <= _LEAST_OWN_WORK or cliques.max(initial=0) <= LARGEST_UNSPLIT:
+    # The dual form has a constraint for each variable, and the primal one for each row that is not solved for one.
+    # Rows that are copies of each other may halve the latter.
+    fewest_constraints = min(len(model.c), max(len(model.b) - len(model.c), 0) // 2)
+    is_quick = cost.work <= _LEAST_OWN_WORK + _OWN_WORK_PER_CONSTRAINT * fewest_constraints
+    if is_quick or cliques.max(initial=0) <= LARGEST_UNSPLIT:
         return itertools.chain(borrowed, lowered)
     first = next(lowered)
     assert first.lowering is not None
@@ -75,6 +79,14 @@ def routes(model: ConicModel, forms: Iterator[Form], method: str | None, device:
     if cost.work <= _LEAST_OWN_WORK + own_work:
         return itertools.chain(borrowed, [first], lowered)
     return itertools.chain([first], lowered, borrowed)
+
+
+def _objection_to_lowering(model: ConicModel) -> str | None:
+    if any(isinstance(part, Exponential | Power) for part in model.cone.parts):
+        return "no exponential or power cones"
+    if not can_factor(model.P):
+        return f"no quadratic cost that couples over {MOST_COUPLED:,} variables"
+    return None
 
 
 def _fixes_only_a_diagonal(model: ConicModel) -> bool:

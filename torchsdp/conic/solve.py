@@ -40,7 +40,7 @@ METHOD_NAMES = (*METHODS, CLARABEL)
 # With no tolerance given, a model that a precise method solves quickly must meet the first, and any other the second.
 _PRECISE_TOL = 1e-6
 _USUAL_TOL = 1e-4
-# Interior-point methods measure their errors in norms, and gain digits cheaply. They aim at this share of the tolerance.
+# Interior-point methods measure their errors in norms, and gain digits cheaply, so they aim at this share of `tol`.
 _AIM = 1e-3
 # Once an answer has been refused, Clarabel goes on for as long as it makes progress.
 _FINEST_AIM = 1e-13

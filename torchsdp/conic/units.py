@@ -2,8 +2,8 @@
 
 The rows and columns of [[A, b], [cᵀ, 0]], and P with them, are scaled until the nonzeros of each have a mean magnitude
 of 1. That is the iteration of Sinkhorn and Knopp, "Concerning nonnegative matrices and doubly stochastic matrices"
-(1967), with rows that share a cone scaled together. Its limit is unique, so it does not depend on the given units, which
-that of Ruiz's iteration does. And a tiny entry moves a mean little, where it would dominate a geometric mean.
+(1967), with rows that share a cone scaled together. Unlike that of Ruiz's iteration, its limit does not depend on the
+given units. And a tiny entry moves a mean little, where it would dominate a geometric mean.
 """
 
 import math

@@ -50,7 +50,10 @@ class Entries(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinearSystem:
-    """Minimize entry_cost·v + free_cost·z + offset with entry_rows v + free_rows z = b, for entries v of X and free z."""
+    """Minimize entry_cost·v + free_cost·z + offset with entry_rows v + free_rows z = b.
+
+    Here v holds entries of X, and z is free.
+    """
 
     entry_rows: sparse.csr_array
     free_rows: sparse.csr_array
@@ -104,7 +107,7 @@ class Lowering(ABC):
 
     @cached_property
     def program(self) -> Program:
-        """The cost is built as one more constraint, so that a matrix such as that of sum(X) is found to be of rank one."""
+        """The cost is built as one more constraint, so that it too is searched for a matrix of rank one."""
         system, count = self._system, self.constraint_count
         both = with_found_rank_ones(self._matrices(), LONGEST_WRITTEN)
         is_cost = torch.arange(count + 1, device=self._device) == count

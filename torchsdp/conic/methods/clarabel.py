@@ -20,18 +20,19 @@ from .base import Findings
 
 Array = np.ndarray
 
+# A semidefinite model gets only one more step once it is within this factor of the aim. The last digit can cost four.
+_NEARLY = 10
+
 
 @dataclass(frozen=True, kw_only=True)
 class Clarabel:
     name: ClassVar[str] = "clarabel"
 
-    # The relative residuals and gap at which to stop.
+    # The relative residuals and gap at which to stop, and the relative residual of a ray.
     aim: float
     # Clarabel's own gap is absolute for an objective below 1. Ours is relative down to this size, or to the
     # user's own 1 if that is less.
     least_objective: float = 1e-3
-    # A ray is refined until it cancels to this share, since the judge asks for 1e-10 entry by entry.
-    ray_tolerance: float = 1e-14
     log: IterationLog = field(default_factory=IterationLog)
 
     def run(self, form: Form, budget: Budget) -> Findings:
@@ -64,15 +65,20 @@ class Clarabel:
         settings.max_threads = torch.get_num_threads()
         # `should_stop` decides on the gap instead. Clarabel also gives up by `tol_feas`, so that one stays.
         settings.tol_gap_abs = settings.tol_gap_rel = 0.0
-        settings.tol_infeas_rel = self.ray_tolerance
+        settings.tol_infeas_rel = self.aim
         settings.presolve_enable = False  # It would drop every limit from 1e20 on, even one that binds.
+
+        errors = [math.inf]
+        has_dear_steps = isinstance(model.cone.parts[-1], Semidefinite)
 
         def should_stop(info: Any) -> bool:
             size = max(min(abs(info.cost_primal), abs(info.cost_dual)), least_objective)
             gap = info.gap_abs / size
             residual = max(info.res_primal, info.res_dual)
             self.log(budget.steps + info.iterations, math.nan, gap, residual)
-            return max(gap, residual) <= self.aim or budget.expired() is not None
+            errors.append(max(gap, residual))
+            was_near = has_dear_steps and max(errors[-2:]) <= _NEARLY * self.aim
+            return errors[-1] <= self.aim or was_near or budget.expired() is not None
 
         A, b = (model.A, model.b) if change is None else (change @ model.A, change @ model.b)
         P = sparse.triu(model.P, format="csc") if model.P.nnz else sparse.csc_array(model.P.shape)

@@ -19,6 +19,8 @@ Array = np.ndarray
 
 # Eigenvalues below this share of the largest, for each row, are rounding errors of zeros.
 _ROUNDING = 4 * np.finfo(float).eps
+# Variables in one connected part of P. Its factor is dense, and a larger one makes too many constraints to be of use.
+MOST_COUPLED = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,12 @@ class Epigraph(Reduction):
             return restored
         assert isinstance(restored, Point)
         return dataclasses.replace(restored, dual_x=self.right_inverse @ -proposal.y[len(self.earlier.b) + 2 :])
+
+
+def can_factor(P: sparse.csr_array) -> bool:
+    return (
+        P.nnz <= MOST_COUPLED or np.bincount(csgraph.connected_components(P, directed=False)[1]).max() <= MOST_COUPLED
+    )
 
 
 def linear_cost(model: ConicModel) -> Epigraph | None:
