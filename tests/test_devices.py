@@ -155,6 +155,54 @@ def test_cuda_agrees_with_the_cpu(family):
     assert_same(family(torch.Tensor.cuda), family(torch.Tensor.cpu), "cuda")
 
 
+class WithoutMkl(TorchDispatchMode):
+    """Behaves as torch 2.6 does without MKL. It cannot multiply two CSR matrices, and beta=0 does not clear a NaN."""
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        name, kwargs = operator.overloadpacket.__name__.rstrip("_"), kwargs or {}
+        compressed = sum(
+            getattr(each, "layout", torch.strided) not in (torch.strided, torch.sparse_coo) for each in args
+        )
+        assert not (name in ("mm", "addmm") and compressed > 1), "this product needs MKL"
+        assert not (name == "triangular_solve" and compressed) and "mkl" not in name, "this operation needs MKL"
+        if name in ("addmm", "addmv") and compressed and kwargs.get("beta") == 0:
+            assert args[0].isfinite().all(), "this product reads uninitialized memory"
+        return operator(*args, **kwargs)
+
+
+@pytest.fixture
+def empty_is_nan():
+    """In this mode torch fills every `empty` with NaN."""
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("takes_device_forms", [False, True])
+def test_nothing_needs_mkl_or_reads_uninitialized_memory(family, takes_device_forms, request):
+    expected = family(lambda tensor: tensor)
+    request.getfixturevalue("empty_is_nan")
+    if takes_device_forms:
+        request.getfixturevalue("device_forms")
+    with WithoutMkl():
+        assert_same(family(lambda tensor: tensor), expected, "cpu")
+
+
+def test_that_guard_notices_both_faults(empty_is_nan):
+    csr = torch.eye(2).to_sparse_csr()
+    for fault in (lambda: csr @ csr, lambda: torch.addmm(torch.empty(2, 2), csr, torch.eye(2), beta=0)):
+        with WithoutMkl(), pytest.raises(AssertionError):
+            fault()
+
+
+def test_a_matrix_free_cost_is_on_the_device_that_was_asked_for_or_refused():
+    cost = ts.MatrixFree(lambda block: block.flip(0), 4, norm_bound=1)
+    assert ts.SDP(cost, [], [], trace=1, device="cpu").program.b.is_cpu
+    with pytest.raises(ValueError, match="cannot be moved to meta"):
+        ts.SDP(cost, [], [], trace=1, device="meta")
+
+
 HAS_NEW_SWITCH = hasattr(torch.backends.cuda.matmul, "fp32_precision")
 
 

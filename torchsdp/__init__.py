@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from .io.checkpoint import Checkpoint as Checkpoint
     from .io.checkpoint import load_checkpoint as load_checkpoint
     from .io.checkpoint import save_checkpoint as save_checkpoint
+    from .io.g2o import read_g2o as read_g2o
     from .io.graph import read_graph as read_graph
     from .io.qubo import read_ising as read_ising
     from .io.qubo import read_qubo as read_qubo
@@ -102,6 +103,7 @@ _NAMES = {
     "graphs.edges": ("Graph",),
     "graphs.generators": ("erdos_renyi",),
     "io.checkpoint": ("Checkpoint", "load_checkpoint", "save_checkpoint"),
+    "io.g2o": ("read_g2o",),
     "io.graph": ("read_graph",),
     "io.qubo": ("read_ising", "read_qubo"),
     "io.results": ("load_result", "save_result"),

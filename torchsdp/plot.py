@@ -188,6 +188,16 @@ def matches_figure(matches: Tensor, labels: Tensor) -> Any:
     return figure
 
 
+def rotations_figure(edge_index: Tensor, relative: Tensor, rotations: Tensor) -> Any:
+    """The angle by which each measurement misses the rotations, in the file's order. Outliers stand out."""
+    figure, (axes,) = panels(1, 1, (7, 4))
+    misses = torch.linalg.matrix_norm(rotations[edge_index[1]] - rotations[edge_index[0]] @ relative)
+    degrees = torch.rad2deg(2 * torch.asin((misses / 8**0.5).clamp(max=1)))
+    axes.plot(degrees.cpu().numpy(), ".", markersize=3)
+    axes.set(title="how far each measurement is from the result", xlabel="edge", ylabel="degrees", ylim=(0, None))
+    return figure
+
+
 def solution_figure(result: Any) -> Any:
     """X, on evenly spaced rows if it is large, and the multipliers."""
     figure, (left, right) = panels(1, 2, (5, 4))

@@ -1,7 +1,6 @@
 """Large sparse SDPs, built from a seed or a graph."""
 
 import itertools
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -50,16 +49,6 @@ def phases(nodes: int, noise: float, seed: int = 0) -> ts.SDP:
     cost = coo_array((relative / 2, edges), shape=(nodes, nodes))
     units = symmetric(np.tile(np.arange(nodes), (3, 1)), 1.0, (nodes,) * 3)
     return ts.SDP(cost + cost.conj().T, units, np.ones(nodes), maximize=True)
-
-
-def pose_graph(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The edges of a g2o file and their rotations."""
-    lines = [line.split() for line in path.read_text("ascii").splitlines() if line.startswith("EDGE")]
-    table = np.array([line[1:10] for line in lines], float)
-    edges = np.unique(table[:, :2].T, return_inverse=True)[1].reshape(2, -1)
-    if lines[0][0] == "EDGE_SE2":
-        return edges, Rotation.from_rotvec(table[:, 4:5] * [0, 0, 1]).as_matrix()[:, :2, :2]
-    return edges, Rotation.from_quat(table[:, 5:9]).as_matrix()
 
 
 def completion(side: int, seed: int = 0, rank: int = 3, seen: int = 40) -> ts.SDP:

@@ -206,10 +206,10 @@ def size(_: Namespace) -> None:
 
 def poses(options: Namespace) -> None:
     folder = common.data_folder("g2o")
-    ts.synchronize_rotations(*instances.pose_graph(folder / "CSAIL.g2o"))
+    ts.synchronize_rotations(*ts.read_g2o(folder / "CSAIL.g2o"))
     common.header("graph", "d", "poses", "status", "s", "error of the cost", "cost − bound, relative", "a row")
     for name, (dimension, count, _, cost) in common.expected(folder).items():
-        result = ts.synchronize_rotations(*instances.pose_graph(folder / f"{name}.g2o"), device=options.device)
+        result = ts.synchronize_rotations(*ts.read_g2o(folder / f"{name}.g2o"), device=options.device)
         miss, error = result.cost - result.lower_bound, abs(result.cost / float(cost) - 1)
         common.row(
             name,

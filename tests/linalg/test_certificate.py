@@ -7,9 +7,10 @@ import pytest
 import torch
 
 from tests.helpers import random_adjacency
-from torchsdp.kernels import phases
+from torchsdp.kernels import Pattern, phases
 from torchsdp.linalg import certificate
 from torchsdp.linalg.blocks import Blocks
+from torchsdp.linalg.certificate import factored_bound
 from torchsdp.linalg.krylov_proof import KrylovProof
 from torchsdp.linalg.operators import as_operator
 from torchsdp.linalg.sparse_cholesky import SparseCholesky
@@ -146,3 +147,20 @@ def test_a_measured_residual_proves_more_and_is_true(seed):
     assert 0 < level - measured < (level - usual) / 20
     shifted = np.array([[fractions.Fraction(entry) for entry in row] for row in matrix.tolist()])
     assert all(pivot > 0 for pivot in exact_pivots(shifted - np.eye(30, dtype=object) * fractions.Fraction(measured)))
+
+
+def test_a_factor_that_is_not_finite_proves_nothing(monkeypatch):
+    """OpenBLAS reports success on this matrix, whose least eigenvalue is −1e150."""
+
+    def trusting(matrices, real=torch.linalg.cholesky_ex, **options):
+        found = real(matrices, **options)
+        found.L.diagonal(dim1=-2, dim2=-1)[..., -1] = torch.nan
+        found.info.zero_()
+        return found
+
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", trusting)
+    matrix = torch.tensor([[1e-320, 0, 1e150], [0, 1, 0], [1e150, 0, 1]], dtype=torch.float64)
+    assert factored_bound(matrix.flatten(), Blocks(torch.zeros(3, dtype=torch.long)), 0.0) is None
+    rows, columns = (1 - torch.eye(3)).nonzero().T
+    sparse = SparseCholesky(Pattern(rows, columns, (3, 3)))
+    assert sparse.core and sparse.factor(matrix[rows, columns], matrix.diagonal().clone()) is None

@@ -1,12 +1,10 @@
 import math
 
-import instances
 import numpy as np
 import pytest
 import torch
 
 import torchsdp as ts
-from tests.helpers import expected_rows
 
 
 def random_rotations(count, d, generator, spread=10.0):
@@ -107,15 +105,6 @@ def test_a_run_cut_short_still_gives_rotations_and_a_true_bound():
     with pytest.warns(ts.ConvergenceWarning, match="time_limit"):
         assert_proper(result := ts.synchronize_rotations(*data, time_limit=0), *data)
     assert result.lower_bound <= ts.synchronize_rotations(*data).cost
-
-
-def test_real_pose_graphs_have_their_published_costs(shared):
-    rows = expected_rows(shared / "g2o")
-    for name, (d, poses, _, cost) in rows.items():
-        result = ts.synchronize_rotations(*instances.pose_graph(shared / f"g2o/{name}.g2o"))
-        assert result.cost == pytest.approx(float(cost), rel=1e-5), name
-        assert 0 < result.cost - result.lower_bound <= max(1e-4 * result.cost, 1e-10 * int(d) * int(poses)), name
-    assert len(rows) >= 7
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from .graph_commands import bisection, maxcut, maxkcut
 from .output import fields_of, kind_of_proof, write_csv
 from .qubo_command import qubo
 from .report import Report
+from .rotations_command import rotations
 from .running import INTERRUPTED, NOT_CONVERGED, check_outputs, pick_device, shows_progress
 from .sync_command import sync
 from .transport_command import transport
@@ -52,6 +53,7 @@ _COMMANDS = {
     "qubo": qubo,
     "transport": transport,
     "sync": sync,
+    "rotations": rotations,
     "solve": _solve,
 }
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..io.formats import GRAPH_FORMATS
+from ..runtime.defaults import DEFAULT_RELAXATION
 from .running import Parser, add_common_options, guarded
 
 _EXIT_CODES = "exit codes: 0 converged, 2 bad input, 3 not converged (the result is still given), 130 interrupted"
@@ -61,8 +62,17 @@ def _parser() -> argparse.ArgumentParser:
     sync.add_argument("file", help="a table with the columns: image, keypoint, image, keypoint and optionally score")
     sync.add_argument("--sizes", metavar="FILE", help="keypoints per image (default: the largest one matched, plus 1)")
     sync.add_argument("--columns", metavar="ROLES", help="what each column holds: image, keypoint, score or skip")
-    sync.add_argument("--relaxation", choices=("strong", "weak"), default="strong")
+    sync.add_argument(
+        "--relaxation",
+        choices=("strong", "weak"),
+        default=DEFAULT_RELAXATION,
+        help="default: strong, unless images are large",
+    )
     sync.add_argument("--beta", type=float, help="default: from the number of matches per keypoint")
+
+    rotations = command("rotations", "the rotations of a pose graph, and a certified bound on their cost")
+    rotations.add_argument("file", help="a .g2o file, compressed or not")
+    rotations.add_argument("--tol", type=float, default=1e-4, help="relative gap to certify (default: %(default)g)")
 
     solve = command("solve", "a semidefinite program in SDPA's sparse format")
     solve.add_argument("file", help="a .dat-s file, compressed or not")
@@ -77,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
 
     for each in (maxcut, maxkcut, bisection, transport, sync):
         each.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the table names its columns")
-    for each in (maxcut, maxkcut, bisection, qubo, transport, sync, solve):
+    for each in (maxcut, maxkcut, bisection, qubo, transport, sync, rotations, solve):
         add_common_options(each)
         each.add_argument(
             "--out",

@@ -15,8 +15,10 @@ from ..program.cost import Cost
 from ..program.precision import relative_errors
 from ..program.terms import no_terms
 from ..runtime import checks
+from ..runtime.memory import require_memory
 from ..runtime.types import ArrayLike, Device, MatrixLike
 
+_BYTES_PER_ROW = 100
 _SENSES = {"==": Sense.EQUAL, "<=": Sense.AT_MOST, ">=": Sense.AT_LEAST}
 
 
@@ -69,17 +71,30 @@ def rank_one_terms(name: str, terms: Iterable[RankOne], size: int, device: torch
     return LowRank(pattern, torch.cat(values), checked), checked.new_tensor(errors)
 
 
+def require_room_for_rows(size: int, device: torch.device | None = None) -> None:
+    """A sparse matrix can name any size, and every row costs memory even if it is empty."""
+    require_memory(_BYTES_PER_ROW * size, f"a matrix of {size:,} rows", device)
+
+
 def read_cost(C: CostLike, device: Device) -> Cost:
     if isinstance(C, Operator):
+        wanted = checks.resolve_device(device) or C.device
+        if wanted.type != C.device.type or (None not in (wanted.index, C.device.index) and wanted != C.device):
+            raise ValueError(
+                f"a matrix-free cost on {C.device} cannot be moved to {wanted}; give MatrixFree that device"
+            )
+        require_room_for_rows(C.size, C.device)
         zero = Cost.zero(C.size, C.dtype, C.device)
         return Cost(zero.index, zero.values, zero.rank_ones, C)
     if isinstance(C, RankOne):
         vector = checks.as_float("C's vector", C.vector, device=device)
+        require_room_for_rows(vector.numel(), vector.device)
         zero = Cost.zero(vector.numel(), vector.dtype, vector.device)
         return Cost(zero.index, zero.values, rank_one_terms("C", [C], zero.size, vector.device)[0])
     matrix = checks.as_float("C", C, device=device)
     if matrix.ndim != 2:
         raise ValueError(f"C must be a square matrix, not of shape {tuple(matrix.shape)}")
+    require_room_for_rows(len(matrix), matrix.device)
     return Cost.sparse(*checks.nonzero_entries(symmetric_part("C", matrix)), len(matrix))
 
 

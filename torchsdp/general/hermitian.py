@@ -13,7 +13,7 @@ from ..program.constraints import Constraints
 from ..program.cost import Cost
 from ..runtime import checks
 from ..runtime.types import ArrayLike, Device
-from .constraints import ConstraintsLike, CostLike, RankOne, Senses, read_constraints, read_cost
+from .constraints import ConstraintsLike, CostLike, RankOne, Senses, read_constraints, read_cost, require_room_for_rows
 
 _STRAY = 100  # machine epsilons of b, which a computed trace leaves in its imaginary part
 
@@ -90,4 +90,5 @@ def _embedded(name: str, value: Any, shape: tuple[int, ...] | None, device: Devi
     if len(given) != len(shape or (0, 0)) or given[-2:] != (shape or given[::-1])[-2:]:
         wanted = "be a square matrix" if shape is None else f"have shape {shape}, as C has".replace("-1", "m")
         raise ValueError(f"{name} must {wanted}, not {given}")
+    require_room_for_rows(2 * given[-1], real.device)
     return symmetric_part(name, real_matrix(real, imaginary), "Hermitian")

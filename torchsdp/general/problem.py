@@ -32,6 +32,7 @@ from .constraints import (
     read_cost,
     read_right_side,
     read_senses,
+    require_room_for_rows,
     widened,
 )
 from .hermitian import is_complex, read_hermitian, real_right_side
@@ -188,7 +189,9 @@ class LP(SDP):
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> None:
-        costs = checks.as_float("c", c, device=device).to_dense()
+        costs = checks.as_float("c", c, device=device)
+        require_room_for_rows(costs.numel(), costs.device)
+        costs = costs.to_dense()
         matrix, given = widened("A", A, costs.device)
         if costs.ndim != 1 or not len(costs) or matrix.ndim != 2 or matrix.shape[1] != len(costs):
             raise ValueError(

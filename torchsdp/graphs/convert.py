@@ -122,9 +122,19 @@ def _from_pyg(data: Any, weight: Any) -> EdgeList:
         return EdgeList.checked(plain_index(data.edge_index), pyg_weight(data, weight), data.num_nodes)
     if adjacency is None and ("adj_t" in data or "adj" in data):
         adjacency = checks.as_tensor("adj", data.adj_t if "adj_t" in data else data.adj)
+        if adjacency.is_sparse and adjacency.dense_dim():
+            adjacency = _without_feature_axes(adjacency.coalesce())
     if adjacency is None:
         return EdgeList.checked(np.zeros((2, 0), np.int64), None, data.num_nodes)
     return _from_matrix(adjacency)
+
+
+def _without_feature_axes(adjacency: Tensor) -> Tensor:
+    """After `ToSparseTensor`, each entry holds an edge's attributes. As in a `Data`, one float is a weight."""
+    features = adjacency.values().flatten(1)
+    is_weight = features.shape[1] == 1 and features.is_floating_point()
+    weights = features[:, 0] if is_weight else features.new_ones(len(features))
+    return checks.sparse_coo(adjacency.indices(), weights, adjacency.shape[:2], coalesced=True)
 
 
 def _from_matrix(matrix: Tensor) -> EdgeList:

@@ -3,5 +3,5 @@
 GRAPH_FORMATS = (
     *("gset", "rudy", "mtx", "dimacs", "metis", "pajek"),
     *("edgelist", "csv", "tsv", "matrix", "adjlist", "sif"),
-    *("graphml", "gexf", "gml", "npz"),
+    *("graphml", "gexf", "gml", "g2o", "npz"),
 )

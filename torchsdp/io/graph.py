@@ -1,7 +1,7 @@
 """`read_graph`: tells the format from the content, and hands the file to its reader."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import torch
@@ -17,6 +17,7 @@ from .edge_columns import named_ends
 from .edge_list import KONECT, read_edge_list
 from .files import FileError, PathLike, blamed_on, decode, read_bytes, suffix
 from .formats import GRAPH_FORMATS
+from .g2o import read_pose_edges
 from .markers import declared_encoding, declared_format
 from .pajek import read_pajek
 
@@ -52,7 +53,7 @@ def read_graph(
     Args:
         path: the file.
         format: "gset", "rudy", "mtx", "dimacs", "metis", "pajek", "edgelist", "csv", "tsv", "matrix", "adjlist",
-            "sif", "graphml", "gexf", "gml" or "npz". By default it is told from the content.
+            "sif", "graphml", "gexf", "gml", "g2o" or "npz". By default it is told from the content.
         weight: the name of the column or attribute to use, or False to give every listed edge weight 1.
         header: whether a table's first row names its columns, where that cannot be told.
         columns: what each column of an edge list holds, where that cannot be told: "source", "target", "weight"
@@ -79,9 +80,19 @@ def read_graph(
         account.note("every weight set to 1")
     if loops := int((edges.index[0] == edges.index[1]).count_nonzero()):
         account.note(f"ignored {loops:,} self-loop{'s' * (loops > 1)} (no cut holds one)")
+    if twins := _differing_only_by_case(edges.nodes):
+        account.doubt(f"{twins[0]!r} and {twins[1]!r} differ only by case, and are read as two nodes")
     with blamed_on(path):
         graph = edges.to_graph(torch.float64)
     return replace(graph if device is None else as_graph(graph, device=device), read_as=account.close())
+
+
+def _differing_only_by_case(nodes: Sequence[Hashable] | None) -> tuple[str, str] | None:
+    spellings: dict[str, str] = {}
+    for name in () if nodes is None or isinstance(nodes, range) else nodes:
+        if isinstance(name, str) and (first := spellings.setdefault(name.casefold(), name)) != name:
+            return first, name
+    return None
 
 
 def _read_text(
@@ -96,6 +107,8 @@ def _read_text(
         raise FileError(path, None, f"columns is for edge lists, and this is read as {format}")
     if format in _MARKED_UP:
         return _MARKED_UP[format](path, text, weight)
+    if format == "g2o":
+        return read_pose_edges(path, text)
     table = Table(path, text, _DELIMITERS.get(format or "", ""))
     if format in _COUNTED:
         return _COUNTED[format](table)

@@ -5,13 +5,14 @@ import re
 from .counted import DIMACS_PROBLEM, MATRIX_MARKET_BANNER
 from .files import FileError, PathLike, suffix
 from .formats import GRAPH_FORMATS
+from .g2o import G2O_RECORD
 from .markup import GML_START
 from .qubo import declares_quadratic
 
 _BY_SUFFIX = {
     **dict.fromkeys((".col", ".clq", ".dimacs"), "dimacs"),
     **dict.fromkeys((".rud", ".rudy"), "gset"),
-    **{f".{name}": name for name in ("mtx", "metis", "graphml", "gexf", "gml", "adjlist", "sif")},
+    **{f".{name}": name for name in ("mtx", "metis", "graphml", "gexf", "gml", "adjlist", "sif", "g2o")},
 }
 _OTHER_FORMATS = {
     "a web page": r"<(!doctype|html)",
@@ -56,6 +57,8 @@ def declared_format(path: PathLike, head: str) -> str | None:
         return "gml"
     if re.search(r"^[ \t]*\*vertices[ \t]+\d", content, re.IGNORECASE | re.MULTILINE):
         return "pajek"
+    if G2O_RECORD.search(content):
+        return "g2o"
     for name, marker in _OTHER_FORMATS.items():
         if re.match(marker, content, re.IGNORECASE):
             cause = f"this is {name}, which is none of the graph formats that are read: {', '.join(GRAPH_FORMATS)}"

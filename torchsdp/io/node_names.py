@@ -12,6 +12,7 @@ from .sheet import WHOLE, Names
 
 # 3.0 from a spreadsheet, 1e+05 from R, and 3.000000000000000000e+00 from NumPy
 _RESPELT = re.compile(r"-?(?:0|[1-9]\d{0,17})[.,]0+|-?\d(?:[.,]\d{1,20})?e\+(?:0\d|1[0-7])", re.IGNORECASE | re.ASCII)
+_INFINITY = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
 _ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+1[1-9]|\d\.\d{4}[1-9]e\+(?:0[6-9]|10)")  # by a spreadsheet, or by %g
 
 
@@ -23,7 +24,7 @@ def number_nodes(path: PathLike, names: Names | np.ndarray) -> tuple[np.ndarray,
     for name in names.distinct:
         if (whole := as_whole(name)) is not None:
             wholes.append(whole)
-        elif is_missing(name):
+        elif is_missing(name) or _INFINITY.fullmatch(name):
             gaps.append(name)
         else:
             return names.places, names.distinct

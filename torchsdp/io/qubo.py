@@ -12,6 +12,7 @@ from .files import FileError, PathLike, blamed_on, read_text, suffix
 _QBSOLV = re.compile(r"^[ \t]*p[ \t]+qubo\b.*$", re.IGNORECASE | re.MULTILINE)
 _VARTYPE = re.compile(r"^[ \t]*#.*?vartype[ \t]*[=:][ \t]*(?:vartype\.)?(\w+)", re.IGNORECASE | re.MULTILINE)
 _COMMENT = re.compile(r"[#%]|[cC](\s|$)")
+_QBSOLV_COMMENT = re.compile(r"[#%cC]")  # qbsolv skips any line that starts with the letter.
 _BYTES_PER_ENTRY = 300  # of a dictionary
 _LARGEST_LABEL = 2**53
 
@@ -69,10 +70,11 @@ def read_quadratic(path: PathLike, is_ising: bool, encoding: str | None) -> Quad
     """`is_ising` is for a file that does not say so itself."""
     text = read_text(path, encoding)
     vartype = found[1].upper() if (found := _VARTYPE.search(text)) else None
+    comment = _QBSOLV_COMMENT if _QBSOLV.search(text) else _COMMENT
     rows = [
         (number, line.split("#")[0].split())
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip() and not _COMMENT.match(line.lstrip())
+        if line.strip() and not comment.match(line.lstrip())
     ]
     first, header = rows[0] if rows else (None, [])
     is_qbsolv = bool(_QBSOLV.match(" ".join(header)))

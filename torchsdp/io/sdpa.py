@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import itertools
+import os
 import re
 from collections.abc import Iterator
 
 import numpy as np
 import torch
 
-from ..general.constraints import read_cost
+from ..general.constraints import read_cost, require_room_for_rows
 from ..general.problem import LP, SDP, program_of
 from ..graphs.edges import MOST_NODES
 from ..program.cones import Cones
@@ -17,14 +18,14 @@ from ..program.constraints import Constraints
 from ..program.precision import relative_errors
 from ..program.terms import expand
 from ..runtime import checks
-from ..runtime.memory import require_memory
-from ..runtime.status import filtered
+from ..runtime.status import filtered, warn
 from .files import FileError, PathLike, blamed_on, read_text
 from .writing import write_atomically
 
 _PUNCTUATION = str.maketrans(",(){}", "     ")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?(?![\d.])")
-_BYTES_PER_ROW = 100
+# SCIP-SDP adds constraints in what other readers take for comments: a heading, and then a starred number to a line.
+_SECTIONS = re.compile(r"\*(INTEGER|RANK1)\*?\s+\*[ \t]*\d", re.IGNORECASE)
 
 Lines = Iterator[tuple[int, list[float]]]
 
@@ -79,7 +80,12 @@ def read_sdpa(
         >>> round(ts.solve(ts.read_sdpa("data/petersen_theta.dat-s")).objective, 2)
         4.0
     """
-    text = read_text(path, encoding).translate(_PUNCTUATION).split("\n")
+    content = read_text(path, encoding)
+    for section in _SECTIONS.finditer(content):
+        dropped = f"the section *{section[1]} is left out, so this is only the problem's continuous relaxation"
+        warn(f"{os.fspath(path)}: {dropped}; integer variables and rank constraints need a solver such as SCIP-SDP")
+    text = content.translate(_PUNCTUATION).split("\n")
+    del content
     lines = _numbered_lines(path, text)
     line, (count,) = _take(path, lines, 1, "the number of constraints")
     line, (block_count,) = _take(path, lines, 1, "the number of blocks")
@@ -88,7 +94,7 @@ def read_sdpa(
     line, declared = _take(path, lines, int(block_count), "the block sizes")
     size = int(sum(map(abs, declared)))
     with blamed_on(path):
-        require_memory(_BYTES_PER_ROW * size, f"a matrix of {size:,} rows")
+        require_room_for_rows(size)
     if 0 in declared or size > MOST_NODES:
         raise FileError(path, line, f"a block must have at least one row, and all together at most {MOST_NODES:,}")
     last, b = _plain_numbers(text, line, int(count)) or _take(

@@ -13,7 +13,9 @@ from ..runtime import checks
 from .files import FileError, PathLike, read_bytes
 from .writing import write_atomically
 
-VERSION = 2  # 2 added fields to two results, complex numbers, and more kinds of result
+# Version 2 added fields to two results, complex numbers, and more kinds of result. Version 3 added the images' names to
+# a SyncResult, which has None for them in earlier files.
+VERSION = 3
 
 
 def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.arithmetic import full_precision
+from ..runtime.checks import sparse_coo
 from .matrix import Pattern
 
 
@@ -42,7 +43,8 @@ class _SparseProduct(torch.autograd.Function):
     def forward(ctx: Any, pattern: Pattern, values: Tensor, block: Tensor) -> Tensor:
         ctx.pattern = pattern
         ctx.save_for_backward(values, block)
-        result = block.new_empty(pattern.shape[0], block.shape[1])  # with `out`, autocast leaves the product alone
+        # With `out`, autocast leaves the product alone. Without MKL, torch 2.6 reads it even though beta is 0.
+        result = block.new_zeros(pattern.shape[0], block.shape[1])
         return torch.addmm(result, pattern.csr(values), block.contiguous(), beta=0, out=result)
 
     @staticmethod
@@ -89,6 +91,12 @@ def pair_products(left: Tensor, right: Tensor, rows: Tensor, columns: Tensor) ->
 
 def sparse_product(pattern: Pattern, values: Tensor, block: Tensor) -> Tensor:
     return _SparseProduct.apply(pattern, values, block)
+
+
+def row_products(pattern: Pattern, left: Tensor, right: Tensor) -> Tensor:
+    """L Rᵀ as a dense matrix, for two sparse ones on one pattern. Two CSR matrices can be multiplied only with MKL."""
+    first, second = (sparse_coo(pattern.index, each, pattern.shape, coalesced=True) for each in (left, right))
+    return torch.sparse.mm(first, second.T).to_dense()
 
 
 def transposed_product(pattern: Pattern, values: Tensor, block: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .blocks import Blocks
+from .cholesky import is_factor
 from .krylov_proof import KrylovProof, product_error
 from .lanczos import Lanczos
 from .operators import Operator, SparseOperator
@@ -124,7 +125,7 @@ def factored_bound(flat: Tensor, blocks: Blocks, level: float, slack: float = ma
     """
     shifted = blocks.split(flat.index_add(0, blocks.diagonal_position, flat.new_full((blocks.size,), -level)))
     factors = [torch.linalg.cholesky_ex(batch) for batch in shifted]
-    if any(bool(each.info.any()) for each in factors):
+    if not all(is_factor(*each) for each in factors):
         return None
     trace = max(float(batch.diagonal(dim1=1, dim2=2).sum(1).max()) for batch in shifted)
     error = (blocks.largest + 4) * EPSILON * (trace + abs(level))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import Pattern, SparseMatrix
+from .cholesky import is_factor
 
 _MOST_BIT_ROWS = 6000  # up to here the ordering by bits is up to four times faster; it holds n²/8 bytes
 _DENSE_FROM = 0.15  # of the nodes left; LAPACK is about 1/0.15² times faster than scattering
@@ -163,4 +164,4 @@ class SparseCholesky:
 
 
 def _is_factored(core: Tensor) -> bool:
-    return not torch.linalg.cholesky_ex(core, out=(core, torch.empty((), dtype=torch.int32, device="cpu"))).info
+    return is_factor(*torch.linalg.cholesky_ex(core, out=(core, torch.empty((), dtype=torch.int32, device="cpu"))))

@@ -27,11 +27,12 @@ def _mapped(function: Callable[[Tensor], Tensor], value: Any) -> Any:
 
 
 def _device_of(value: Any) -> torch.device | None:
-    """Of the first tensor in a layer's first argument."""
+    """Of the first tensor among a layer's arguments."""
     if isinstance(value, Tensor):
         return value.device
     if isinstance(value, tuple | dict):
-        return _device_of(next(iter(value.values() if isinstance(value, dict) else value), None))
+        devices_found = map(_device_of, value.values() if isinstance(value, dict) else value)
+        return next((device for device in devices_found if device is not None), None)
     return None if value is None else _device_of(getattr(value, "edge_index", None))
 
 

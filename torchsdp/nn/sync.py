@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from ..graphs.edges import EdgeList
-from ..permsync.matches import Matches, MatchesLike, PerMatch, read_matches, with_checked_scores
+from ..permsync.matches import Matches, MatchesLike, PerMatch, SizesLike, read_matches, with_checked_scores
 from ..permsync.strong import StrongSync
-from ..runtime.types import ArrayLike
 from . import sparse
 from .host import on_host_if_needed
 from .layer import SolverLayer, Task, checked_pairs, optional_tensor
@@ -73,7 +72,7 @@ class SyncLayer(SolverLayer):
 
     @torch.compiler.disable
     @on_host_if_needed
-    def forward(self, matches: MatchesLike, sizes: ArrayLike, *, pairs: Tensor | None = None) -> SyncOutput:
+    def forward(self, matches: MatchesLike, sizes: SizesLike, *, pairs: Tensor | None = None) -> SyncOutput:
         """`matches` and `sizes` are as for `synchronize`. `pairs`, a (2, k) index, asks for other entries."""
         given = read_matches(matches, sizes, every_entry=True)
         edges, pairs = given.edges, optional_tensor("pairs", pairs)

@@ -10,13 +10,12 @@ from ..core.problem import Problem, RoundedT
 from ..kernels import Pattern
 from ..linalg.psd import Gibbs
 from ..runtime import checks
-from ..runtime.types import ArrayLike
-from .matches import Matches, MatchesLike, as_matches
+from .matches import Matches, MatchesLike, SizesLike, as_matches
 
 
 class SyncProblem(Problem[Gibbs, RoundedT]):
     def __init__(
-        self, matches: MatchesLike | Matches, sizes: ArrayLike, dtype: torch.dtype | None, device: checks.Device
+        self, matches: MatchesLike | Matches, sizes: SizesLike, dtype: torch.dtype | None, device: checks.Device
     ) -> None:
         given = as_matches(matches, sizes, device)
         self.sizes, self.images, self.size = given.sizes, given.images, given.edges.num_nodes

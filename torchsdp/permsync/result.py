@@ -1,5 +1,6 @@
 """What `synchronize` returns."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import torch
@@ -16,6 +17,7 @@ class SyncResult:
 
     Attributes:
         labels, registry_size, sizes: one label in range(registry_size) per keypoint, image by image.
+        images: their names, if `sizes` was a dictionary. The two methods then take names.
         confidence: X's normalized entry in [0, 1] for each input match, in the form that the matches came in.
         feasibility: the relaxation's error, which on the sampled path is mostly the probes' noise.
         status, converged: `converged` for an error of at most 0.05, `noise_floor` for one that more probes would lower.
@@ -38,13 +40,19 @@ class SyncResult:
     sizes: tuple[int, ...] = field(repr=False)
     confidence: PerMatch = field(repr=False)
     seconds: float = field(repr=False)
+    images: tuple[Hashable, ...] | None = field(default=None, repr=False)
 
-    def image_labels(self, image: int) -> Tensor:
-        if checks.integer("the image number", image, minimum=0) >= len(self.sizes):
-            raise ValueError(f"there is no image {image} among {len(self.sizes)}")
-        start = sum(self.sizes[:image])
-        return self.labels[start : start + self.sizes[image]]
+    def image_labels(self, image: Hashable) -> Tensor:
+        if self.images is not None and image not in self.images:
+            raise ValueError(f"there is no image {image!r} among the names in sizes")
+        number = (
+            checks.integer("the image number", image, minimum=0) if self.images is None else self.images.index(image)
+        )
+        if number >= len(self.sizes):
+            raise ValueError(f"there is no image {number} among {len(self.sizes)}")
+        start = sum(self.sizes[:number])
+        return self.labels[start : start + self.sizes[number]]
 
-    def matches(self, i: int, j: int) -> Tensor:
+    def matches(self, i: Hashable, j: Hashable) -> Tensor:
         """The (k, 2) index pairs of the keypoints that images i and j share, sorted by the first."""
         return torch.nonzero(self.image_labels(i)[:, None] == self.image_labels(j))

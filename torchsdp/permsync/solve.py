@@ -13,13 +13,14 @@ from ..core.trainer import Trainer
 from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 from ..runtime.budget import Budget
+from ..runtime.defaults import DEFAULT_RELAXATION, Default
+from ..runtime.memory import total_memory
 from ..runtime.status import Status, warn_short
-from ..runtime.types import ArrayLike
-from .matches import MatchesLike, as_matches
+from .matches import Matches, MatchesLike, SizesLike, as_matches
 from .problem import SyncProblem
 from .recovery import labels_from_gibbs
 from .result import SyncResult
-from .strong import StrongSync
+from .strong import StrongSync, strong_memory
 from .weak import WeakSync
 
 RELAXATIONS: dict[str, type[StrongSync | WeakSync]] = {"strong": StrongSync, "weak": WeakSync}
@@ -29,6 +30,16 @@ _LEAST_PROBES, _PROBES_PER_KEYPOINT = 256, 4  # fewer leave an image's block of 
 _EXPANSION_TOL = 1e-4  # far below the sampling noise
 _FIRST_RANGE, _STAGE_STEPS, _STAGE_TOL = 4.0, 6, 0.3  # rough stages, from a β at which λ = 0 is a good start
 _TIME_SHARE = 0.6  # recovery gets the rest
+# The strong relaxation's work for each keypoint grows with the square of an image's size, and its memory linearly. It is
+# the default unless both of these are exceeded.
+_MOST_STRONG_KEYPOINTS = 256
+_MOST_STRONG_BYTES = 1e9
+
+
+def _default_relaxation(given: Matches) -> str:
+    memory = strong_memory(given.sizes)
+    is_large = max(given.sizes) > _MOST_STRONG_KEYPOINTS and memory > _MOST_STRONG_BYTES
+    return "weak" if is_large or memory > total_memory(given.edges.index.device) else "strong"
 
 
 def default_beta(problem: SyncProblem) -> float:
@@ -48,9 +59,9 @@ def default_beta(problem: SyncProblem) -> float:
 @full_precision()
 def synchronize(
     matches: MatchesLike,
-    sizes: ArrayLike,
+    sizes: SizesLike,
     *,
-    relaxation: str = "strong",
+    relaxation: str = DEFAULT_RELAXATION,
     beta: float | None = None,
     probes: int | None = None,
     max_steps: int = 200,
@@ -66,10 +77,13 @@ def synchronize(
 
     Args:
         matches: an n×n matrix of scores, dense or sparse, with keypoints numbered image by image; or a mapping
-            from image pairs (i, j) to (k, 2) index pairs, to (pairs, scores), or to {"matches":, "scores":}.
+            from image pairs (i, j) to their matches. Those are (k, 2) index pairs, (pairs, scores), an assignment
+            matrix, a vector of partners with −1 for none, or the dictionary that SuperGlue or LightGlue returns.
             A pair that is given without matches counts against joining its images; one left out does not.
-        sizes: the number of keypoints in each image.
-        relaxation: "strong" is the more robust; "weak" costs less when images have many keypoints.
+        sizes: the number of keypoints in each image, or a dictionary of them by name. The keys of `matches` are
+            then pairs of names.
+        relaxation: "strong" is the more robust; "weak" costs less when images have many keypoints. Left out, it is
+            "weak" if the strong one would need over 1 GB for images of over 256 keypoints, or would not fit.
         beta: by default from the number of matches per keypoint.
         probes: by default none up to 500 keypoints, which are solved exactly.
         max_steps: of the relaxation's solve.
@@ -85,6 +99,7 @@ def synchronize(
     checks.one_of("relaxation", relaxation, tuple(RELAXATIONS))
     with Budget(time_limit) as budget:
         given = as_matches(matches, sizes, device)
+        relaxation = _default_relaxation(given) if isinstance(relaxation, Default) else relaxation
         problem: SyncProblem = RELAXATIONS[relaxation](given, sizes)
         # Far smaller scores would drown in the rounding error of Q's unit diagonal.
         unit = float(problem.scores.max()) if problem.scores.any() else 1.0
@@ -129,6 +144,7 @@ def synchronize(
         feasibility=fit.feasibility,
         labels=labels,
         sizes=given.sizes,
+        images=given.names,
         confidence=confidence,
         seconds=budget.elapsed,
     )

@@ -1,6 +1,7 @@
 """The strong relaxation, and the paper's rounding for it."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -15,10 +16,14 @@ from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 from ..runtime.memory import require_memory
 from ..runtime.types import ArrayLike
-from .matches import Matches, MatchesLike
+from .matches import Matches, MatchesLike, SizesLike
 from .problem import SyncProblem
 
 _BYTES_PER_BLOCK_ENTRY = 150
+
+
+def strong_memory(sizes: Sequence[int]) -> float:
+    return _BYTES_PER_BLOCK_ENTRY * sum(size**2 for size in sizes)
 
 
 class StrongSync(SyncProblem[FeasiblePoint]):
@@ -39,16 +44,14 @@ class StrongSync(SyncProblem[FeasiblePoint]):
     def __init__(
         self,
         matches: MatchesLike | Matches,
-        sizes: ArrayLike,
+        sizes: SizesLike,
         *,
         dtype: torch.dtype | None = None,
         device: checks.Device = None,
     ) -> None:
         super().__init__(matches, sizes, dtype, device)
+        require_memory(strong_memory(self.sizes), "the strong relaxation", self.scores.device, "use the weak one")
         self._by_image = blocks = Blocks(self.images)
-        require_memory(
-            _BYTES_PER_BLOCK_ENTRY * blocks.length, "the strong relaxation", self.scores.device, "use the weak one"
-        )
         self.target, self.norm = blocks.identity(self.scores) / self.size, BlockSpectralNorm(blocks)
         # The dual's blocks are entries of H's own pattern, so they run on the fused kernel with the matches.
         rows, columns = blocks.coordinates()

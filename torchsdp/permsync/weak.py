@@ -9,8 +9,7 @@ from ..kernels import LowRank, Pattern
 from ..linalg.operators import SparseOperator
 from ..linalg.psd import Gibbs
 from ..runtime import checks
-from ..runtime.types import ArrayLike
-from .matches import Matches, MatchesLike
+from .matches import Matches, MatchesLike, SizesLike
 from .problem import SyncProblem
 
 
@@ -32,7 +31,7 @@ class WeakSync(SyncProblem[None]):
     def __init__(
         self,
         matches: MatchesLike | Matches,
-        sizes: ArrayLike,
+        sizes: SizesLike,
         *,
         dtype: torch.dtype | None = None,
         device: checks.Device = None,

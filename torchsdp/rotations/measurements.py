@@ -37,6 +37,8 @@ class Measurements:
             raise ValueError(f"edge_index must have shape (2, {count}) to go with relative, not {tuple(edges.shape)}")
         if num_nodes is None and not count:
             raise ValueError("there are no measurements, so give num_nodes")
+        if count and (edges.is_floating_point() or edges.dtype == torch.bool):
+            raise ValueError(f"edge_index must hold integers, not {edges.dtype}")
         size = max(int(edges.max()) + 1, 1) if num_nodes is None else checks.integer("num_nodes", num_nodes)
         check_node_count(size * relative.shape[1])
         weights = (

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..kernels.products import row_products
 from ..runtime import checks
 from .constraints import ExtraConstraints
 from .costs import StoredCost
@@ -30,13 +31,14 @@ def covariance(cost: StoredCost, extra: ExtraConstraints, plan: Tensor, mu: Tens
 
     by_row = totals(cost.from_rows(torch.arange(m, device=plan.device)), m)
     by_column = totals(cost.from_columns(torch.arange(n, device=plan.device)), n)
-    left, right = (
-        checks.sparse_coo(pattern.index, each, pattern.shape, coalesced=True) for each in (weighted, extra.values)
-    )
     if 20 * len(pattern) > count * plan.numel():
-        overlaps = left.to_dense() @ right.to_dense().T
+        left, right = (
+            checks.sparse_coo(pattern.index, each, pattern.shape, coalesced=True).to_dense()
+            for each in (weighted, extra.values)
+        )
+        overlaps = left @ right.T
     else:
-        overlaps = torch.sparse.mm(left, right.T).to_dense()
+        overlaps = row_products(pattern, weighted, extra.values)
     moments = torch.block_diag(cost.marginals(plan)[1].diag(), overlaps)
     moments[:n, n:], moments[n:, :n] = by_column, by_column.T
     means = torch.cat([cost.as_matrix(plan).to_dense(), by_row], dim=1) * mu.clamp(min=1e-100).rsqrt()[:, None]

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from ...linalg.cholesky import is_factor
 from .base import Array, Cone, Scalings
 
 # A singular matrix has no Cholesky factor, so the diagonal is first raised by this share of its sizes, for each row.
@@ -69,8 +70,7 @@ class Semidefinite(Cone):
             shift = _ROUNDING * self.order
             shifted = lower.clone()
             shifted.diagonal(dim1=1, dim2=2).add_(shift)
-            factor, failed = torch.linalg.cholesky_ex(shifted)
-            if not failed.any() and factor.diagonal(dim1=1, dim2=2).isfinite().all():
+            if is_factor(*torch.linalg.cholesky_ex(shifted)):
                 return np.full(self.count, shift)
         return np.maximum(-torch.linalg.eigvalsh(lower)[:, 0].numpy(), 0.0)
 

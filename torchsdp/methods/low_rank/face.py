@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...kernels.products import row_products
 from ...program import terms as rank_one
 from ...program.constraints import Constraints
 from .layout import Sparse
@@ -68,7 +69,7 @@ def find_face(constraints: Constraints, b: Tensor) -> Face | None:
     terms = rank_one.selected(terms, is_face[owners])
     pattern, lengths = terms.pattern, terms.pattern.row_sums(terms.values.square())
     vectors = Sparse(pattern, terms.values * lengths.rsqrt()[pattern.rows])
-    gram = (vectors.csr @ vectors.transposed.csr).to_dense()
+    gram = row_products(pattern, vectors.values, vectors.values)
     inverse = torch.linalg.pinv(gram, rtol=_DEPENDENT, hermitian=True)
     places = (is_face.cumsum(0) - 1)[owners[is_face[owners]]]
     return Face(is_face.nonzero()[:, 0], places, terms.weights * lengths, vectors, inverse)
