@@ -81,8 +81,8 @@ def test_a_size_that_cannot_fit_is_refused_before_anything_is_allocated():
 def test_a_torch_without_its_private_functions_still_imports_and_says_what_it_lacks():
     code = """
 import torch, torch._dynamo, pytest
-for name in ("_current_autograd_node", "_AutoDispatchBelowAutograd", "_dispatch_key_parse", "_vmapmode_increment_nesting"):
-    delattr(torch._C, name)
+del torch._C._current_autograd_node, torch._C._AutoDispatchBelowAutograd
+del torch._C._dispatch_key_parse, torch._C._vmapmode_increment_nesting
 import torchsdp as ts
 cost = torch.rand(3, 3, requires_grad=True)
 ts.nn.SyncLayer(1.0)(cost, [1, 2]).value.backward()

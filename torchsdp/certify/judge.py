@@ -1,5 +1,6 @@
 """Judges the candidates of any method for a `Program`, on the problem that the user gave."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +13,7 @@ from ..linalg.psd import DenseGibbs, Gibbs
 from ..program.cones import Point
 from ..program.maps import ConstraintMap
 from ..program.reductions import Reduced
+from ..runtime import deadline
 from ..runtime.budget import Budget
 from ..runtime.status import Status
 from .bound import Bound, FeasibleDual, Prover
@@ -111,21 +113,26 @@ class ProgramJudge:
         if self.certificate is not None or self.improving_ray is not None:
             return replace(verdict, finding=self.certificate.status if self.certificate else Status.UNBOUNDED)
 
-        if candidate.proof is not None and reduced.rewritten.free is None:
-            self._keep(
-                self._prover.from_feasible(candidate.proof._replace(dual=reduced.restore_dual(candidate.proof.dual)))
-            )
-        elif self.goal.floor < math.inf and not self._keeps_sparse_proof(candidate, dual, verdict, budget):
-            own = self._bound(candidate.dual, candidate.level, verdict, budget)
-            for bound in (own, *(self._bound(each, candidate.level, verdict, budget) for each in candidate.guesses)):
-                self._keep(bound)
-            if own.lowest < 0 and candidate.anchor is not None:
-                self._mix(own.dual, reduced.restore_dual(candidate.anchor), verdict)
-            if self.bound.value == -math.inf:
-                self._note_unproved(verdict, own)
+        with deadline.enforced(budget), contextlib.suppress(deadline.Overdue):  # The point can do without a bound.
+            self._seek_bound(candidate, verdict, budget)
         self._gap = self.goal.gap_between(objective, self.bound.value, answer.price)
         holds = self.unproved is not None and self.bound.value == -math.inf
         return replace(verdict, gap=self._gap, if_met=self._meaning(objective, answer), holds_unproved=holds)
+
+    def _seek_bound(self, candidate: Candidate, verdict: Verdict[Answer], budget: Budget) -> None:
+        reduced = self.reduced
+        if candidate.proof is not None and reduced.rewritten.free is None:
+            proof = candidate.proof._replace(dual=reduced.restore_dual(candidate.proof.dual))
+            return self._keep(self._prover.from_feasible(proof))
+        if self.goal.floor == math.inf or self._keeps_sparse_proof(candidate, verdict.answer.dual, verdict, budget):
+            return
+        self._keep(own := self._bound(candidate.dual, candidate.level, verdict, budget))
+        for guess in candidate.guesses:
+            self._keep(self._bound(guess, candidate.level, verdict, budget))
+        if own.lowest < 0 and candidate.anchor is not None:
+            self._mix(own.dual, reduced.restore_dual(candidate.anchor), verdict)
+        if self.bound.value == -math.inf:
+            self._note_unproved(verdict, own)
 
     def _keeps_sparse_proof(self, candidate: Candidate, dual: Tensor, verdict: Verdict[Answer], budget: Budget) -> bool:
         """Whether the candidate is settled. If its proof fails, what it does prove is sought only at the end."""
@@ -144,9 +151,10 @@ class ProgramJudge:
         if self._put_off is not None:
             dual, verdict = self._put_off
             self._gap = 0.0 if has_stalled else self._gap
-            self._keep(bound := self._bound(dual, None, verdict, budget))
-            if self.bound.value == -math.inf:
-                self._note_unproved(verdict, bound)
+            with deadline.enforced(budget), contextlib.suppress(deadline.Overdue):
+                self._keep(bound := self._bound(dual, None, verdict, budget))
+                if self.bound.value == -math.inf:
+                    self._note_unproved(verdict, bound)
         if self.certificate is not None:
             return replace(best, gap=math.inf), math.inf
         if has_stalled and self.bound.value == -math.inf and self.unproved is not None:

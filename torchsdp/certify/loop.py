@@ -9,6 +9,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
+from ..runtime.deadline import Overdue
 from ..runtime.status import Status
 from .verdict import AnswerT_co, Goal, Verdict
 
@@ -90,7 +91,12 @@ def in_turn(attempts: Iterable[Callable[[], Trial[_Answer]]], goal: Goal, budget
     for attempt in attempts:
         if best is not None and (spent := budget.exhausted()):
             return best._replace(status=spent)
-        trial = attempt()
+        try:
+            trial = attempt()
+        except Overdue:
+            if best is None:
+                raise
+            return best._replace(status=budget.expired() or Status.TIME_LIMIT)
         if trial.verdict.finding is not None or trial.verdict.shortfall(goal) <= 1:
             return trial
         if best is None or standing(trial.verdict, goal) <= standing(best.verdict, goal):

@@ -15,8 +15,13 @@ from .report import Report
 
 def rotations(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
     graph = read_g2o(options.file, encoding=options.encoding)
-    settings = {"num_nodes": len(graph.nodes), "tol": options.tol, "seed": options.seed, "device": device}
-    result = synchronize_rotations(*graph, **settings, **common)
+    settings: dict[str, Any] = {
+        "num_nodes": len(graph.nodes),
+        "tol": options.tol,
+        "seed": options.seed,
+        "device": device,
+    }
+    result = synchronize_rotations(graph.edge_index, graph.relative, **settings, **common)
     edge_count, dimension, _ = graph.relative.shape
     summary = {
         "graph": f"{len(graph.nodes):,} poses, {edge_count:,} edges",

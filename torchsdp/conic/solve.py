@@ -22,6 +22,7 @@ from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
+from ..runtime.deadline import Overdue
 from ..runtime.status import Status
 from .forms import forms
 from .judge import Assessed, ModelJudge
@@ -165,7 +166,11 @@ class _Search:
         aim = _AIM * tol if route.is_precise and self._options.tol is None else tol
         wishes = Wishes(tol=aim, seed=self._seed, progress=self._is_verbose, log=log)
         method = Lowered(route.lowering, self._options.method, wishes, None if self.runs else self._start)
-        return method.run(route.form, self.judge, self._budget)
+        try:
+            return method.run(route.form, self.judge, self._budget)
+        except Overdue:
+            origin = Point(np.zeros_like(self._model.c), np.zeros_like(self._model.b))
+            return Findings(self._options.method or "none", [origin], self._budget.expired() or Status.TIME_LIMIT)
 
 
 def _with_origin(findings: Findings, model: ConicModel) -> Findings:

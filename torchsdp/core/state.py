@@ -111,7 +111,8 @@ class Fit(Generic[StateT, RoundedT]):
     Attributes:
         status, steps: why and when it ended.
         dual, beta: λ, and the inverse temperature that was reached.
-        gibbs, feasibility, objective: X, the gradient's dual norm and f = Ω − b·λ, all at that λ and β.
+        gibbs, feasibility, objective: X, the gradient's dual norm and f = Ω − b·λ, all at that λ and β. If the
+            time did not suffice for one evaluation, the two numbers are inf and NaN, and X is computed when it is read.
         rounded: an exactly feasible point near X, or None where no rounding is known.
         history: lists of the feasibility, objective, beta and seconds after each step.
         problem, state: what was solved, and what `fit(problem, resume=state)` goes on from.

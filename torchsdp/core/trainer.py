@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..runtime import checks
+from ..runtime import checks, clock, deadline
 from ..runtime.arithmetic import full_precision
 from ..runtime.bar import progress_bar
 from ..runtime.budget import Budget
@@ -28,6 +29,8 @@ from .state import Callback, Fingerprint, Fit, Setting, Stage, StepReport, Train
 # The paper's step settles at about 1.2 times the noise of one estimate, and scaling at √2 times.
 _NOISE_MARGIN, _NOISY_STEPS = 1.6, 20
 Start = ArrayLike | Fit | TrainerState | None
+# A step of fewer seconds is always taken, so that a small run does not depend on how busy the machine is.
+_LONG_STEP = 0.5
 _OUTSIDE_STOPS = (None, Status.STOPPED, Status.TIME_LIMIT, Status.INTERRUPTED)
 
 
@@ -104,7 +107,7 @@ class Trainer:
     def _warn_if_short(self, fit: Fit) -> None:
         if self.tol is not None and fit.status not in (Status.CONVERGED, Status.STOPPED):
             warn_short("The Trainer", fit.status, "feasibility error", fit.feasibility, self.tol)
-        elif fit.status in (Status.DIVERGED, Status.INTERRUPTED):
+        elif fit.status in (Status.DIVERGED, Status.INTERRUPTED) or fit.feasibility == math.inf:
             warn(f"The Trainer stopped after {fit.steps} steps: {fit.status.advice}", ConvergenceWarning)
 
 
@@ -124,6 +127,7 @@ class _Run:
         self.context = Context(int(trainer.seed), 0, is_noisy and trainer.tol is not None, self.state.anchor)
         self.state.is_distributed = isinstance(self.estimator, Sampled) and self.estimator.distributed
         self.best: Iterate | None = None
+        self._last_seconds = 0.0  # of an evaluation
 
     def _settings(self) -> tuple[Setting, ...]:
         return (
@@ -161,18 +165,26 @@ class _Run:
     def finish(self, budget: Budget) -> Fit:
         state, trainer = self.state, self.trainer
         earlier = state.history.seconds[-1] if len(state.history) else 0.0
-        point = self._evaluate(state.dual, state.beta)
+        if (point := self._evaluate_in_time(state.dual, state.beta, state.step, budget)) is None:
+            return self._unevaluated(budget.expired() or Status.TIME_LIMIT)
         if not math.isfinite(point.feasibility):
             raise ValueError("the problem's values are not finite at the starting point; rescale it or use float64")
         self._note(point)
         status = Status.CONVERGED if state.step and self._has_converged(point) else None
         with progress_bar(trainer.progress, "ascent", trainer.max_steps - state.step) as advance:
             while status is None and state.step < trainer.max_steps:
+                if not self._has_time_for_a_step(budget):
+                    status = budget.expired() or Status.TIME_LIMIT
+                    break
                 dual, beta = self._next(point)
                 if dual is None:
                     status = Status.STALLED
                     break
-                trial = self._evaluate(dual, beta, state.step + 1) if math.isfinite(dual.sum().item()) else None
+                is_finite = math.isfinite(dual.sum().item())
+                trial = self._evaluate_in_time(dual, beta, state.step + 1, budget) if is_finite else None
+                if is_finite and trial is None:
+                    status = budget.expired() or Status.TIME_LIMIT
+                    break
                 objective = _total(trial.objective) if trial else math.nan
                 if trial is None or not math.isfinite(trial.feasibility + objective):
                     status = Status.DIVERGED
@@ -182,6 +194,37 @@ class _Run:
                 advance(1, feasibility=point.feasibility, beta=beta)
                 status = self._verdict(point, self._stop_request(point, objective, budget))
         return self._result(point, status or Status.MAX_STEPS)
+
+    def _has_time_for_a_step(self, budget: Budget) -> bool:
+        """Ranks must stop together, so they never skip a step on their own."""
+        is_long = self._last_seconds > _LONG_STEP and not self.state.is_distributed
+        return not is_long or budget.has_time_for(self._last_seconds)
+
+    def _evaluate_in_time(self, dual: Tensor, beta: float, step: int, budget: Budget) -> Iterate | None:
+        """None if it would overrun the budget. A step that a rule remembers is finished, so that the run can resume."""
+        may_abandon = not self.state.is_distributed and (step == self.state.step or self.state.stage.memory is None)
+        began = clock.now()
+        try:
+            with deadline.enforced(budget, lambda: may_abandon):
+                point = self._evaluate(dual, beta, step)
+        except deadline.Overdue:
+            self.context.anchor = self.state.anchor
+            return None
+        self._last_seconds = clock.now() - began
+        return point
+
+    def _unevaluated(self, status: Status) -> Fit:
+        """The starting point. Its Gibbs state is computed only if it is read."""
+        state = self.state
+        gibbs = functools.partial(self._gibbs_at, state.dual, state.beta)
+        return Fit(
+            status, state.step, state.beta, math.inf, math.nan, state.dual, state.history, self.problem, state, gibbs
+        )
+
+    @torch.no_grad()
+    def _gibbs_at(self, dual: Tensor, beta: float) -> object:
+        """With no autograd graph."""
+        return self._evaluate(dual, beta, with_graph=False).evaluation.gibbs
 
     def _evaluate(self, dual: Tensor, beta: float, step: int | None = None, with_graph: bool = True) -> Iterate:
         self.context.step = self.state.step if step is None else step
@@ -267,11 +310,6 @@ class _Run:
         if status in (Status.STALLED, Status.MAX_STEPS) and self._has_converged(point):
             status = Status.CONVERGED
         dual, beta, gibbs = point.dual.detach(), point.beta, point.evaluation.gibbs
-
-        @torch.no_grad()
-        def without_graph() -> object:
-            return self._evaluate(dual, beta, with_graph=False).evaluation.gibbs
-
         return Fit(
             status,
             state.step,
@@ -282,5 +320,5 @@ class _Run:
             state.history,
             self.problem,
             state,
-            without_graph if self.rule.needs_curvature else lambda: gibbs,
+            functools.partial(self._gibbs_at, dual, beta) if self.rule.needs_curvature else lambda: gibbs,
         )

@@ -22,7 +22,8 @@ class SolveResult:
             If a run converged with an infinite bound, `dual_objective` stands in for that.
         feasibility: the relative residual of the constraints.
         status, converged: why the run ended, and whether gap and feasibility met the tolerance.
-        method: "interior", "low_rank", "maxcut", or the entropic method's estimator, "exact" or "sampled".
+        method: "interior", "low_rank", "maxcut", or the entropic method's estimator, "exact" or "sampled". It is
+            "none" if the time was up before one was chosen.
         solution, trace: X as a `Gibbs`, or for an `LP` the vector x; and its trace.
         dual: y with bound ≤ b·y + Tr X · λ_min(C − y·A) when minimizing, and ≥ with λ_max when maximizing.
         certificate: if no X is feasible, a y with b·y > Tr X · λ_max(y·A), y_i ≤ 0 on ≤ and y_i ≥ 0 on ≥. If the

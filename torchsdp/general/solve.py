@@ -9,10 +9,11 @@ from ..certify.residuals import goal_for
 from ..certify.unboundedness import as_certificate
 from ..core.free_energy import Estimator, check_estimator
 from ..linalg.hermitian import ComplexGibbs, complex_matrix
+from ..linalg.psd import FactorGibbs, Gibbs
 from ..methods.choose import METHODS, Wishes
 from ..methods.drive import Outcome, drive
 from ..program.program import Program
-from ..runtime import checks
+from ..runtime import checks, deadline
 from ..runtime.arithmetic import full_precision
 from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
@@ -26,6 +27,7 @@ _WITHOUT_BOUND = {
     Status.TRACE_BOUND: "X grows without end, so the problem is probably unbounded, or infeasible",
     Status.STALLED: "no bound holds for every trace; pass a trace_bound that an optimal X stays below",
 }
+_DURING_SET_UP = "there was no time to set up a method and take a step; allow more"
 _WIDENED = (
     "no point satisfies the constraints, but they miss only by about float32's rounding; "
     "if the data was computed in float32, pass it in float32"
@@ -82,7 +84,14 @@ def solve(
     with Budget(time_limit, checks.integer("max_steps", max_steps)) as budget:
         start = None if init is None else start_from(init, given)
         wishes = Wishes(tol=tol, estimator=estimator, start=start, seed=seed, progress=progress, log=log)
-        outcome = drive(program, goal_for(program, tol), method, wishes, budget)
+        try:
+            with deadline.enforced(budget):
+                goal = goal_for(program, tol)
+            outcome = drive(program, goal, method, wishes, budget)
+        except deadline.Overdue:
+            result = _without_a_step(problem, method, budget)
+            warn_short("solve", result.status, "X = 0 and a gap of", math.inf, tol, _DURING_SET_UP)
+            return result
 
     status, verdict = outcome.status, outcome.verdict
     if status is Status.CONVERGED:
@@ -91,6 +100,32 @@ def solve(
         advice = _advice(outcome, given)
         warn_short("solve", status, f"residual {verdict.feasibility:.3g} and gap", verdict.gap, tol, advice)
     return result_of(outcome, given, budget, problem.dtype, isinstance(problem, LP))
+
+
+def _without_a_step(problem: SDP, method: str | None, budget: Budget) -> SolveResult:
+    """X = 0 misses each constraint that it breaks by all of its size."""
+    program = problem.program
+    solution: Gibbs = FactorGibbs.of(program.b.new_zeros(program.size, 1, dtype=problem.dtype))
+    solution = ComplexGibbs(solution) if program.is_complex else solution
+    is_feasible = program.trace is None and not program.constraints.violation(-program.b).any()
+    return SolveResult(
+        objective=0.0,
+        bound=-program.sign * math.inf,
+        dual_objective=0.0,
+        gap=math.inf,
+        feasibility=0.0 if is_feasible else 1.0,
+        status=budget.expired() or Status.TIME_LIMIT,
+        converged=False,
+        method=method or "none",
+        solution=solution.diagonal() if isinstance(problem, LP) else solution,
+        dual=torch.zeros_like(program.b, dtype=problem.dtype),
+        certificate=None,
+        trace=0.0,
+        failure_probability=0.0,
+        beta=0.0,
+        steps=0,
+        seconds=budget.elapsed,
+    )
 
 
 def _advice(outcome: Outcome, given: Program) -> str | None:

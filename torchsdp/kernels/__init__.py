@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from ..runtime import deadline
 from . import portable
 from .device import with_best_backend
 from .matrix import LowRank, Pattern, Series, SparseMatrix
@@ -16,6 +17,8 @@ def has_cpu_kernel(tensor: Tensor) -> bool:
 
 def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor:
     """series(matrix) @ probes, outside autograd."""
+    products = series.degree * (len(matrix.pattern) + len(probes)) * probes.shape[1]
+    deadline.check(deadline.multiplying(products, probes.device))
     if has_cpu_kernel(probes):
         from . import cpu
 

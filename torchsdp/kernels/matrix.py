@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..runtime import deadline
 from ..runtime.checks import spend_sparse_notices
 
 _SHORTEST_WORTH_CHECKING = 4096
@@ -43,6 +44,7 @@ class Pattern:
     @classmethod
     def merge(cls, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> tuple["Pattern", Tensor]:
         """The pattern of unsorted entries with repeats, and the slot of each entry in it."""
+        deadline.check(deadline.sorting(len(rows), rows.device))
         keys, slots = _distinct(rows * max(shape[1], 1) + columns)
         return cls._of_keys(keys, shape), slots
 
@@ -51,6 +53,7 @@ class Pattern:
         """The square pattern of several indices, and the slots of each. It may share the first one's memory."""
         keys = [torch.add(columns, rows, alpha=size) for rows, columns in parts]
         first, lengths = keys[0], [len(each) for each in keys]
+        deadline.check(deadline.sorting(sum(lengths), first.device))
         if not _rises(first) or 2 * len(first) < sum(lengths):
             distinct, slots = _distinct(torch.cat(keys))
             return cls._of_keys(distinct, (size, size)), list(slots.split(lengths))

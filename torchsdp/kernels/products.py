@@ -9,9 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..runtime import deadline
 from ..runtime.arithmetic import full_precision
 from ..runtime.checks import sparse_coo
 from .matrix import Pattern
+
+# These products take about this many times as long as the compiled kernel, for each multiplication.
+_GATHERING = 4
 
 
 def _batches(count: int, like: Tensor) -> Iterator[slice]:
@@ -86,10 +90,12 @@ def dense_product(left: Tensor, right: Tensor) -> Tensor:
 
 def pair_products(left: Tensor, right: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """The entries (rows, columns) of left rightᵀ."""
+    deadline.check(deadline.multiplying(_GATHERING * len(rows) * left.shape[1], left.device))
     return _PairProducts.apply(left, right, rows, columns)
 
 
 def sparse_product(pattern: Pattern, values: Tensor, block: Tensor) -> Tensor:
+    deadline.check(deadline.multiplying(_GATHERING * len(pattern) * block.shape[1], block.device))
     return _SparseProduct.apply(pattern, values, block)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..runtime import clock, deadline
 from .blocks import Blocks
 from .cholesky import is_factor
 from .krylov_proof import KrylovProof, product_error
@@ -63,8 +64,11 @@ class KrylovProofs:
     def resume(self, proof: KrylovProof, is_done: Callable[[KrylovProof], bool], most_steps: int) -> KrylovProof:
         least = min(2 + _LOOK_WORK // proof.size, _MOST_FIRST_STEPS)
         while True:
+            began = clock.now()
             proof.advance(max(1, min(max(least, int(_STEP_GROWTH * proof.steps)), most_steps - proof.steps)))
             if proof.is_exhausted or proof.steps >= most_steps or is_done(proof):
+                return proof
+            if deadline.is_overdue(clock.now() - began):  # What has been proved so far holds.
                 return proof
 
 

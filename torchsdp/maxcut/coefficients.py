@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..graphs.edges import check_node_count
 from ..runtime import checks
 from ..runtime.status import warn
 from ..runtime.types import ArrayLike, MatrixLike
@@ -40,6 +41,7 @@ def read_coefficients(names: tuple[str, str], quadratic: Quadratic, linear: Line
         matrix = checks.as_float(names[0], quadratic).detach()
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"{names[0]} must be a square matrix, not of shape {tuple(matrix.shape)}")
+        check_node_count(len(matrix))
         if _could_be_terms(quadratic, matrix):
             warn(f"{quadratic} is read as a 3×3 matrix; for terms (i, j, value), pass a dictionary {{(i, j): value}}")
         (index, values), variables, dtype = checks.nonzero_entries(matrix), range(len(matrix)), matrix.dtype

@@ -56,7 +56,7 @@ def _solve(
     is_binary: bool,
     maximize: bool,
     options: Options,
-    time_limit: float | None,
+    budget: Budget,
     device: checks.Device,
 ) -> QuadraticResult:
     """With a spin fixed at +1 to carry the fields, the energy is the sum of all coefficients less twice the cut."""
@@ -70,8 +70,7 @@ def _solve(
     nodes = torch.arange(size, device=fields.device)
     edges = torch.cat([index.sort(dim=0).values, torch.stack([nodes, torch.full_like(nodes, size)])], dim=1)
     weights = torch.cat([couplings, fields])
-    with Budget(time_limit, MOST_SWEEPS) as budget:
-        result = solve_graph(EdgeList(edges, weights, size + 1).to_graph(), options, budget, device)
+    result = solve_graph(EdgeList(edges, weights, size + 1).to_graph(), options, budget, device)
     if not result.converged:
         warn_short(name, result.status, "a gap of", result.gap, options.tol)
     bound = float(weights.sum()) - 2 * result.upper_bound - _ROUNDINGS * EPSILON * float(weights.abs().sum())
@@ -113,7 +112,8 @@ def solve_ising(
         [-1.0, 1.0]
     """
     options = Options(tol, seed, search_sweeps, progress=progress)
-    return _solve("solve_ising", read_coefficients(("J", "h"), J, h), False, maximize, options, time_limit, device)
+    with Budget(time_limit, MOST_SWEEPS) as budget:
+        return _solve("solve_ising", read_coefficients(("J", "h"), J, h), False, maximize, options, budget, device)
 
 
 def solve_qubo(
@@ -143,4 +143,5 @@ def solve_qubo(
         {'a': 0, 'b': 1}
     """
     options = Options(tol, seed, search_sweeps, progress=progress)
-    return _solve("solve_qubo", read_coefficients(("Q", "c"), Q, c), True, maximize, options, time_limit, device)
+    with Budget(time_limit, MOST_SWEEPS) as budget:
+        return _solve("solve_qubo", read_coefficients(("Q", "c"), Q, c), True, maximize, options, budget, device)

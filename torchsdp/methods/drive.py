@@ -11,6 +11,7 @@ from ..certify.verdict import Goal, Verdict
 from ..program.magnitude import require_moderate_magnitudes
 from ..program.program import Program
 from ..program.reductions import Reduced, reduce
+from ..runtime import deadline
 from ..runtime.budget import Budget
 from ..runtime.status import Status
 from .choose import ProgramMethod, Unfit, Wishes, choose
@@ -34,15 +35,22 @@ def drive(
     budget: Budget,
     make_judge: Callable[[Reduced, Goal, int], ProgramJudge] = ProgramJudge,
 ) -> Outcome:
-    """For a minimization. A method that gives up hands over to the next."""
-    require_moderate_magnitudes(program)
-    reduced, methods = _prepared(program, method, wishes)
-    judge = make_judge(reduced, goal, wishes.seed)
+    """For a minimization. A method that gives up hands over to the next.
+
+    Raises `Overdue` if the budget does not reach as far as a first point.
+    """
+    with deadline.enforced(budget):
+        require_moderate_magnitudes(program)
+        reduced, methods = _prepared(program, method, wishes)
+        judge = make_judge(reduced, goal, wishes.seed)
     if judge.certificate is not None:  # The reductions found a contradiction, so any point will do.
         budget.forbid_steps()
 
     def attempt(each: ProgramMethod) -> loop.Trial[Answer]:
-        return loop.Trial(each.name, *loop.run(each, reduced.program, judge, budget, wishes.log))
+        first_step = budget.steps + 1
+        # The point after one step is of little worth. A later one is always waited for.
+        with deadline.enforced(budget, lambda: budget.steps <= first_step):
+            return loop.Trial(each.name, *loop.run(each, reduced.program, judge, budget, wishes.log))
 
     best = loop.in_turn([functools.partial(attempt, each) for each in methods], goal, budget)
     verdict, bound = judge.finish(best.verdict, best.status, budget)

@@ -14,7 +14,10 @@ from ..runtime.arithmetic import full_precision
 
 def _private(name: str) -> Any:
     """The object torch.<name>, or None if this torch lacks it."""
-    return functools.reduce(lambda owner, part: getattr(owner, part, None), name.split("."), torch)
+    found: Any = torch
+    for part in name.split("."):
+        found = getattr(found, part, None)
+    return found
 
 
 def _needed(name: str, purpose: str) -> Callable[..., Any]:

@@ -50,7 +50,7 @@ def _each(run: Callable[[int], Array], count: int) -> list[Tensor]:
 def improve_parts(
     pattern: Pattern, values: Tensor, labels: Tensor, parts: int, sweeps: int, seed: int, budget: Budget
 ) -> Tensor:
-    """No node of the result gains by changing its part."""
+    """No node of the result gains by changing its part, unless the time ran out."""
     from ..kernels.cpu import padded_csr
     from .compiled import anneal_labels
 
@@ -68,11 +68,13 @@ def improve_parts(
         for stretch in _stretches(pattern, len(temperatures), budget):
             anneal_labels(*graph, *found, temperatures[stretch], *rest)
         for _ in range(_MOST_GREEDY_SWEEPS):
-            if not anneal_labels(*graph, *found, np.zeros(1), *rest):
+            if not anneal_labels(*graph, *found, np.zeros(1), *rest) or not budget.has_time_for(0):
                 break
         return found[0].astype(np.int64)
 
-    found = [torch.from_numpy(run(0)), *_each(lambda number: run(number + 1), len(_HEATS_OF_PARTS))]
+    found = [torch.from_numpy(run(0))]
+    if not budget.expired():
+        found += _each(lambda number: run(number + 1), len(_HEATS_OF_PARTS))
     return max(found, key=lambda each: cut_weight(pattern, values, each))
 
 
@@ -95,7 +97,7 @@ def improve_halves(pattern: Pattern, values: Tensor, sides: Tensor, sweeps: int,
             anneal_sides(*graph, spins, fields, schedules[number][stretch], limits[stretch], *rest)
         return spins
 
-    annealed = (each.numpy() for each in _each(run, len(schedules)))
+    annealed = (each.numpy() for each in ([] if budget.expired() else _each(run, len(schedules))))
     found = (
         torch.from_numpy(_swapped(matrix, _balanced(matrix, spins), budget) > 0) for spins in (start.copy(), *annealed)
     )

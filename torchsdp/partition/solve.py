@@ -1,6 +1,8 @@
 """`solve_max_k_cut` and `solve_bisection`."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -16,7 +18,7 @@ from ..linalg.certificate import EPSILON
 from ..methods.choose import Wishes
 from ..methods.drive import MOST_STEPS, drive
 from ..program.program import Program
-from ..runtime import checks
+from ..runtime import checks, deadline
 from ..runtime.arithmetic import full_precision
 from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
@@ -93,13 +95,13 @@ def solve_max_k_cut(
         adjacency, parts = given.adjacency.detach().double(), max(min(k, given.num_nodes), 2)
         pattern, values = Pattern.of(adjacency.cpu()), adjacency.values().cpu()
         require_memory(_BYTES_PER_CHOICE * parts * given.num_nodes, f"a search over {parts:,} parts")
-        program = relaxations.k_cut(adjacency.to(checks.resolve_device(device)), parts)
+        program = functools.partial(relaxations.k_cut, adjacency.to(checks.resolve_device(device)), parts)
         labels, ceiling = pattern.rows.new_zeros(given.num_nodes), math.fsum(values.clamp(min=0).numpy()) / 2
         relaxed = (
             _relaxed(program, pattern, values, wishes, budget) if ceiling else _trivial(labels[:, None] + 1, wishes)
         )
         if ceiling:
-            found = round_to_parts(pattern, values, relaxed.factor, parts, _generator(wishes))
+            found = round_to_parts(pattern, values, relaxed.factor, parts, _generator(wishes), budget)
             labels = found if cut_weight(pattern, values, found) > 0 else labels
             if sweeps := default_sweeps(pattern, parts) if search_sweeps is None else search_sweeps:
                 labels = improve_parts(pattern, values, labels, parts, sweeps, wishes.seed, budget)
@@ -154,9 +156,9 @@ def solve_bisection(
         (rows, columns), values = adjacency.indices().cpu(), adjacency.values().cpu()
         pattern, sides = Pattern(rows, columns, (size, size)), torch.arange(size, device="cpu") % 2 == 1
         if values.any():
-            program = relaxations.bisection(adjacency.to(checks.resolve_device(device)), size)
+            program = functools.partial(relaxations.bisection, adjacency.to(checks.resolve_device(device)), size)
             relaxed = _relaxed(program, pattern, values, wishes, budget)
-            sides = round_to_halves(pattern, values, relaxed.factor, _generator(wishes))
+            sides = round_to_halves(pattern, values, relaxed.factor, _generator(wishes), budget)
             if sweeps := default_sweeps(pattern, 2) if search_sweeps is None else search_sweeps:
                 sides = improve_halves(pattern, values, sides, sweeps, wishes.seed, budget)
         else:
@@ -189,13 +191,28 @@ def _generator(wishes: Wishes) -> torch.Generator:
     return torch.Generator("cpu").manual_seed((wishes.seed + 1) % 2**63)
 
 
-def _relaxed(program: Program, pattern: Pattern, values: Tensor, wishes: Wishes, budget: Budget) -> _Relaxed:
-    goal = goal_for(program, wishes.tol)
+def _relaxed(
+    build: Callable[[], Program], pattern: Pattern, values: Tensor, wishes: Wishes, budget: Budget
+) -> _Relaxed:
     with Budget(budget.remaining(_RELAXATION_SHARE), MOST_STEPS) as own:
-        outcome = drive(program, goal, None, wishes, own)
+        try:
+            with deadline.enforced(own):
+                program = build()
+                goal = goal_for(program, wishes.tol)
+            outcome = drive(program, goal, None, wishes, own)
+        except deadline.Overdue:
+            return _unsolved(pattern.shape[0], wishes, own.expired() or Status.TIME_LIMIT)
     rounding = _ROUNDINGS * EPSILON * float(values.abs() @ pattern.offsets.diff()[pattern.rows].double())
     factor, chance = outcome.verdict.answer.matrix.factor.cpu(), outcome.judge.bound.failure_probability
     return _Relaxed(factor, outcome.verdict, outcome.bound - rounding, chance, outcome.status, goal)
+
+
+def _unsolved(size: int, wishes: Wishes, reason: Status) -> _Relaxed:
+    """Random unit vectors, whose rounding gives the search a random start."""
+    factor = torch.randn(size, 2, generator=_generator(wishes), dtype=torch.float64, device="cpu")
+    goal = Goal(gap=wishes.tol)
+    verdict = goal.verdict_on(math.inf, -math.inf)
+    return _Relaxed(torch.nn.functional.normalize(factor, dim=1), verdict, -math.inf, 0.0, reason, goal)
 
 
 def _trivial(factor: Tensor, wishes: Wishes) -> _Relaxed:

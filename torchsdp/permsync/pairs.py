@@ -24,11 +24,11 @@ class Placement(NamedTuple):
     """Where the matches lie in a vector or matrix that was given, so that a number for each can go back there."""
 
     shape: tuple[int, ...]
-    index: Tensor
+    positions: Tensor
     is_sparse: bool = False
 
     def fill(self, values: Tensor) -> Tensor:
-        index = self.index.to(values.device)
+        index = self.positions.to(values.device)
         if self.is_sparse:
             return checks.sparse_coo(index, values, self.shape, coalesced=True)
         return values.new_zeros(self.shape).index_put(tuple(index), values)

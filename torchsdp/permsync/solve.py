@@ -1,8 +1,10 @@
 """`synchronize`: from noisy pairwise matches to cycle-consistent labels, in one call."""
 
 import math
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..core.exact import Exact
 from ..core.free_energy import LARGEST_DEFAULT_EXACT
@@ -10,12 +12,13 @@ from ..core.rules.base import Scaling
 from ..core.sampled import Sampled
 from ..core.schedule import Annealing
 from ..core.trainer import Trainer
-from ..runtime import checks
+from ..runtime import checks, deadline
 from ..runtime.arithmetic import full_precision
 from ..runtime.budget import Budget
 from ..runtime.defaults import DEFAULT_RELAXATION, Default
 from ..runtime.memory import total_memory
 from ..runtime.status import Status, warn_short
+from .chaining import chained_labels
 from .matches import Matches, MatchesLike, SizesLike, as_matches
 from .problem import SyncProblem
 from .recovery import labels_from_gibbs
@@ -30,8 +33,9 @@ _LEAST_PROBES, _PROBES_PER_KEYPOINT = 256, 4  # fewer leave an image's block of 
 _EXPANSION_TOL = 1e-4  # far below the sampling noise
 _FIRST_RANGE, _STAGE_STEPS, _STAGE_TOL = 4.0, 6, 0.3  # rough stages, from a β at which λ = 0 is a good start
 _TIME_SHARE = 0.6  # recovery gets the rest
-# The strong relaxation's work for each keypoint grows with the square of an image's size, and its memory linearly. It is
-# the default unless both of these are exceeded.
+_RECOVERY_PASSES = 10  # The least that recovery does takes as long as this many sorts of the matches.
+# The strong relaxation's work for each keypoint grows with the square of an image's size, and its memory linearly.
+# It is the default unless both of these are exceeded.
 _MOST_STRONG_KEYPOINTS = 256
 _MOST_STRONG_BYTES = 1e9
 
@@ -53,6 +57,73 @@ def default_beta(problem: SyncProblem) -> float:
         return 1.0
     matched = float((counts > 0).sum())
     return 10 * math.log(2 + float(counts.sum()) / matched) * matched / float(problem.scores.double().sum())
+
+
+class _Options(NamedTuple):
+    beta: float | None
+    probes: int | None
+    max_steps: int
+    seed: int
+    progress: bool
+
+
+class _Relaxed(NamedTuple):
+    """How the relaxation's solve went. The defaults are for one that had no time to begin."""
+
+    status: Status = Status.TIME_LIMIT
+    beta: float = 0.0
+    probes: int = 0
+    steps: int = 0
+    feasibility: float = math.inf
+    tol: float = _TOL
+    labels: Tensor | None = None  # None, like the next, if there was no time to read them from X
+    correlations: Tensor | None = None  # of X, for each match
+
+
+def _probe_count(problem: SyncProblem, width: int) -> int | None:
+    if problem.size <= LARGEST_DEFAULT_EXACT:
+        return None
+    return 16 * math.ceil(max(_LEAST_PROBES, _PROBES_PER_KEYPOINT * width) / 16)  # whole vectors
+
+
+def _relax(given: Matches, relaxation: str, options: _Options, budget: Budget) -> _Relaxed:
+    try:
+        with deadline.enforced(budget):
+            problem: SyncProblem = RELAXATIONS[relaxation](given, given.sizes)
+    except deadline.Overdue:
+        return _Relaxed()
+    # Far smaller scores would drown in the rounding error of Q's unit diagonal.
+    unit = float(problem.scores.max()) if problem.scores.any() else 1.0
+    problem.scores = problem.scores / unit
+    beta = default_beta(problem) if options.beta is None else unit * options.beta
+    width = max(given.sizes) if relaxation == "strong" else 2
+    probes = _probe_count(problem, width) if options.probes is None else options.probes
+    estimator = Exact() if probes is None else Sampled(probes, tol=_EXPANSION_TOL)
+    tol = _TOL if probes is None else max(_TOL, _NOISE * math.sqrt(width / probes))
+    largest = float(problem.pattern.row_sums(problem.scores).max())
+    first_beta = _FIRST_RANGE / largest if largest else beta
+    fit = Trainer(
+        beta=beta,
+        max_steps=options.max_steps,
+        estimator=estimator,
+        rule=Scaling(),
+        schedule=Annealing(start=first_beta, steps=_STAGE_STEPS, tol=max(tol, _STAGE_TOL)),
+        tol=tol,
+        time_limit=budget.remaining(_TIME_SHARE),
+        progress=options.progress,
+        seed=options.seed,
+    ).fit(problem, warn=False)
+    relaxed = _Relaxed(fit.status, fit.beta / unit, probes or 0, fit.steps, fit.feasibility, tol)
+    if fit.feasibility == math.inf:
+        return relaxed
+    try:
+        with deadline.enforced(budget, lambda: fit.steps <= 1):  # An X that took steps is worth a wait.
+            deadline.check(deadline.sorting(_RECOVERY_PASSES * len(problem.pattern)))
+            correlations = fit.gibbs.correlations(given.edges.index)
+            labels = labels_from_gibbs(problem, fit.gibbs, budget.expired)
+    except deadline.Overdue:
+        return relaxed._replace(status=Status.TIME_LIMIT)
+    return relaxed._replace(labels=labels, correlations=correlations)
 
 
 @torch.no_grad()
@@ -97,51 +168,30 @@ def synchronize(
         [0, 1, 2, 0, 0]
     """
     checks.one_of("relaxation", relaxation, tuple(RELAXATIONS))
+    options = _Options(None if beta is None else checks.positive("beta", beta), probes, max_steps, seed, progress)
     with Budget(time_limit) as budget:
         given = as_matches(matches, sizes, device)
         relaxation = _default_relaxation(given) if isinstance(relaxation, Default) else relaxation
-        problem: SyncProblem = RELAXATIONS[relaxation](given, sizes)
-        # Far smaller scores would drown in the rounding error of Q's unit diagonal.
-        unit = float(problem.scores.max()) if problem.scores.any() else 1.0
-        problem.scores = problem.scores / unit
-        beta = default_beta(problem) if beta is None else unit * checks.positive("beta", beta)
-        width = max(given.sizes) if relaxation == "strong" else 2
-        if probes is None and problem.size > LARGEST_DEFAULT_EXACT:
-            probes = 16 * math.ceil(max(_LEAST_PROBES, _PROBES_PER_KEYPOINT * width) / 16)  # whole vectors
-        estimator = Exact() if probes is None else Sampled(probes, tol=_EXPANSION_TOL)
-        tol = _TOL if probes is None else max(_TOL, _NOISE * math.sqrt(width / probes))
-        largest = float(problem.pattern.row_sums(problem.scores).max())
-        fit = Trainer(
-            beta=beta,
-            max_steps=max_steps,
-            estimator=estimator,
-            rule=Scaling(),
-            schedule=Annealing(
-                start=_FIRST_RANGE / largest if largest else beta, steps=_STAGE_STEPS, tol=max(tol, _STAGE_TOL)
-            ),
-            tol=tol,
-            time_limit=budget.remaining(_TIME_SHARE),
-            progress=progress,
-            seed=seed,
-        ).fit(problem, warn=False)
-
-        labels = labels_from_gibbs(problem, fit.gibbs, budget.expired)
-        ended = budget.expired()
-        confidence = given.like_input(fit.gibbs.correlations(given.edges.index).clamp(min=0))
-        status = Status.INTERRUPTED if budget.expired() is Status.INTERRUPTED else ended or fit.status
+        relaxed = _relax(given, relaxation, options, budget)
+        labels, correlations = relaxed.labels, relaxed.correlations
+        if labels is None or correlations is None:
+            labels = chained_labels(given)
+            correlations = torch.zeros_like(given.edges.weight)  # Nothing is known of any match.
+        confidence = given.like_input(correlations.clamp(min=0))
+        status = budget.expired() or relaxed.status
     if status is not Status.CONVERGED:
-        warn_short("synchronize", status, "feasibility error", fit.feasibility, tol)
-    elif fit.feasibility > _TOL:  # the sampled path's usual end, which needs no warning
+        warn_short("synchronize", status, "feasibility error", relaxed.feasibility, relaxed.tol)
+    elif relaxed.feasibility > _TOL:  # the sampled path's usual end, which needs no warning
         status = Status.NOISE_FLOOR
     return SyncResult(
         registry_size=int(labels.max()) + 1,
         converged=status is Status.CONVERGED,
         status=status,
         relaxation=relaxation,
-        beta=fit.beta / unit,
-        probes=probes or 0,
-        steps=fit.steps,
-        feasibility=fit.feasibility,
+        beta=relaxed.beta,
+        probes=relaxed.probes,
+        steps=relaxed.steps,
+        feasibility=relaxed.feasibility,
         labels=labels,
         sizes=given.sizes,
         images=given.names,

@@ -12,7 +12,7 @@ from ..kernels import Pattern
 from ..linalg.blocks import Blocks
 from ..linalg.operators import SparseOperator
 from ..linalg.psd import DenseGibbs, FactorGibbs, FeasiblePoint, Gibbs
-from ..runtime import checks
+from ..runtime import checks, deadline
 from ..runtime.arithmetic import full_precision
 from ..runtime.memory import require_memory
 from ..runtime.types import ArrayLike
@@ -20,6 +20,7 @@ from .matches import Matches, MatchesLike, SizesLike
 from .problem import SyncProblem
 
 _BYTES_PER_BLOCK_ENTRY = 150
+_SET_UP_PASSES = 4  # Laying out the blocks takes as long as this many sorts of their entries.
 
 
 def strong_memory(sizes: Sequence[int]) -> float:
@@ -51,6 +52,7 @@ class StrongSync(SyncProblem[FeasiblePoint]):
     ) -> None:
         super().__init__(matches, sizes, dtype, device)
         require_memory(strong_memory(self.sizes), "the strong relaxation", self.scores.device, "use the weak one")
+        deadline.check(deadline.sorting(_SET_UP_PASSES * sum(size**2 for size in self.sizes), self.scores.device))
         self._by_image = blocks = Blocks(self.images)
         self.target, self.norm = blocks.identity(self.scores) / self.size, BlockSpectralNorm(blocks)
         # The dual's blocks are entries of H's own pattern, so they run on the fused kernel with the matches.

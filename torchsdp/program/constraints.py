@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import LowRank, Pattern
+from ..runtime import deadline
 from . import terms
 
 if TYPE_CHECKING:
@@ -129,6 +130,7 @@ class Constraints:
     def table(self) -> Table:
         from scipy.sparse import csr_array
 
+        deadline.check(deadline.sorting(2 * len(self.values)))
         is_written = np.ones(len(self), bool)
         if self.rank_one_entries > _MOST_EXPANDED_ENTRIES:
             is_written[self.owners.cpu().numpy()] = False

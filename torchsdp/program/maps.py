@@ -12,6 +12,7 @@ from ..linalg.blocks import Blocks
 from ..linalg.flat_map import FlatMap
 from ..linalg.operators import Operator, SparseOperator
 from ..linalg.psd import Gibbs
+from ..runtime import deadline
 from . import terms as rank_one
 from .constraints import Constraints
 from .cost import Cost, wrapped
@@ -66,6 +67,7 @@ class Slack:
 
         A rough one is summed plainly, which is several times quicker.
         """
+        deadline.check(deadline.sorting(3 * len(self._slots) + len(self._pattern), dual.device))
         values = dual.new_zeros(len(self._pattern)).index_add_(0, self._cost_slots, cost_values.to(dual.dtype))
         touched, slots = self._touched
         factors = torch.cat([dual.new_ones(len(touched)), -dual[self._owners]])

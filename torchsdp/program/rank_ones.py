@@ -5,6 +5,7 @@ import dataclasses
 import torch
 
 from ..kernels import LowRank, Pattern
+from ..runtime import deadline
 from .constraints import Constraints
 
 _RANK_ONE_ERROR = 8 * torch.finfo(torch.float64).eps
@@ -18,6 +19,7 @@ def with_found_rank_ones(constraints: Constraints, longer_than: int) -> Constrai
     is_found = (lengths > longer_than) & (torch.bincount(owners, minlength=count) == lengths.square())
     if not is_found.any():
         return constraints
+    deadline.check(deadline.sorting(2 * len(values), values.device))
     own = is_found.index_select(0, owners).nonzero()[:, 0]
     numbers, rows, columns, values = (each.index_select(0, own) for each in (owners, rows, columns, values))
     numbers = (is_found.cumsum(0) - 1).index_select(0, numbers)

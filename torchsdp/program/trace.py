@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..runtime import deadline
 from .constraints import Constraints
 from .free import FreeVariables
 from .precision import ROUNDINGS
@@ -19,6 +20,7 @@ _REFINEMENTS, _MOST_STEPS = 4, 5000  # of the least-squares solve; exact data ne
 # Rows that differ only by rounding span a direction of noise. Damping keeps it out, and so does a limit on how far
 # the terms of the identity may cancel.
 _DAMPING, _MOST_DAMPING, _MOST_CANCELLATION = 100, 1e-2, 1e3
+_PASS_COST = 20  # multiplications of the compiled kernel, for each entry in a step of that solve
 
 
 class TraceWeights(NamedTuple):
@@ -81,7 +83,7 @@ def _found(constraints: Constraints) -> TraceWeights | None:
 
 def _fitted(constraints: Constraints, free: FreeVariables | None) -> TraceWeights | None:
     from scipy.sparse import diags_array, hstack
-    from scipy.sparse.linalg import lsqr
+    from scipy.sparse.linalg import LinearOperator, lsqr
 
     matrix, (rows, columns), _ = constraints.table
     identity = (rows == columns).astype(float)
@@ -93,8 +95,14 @@ def _fitted(constraints: Constraints, free: FreeVariables | None) -> TraceWeight
     matrix = (diags_array(units) @ matrix).T.tocsr()
     precision, steps = constraints.precision.cpu().numpy() * (units > 0), min(4 * len(units) + 10, _MOST_STEPS)
     weights, residual, damping = np.zeros(len(units)), identity, min(_DAMPING * precision.max(), _MOST_DAMPING)
+
+    def times(vector: np.ndarray) -> np.ndarray:
+        deadline.check(deadline.multiplying(_PASS_COST * matrix.nnz, torch.device("cpu")))
+        return matrix @ vector
+
+    operator = LinearOperator(matrix.shape, times, matrix.T.__matmul__, dtype=float)
     for _ in range(_REFINEMENTS):
-        change, _, taken = lsqr(matrix, residual, damp=damping, atol=1e-14, btol=1e-14, conlim=0, iter_lim=steps)[:3]
+        change, _, taken = lsqr(operator, residual, damp=damping, atol=1e-14, btol=1e-14, conlim=0, iter_lim=steps)[:3]
         earlier, weights = float(np.linalg.norm(residual)), weights + change
         residual = identity - matrix @ weights
         if np.abs(residual).max() > _HOPELESS and (taken < steps or np.linalg.norm(residual) > 0.9 * earlier):

@@ -13,7 +13,7 @@ from ..program.cones import Cones
 from ..program.constraints import Constraints
 from ..program.cost import Cost
 from ..program.program import Program
-from ..runtime import checks
+from ..runtime import checks, deadline
 from ..runtime.types import ArrayLike
 
 
@@ -79,6 +79,7 @@ class Measurements:
 
     def relaxation(self) -> Program:
         """Of the links alone."""
+        deadline.check(deadline.sorting(2 * self.relative.numel(), self.edges.device))
         size, d, device = self.size, self.dimension, self.edges.device
         edges, relative, weights = (each[self.is_link] for each in (self.edges.T, self.relative, self.weights))
         nodes, within = torch.arange(size, device=device), torch.arange(d, device=device)

@@ -1,5 +1,6 @@
 """`synchronize_rotations`."""
 
+import contextlib
 import dataclasses
 from typing import NamedTuple
 
@@ -12,12 +13,13 @@ from ..linalg.certificate import EPSILON
 from ..methods.choose import Wishes
 from ..methods.drive import MOST_STEPS, drive
 from ..methods.low_rank.polish import polish
-from ..runtime import checks
+from ..runtime import checks, deadline
 from ..runtime.arithmetic import full_precision
 from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
 from ..runtime.types import ArrayLike
+from .forest import along_spanning_forest
 from .measurements import Measurements
 from .result import RotationsResult
 from .rounding import anchored, nearest_rotations, round_to_rotations
@@ -102,9 +104,14 @@ def synchronize_rotations(
 
 
 def _solve(data: Measurements, goal: Goal, wishes: Wishes, budget: Budget) -> _Found:
-    program, d = data.relaxation(), data.dimension
+    d = data.dimension
     with Budget(budget.remaining(_RELAXATION_SHARE), MOST_STEPS) as own:
-        outcome = drive(program, goal, "low_rank", wishes, own)
+        try:
+            with deadline.enforced(own):
+                program = data.relaxation()
+            outcome = drive(program, goal, "low_rank", wishes, own)
+        except deadline.Overdue:
+            return _Found(along_spanning_forest(data), 0.0, reason=own.expired() or Status.TIME_LIMIT)
     rounding = _ROUNDINGS * EPSILON * float(program.cost.values.abs().sum())
     bound = max(outcome.bound - rounding, 0.0)
     chance, reason = outcome.judge.bound.failure_probability, outcome.status
@@ -112,7 +119,8 @@ def _solve(data: Measurements, goal: Goal, wishes: Wishes, budget: Budget) -> _F
     rotations = round_to_rotations(outcome.verdict.answer.matrix.factor, data.components, d)
     del outcome  # its proofs hold as much memory as the polish needs
     if not budget.expired():
-        factor = polish(program, rotations.mT.reshape(-1, d), _POLISH * goal.gap, goal.floor, budget)
-        polished = nearest_rotations(factor.reshape(-1, d, d).mT)
-        rotations = min(polished, rotations, key=lambda each: float(data.costs(each).sum()))
+        with deadline.enforced(budget), contextlib.suppress(deadline.Overdue):
+            factor = polish(program, rotations.mT.reshape(-1, d), _POLISH * goal.gap, goal.floor, budget)
+            polished = nearest_rotations(factor.reshape(-1, d, d).mT)
+            rotations = min(polished, rotations, key=lambda each: float(data.costs(each).sum()))
     return _Found(anchored(rotations, data.components), bound, chance, (verdict,), reason)

@@ -8,16 +8,22 @@ import threading
 from . import checks, clock
 from .status import Status
 
+# Work may run past the limit, or past Ctrl-C, by this share of the time spent. Long work is worth a wait for its proof.
+_GRACE = 0.1
+_LEAST_GRACE = 0.2  # seconds
+
 
 class _FirstInterrupt:
     """A SIGINT handler that notes the first Ctrl-C and lets the second one through."""
 
     seen = False
+    at = math.inf  # on the clock
 
     def __call__(self, *_: object) -> None:
         if self.seen:
             raise KeyboardInterrupt
         self.seen = True
+        self.at = clock.peek()
 
 
 class Budget:
@@ -68,6 +74,11 @@ class Budget:
         if self._interrupt.seen:
             return Status.INTERRUPTED
         return Status.TIME_LIMIT if self.remaining(share) == 0 else None
+
+    def has_time_for(self, seconds: float) -> bool:
+        """Whether work of that length would end within the grace after the limit or Ctrl-C."""
+        end = max(min(self._limit, self._interrupt.at - self._start), 0.0)
+        return self.elapsed + seconds <= end + max(_GRACE * end, _LEAST_GRACE)
 
     def exhausted(self, share: float = 1.0) -> Status | None:
         """As `expired`, or the steps are used up."""

@@ -14,7 +14,12 @@ on_compiling: list[Callable[[], None]] = []  # each is called once, when a kerne
 
 def now() -> float:
     with _lock:
-        return (_stopped_at if _compilers else time.perf_counter()) - _lost
+        return peek()
+
+
+def peek() -> float:
+    """Without the lock, which the code that a signal handler interrupts may hold."""
+    return (_stopped_at if _compilers else time.perf_counter()) - _lost
 
 
 def stop() -> None:

@@ -17,6 +17,7 @@ from .stages import RELATIVE, Staged
 
 _CLOSING_PASSES = 6  # to finish a step, round its plan and prove its bound
 _TIMED_TILES = 8
+_HOPELESS = 3  # times the time that is left, for one pass; the margin is for the error of its estimate
 _GRACE, _LEAST_GRACE = 0.1, 0.3  # of the time spent, and in seconds: long work is worth a wait for its proof
 
 
@@ -38,7 +39,10 @@ class Deadline:
         start = clock.now()
         tiles = itertools.islice(cost.tiles(scale=-1.0), _TIMED_TILES)
         rows = sum(int(tile.clamp_(min=LOWEST_EXPONENT).exp_().sum(1).count_nonzero()) for _, tile in tiles)
-        return max(remaining - _CLOSING_PASSES * (clock.now() - start) * cost.shape[0] / max(rows, 1), 0.0)
+        one_pass = (clock.now() - start) * cost.shape[0] / max(rows, 1)
+        if one_pass > _HOPELESS * (remaining + _LEAST_GRACE):
+            self._end = 0.0  # The sketch will be all there is, and it takes time too.
+        return max(remaining - _CLOSING_PASSES * one_pass, 0.0)
 
     def note(self, bracket: Bracket) -> None:
         if isinstance(self._instance.cost, PointClouds):

@@ -19,6 +19,7 @@ from .dense import DenseCost
 from .flow import is_infeasible
 from .sparse import SparseCost
 
+_BYTES_PER_POINT = 64
 _MASS_TOLERANCE = 1e-5  # relative; marginals normalized in float32 differ by up to about this
 
 
@@ -147,6 +148,7 @@ def checked_inputs(
     else:
         cost = _cost_tensor(cost, device)
     *batch, m, n = cost.shape
+    require_memory(_BYTES_PER_POINT * (m + n), f"transport between {m:,} and {n:,} points", cost.device)
     given = _marginal("mu", mu, m, cost.device), _marginal("nu", nu, n, cost.device)
     shape = batch_shape(batch, *given)
     if isinstance(cost, PointClouds) and shape:

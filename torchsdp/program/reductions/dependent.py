@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
+from ...runtime import deadline
 from ..precision import LEAST_PRECISION, ROUNDINGS
 from ..program import Program
 from .base import FewerConstraints, Reduction, WeakCombination
@@ -32,6 +33,7 @@ _WEAK_SEPARATION = 1e-3
 
 def _entangled(matrix: "csr_array", is_equality: np.ndarray, among: np.ndarray) -> np.ndarray:
     """The rows left once those with an entry of their own are set aside, which most problems are made of."""
+    deadline.check(deadline.sorting(matrix.nnz))
     (count, width), columns = matrix.shape, matrix.indices
     owners = np.repeat(np.arange(count), np.diff(matrix.indptr))
     largest = np.zeros(count)
