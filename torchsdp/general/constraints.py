@@ -103,25 +103,34 @@ def read_constraints(A: ConstraintsLike, sense: Senses, size: int, device: torch
     terms: dict[int, RankOne] = {}
     if isinstance(A, list | tuple):
         terms = {number: matrix for number, matrix in enumerate(A) if isinstance(matrix, RankOne)}
-        stack, errors = _stack(A, size, device)
+        stack, precision = _stack(A, size, device)
     else:
         stack, dtype = widened("A", A, device)  # type: ignore[arg-type]  # any other sequence is one of numbers
         if stack.shape[1:] != (size, size):
             raise ValueError(
                 f"A must be a list of matrices or have shape (m, {size}, {size}), not {tuple(stack.shape)}"
             )
-        stack = stack.detach().to_sparse().coalesce()
-        errors = relative_errors(stack.values(), dtype)
+        stack = stack.detach().coalesce() if stack.is_sparse else stack.detach()
+        precision = _precision(stack, dtype)
     owners = torch.tensor(list(terms), dtype=torch.long, device=device)
     rank_ones, term_errors = rank_one_terms("A", terms.values(), size, device)
-    precision = errors.new_zeros(len(stack)).scatter_reduce_(0, stack.indices()[0], errors, "amax")
     index, values = checks.nonzero_entries(symmetric_part("each constraint matrix", stack))
     senses, precision = read_senses(sense, len(stack), device), precision.index_copy_(0, owners, term_errors)
-    return Constraints(size, index[:, values != 0], values[values != 0], rank_ones, owners, senses, precision)
+    if not values.all():
+        index, values = index[:, values != 0], values[values != 0]
+    return Constraints(size, index.contiguous(), values, rank_ones, owners, senses, precision)
+
+
+def _precision(stack: Tensor, dtype: torch.dtype) -> Tensor:
+    """The largest relative rounding error in each matrix."""
+    if not stack.is_sparse:
+        return relative_errors(stack, dtype).amax(dim=(1, 2))
+    errors = relative_errors(stack.values(), dtype)
+    return errors.new_zeros(len(stack)).scatter_reduce_(0, stack.indices()[0], errors, "amax")
 
 
 def _stack(matrices: Sequence[MatrixLike | RankOne], size: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """All but the `RankOne`s as one sparse tensor, and the relative rounding error of each entry."""
+    """All but the `RankOne`s as one sparse tensor, and the largest relative rounding error in each matrix."""
     indices = [torch.zeros(3, 0, dtype=torch.long, device=device)]
     values, dtypes = [torch.zeros(0, dtype=torch.float64, device=device)], [torch.float64]
     for number, matrix in enumerate(matrices):
@@ -139,7 +148,9 @@ def _stack(matrices: Sequence[MatrixLike | RankOne], size: int, device: torch.de
     for dtype in set(dtypes):
         own = torch.tensor([each == dtype for each in dtypes], device=device).repeat_interleave(lengths)
         errors[own] = relative_errors(entries[own], dtype)
-    return checks.sparse_coo(torch.cat(indices, dim=1), entries, (len(matrices), size, size), coalesced=True), errors
+    index = torch.cat(indices, dim=1)
+    precision = errors.new_zeros(len(matrices)).scatter_reduce_(0, index[0], errors, "amax")
+    return checks.sparse_coo(index, entries, (len(matrices), size, size), coalesced=True), precision
 
 
 def read_senses(sense: Senses, count: int, device: torch.device) -> Tensor:

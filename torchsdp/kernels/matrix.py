@@ -19,11 +19,15 @@ def _rises(keys: Tensor) -> bool:
     return len(keys) >= _SHORTEST_WORTH_CHECKING and bool((keys[1:] > keys[:-1]).all())
 
 
-def _distinct(keys: Tensor) -> tuple[Tensor, Tensor]:
-    """The sorted distinct keys, and the place of each given one among them."""
-    return (
-        (keys, torch.arange(len(keys), device=keys.device)) if _rises(keys) else torch.unique(keys, return_inverse=True)
-    )
+def _distinct(keys: Tensor, span: int) -> tuple[Tensor, Tensor]:
+    """The sorted distinct keys, all from 0 to below `span`, and the place of each given one among them."""
+    if _rises(keys):
+        return keys, torch.arange(len(keys), device=keys.device)
+    if len(keys) < max(span, _SHORTEST_WORTH_CHECKING):
+        return torch.unique(keys, return_inverse=True)
+    # Dense data has more entries than positions. Marking them takes a fraction of a sort's time and memory.
+    is_used = torch.zeros(span, dtype=torch.bool, device=keys.device).index_fill_(0, keys, True)
+    return is_used.nonzero()[:, 0], is_used.cumsum(0).sub_(1).take(keys)
 
 
 @dataclass(eq=False)
@@ -45,7 +49,7 @@ class Pattern:
     def merge(cls, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> tuple["Pattern", Tensor]:
         """The pattern of unsorted entries with repeats, and the slot of each entry in it."""
         deadline.check(deadline.sorting(len(rows), rows.device))
-        keys, slots = _distinct(rows * max(shape[1], 1) + columns)
+        keys, slots = _distinct(torch.add(columns, rows, alpha=max(shape[1], 1)), shape[0] * shape[1])
         return cls._of_keys(keys, shape), slots
 
     @classmethod
@@ -55,7 +59,7 @@ class Pattern:
         first, lengths = keys[0], [len(each) for each in keys]
         deadline.check(deadline.sorting(sum(lengths), first.device))
         if not _rises(first) or 2 * len(first) < sum(lengths):
-            distinct, slots = _distinct(torch.cat(keys))
+            distinct, slots = _distinct(torch.cat(keys), size**2)
             return cls._of_keys(distinct, (size, size)), list(slots.split(lengths))
         rest = torch.cat([first[:0], *keys[1:]])
         places, own = torch.searchsorted(first, rest), torch.ones_like(first)

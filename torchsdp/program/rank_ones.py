@@ -9,6 +9,7 @@ from ..runtime import deadline
 from .constraints import Constraints
 
 _RANK_ONE_ERROR = 8 * torch.finfo(torch.float64).eps
+_NEARLY_ALL = 1 - 1e-6
 
 
 def with_found_rank_ones(constraints: Constraints, longer_than: int) -> Constraints:
@@ -17,6 +18,11 @@ def with_found_rank_ones(constraints: Constraints, longer_than: int) -> Constrai
     is_diagonal = rows == columns
     lengths = torch.bincount(owners[is_diagonal], minlength=count)
     is_found = (lengths > longer_than) & (torch.bincount(owners, minlength=count) == lengths.square())
+    if not is_found.any():
+        return constraints
+    # Only at rank one is the trace as large as the Frobenius norm. That rules out most dense data without a copy of it.
+    traces = values.new_zeros(count).index_add_(0, owners[is_diagonal], values[is_diagonal])
+    is_found &= traces.abs() >= _NEARLY_ALL * constraints.frobenius
     if not is_found.any():
         return constraints
     deadline.check(deadline.sorting(2 * len(values), values.device))
