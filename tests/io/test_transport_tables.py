@@ -106,6 +106,7 @@ def test_masses_go_with_their_names(problem, costs, mu, nu):
         (",2.5 / 3,4", None, ":1: the value is missing"),
         ("1,2 / 3,nan", None, ":2: .*NaN"),
         ("words only", None, "no row of numbers"),
+        ("id,x,y,b,ys / p,0id,x,y,b,ys / p,0,1,", None, "no column holds only numbers"),
         (COSTS + " / Total,9,9,17", None, "'Total' holds totals.*--ignore-totals"),
         ("4,6,9 / 5,3,8 / Total,9,17", None, "totals"),
         (",X,Y,Sum / P,4,6,10 / Q,5,3,8", None, "'Sum' holds totals"),

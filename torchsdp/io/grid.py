@@ -135,7 +135,9 @@ def _could_be_headed(sheet: Sheet, names: Column | None) -> bool:
 def read_grid(sheet: Sheet, names: Column | None, options: TableOptions) -> Grid:
     """The columns that the caller has left, which must hold numbers, without their totals."""
     sheet.use("", *(column for column in sheet.rest if column.kind is Kind.EMPTY and not column.name))
-    sheet.use("", *(columns := sheet.rest))
+    if not (columns := sheet.rest):
+        raise sheet.error("no column holds only numbers")
+    sheet.use("", *columns)
     if options.header is None and not sheet.header and _could_be_headed(sheet, names):
         cause = f"line {sheet.first.line} counts up, so it could be a header, but is taken for values"
         sheet.account.doubt(f"{cause}; --header or --no-header settles it")
