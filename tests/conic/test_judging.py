@@ -195,9 +195,9 @@ def test_each_model_goes_to_the_method_that_suits_it():
 def test_geometric_and_quasiconvex_models_and_parameters_pass_through():
     x, y, weight = cp.Variable(pos=True), cp.Variable(pos=True), cp.Parameter(nonneg=True)
     assert cp.Problem(cp.Maximize(x * y), [x + y <= 4]).solve(solver=ts.CvxpySolver(), gp=True) == pytest.approx(4)
-    ratio = cp.Problem(cp.Maximize(cp.sqrt(x) / y), [cp.exp(x) <= y])
+    ratio = cp.Problem(cp.Minimize((x + 2) / y), [y <= 2 * x, x <= 1])
     with warnings.catch_warnings(action="ignore"):  # The bisection ends on models that are infeasible by 1e-7.
-        assert ratio.solve(solver=ts.CvxpySolver(), qcp=True) == pytest.approx(0.5**0.5 * np.exp(-0.5), rel=1e-4)
+        assert ratio.solve(solver=ts.CvxpySolver(), qcp=True) == pytest.approx(1.5, rel=1e-4)
     problem, solver = cp.Problem(cp.Minimize(weight * cp.square(x) - x)), ts.CvxpySolver(tol=1e-3)
     for weight.value in (1.0, 1e-5, 1e5):
         assert problem.solve(solver=solver, eps=1e-7) == pytest.approx(-0.25 / weight.value, rel=1e-6)

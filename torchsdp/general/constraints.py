@@ -118,7 +118,8 @@ def read_constraints(A: ConstraintsLike, sense: Senses, size: int, device: torch
     senses, precision = read_senses(sense, len(stack), device), precision.index_copy_(0, owners, term_errors)
     if not values.all():
         index, values = index[:, values != 0], values[values != 0]
-    return Constraints(size, index.contiguous(), values, rank_ones, owners, senses, precision)
+    index = index.clone(memory_format=torch.contiguous_format)  # The user's own may change, or be an inference tensor.
+    return Constraints(size, index, values, rank_ones, owners, senses, precision)
 
 
 def _precision(stack: Tensor, dtype: torch.dtype) -> Tensor:

@@ -128,7 +128,7 @@ def entries_of(matrix: Tensor, every_entry: bool) -> tuple[Tensor, Tensor]:
     """The index and the scores of a matrix. The zeros of a dense one count if they can have a gradient."""
     matrix = matrix.to(checks.working_dtype(matrix))
     if not matrix.is_sparse and (every_entry or matrix.requires_grad):
-        return torch.ones_like(matrix, dtype=torch.bool).nonzero().T, matrix.flatten()
+        return torch.ones(matrix.shape, dtype=torch.bool, device=matrix.device).nonzero().T, matrix.flatten()
     return checks.nonzero_entries(matrix)
 
 

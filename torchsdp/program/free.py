@@ -45,7 +45,7 @@ class FreeVariables:
 
         tolerance = ROUNDINGS * max(precision, LEAST_PRECISION)
         weights = np.where(is_inequality, _INEQUALITY_WEIGHT, 1.0)
-        chosen, inverses = [np.zeros((2, 0), np.int64)], [np.zeros((0, 0))]
+        chosen, inverses = [np.zeros((2, 0), np.int64)], [csr_array((0, 0))]
         for rows, variables in _connected_parts(columns):
             if len(rows) * len(variables) > _MOST_DENSE_ENTRIES:
                 return None
