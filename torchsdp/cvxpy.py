@@ -89,8 +89,8 @@ class CvxpySolver(ConicSolver):
     BOUNDED_VARIABLES = False
     EXP_CONE_ORDER = (0, 1, 2)  # type: ignore[assignment]
     if _MISSING is None:
-        _CONES: list[Any] = [cvxpy.SOC, cvxpy.PSD, cvxpy.ExpCone, cvxpy.PowCone3D]
-        SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, *_CONES]
+        _CONES = cvxpy.SOC, cvxpy.PSD, cvxpy.ExpCone, cvxpy.PowCone3D
+        SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, *_CONES]  # type: ignore[list-item]
 
     def supports_quad_obj(self) -> bool:
         return True
