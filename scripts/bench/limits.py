@@ -16,7 +16,7 @@ import torchsdp as ts
 
 NODES, DEGREE = 200_000, 10
 CONSTRAINTS, ROWS = 1500, 60
-BOUNDS = "upper_bound", "lower_bound", "bound"
+BOUNDS = "lower_bound", "upper_bound", "bound"  # A result that has two has proved the first.
 
 
 def dense_data(constraints: int, rows: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
