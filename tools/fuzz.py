@@ -1,6 +1,6 @@
 """Fuzzes one file reader, guided by coverage. Anything but a result or a ValueError is a fault, and its file is kept.
 
-It needs `pip install atheris`, and is no part of CI. Example: python scripts/fuzz.py graph --seconds 300
+It needs `pip install atheris`, and is no part of CI. Example: python tools/fuzz.py graph --seconds 300
 """
 
 import argparse
