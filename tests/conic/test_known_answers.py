@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import statuses
+import torch
 
 import torchsdp as ts
 
@@ -128,8 +129,10 @@ def test_a_huge_solution_is_not_taken_for_infeasibility():
     """Clarabel alone calls both infeasible."""
     A, P, x = 5 * np.eye(10, k=1) - np.eye(10), cp.Variable((10, 10), symmetric=True), cp.Variable(41)
     expected = np.trace(scipy.linalg.solve_continuous_lyapunov(A.T, -np.eye(10)))
-    with warnings.catch_warnings(action="ignore"):  # P spans 11 digits, so some builds end at `optimal_inaccurate`.
-        assert minimum(cp.trace(P), A.T @ P + P @ A << -np.eye(10), P >> 0) == pytest.approx(expected, rel=1e-4)
+    has_mkl = torch.backends.mkl.is_available()  # P spans 11 digits, and OpenBLAS ends at `optimal_inaccurate`.
+    with warnings.catch_warnings(action=None if has_mkl else "ignore"):
+        found = minimum(cp.trace(P), A.T @ P + P @ A << -np.eye(10), P >> 0)
+    assert found == pytest.approx(expected, rel=1e-5 if has_mkl else 1e-4)
     assert minimum(x[-1], x[0] == 1, x[1:] >= 2 * x[:-1]) == pytest.approx(2.0**40, rel=1e-5)
 
 
