@@ -23,6 +23,7 @@ for problem in (ts.MaxCut(graph), ts.StrongSync(*matches), ts.WeakSync(*matches)
 stop = [lambda progress: rank == 1 and progress.step == 3]
 fit = ts.Trainer(beta=2, estimator=ts.Sampled(8, distributed=True), callbacks=stop).fit(ts.MaxCut(graph))
 print(fit.status, fit.steps)
+torch.distributed.destroy_process_group()  # Otherwise a gloo thread may abort the interpreter as it exits.
 """
 DEATH = """
 die = [lambda progress: rank == 1 and progress.step == 3 and os._exit(9)]
