@@ -9,6 +9,7 @@ import torch
 
 import torchsdp as ts
 from tests.helpers import cut_of, random_adjacency
+from torchsdp.linalg.lanczos import Lanczos
 from torchsdp.runtime import clock, deadline
 from torchsdp.runtime.budget import Budget
 
@@ -114,3 +115,20 @@ def test_the_trainer_gives_its_start_and_can_go_on_from_there(slow):
     assert float(fit.gibbs.diagonal().sum()) == pytest.approx(1)
     resumed = ts.Trainer(**options).fit(problem, resume=fit.state)
     assert torch.equal(resumed.dual, ts.Trainer(**options).fit(problem).dual)
+
+
+def test_a_qubo_with_no_time_still_gets_a_point_that_no_flip_improves():
+    Q = random_adjacency(200, 0.05)
+    with pytest.warns(ts.ConvergenceWarning):
+        result = ts.solve_qubo(Q, -torch.ones(200, dtype=torch.float64), time_limit=0)
+    x = result.solution
+    assert result.energy < 0 and ((1 - 2 * x) * (2 * Q @ x - 1) >= -1e-12).all()
+
+
+def test_a_long_lanczos_run_is_given_up_on_the_way(monkeypatch):
+    products = []
+    operator = ts.MatrixFree(lambda block: products.append(1) or GRAPH @ block, 30)
+    monkeypatch.setattr(clock, "peek", lambda: float(len(products)))  # Each product takes a second.
+    with deadline.enforced(Budget(10)), pytest.raises(deadline.Overdue):
+        Lanczos(operator).advance(25)
+    assert 5 < len(products) <= 11

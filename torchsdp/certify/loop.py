@@ -96,7 +96,7 @@ def in_turn(attempts: Iterable[Callable[[], Trial[_Answer]]], goal: Goal, budget
         except Overdue:
             if best is None:
                 raise
-            return best._replace(status=budget.expired() or Status.TIME_LIMIT)
+            return best._replace(status=budget.why_cut_short())
         if trial.verdict.finding is not None or trial.verdict.shortfall(goal) <= 1:
             return trial
         if best is None or standing(trial.verdict, goal) <= standing(best.verdict, goal):

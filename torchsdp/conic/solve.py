@@ -170,7 +170,7 @@ class _Search:
             return method.run(route.form, self.judge, self._budget)
         except Overdue:
             origin = Point(np.zeros_like(self._model.c), np.zeros_like(self._model.b))
-            return Findings(self._options.method or "none", [origin], self._budget.expired() or Status.TIME_LIMIT)
+            return Findings(self._options.method or "none", [origin], self._budget.why_cut_short())
 
 
 def _with_origin(findings: Findings, model: ConicModel) -> Findings:

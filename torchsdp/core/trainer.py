@@ -166,7 +166,7 @@ class _Run:
         state, trainer = self.state, self.trainer
         earlier = state.history.seconds[-1] if len(state.history) else 0.0
         if (point := self._evaluate_in_time(state.dual, state.beta, state.step, budget)) is None:
-            return self._unevaluated(budget.expired() or Status.TIME_LIMIT)
+            return self._unevaluated(budget.why_cut_short())
         if not math.isfinite(point.feasibility):
             raise ValueError("the problem's values are not finite at the starting point; rescale it or use float64")
         self._note(point)
@@ -174,7 +174,7 @@ class _Run:
         with progress_bar(trainer.progress, "ascent", trainer.max_steps - state.step) as advance:
             while status is None and state.step < trainer.max_steps:
                 if not self._has_time_for_a_step(budget):
-                    status = budget.expired() or Status.TIME_LIMIT
+                    status = budget.why_cut_short()
                     break
                 dual, beta = self._next(point)
                 if dual is None:
@@ -183,7 +183,7 @@ class _Run:
                 is_finite = math.isfinite(dual.sum().item())
                 trial = self._evaluate_in_time(dual, beta, state.step + 1, budget) if is_finite else None
                 if is_finite and trial is None:
-                    status = budget.expired() or Status.TIME_LIMIT
+                    status = budget.why_cut_short()
                     break
                 objective = _total(trial.objective) if trial else math.nan
                 if trial is None or not math.isfinite(trial.feasibility + objective):

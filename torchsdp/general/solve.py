@@ -114,7 +114,7 @@ def _without_a_step(problem: SDP, method: str | None, budget: Budget) -> SolveRe
         dual_objective=0.0,
         gap=math.inf,
         feasibility=0.0 if is_feasible else 1.0,
-        status=budget.expired() or Status.TIME_LIMIT,
+        status=budget.why_cut_short(),
         converged=False,
         method=method or "none",
         solution=solution.diagonal() if isinstance(problem, LP) else solution,

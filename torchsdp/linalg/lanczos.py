@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from .. import kernels
+from ..runtime import clock, deadline
 from .operators import Operator, SparseOperator
 
 _FEW_ENTRIES, _SHORT_ROW = 40_000, 16  # torch wins on large matrices with long rows, or with many threads
+
+_STEPS_BETWEEN_CHECKS = 4  # Of the deadline.
 
 
 class RitzValues(NamedTuple):
@@ -67,7 +70,10 @@ class Lanczos:
 
     def _portable_steps(self, steps: int) -> np.ndarray:
         diagonal, couplings = [], [self._vector.new_full((), self._coupling)]
-        for _ in range(steps):
+        began = clock.now()
+        for step in range(steps):
+            if step % _STEPS_BETWEEN_CHECKS == 1:  # The steps so far tell how long the next few will take.
+                deadline.check((clock.now() - began) / step * _STEPS_BETWEEN_CHECKS)
             product = self._operator.matvec(self._vector).addcmul(self._previous, couplings[-1], value=-1)
             diagonal.append(torch.dot(product, self._vector))
             product.addcmul_(self._vector, diagonal[-1], value=-1)

@@ -6,6 +6,9 @@ No generator state exists, so chunks, ranks, devices and resumed runs all see th
 import torch
 from torch import Tensor
 
+from ..runtime import deadline
+
+_COST_OF_AN_ENTRY = 30  # In multiplications. Most of it is the first write to fresh memory.
 _GOLDEN, _FIRST, _SECOND = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 
 
@@ -22,6 +25,7 @@ def _mix(words: Tensor) -> Tensor:
 
 def rademacher(seed: int, step: int, rows: Tensor, columns: range, dtype: torch.dtype) -> Tensor:
     """The given rows and columns of an endless ±1 matrix."""
+    deadline.check(deadline.multiplying(_COST_OF_AN_ENTRY * len(rows) * len(columns), rows.device))
     first_word, device = columns.start // 64, rows.device
     words = torch.arange(first_word, -(-columns.stop // 64), device=device)
     keys = _mix(_mix(words + _signed(seed * _FIRST + _SECOND)) + _signed(step * _GOLDEN))

@@ -43,6 +43,16 @@ def _in_field_units(pattern: Pattern, values: Tensor) -> np.ndarray:
     return (values.numpy() / np.maximum(typical, 1e-300)[labels[pattern.rows.numpy()]]).astype(np.float32)
 
 
+def local_optimum(pattern: Pattern, values: Tensor, start: Tensor) -> Tensor:
+    """A partition at least as good as `start` that no single flip improves."""
+    from ..kernels.cpu import padded_csr
+    from .compiled_search import descend
+
+    sides = start.numpy().copy()
+    descend(*padded_csr(pattern), values.numpy(), sides)
+    return torch.from_numpy(sides)
+
+
 def improve(
     pattern: Pattern,
     values: Tensor,

@@ -28,7 +28,7 @@ from .device_search import improve_on_device
 from .enumerate import best_sides
 from .result import MaxCutResult
 from .rounding import best_hyperplane, cut_values, hyperplane_sides
-from .search import default_sweeps, expected_seconds, improve
+from .search import default_sweeps, expected_seconds, improve, local_optimum
 
 _HYPERPLANES = 64  # more gain little on Goemans and Williamson's rounding
 MOST_SWEEPS = 100_000
@@ -217,7 +217,11 @@ def _find_cut(relaxed: CutCandidate, sweeps: int, seed: int, budget: Budget) -> 
         best = torch.zeros_like(best)
     if searches and not kernels.has_cpu_kernel(values):
         return improve_on_device(pattern, values, best, draw, sweeps, generator, budget)
-    return improve(pattern, values, best, draw, sweeps, seed, budget) if searches else best
+    if searches:
+        return improve(pattern, values, best, draw, sweeps, seed, budget)
+    if sweeps and kernels.has_cpu_kernel(values):  # The time is up, but one descent is quick and gains much.
+        return local_optimum(pattern, values, best)
+    return best
 
 
 def _empty_cut(graph: Graph, goal: Goal, budget: Budget) -> MaxCutResult:

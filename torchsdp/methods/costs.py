@@ -51,7 +51,8 @@ def of_interior(program: Program) -> Cost:
     count, free = len(constraints) + 1, 0 if program.free is None else len(program.free.cost)
     sizes = torch.bincount(blocks.labels).double()
     entries = torch.bincount(blocks.labels[constraints.index[1]], minlength=len(sizes)) / 2
-    schur = torch.minimum(_PER_PAIR * entries.square(), count * (4 * sizes**3 + _PER_STREAMED * (sizes**2 + entries)))
+    reading = torch.minimum(_PER_STREAMED * entries, 2 * count * sizes**2)  # Full constraints are one dense product.
+    schur = torch.minimum(_PER_PAIR * entries.square(), count * (4 * sizes**3 + _PER_STREAMED * sizes**2 + reading))
     step = count**3 / 3 + 3 * free * count**2 + _PER_CUBE * blocks.cubes + float(schur.sum())
     numbers = count * (count + 4 * free) + _BLOCK_COPIES * blocks.length
     numbers += 4 * int((constraints.rank_ones.pattern.offsets.diff() > LONGEST_WRITTEN).sum()) * (program.size + count)

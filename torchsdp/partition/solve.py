@@ -201,7 +201,7 @@ def _relaxed(
                 goal = goal_for(program, wishes.tol)
             outcome = drive(program, goal, None, wishes, own)
         except deadline.Overdue:
-            return _unsolved(pattern.shape[0], wishes, own.expired() or Status.TIME_LIMIT)
+            return _unsolved(pattern.shape[0], wishes, own.why_cut_short())
     rounding = _ROUNDINGS * EPSILON * float(values.abs() @ pattern.offsets.diff()[pattern.rows].double())
     factor, chance = outcome.verdict.answer.matrix.factor.cpu(), outcome.judge.bound.failure_probability
     return _Relaxed(factor, outcome.verdict, outcome.bound - rounding, chance, outcome.status, goal)

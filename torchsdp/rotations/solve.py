@@ -111,7 +111,7 @@ def _solve(data: Measurements, goal: Goal, wishes: Wishes, budget: Budget) -> _F
                 program = data.relaxation()
             outcome = drive(program, goal, "low_rank", wishes, own)
         except deadline.Overdue:
-            return _Found(along_spanning_forest(data), 0.0, reason=own.expired() or Status.TIME_LIMIT)
+            return _Found(along_spanning_forest(data), 0.0, reason=own.why_cut_short())
     rounding = _ROUNDINGS * EPSILON * float(program.cost.values.abs().sum())
     bound = max(outcome.bound - rounding, 0.0)
     chance, reason = outcome.judge.bound.failure_probability, outcome.status

@@ -75,6 +75,10 @@ class Budget:
             return Status.INTERRUPTED
         return Status.TIME_LIMIT if self.remaining(share) == 0 else None
 
+    def why_cut_short(self) -> Status:
+        """The status of a run that left work undone for lack of time, even if the limit has not quite passed."""
+        return Status.INTERRUPTED if self._interrupt.seen else Status.TIME_LIMIT
+
     def has_time_for(self, seconds: float) -> bool:
         """Whether work of that length would end within the grace after the limit or Ctrl-C."""
         end = max(min(self._limit, self._interrupt.at - self._start), 0.0)

@@ -68,7 +68,7 @@ class Deadline:
                 return found
             brackets, status = [found.bracket], found.status
         except _OutOfTime:
-            brackets, status = self._latest, self._budget.expired() or Status.TIME_LIMIT
+            brackets, status = self._latest, self._budget.why_cut_short()
         if beta is None or not brackets:  # a sketch is no regularized plan
             brackets = [*brackets, sketch(instance, cost)]
         cheapest = min(brackets, key=lambda bracket: float(bracket.rounded.cost))
