@@ -51,3 +51,15 @@ def threads():
 def device_forms(monkeypatch):
     """Sends CPU tensors down the code paths that a GPU takes."""
     monkeypatch.setattr(kernels, "has_cpu_kernel", lambda tensor: False)
+
+
+@pytest.fixture
+def tune(monkeypatch):
+    """Changes fields of a frozen settings object for one test."""
+
+    def change(settings, **values):
+        for name, value in values.items():
+            assert hasattr(settings, name)
+            monkeypatch.setitem(vars(settings), name, value)
+
+    return change

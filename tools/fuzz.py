@@ -18,13 +18,13 @@ import numpy as np
 import torch
 
 with atheris.instrument_imports(include=["torchsdp.io", "torchsdp.graphs"]):
-    from torchsdp.io.g2o import read_g2o
-    from torchsdp.io.graph import read_graph
-    from torchsdp.io.grid import TableOptions
-    from torchsdp.io.match_table import read_matches
-    from torchsdp.io.qubo import read_ising, read_qubo
-    from torchsdp.io.sdpa import read_sdpa
-    from torchsdp.io.transport_tables import read_transport
+    from torchsdp.io.graphs.read import read_graph
+    from torchsdp.io.problems.g2o import read_g2o
+    from torchsdp.io.problems.match_table import read_matches
+    from torchsdp.io.problems.qubo import read_ising, read_qubo
+    from torchsdp.io.problems.sdpa import read_sdpa
+    from torchsdp.io.problems.transport_tables import read_transport
+    from torchsdp.io.tables.grid import TableOptions
 
 DATA = Path(__file__).parent.parent / "data"
 MEMORY = 3 * 2**30  # The readers count this limit, so a file that names a large size is refused and costs no time.

@@ -3,6 +3,7 @@
 The names here are the public interface. Each loads at first use, so importing the package costs nothing.
 """
 
+import ast
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -37,17 +38,17 @@ if TYPE_CHECKING:
     from .graphs.convert import as_graph as as_graph
     from .graphs.edges import Graph as Graph
     from .graphs.generators import erdos_renyi as erdos_renyi
-    from .io.checkpoint import Checkpoint as Checkpoint
-    from .io.checkpoint import load_checkpoint as load_checkpoint
-    from .io.checkpoint import save_checkpoint as save_checkpoint
-    from .io.g2o import read_g2o as read_g2o
-    from .io.graph import read_graph as read_graph
-    from .io.qubo import read_ising as read_ising
-    from .io.qubo import read_qubo as read_qubo
-    from .io.results import load_result as load_result
-    from .io.results import save_result as save_result
-    from .io.sdpa import read_sdpa as read_sdpa
-    from .io.sdpa import write_sdpa as write_sdpa
+    from .io.graphs.read import read_graph as read_graph
+    from .io.problems.g2o import read_g2o as read_g2o
+    from .io.problems.qubo import read_ising as read_ising
+    from .io.problems.qubo import read_qubo as read_qubo
+    from .io.problems.sdpa import read_sdpa as read_sdpa
+    from .io.problems.sdpa import write_sdpa as write_sdpa
+    from .io.stored.checkpoint import Checkpoint as Checkpoint
+    from .io.stored.checkpoint import load_checkpoint as load_checkpoint
+    from .io.stored.checkpoint import save_checkpoint as save_checkpoint
+    from .io.stored.results import load_result as load_result
+    from .io.stored.results import save_result as save_result
     from .linalg.expm import expm_action as expm_action
     from .linalg.expm import scaled_expm_action as scaled_expm_action
     from .linalg.operators import MatrixFree as MatrixFree
@@ -76,68 +77,25 @@ if TYPE_CHECKING:
     from .transport.result import TransportResult as TransportResult
     from .transport.solve import solve_transport as solve_transport
 
-_SUBMODULES = ("nn",)
-_NAMES = {
-    "core.exact": ("Exact",),
-    "core.free_energy": ("free_energy",),
-    "linalg.psd": ("Gibbs",),
-    "core.gradient_check": ("GradientCheck", "check_gradient"),
-    "core.norms": ("MaxNorm", "Norm"),
-    "core.problem": ("Problem",),
-    "core.rules.anderson": ("Anderson",),
-    "core.rules.base": ("PaperStep", "Scaling"),
-    "core.rules.lbfgs": ("LBFGS",),
-    "core.rules.newton": ("Newton",),
-    "core.sampled": ("Sampled",),
-    "core.schedule": ("Annealing",),
-    "core.state": ("Fit",),
-    "runtime.status": ("ConvergenceWarning", "Status"),
-    "core.trainer": ("Trainer",),
-    "cvxpy": ("CvxpySolver",),
-    "general.problem": ("LP", "SDP"),
-    "general.constraints": ("RankOne",),
-    "general.library": ("lovasz_theta", "min_bisection"),
-    "general.result": ("SolveResult",),
-    "general.solve": ("solve",),
-    "graphs.convert": ("as_graph",),
-    "graphs.edges": ("Graph",),
-    "graphs.generators": ("erdos_renyi",),
-    "io.checkpoint": ("Checkpoint", "load_checkpoint", "save_checkpoint"),
-    "io.g2o": ("read_g2o",),
-    "io.graph": ("read_graph",),
-    "io.qubo": ("read_ising", "read_qubo"),
-    "io.results": ("load_result", "save_result"),
-    "io.sdpa": ("read_sdpa", "write_sdpa"),
-    "linalg.expm": ("expm_action", "scaled_expm_action"),
-    "linalg.operators": ("MatrixFree",),
-    "maxcut.problem": ("MaxCut",),
-    "maxcut.quadratic": ("QuadraticResult", "solve_ising", "solve_qubo"),
-    "maxcut.result": ("MaxCutResult",),
-    "maxcut.solve": ("solve_maxcut",),
-    "partition.result": ("BisectionResult", "MaxKCutResult"),
-    "partition.solve": ("solve_bisection", "solve_max_k_cut"),
-    "rotations.result": ("RotationsResult",),
-    "rotations.solve": ("synchronize_rotations",),
-    "permsync.generator": ("sync_instance",),
-    "permsync.result": ("SyncResult",),
-    "permsync.solve": ("synchronize",),
-    "permsync.strong": ("StrongSync",),
-    "permsync.weak": ("WeakSync",),
-    "transport.clouds": ("PointClouds",),
-    "transport.problem": ("Transport",),
-    "transport.result": ("TransportResult",),
-    "transport.solve": ("solve_transport",),
-}
-_HOMES = {name: module for module, names in _NAMES.items() for name in names}
-__all__ = [*_SUBMODULES, *_HOMES]
+
+def _public_homes() -> dict[str, str | None]:
+    """The module of each name above, or None for a subpackage. Reading the imports keeps them the only list."""
+    source = __spec__.loader.get_source(__name__)  # type: ignore[union-attr]
+    imports = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.ImportFrom) and node.level]
+    return {alias.name: node.module for node in imports for alias in node.names}
+
+
+_HOMES = _public_homes()
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name in _SUBMODULES:
-        return importlib.import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    home = _HOMES[name]
+    if home is None:
+        return importlib.import_module(f".{name}", __name__)
+    value = globals()[name] = getattr(importlib.import_module(f".{home}", __name__), name)
     return value
 
 

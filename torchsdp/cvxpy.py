@@ -5,9 +5,9 @@ import functools
 from typing import Any, NamedTuple
 
 from .conic.from_cvxpy import read_model
-from .conic.model import FarkasRay, Point, Proposal
-from .conic.solve import METHOD_NAMES, Options, Outcome, solve_model
-from .methods.choose import Unfit
+from .conic.model import ModelFarkasRay, ModelPoint, Proposal
+from .conic.solve import METHOD_NAMES, ModelOptions, ModelOutcome, solve_model
+from .methods.choose import NoSuitableMethod
 from .runtime import checks, clock
 from .runtime.status import ConvergenceWarning, Status, warn
 
@@ -18,7 +18,8 @@ try:
     from cvxpy.reductions.solution import Solution, failure_solution
     from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
     from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
-except ModuleNotFoundError as error:  # the name must load without it, for `from torchsdp import *`
+except ModuleNotFoundError as error:
+    # The name must load without it, for `from torchsdp import *`.
     _MISSING: ModuleNotFoundError | None = error
     ConicSolver = object  # type: ignore[assignment,misc]
 else:
@@ -40,8 +41,8 @@ _ADVICE = (
 
 class _Solved(NamedTuple):
     status: str  # CVXPY's
-    outcome: Outcome
-    proposal: Proposal  # in CVXPY's rows
+    outcome: ModelOutcome
+    proposal: Proposal  # It is in CVXPY's rows.
     seconds: float
 
 
@@ -72,14 +73,14 @@ class CvxpySolver(ConicSolver):
         tol: float | None = None,
         method: str | None = None,
         time_limit: float | None = None,
-        max_steps: int = Options.max_steps,
+        max_steps: int = ModelOptions.max_steps,
         seed: int = 0,
         device: checks.Device = None,
     ) -> None:
         if _MISSING is not None:
             raise ModuleNotFoundError('CvxpySolver needs CVXPY: pip install "torchsdp[cvxpy]"') from _MISSING
         super().__init__()
-        self._options = Options(
+        self._options = ModelOptions(
             tol=tol, method=method, time_limit=time_limit, max_steps=max_steps, seed=seed, device=device
         )
         for name in set(METHOD_NAMES) - cvxpy.Problem.REGISTERED_SOLVE_METHODS.keys():
@@ -115,7 +116,7 @@ class CvxpySolver(ConicSolver):
         cache = {} if solver_cache is None else solver_cache
         try:
             outcome = solve_model(reading.model, options, cache.get(self.name()) if warm_start else None, verbose)
-        except Unfit as reason:
+        except NoSuitableMethod as reason:
             raise cvxpy.SolverError(f"torchsdp cannot solve this problem: {reason}") from reason
         cache[self.name()] = outcome.result
         status = _status(outcome)
@@ -135,14 +136,14 @@ class CvxpySolver(ConicSolver):
             settings.EXTRA_STATS: outcome.result,
         }
         duals = {}
-        if isinstance(proposal, Point | FarkasRay):
+        if isinstance(proposal, ModelPoint | ModelFarkasRay):
             constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
             duals = get_dual_values(proposal.y, extract_dual_value, constraints)
             for each in constraints:  # CVXPY shapes the dual of a single matrix itself.
                 if isinstance(each, cvxpy.PSD) and each.args[0].ndim > 2:
                     duals[each.id] = duals[each.id].reshape(each.args[0].shape, order="F")
         if status in settings.SOLUTION_PRESENT:
-            assert isinstance(proposal, Point)
+            assert isinstance(proposal, ModelPoint)
             value = outcome.verdict.objective + float(inverse_data[settings.OFFSET])
             return Solution(status, value, {inverse_data[self.VAR_ID]: proposal.x}, duals, statistics)
         failure = failure_solution(status, statistics)
@@ -150,7 +151,7 @@ class CvxpySolver(ConicSolver):
         return failure
 
 
-def _status(outcome: Outcome) -> str:
+def _status(outcome: ModelOutcome) -> str:
     """CVXPY's name for the status that the loop granted."""
     verdict = outcome.verdict
     match outcome.result.status:
@@ -160,15 +161,18 @@ def _status(outcome: Outcome) -> str:
             return settings.INFEASIBLE
         case Status.UNBOUNDED:
             return settings.UNBOUNDED
-        case Status.TIME_LIMIT | Status.MAX_STEPS | Status.INTERRUPTED if isinstance(verdict.answer.proposal, Point):
+        case Status.TIME_LIMIT | Status.MAX_STEPS | Status.INTERRUPTED if isinstance(
+            verdict.answer.proposal, ModelPoint
+        ):
             return settings.USER_LIMIT
     is_near = max(verdict.gap, verdict.feasibility) <= _NEAR
     return settings.OPTIMAL_INACCURATE if is_near else settings.SOLVER_ERROR
 
 
-def _complaint(outcome: Outcome, status: str) -> str | None:
+def _complaint(outcome: ModelOutcome, status: str) -> str | None:
     """Why no answer passed."""
-    verdict, reason = outcome.verdict, outcome.result.status
+    verdict = outcome.verdict
+    reason = outcome.result.status
     if status == settings.USER_LIMIT and verdict.feasibility > max(_NEAR, outcome.tol):
         return (
             f"torchsdp stopped ({reason}) before any point was near feasible: a constraint is missed by "
@@ -177,7 +181,7 @@ def _complaint(outcome: Outcome, status: str) -> str | None:
     if status not in (settings.SOLVER_ERROR, settings.OPTIMAL_INACCURATE):
         return None
     found = "neither a point nor a certificate that holds"
-    if isinstance(verdict.answer.proposal, Point):
+    if isinstance(verdict.answer.proposal, ModelPoint):
         found = (
             f"at best an inaccurate point, which misses a constraint by {verdict.feasibility:.2g} of its size and has "
             f"a relative error of {verdict.gap:.2g} in the gap or the multipliers, at tolerance {outcome.tol:.2g}"
@@ -186,7 +190,7 @@ def _complaint(outcome: Outcome, status: str) -> str | None:
     return f"torchsdp stopped ({reason}): {' and '.join(outcome.tried)} found {found}; {advice}"
 
 
-def _with_keywords(options: Options, keywords: dict[str, Any]) -> Options:
+def _with_keywords(options: ModelOptions, keywords: dict[str, Any]) -> ModelOptions:
     known = [field.name for field in dataclasses.fields(options)]
     keywords = {_ALIASES.get(name, name): value for name, value in keywords.items() if name != "use_quad_obj"}
     if unknown := keywords.keys() - known:

@@ -14,8 +14,13 @@ from .io.files import PathLike
 from .io.writing import write_atomically
 from .transport.clouds import TiledPlan
 
-_BLUE, _ORANGE, _GREY = "#1f77b4", "#ff7f0e", "#999999"
+# The first two are Matplotlib's first default colours.
+_BLUE = "#1f77b4"
+_ORANGE = "#ff7f0e"
+_GREY = "#999999"
+# A graph of more nodes would be a blot, so it is not drawn.
 _LARGEST_DRAWN_GRAPH = 400
+# A matrix is shown with at most this many rows and columns.
 _PIXELS = 400
 
 
@@ -143,7 +148,8 @@ def _draw_matrix(
 
 def plan_figure(result: Any) -> Any:
     figure, (axes,) = panels(1, 1, (6, 5))
-    plan, title = result.plan, f"cost {result.cost:.6g}, lower bound {result.lower_bound:.6g}"
+    plan = result.plan
+    title = f"cost {result.cost:.6g}, lower bound {result.lower_bound:.6g}"
     if isinstance(plan, TiledPlan):
         x, y = (np.pad(points.cpu().numpy(), ((0, 0), (0, 1)))[:, :2] for points in (plan.cost.x, plan.cost.y))
         moved = plan.apply(np.column_stack([y, np.ones(len(y))])).cpu().numpy()
@@ -169,8 +175,10 @@ def plan_figure(result: Any) -> Any:
 
 def draw_matches(before: Any, after: Any, matches: Tensor, labels: Tensor) -> None:
     """Keypoints are sorted by recovered label, so that consistent matches form blocks on the diagonal."""
-    labels, matches = labels.cpu(), matches.cpu().coalesce()
-    place, shape = torch.argsort(torch.argsort(labels, stable=True)), (len(labels), len(labels))
+    labels = labels.cpu()
+    matches = matches.cpu().coalesce()
+    place = torch.argsort(torch.argsort(labels, stable=True))
+    shape = (len(labels), len(labels))
     index = place[torch.cat([matches.indices(), matches.indices().flip(0)], dim=1)]
     given = _binned(index, matches.values().repeat(2), shape)
     ordered = labels.sort().values[:: -(-len(labels) // _PIXELS)].numpy()

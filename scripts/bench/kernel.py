@@ -18,7 +18,7 @@ import torch
 
 import torchsdp as ts
 from torchsdp import kernels
-from torchsdp.linalg.expm import Exponential
+from torchsdp.linalg.expm import MatrixExponential
 
 T, TOL = -5.0, 1e-5
 
@@ -42,7 +42,7 @@ def compare(n: int, probes: int, device: torch.device, memory_rate: float) -> No
     problem = ts.MaxCut(ts.erdos_renyi(n, 3 / n, device=device))
     operator, normal = problem.hamiltonian(torch.rand(n, device=device)), torch.randn(n, probes, device=device)
     Z = normal.sign()
-    exponential, pattern = Exponential(operator, T, TOL), problem.pattern
+    exponential, pattern = MatrixExponential(operator, T, TOL), problem.pattern
     series, entries = exponential.series, (problem.values.cpu().double(), tuple(pattern.index.cpu().numpy()))
     H = scipy.sparse.csr_array(entries, pattern.shape) + scipy.sparse.diags_array(
         operator.matrix.diagonal.cpu().double().numpy()
@@ -58,7 +58,7 @@ def compare(n: int, probes: int, device: torch.device, memory_rate: float) -> No
         lambda: kernels.apply_series(operator.matrix, series, Z),
         lambda: kernels.apply_series(operator.matrix, series, normal),
         lambda: torch_clenshaw(csr, series, Z),
-        lambda: Exponential(operator, T, TOL).apply(Z),
+        lambda: MatrixExponential(operator, T, TOL).apply(Z),
         rounds=4,
         repeats=max(1, 30_000 // n),
     )

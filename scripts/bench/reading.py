@@ -9,8 +9,8 @@ import common
 import numpy as np
 
 import torchsdp as ts
-from torchsdp.io.grid import TableOptions
-from torchsdp.io.transport_tables import read_transport
+from torchsdp.io.problems.transport_tables import read_transport
+from torchsdp.io.tables.grid import TableOptions
 
 
 def write(path: Path, edges: int, has_header: bool) -> None:

@@ -67,7 +67,7 @@ def _through_cvxpy(path: Path, solver: str, limit: float, pipe: Connection) -> N
 def peer(path: Path, solver: str, limit: float) -> Run:
     """By its own clock, in a process that can be stopped in the middle of a step."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["cvxpy", "torchsdp.io.sdpa"])
+    context.set_forkserver_preload(["cvxpy", "torchsdp.io.problems.sdpa"])
     ours, theirs = context.Pipe()
     process = context.Process(target=_through_cvxpy, args=(path, solver, limit, theirs))
     process.start()

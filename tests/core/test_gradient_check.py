@@ -50,8 +50,8 @@ def test_distance_and_tolerance_fall_like_the_root_of_the_probes():
 
 @pytest.mark.parametrize("name", ["maxcut", "strong", "weak"])
 def test_it_fails_for_an_estimator_that_forgets_the_half(name, monkeypatch):
-    right = sampled.Exponential
-    monkeypatch.setattr(sampled, "Exponential", lambda operator, t, tol: right(operator, 2 * t, tol))
+    right = sampled.MatrixExponential
+    monkeypatch.setattr(sampled, "MatrixExponential", lambda operator, t, tol: right(operator, 2 * t, tol))
     assert not check(name, 1.0, probes=4096).ok
 
 

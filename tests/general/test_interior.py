@@ -226,9 +226,8 @@ def test_step_lengths_reach_the_boundary(size, takes_device_forms, request):
     assert lengths == pytest.approx([-1 / scipy.linalg.eigvalsh(changes[0], pair[0])[0], 3], rel=1e-2)
 
 
-def test_a_failed_factorization_is_tried_again_with_a_ridge(monkeypatch):
-    monkeypatch.setattr(system, "_LEAST_PANELLED", 10)
-    monkeypatch.setattr(system, "_PANEL", 7)
+def test_a_failed_factorization_is_tried_again_with_a_ridge(tune):
+    tune(system.SETTINGS, min_panelled_rows=10, panel_rows=7)
     root = torch.randn(30, 20).double()
     factor, ridge = system.factor_with_ridge(lambda: (root @ root.T).triu())
     assert ridge > 0 and system.factor_with_ridge(lambda: 1 - torch.eye(30).double() / 2) is None
@@ -245,7 +244,9 @@ def test_progress_shows_each_iteration_in_the_problems_own_sense(capsys):
 
 
 def chosen(problem, tol=1e-4, name=None):
-    return choose.choose(reductions.reduce(problem.program.minimized()).program, name, choose.Wishes(tol=tol))[-1].name
+    return choose.choose(reductions.reduce(problem.program.minimized()).program, name, choose.MethodOptions(tol=tol))[
+        -1
+    ].name
 
 
 def test_the_method_follows_time_and_memory(monkeypatch):

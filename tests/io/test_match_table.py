@@ -2,7 +2,7 @@
 
 import pytest
 
-from torchsdp.io.match_table import read_matches
+from torchsdp.io.problems.match_table import read_matches
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

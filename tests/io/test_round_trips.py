@@ -12,9 +12,9 @@ import scipy.io
 import scipy.sparse
 
 import torchsdp as ts
-from torchsdp.io.grid import TableOptions
-from torchsdp.io.match_table import read_matches
-from torchsdp.io.transport_tables import read_transport
+from torchsdp.io.problems.match_table import read_matches
+from torchsdp.io.problems.transport_tables import read_transport
+from torchsdp.io.tables.grid import TableOptions
 
 SEEDS = range(12)
 NAMES = {

@@ -10,7 +10,7 @@ import torch
 import torchsdp as ts
 from tests.helpers import run_python
 from tests.release.stored import RESULTS, RING, RUNS, trainer
-from torchsdp.io import store
+from torchsdp.io.stored import store
 
 RELEASED = Path(__file__).parents[1] / "release/02f7785"
 RESUMED = {  # steps 7 and 8, as release 02f7785 took them from its checkpoints
@@ -154,7 +154,7 @@ def test_a_kill_or_a_full_disk_during_a_write_leaves_the_previous_file(tmp_path,
     with pytest.raises(OSError, match="result"):
         ts.save_result(RESULTS["sync"](), path)
     assert list(tmp_path.iterdir()) == [path]
-    code = "import os; from torchsdp.io import store; os.fsync = lambda _: os.kill(os.getpid(), 9);"
+    code = "import os; from torchsdp.io.stored import store; os.fsync = lambda _: os.kill(os.getpid(), 9);"
     code += f"store.write({str(path)!r}, 'result', {{}})"
     assert run_python("-c", code, check=False).returncode == -signal.SIGKILL
     assert ts.load_result(path).cut == 2

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from torchsdp.io.grid import TableOptions
-from torchsdp.io.transport_tables import read_transport
+from torchsdp.io.problems.transport_tables import read_transport
+from torchsdp.io.tables.grid import TableOptions
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 COSTS = ",X,Y,Z / P,4,6,9 / Q,5,3,8"

@@ -3,10 +3,12 @@ import pytest
 import torch
 
 from torchsdp.kernels import LowRank, Pattern
-from torchsdp.linalg import definite, sparse_cholesky
+from torchsdp.linalg import sparse_cholesky
 from torchsdp.linalg.blocks import Blocks
-from torchsdp.linalg.certificate import KrylovProofs
 from torchsdp.linalg.operators import SparseOperator
+from torchsdp.linalg.proofs.definite import DefinitenessProver
+from torchsdp.linalg.proofs.krylov import KrylovProofs
+from torchsdp.linalg.proofs.settings import SETTINGS
 from torchsdp.linalg.sparse_cholesky import SparseCholesky
 
 GRAPHS = {
@@ -26,24 +28,22 @@ def matrix_on(name):
 @pytest.mark.parametrize("route", ["sparse", "cliques", "krylov", "dense"])
 @pytest.mark.parametrize("weight", [0, -0.5, 2, 1e5])
 @pytest.mark.parametrize("name", GRAPHS)
-def test_each_route_proves_a_true_level_and_never_a_false_one(name, weight, route, monkeypatch):
-    settings = {
-        "krylov": {"CHEAP_FACTORIZATION": 0, "MOST_DENSE_ENTRIES": 0, "_HIGHEST_DENSITY": 0},
-        "dense": {"_HIGHEST_DENSITY": 0},
-    }
-    for setting, value in settings.get(route, {}).items():
-        monkeypatch.setattr(definite, setting, value)
+def test_each_route_proves_a_true_level_and_never_a_false_one(name, weight, route, monkeypatch, tune):
+    if route in ("krylov", "dense"):
+        tune(SETTINGS, max_sparse_density=0)
+    if route == "krylov":
+        tune(SETTINGS, small_cubes=0, max_dense_entries=0)
     monkeypatch.setattr(sparse_cholesky, "_MOST_BIT_ROWS", 0 if route == "cliques" else 6000)
     dense, vector = matrix_on(name), torch.randn(1, 300).double()
     sizes = dense.abs().sum(1)
     whole = (dense + weight * vector.T @ vector) / sizes.sqrt() / sizes.sqrt()[:, None]
     terms = LowRank(Pattern.of(vector.to_sparse()), vector[0], vector.new_tensor([weight])) if weight else None
-    prover = definite.SparseDefinite(Blocks.single(300, dense.device), KrylovProofs(0))
+    prover = DefinitenessProver(Blocks.single(300, dense.device), KrylovProofs(0))
     for margin, error, is_true in ((1e-3, 0, True), (-1e-9, 0, False), (1e-3, 0.1, False)):
         sparse = (dense + ((margin - torch.linalg.eigvalsh(whole)[0]) * sizes + 7).diag()).to_sparse()
         operator = SparseOperator(pattern := Pattern.of(sparse), sparse.values(), None, terms)
         errors = SparseOperator(pattern, error * sparse.values().abs())
-        chance = prover.chance(operator, errors, 7.0, 1e-3, lambda: False)
+        chance = prover.prove(operator, errors, 7.0, 1e-3, lambda: False)
         assert chance == ((1e-9 if route == "krylov" else 0.0) if is_true else None)
 
 

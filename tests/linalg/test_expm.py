@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import torchsdp as ts
 from tests.helpers import random_adjacency
-from torchsdp.linalg.expm import Exponential
+from torchsdp.linalg.expm import MatrixExponential
 from torchsdp.linalg.lanczos import Lanczos
 from torchsdp.linalg.operators import as_operator
 
@@ -45,7 +45,7 @@ def test_the_degree_follows_the_tolerance():
     exact, degrees = torch.matrix_exp(-5 * H), []
     for tol in (1e-2, 1e-6, 1e-10):
         assert (ts.expm_action(H.to_sparse(), Z, t=-5, tol=tol) - exact @ Z).norm() <= 2 * tol * exact.norm() * Z.norm()
-        degrees.append(Exponential(as_operator(H), -5, tol).series.degree)
+        degrees.append(MatrixExponential(as_operator(H), -5, tol).series.degree)
     assert degrees[0] < degrees[1] < degrees[2]
 
 
@@ -72,7 +72,7 @@ def test_a_hub_does_not_cost_accuracy():
 @pytest.mark.parametrize("ends", [(-1.0, 0.2), (0.5, 3.0)])
 def test_an_interval_that_is_too_small_is_noticed_and_widened(ends):
     H, Z = torch.linspace(-1, 3, 40).double().diag(), torch.randn(40, 2).double()
-    exponential = Exponential(as_operator(H.to_sparse()), -10.0, 1e-8)
+    exponential = MatrixExponential(as_operator(H.to_sparse()), -10.0, 1e-8)
     exponential._fit(*ends, margin=0.01)
     values, log_scale = exponential.apply(Z)
     torch.testing.assert_close(

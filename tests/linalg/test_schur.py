@@ -9,6 +9,7 @@ from torchsdp.linalg import schur
 from torchsdp.linalg.accurate import summed_products
 from torchsdp.linalg.blocks import Blocks
 from torchsdp.linalg.flat_map import FlatMap
+from torchsdp.linalg.schur.settings import SETTINGS
 
 LABELS = {
     "one block": [0] * 30,
@@ -20,16 +21,13 @@ LABELS = {
 
 @pytest.mark.parametrize("labels", LABELS)
 @pytest.mark.parametrize("way", ["dense", "compiled", "pairs", "both", "both in chunks"])
-def test_the_schur_matrix_and_the_map_equal_their_definitions(labels, way, monkeypatch, request, threads):
+def test_the_schur_matrix_and_the_map_equal_their_definitions(labels, way, tune, request, threads):
     threads(2)
     if way != "dense":
-        monkeypatch.setattr(schur, "_NOT_WORTH_COMPILING", 0)
-        monkeypatch.setattr(schur, "_CALLS", 0 if "both" in way else 1e30)
-        monkeypatch.setattr(schur, "_STREAMED", 5)
+        tune(SETTINGS, least_compiled_work=0, dense_part_overhead=0 if "both" in way else 1e30, streamed_work=5)
     if way in ("pairs", "both in chunks"):
         request.getfixturevalue("device_forms")
-        monkeypatch.setattr(schur, "_ENTRIES_AT_ONCE", 500)
-        monkeypatch.setattr(schur, "_MOST_KEPT", 0)
+        tune(SETTINGS, batch_entries=500, most_held_entries=0)
     blocks = Blocks(torch.tensor(LABELS[labels]))
     n, inside = blocks.size, blocks.labels == blocks.labels[:, None]
     density = torch.tensor([0.01, 1, 0, 0.2, 0.003, 1, 0.1, 0.01, 1, 1])[:, None, None]
@@ -59,7 +57,7 @@ def test_sums_of_products_are_within_their_bounds_of_exact_arithmetic(seed):
     slots = random.integers(4, size=60)
     left, right = np.append(left, -np.bincount(slots, left * right)), np.append(right, np.ones(4))  # they cancel
     slots = np.append(slots, range(4))
-    sums, errors = summed_products(*map(torch.from_numpy, (left, right, slots)), 4)
+    sums, errors = summed_products(torch.zeros(4).double(), lambda: [map(torch.from_numpy, (left, right, slots))])
     for slot in range(4):
         pairs = list(zip(left[slots == slot], right[slots == slot], strict=True))
         exact = sum(fractions.Fraction(one) * fractions.Fraction(other) for one, other in pairs)

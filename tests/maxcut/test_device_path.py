@@ -25,11 +25,11 @@ GRAPHS = {
 
 
 @pytest.mark.parametrize("name", GRAPHS)
-def test_the_bound_and_the_cut_are_as_good(name, request, monkeypatch):
+def test_the_bound_and_the_cut_are_as_good(name, request, tune):
     graph = ts.as_graph(GRAPHS[name]())
     expected = ts.solve_maxcut(graph)
     request.getfixturevalue("device_forms")
-    monkeypatch.setattr(dense, "_MOST_NODES", 0)  # so that no other method covers for the sweeps
+    tune(dense.SETTINGS, max_nodes=0)  # so that no other method covers for the sweeps
     result, A = ts.solve_maxcut(graph), graph.adjacency.to_dense().double()
     assert result.converged and result.upper_bound == pytest.approx(expected.upper_bound, rel=2e-4)
     assert result.sweeps <= 3 * expected.sweeps and result.cut >= 0.99 * expected.cut

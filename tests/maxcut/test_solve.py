@@ -10,6 +10,7 @@ from torch_geometric.data import Batch, Data
 import torchsdp as ts
 from tests.helpers import all_signs, best_cut, cut_of, cvxpy_optimum, expected_rows, maxcut_relaxation, random_adjacency
 from torchsdp.kernels import phases
+from torchsdp.linalg.proofs.settings import SETTINGS as PROOF_SETTINGS
 from torchsdp.methods.mixing import method, rank
 
 GSET = ["G1", "G11", "G14", "G22", "G32", "G48", "G55", "G60", "G67", "G70", "G81"]
@@ -102,13 +103,13 @@ def collaborations(authors, papers, seed):
 
 
 @pytest.mark.parametrize("route", ["sparse", "dense", "krylov", "device"])
-def test_cliques_are_repaired_without_a_higher_rank_and_each_proof_holds(route, monkeypatch, request):
+def test_cliques_are_repaired_without_a_higher_rank_and_each_proof_holds(route, tune, request):
     if route == "device":
         request.getfixturevalue("device_forms")
     if route != "sparse":
-        monkeypatch.setattr("torchsdp.certify.cut_bound.MOST_ORDERED", 0)
+        tune(PROOF_SETTINGS, max_sparse_density=0)
     if route in ("krylov", "device"):
-        monkeypatch.setattr("torchsdp.linalg.certificate.prefers_dense", lambda *_: False)
+        tune(PROOF_SETTINGS, small_cubes=0, max_dense_entries=0)
     graph = collaborations(1500, 800, seed=0)
     result = ts.solve_maxcut(graph, search_sweeps=0)
     assert result.converged and result.rank == 32 and result.sweeps < 1000
@@ -117,10 +118,10 @@ def test_cliques_are_repaired_without_a_higher_rank_and_each_proof_holds(route, 
 
 
 @pytest.mark.parametrize("route", ["sparse", "krylov"])
-def test_one_bad_spot_does_not_set_the_bound_of_a_run_cut_short(route, monkeypatch):
+def test_one_bad_spot_does_not_set_the_bound_of_a_run_cut_short(route, tune):
     if route == "krylov":
-        monkeypatch.setattr("torchsdp.certify.cut_bound.MOST_ORDERED", 0)
-        monkeypatch.setattr("torchsdp.linalg.certificate.prefers_dense", lambda *_: False)
+        tune(PROOF_SETTINGS, max_sparse_density=0)
+        tune(PROOF_SETTINGS, small_cubes=0, max_dense_entries=0)
     A = torch.from_numpy(networkx.to_numpy_array(collaborations(1500, 800, seed=1)))
     units = torch.sparse_coo_tensor(torch.arange(1500).expand(3, -1), torch.ones(1500), check_invariants=True)
     with pytest.warns(ts.ConvergenceWarning, match="max_steps"):

@@ -11,9 +11,11 @@ import torch
 
 import torchsdp as ts
 from tests.helpers import maxcut_relaxation, random_adjacency
-from torchsdp.certify.judge import Candidate, ProgramJudge
+from torchsdp.certify.candidate import Candidate
+from torchsdp.certify.judge import ProgramJudge
 from torchsdp.certify.residuals import goal_for
-from torchsdp.methods.choose import METHODS, Wishes, choose
+from torchsdp.methods.choose import METHODS, choose
+from torchsdp.methods.options import MethodOptions
 from torchsdp.program.reductions import reduce
 from torchsdp.runtime.budget import Budget
 
@@ -116,7 +118,7 @@ def test_its_settings_are_frozen_and_its_candidates_stay_as_they_were_given(name
     method, options, problem, _ = PROBLEMS[name]
     reduced, budget = reduce(problem.program), Budget(max_steps=1000)
     chosen, judge = (
-        choose(reduced.program, method, Wishes(estimator=options.get("estimator")))[0],
+        choose(reduced.program, method, MethodOptions(estimator=options.get("estimator")))[0],
         ProgramJudge(reduced, goal_for(problem.program, 1e-3), 0),
     )
     with pytest.raises(dataclasses.FrozenInstanceError):

@@ -10,7 +10,9 @@ import torchsdp as ts
 from tests.helpers import expected_rows, random_adjacency
 from torchsdp.certify.residuals import goal_for
 from torchsdp.methods import choose
-from torchsdp.methods.low_rank import descent, start
+from torchsdp.methods.low_rank import start
+from torchsdp.methods.low_rank.lagrangian import RoundLimits
+from torchsdp.methods.low_rank.settings import SETTINGS
 from torchsdp.program.reductions import reduce
 from torchsdp.runtime.budget import Budget
 
@@ -67,23 +69,23 @@ def assert_certified(result, problem, optimum, tol=1e-4):
 
 @pytest.mark.parametrize("path", ["compiled", "threads", "device"])
 @pytest.mark.parametrize("name", SMALL)
-def test_it_agrees_with_the_interior_method(name, path, request, monkeypatch):
+def test_it_agrees_with_the_interior_method(name, path, request, tune):
     optimum = ts.solve(problem := SMALL[name](), method="interior", tol=1e-6).objective
     if path == "device":
         request.getfixturevalue("device_forms")
-    monkeypatch.setattr(descent, "_MOST_FUSED_WORK", math.inf if path == "compiled" else 0)
+    tune(SETTINGS, max_fused_work=math.inf if path == "compiled" else 0)
     assert_certified(ts.solve(problem, method="low_rank"), problem, optimum)
 
 
 @pytest.mark.parametrize("name", ["theta", "arrow", "bisection", "mixed 0", "linear"])
-def test_the_compiled_round_takes_the_steps_of_its_twin(name, monkeypatch):
+def test_the_compiled_round_takes_the_steps_of_its_twin(name, tune):
     program, blocks = reduce(SMALL[name]().program.minimized()).program, []
-    monkeypatch.setattr(start, "_SMALLEST_IN_FLOAT32", math.inf)
+    tune(SETTINGS, min_float32_entries=math.inf)
     for limit in (math.inf, 0):
-        monkeypatch.setattr(descent, "_MOST_FUSED_WORK", limit)
-        state = start.begin(program, goal_for(program, 1e-4), 0, None)
-        stop = descent.Stop(6, 6, 0.0, math.inf, state.metric.sizes)
-        here, count = state.descent.run(state.here, stop, Budget().expired)
+        tune(SETTINGS, max_fused_work=limit)
+        state = start.first_state(program, goal_for(program, 1e-4), 0, None)
+        limits = RoundLimits(6, 6, 0.0, math.inf)
+        here, count = state.descent.run(state.here, limits, state.scales.sizes, Budget().expired)
         assert count == 6 and here.value < state.here.value
         blocks.append(here.block)
     torch.testing.assert_close(*blocks, rtol=1e-4, atol=1e-4)
@@ -160,10 +162,10 @@ def test_a_problem_with_no_cost_or_no_strictly_feasible_dual_converges():
 
 
 def test_the_surer_method_takes_over_after_a_share_of_its_time(monkeypatch):
-    monkeypatch.setattr(choose.costs, "low_rank_steps", lambda *_: 0)
+    monkeypatch.setattr(choose.costs, "low_rank_steps", lambda *_, **__: 0)
     problem = SMALL["theta"]()
-    first, second = choose.choose(reduce(problem.program.minimized()).program, None, choose.Wishes())
-    assert (first.name, second.name) == ("low_rank", "interior") and first.most_steps < 100
+    first, second = choose.choose(reduce(problem.program.minimized()).program, None, choose.MethodOptions())
+    assert (first.name, second.name) == ("low_rank", "interior") and first.max_steps < 100
     result, alone = ts.solve(problem), ts.solve(problem, method="interior")
     assert result.method == "interior" and result.converged and result.steps > alone.steps
 

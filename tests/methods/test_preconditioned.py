@@ -12,10 +12,10 @@ def solve(problem, **options):
     return ts.solve(problem, method="entropic", **options)
 
 
-def test_the_model_saves_most_steps_and_keeps_the_answer(monkeypatch):
+def test_the_model_saves_most_steps_and_keeps_the_answer(tune):
     problem = ts.lovasz_theta(networkx.gnp_random_graph(40, 0.2, seed=1))
     with_model = solve(problem)
-    monkeypatch.setattr(preconditioned, "_MOST_CONSTRAINTS", 0)
+    tune(preconditioned.SETTINGS, max_modelled_constraints=0)
     without = solve(problem)
     assert with_model.converged and without.converged and 2 * with_model.steps < without.steps
     assert with_model.objective == pytest.approx(without.objective, rel=1e-4)

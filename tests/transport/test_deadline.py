@@ -28,7 +28,7 @@ def tiles(monkeypatch):
             yield tile
 
     monkeypatch.setattr(clouds.PointClouds, "tiles", counted)
-    monkeypatch.setattr(clock, "now", lambda: float(state[0]))
+    monkeypatch.setattr(clock, "peek", lambda: float(state[0]))
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield state
     signal.signal(signal.SIGINT, previous)

@@ -21,7 +21,7 @@ _Candidate_co = TypeVar("_Candidate_co", covariant=True)
 _Candidate_contra = TypeVar("_Candidate_contra", contravariant=True)
 _Answer = TypeVar("_Answer")
 
-# A status of these is a claim about the problem, so a verdict must bear it out.
+# Each of these is a claim about the problem, so a verdict must bear it out.
 _CLAIMS = Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED
 # After one of these, another method or form may still succeed.
 _GIVEN_UP = Status.STALLED, Status.TRACE_BOUND
@@ -32,7 +32,7 @@ class Method(Protocol[_Problem_contra, _State, _Candidate_co]):
 
     @property
     def time_share(self) -> float:
-        """Of a time limit, after which no more work is begun. The rest is for the last proof."""
+        """The share of a time limit after which no more work is begun. The rest is for the last proof."""
 
     def init(self, problem: _Problem_contra, goal: Goal, budget: Budget) -> _State:
         """The state that `advance` changes in place."""
@@ -67,7 +67,8 @@ def run(
     log: IterationLog | None = None,
 ) -> tuple[Verdict[_Answer], Status]:
     """The best point, and why the run ended."""
-    goal, state = judge.goal, method.init(problem, judge.goal, budget)
+    goal = judge.goal
+    state = method.init(problem, goal, budget)
     best = last = status = None
     while status is None:
         candidate = method.advance(state, last, budget)
@@ -126,5 +127,5 @@ def conclude(
 
 
 def standing(verdict: Verdict[object], goal: Goal) -> tuple[float, float]:
-    """Without any bound, the more feasible point is the better. Ties go to the later one."""
+    """A key that is less for the better point. Without any bound, that is the more feasible one."""
     return verdict.shortfall(goal), max(verdict.feasibility, goal.feasibility)

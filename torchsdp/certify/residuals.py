@@ -8,16 +8,20 @@ from torch import Tensor
 from ..program.program import Program
 from .verdict import Goal
 
-_FLOOR = 1e-3  # of the objective's natural size
-_DUST = 1e-13  # of the cost's largest row; a smaller one is a zero that was rounded
-_SIMILAR = 100  # rows up to this many times the smallest set the cost's size, so that a big-M does not
-_STRICTEST = 1e3  # times the unit-row measure; more would let the units of a row decide whether it can be met
+# An objective below this share of its natural size, the cost's size times the trace, has no relative error.
+_FLOOR = 1e-3
+# A row of the cost below this share of the largest is a zero that was rounded.
+_ROUNDED_ZERO = 1e-13
+# Rows up to this many times the smallest set the cost's size, so that a big-M does not.
+_SIMILAR = 100
+# Rows as given are held at most this many times as strictly as unit rows, or their units would decide what can be met.
+_STRICTEST = 1e3
 
 
 def cost_size(program: Program) -> float:
-    """Infinite without a cost, since any X is then optimal."""
+    """The norm of a typical row of C. It is infinite without a cost, since any X is then optimal."""
     norms = program.cost.row_norms
-    norms = norms[norms > _DUST * norms.max()]
+    norms = norms[norms > _ROUNDED_ZERO * norms.max()]
     return float(norms[norms <= _SIMILAR * norms.min()].mean()) if len(norms) else math.inf
 
 
@@ -26,24 +30,35 @@ def goal_for(program: Program, tol: float) -> Goal:
 
 
 class Residuals:
-    """The relative residual is the largest of three, since each alone can hide a violation."""
+    """The relative residual is the largest of three measures, since each alone can hide a violation.
+
+    1. Its norm with every row scaled to size 1, which does not depend on the rows' units.
+    2. Its norm with the rows as given, against ‖b‖. That shows a row whose large entries cancel.
+    3. Its largest entry against that row's own terms, which one huge b_i cannot hide.
+    """
 
     def __init__(self, program: Program) -> None:
-        self._constraints, b, typical = program.constraints, program.b.detach(), program.typical_trace
-        scales, is_fixed = self._constraints.scales, program.trace_range.is_fixed
-        demands = self._constraints.violation(-b)  # an inequality that X = 0 satisfies may be as loose as it likes
-        size = max(float((demands / scales).norm()) or typical, typical / math.sqrt(program.size) if is_fixed else 0.0)
-        # With unit rows; and as given, which shows a row whose large entries cancel.
-        self._references = torch.stack([scales * size, (scales * size / _STRICTEST).clamp(min=float(b.norm()))])
-        if not b.any():
-            self._references[1] = self._references[0]
+        self._constraints = program.constraints
+        b = program.b.detach()
+        scales = program.constraints.scales
+        trace = program.typical_trace
+
+        # An inequality that X = 0 satisfies may be as loose as it likes, so it says nothing about the size of X.
+        demands = program.constraints.violation(-b)
+        size_of_x = float((demands / scales).norm()) or trace
+        if program.trace_range.is_fixed:
+            size_of_x = max(size_of_x, trace / math.sqrt(program.size))
+        for_unit_rows = scales * size_of_x
+        for_given_rows = (for_unit_rows / _STRICTEST).clamp(min=float(b.norm())) if b.any() else for_unit_rows
+        self._references = torch.stack([for_unit_rows, for_given_rows])
+        # The second measure is so strict that it must allow for the data's rounding.
         self._rounding = torch.stack([torch.zeros_like(b), 2 * program.uncertainty(program.precision)])
-        self._own_sizes = b.abs() + scales * typical  # row by row, which one huge b_i cannot hide
+        self._own_sizes = b.abs() + scales * trace
 
     def feasibility(self, residual: Tensor) -> float:
-        """From A(X) − b."""
+        """The relative size of a residual A(X) − b."""
         if not len(residual):
             return 0.0
         violation = self._constraints.violation(residual).abs_()
-        together = torch.linalg.vector_norm((violation - self._rounding).clamp_(min=0) / self._references, dim=1)
-        return float(torch.maximum(together.max(), (violation / self._own_sizes).max()))
+        norms = torch.linalg.vector_norm((violation - self._rounding).clamp_(min=0) / self._references, dim=1)
+        return float(torch.maximum(norms.max(), (violation / self._own_sizes).max()))

@@ -11,10 +11,17 @@ AnswerT_co = TypeVar("AnswerT_co", covariant=True)
 
 @dataclass(frozen=True, kw_only=True)
 class Goal:
+    """The largest gap and relative residual that count as solved."""
+
     gap: float
     feasibility: float = math.inf
-    floor: float = 0.0  # an optimum nearer to zero than this has no relative error
+    floor: float = 0.0  # An optimum nearer to zero than this has no relative error.
     is_absolute: bool = False
+
+    @property
+    def has_cost(self) -> bool:
+        """Without a cost any feasible point is optimal, which an infinite floor expresses."""
+        return self.floor < math.inf
 
     def scale(self, objective: float, bound: float = 0.0) -> float:
         """What errors in the objective are relative to."""
@@ -29,7 +36,7 @@ class Goal:
         error = abs(objective - price - bound) + 2 * abs(price)
         if not math.isfinite(error):
             return math.inf
-        return error and error / max(self.scale(objective, bound), math.ulp(0))
+        return error / max(self.scale(objective, bound), math.ulp(0))
 
     def verdict_on(self, objective: float, bound: float) -> "Verdict[None]":
         """For a point that is exactly feasible, such as a cut."""
@@ -38,15 +45,22 @@ class Goal:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Verdict(Generic[AnswerT_co]):
-    """A judge's findings on one candidate."""
+    """A judge's findings on one candidate.
 
-    answer: AnswerT_co  # the candidate in the user's terms
+    Attributes:
+        answer: the candidate in the user's terms.
+        if_met: the status that meeting the goal earns, or None while that would not be enough.
+        holds_unproved: whether a point has met the goal against an estimate, while no bound exists.
+        finding: what ends the run whatever the goal, such as a proof of infeasibility.
+    """
+
+    answer: AnswerT_co
     objective: float
     gap: float
     feasibility: float = 0.0
-    if_met: Status | None = Status.CONVERGED  # what meeting the goal means; None while that would not be enough
-    holds_unproved: bool = False  # whether a point has met the goal against an estimate, while no bound exists
-    finding: Status | None = None  # what ends the run whatever the goal, such as a proof of infeasibility
+    if_met: Status | None = Status.CONVERGED
+    holds_unproved: bool = False
+    finding: Status | None = None
 
     def shortfall(self, goal: Goal) -> float:
         """How many times too large the worse of the two errors is."""

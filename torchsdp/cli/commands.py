@@ -8,8 +8,8 @@ import torch
 from .. import plot
 from ..general.solve import solve
 from ..io.files import blamed_on, suffix
-from ..io.results import save_result
-from ..io.sdpa import read_sdpa
+from ..io.problems.sdpa import read_sdpa
+from ..io.stored.results import save_result
 from ..io.writing import write_atomically
 from ..runtime.status import Status
 from .graph_commands import bisection, maxcut, maxkcut
@@ -71,7 +71,8 @@ def run(options: Namespace) -> int:
         print(
             report.as_json() if options.json else report.as_text({"status": result.status, "time": f"{seconds:.2f} s"})
         )
-    finally:  # a closed pipe must not cost the files
+    finally:
+        # A closed pipe must not cost the files.
         _write_files(report, options)
     is_done = result.converged or (options.command == "sync" and result.status is Status.NOISE_FLOOR)
     return 0 if is_done else INTERRUPTED if result.status is Status.INTERRUPTED else NOT_CONVERGED

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import plot
 from ..graphs.edges import Graph
-from ..io.graph import read_graph
+from ..io.graphs.read import read_graph
 from ..maxcut.solve import solve_maxcut
 from ..partition.solve import solve_bisection, solve_max_k_cut
 from .output import fields_of, kind_of_proof

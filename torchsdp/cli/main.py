@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from .. import __version__
-from ..io.formats import GRAPH_FORMATS
+from ..io.graphs.formats import GRAPH_FORMATS
 from ..runtime.defaults import DEFAULT_RELAXATION
 from .running import Parser, add_common_options, guarded
 
@@ -107,4 +107,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         return commands.run(options)
 
-    return guarded(run, "torchsdp", announces=arguments is None)  # a calling program has no use for that
+    # A calling program has no use for that.
+    return guarded(run, "torchsdp", announces=arguments is None)

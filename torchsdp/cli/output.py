@@ -11,7 +11,8 @@ from typing import Any
 
 from ..io.writing import write_atomically
 
-_MOST_MATRIX_ENTRIES = 100_000  # a larger matrix is null in JSON; --out keeps it whole
+# A larger matrix is null in JSON. --out keeps it whole.
+_MOST_MATRIX_ENTRIES = 100_000
 _DATE_OR_TRUTH = re.compile(
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -]?\d+|true|false", re.IGNORECASE
 )

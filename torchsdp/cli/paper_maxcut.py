@@ -10,7 +10,7 @@ from ..core.sampled import Sampled
 from ..core.state import Fit
 from ..core.trainer import Trainer
 from ..graphs.edges import Graph
-from ..io.checkpoint import Checkpoint, load_checkpoint
+from ..io.stored.checkpoint import Checkpoint, load_checkpoint
 from ..maxcut.problem import MaxCut
 from ..maxcut.solve import solve_maxcut
 from ..runtime import clock
@@ -46,7 +46,8 @@ def run(
     ).fit(problem, resume=load_checkpoint(checkpoint) if checkpoint and Path(checkpoint).exists() else None)
     if not is_first_rank():
         return fit, {}
-    best, bound = fit.rounded.best_cut(seed=options.seed), problem.upper_bound(fit.dual, seed=options.seed)
+    best = fit.rounded.best_cut(seed=options.seed)
+    bound = problem.upper_bound(fit.dual, seed=options.seed)
     value = fit.rounded.relaxation_value
     fields = {
         "device": str(problem.cost.device),

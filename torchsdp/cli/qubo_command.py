@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from .. import plot
-from ..io.qubo import read_quadratic
+from ..io.problems.qubo import read_quadratic
 from ..maxcut.quadratic import solve_ising, solve_qubo
 from .output import fields_of, kind_of_proof
 from .report import Report

@@ -13,7 +13,7 @@ class Report(NamedTuple):
     rows: Callable[[], Iterable[Sequence[Any]]]
     figure: Callable[[], Any]
     json_fields: dict[str, Any]
-    read_as: dict[str, str]  # by file
+    read_as: dict[str, str]  # The key is the file.
 
     def as_json(self) -> str:
         return as_json(self.json_fields | {"read_as": self.read_as})

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from .. import plot
-from ..io.g2o import read_g2o
+from ..io.problems.g2o import read_g2o
 from ..rotations.solve import synchronize_rotations
 from .output import fields_of, kind_of_proof
 from .report import Report

@@ -14,9 +14,14 @@ from typing import Any, NoReturn
 
 from ..runtime import clock
 
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
-_RANK_TIMEOUT = timedelta(minutes=10)  # for a rank that hangs; one that dies is noticed at once
-_OUT_OF_MEMORY = re.compile(  # torch, the CUDA libraries and the loader each have their own words
+# These are the exit codes. The last is the shell's own for Ctrl-C.
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+INTERRUPTED = 130
+# For a rank that hangs. One that dies is noticed at once.
+_RANK_TIMEOUT = timedelta(minutes=10)
+# torch, the CUDA libraries and the loader each have their own words.
+_OUT_OF_MEMORY = re.compile(
     r"out of memory|(can't|cannot) allocate|not enough memory|bad_alloc|_ALLOC_FAILED|failed to map segment",
     re.IGNORECASE,
 )
@@ -53,7 +58,8 @@ def guarded(main: Callable[[], int | None], program: str | None = None, *, annou
     """Run `main`. Bad input, each warning and, if it `announces`, the start of compiling become a line on stderr."""
     program = program or Path(sys.argv[0]).name
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # a console's code page may lack β
+        # A console's code page may lack β.
+        sys.stdout.reconfigure(errors="replace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: note(f"{program}: warning: {message}")  # type: ignore[assignment]
         if announces:
@@ -62,7 +68,8 @@ def guarded(main: Callable[[], int | None], program: str | None = None, *, annou
             code = main() or 0
             sys.stdout.flush()
             return code
-        except BrokenPipeError:  # the reader, `head` perhaps, has seen enough
+        except BrokenPipeError:
+            # The reader, `head` perhaps, has seen enough.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 0
         except Exception as error:

@@ -11,10 +11,10 @@ import torch
 from .. import plot
 from ..graphs.edges import check_node_count
 from ..io.files import blamed_on
-from ..io.grid import Grid, TableOptions
-from ..io.masses import are_numbering, order_of, read_vector
-from ..io.match_table import read_matches
-from ..io.node_names import as_whole
+from ..io.problems.masses import are_numbering, order_of, read_vector
+from ..io.problems.match_table import read_matches
+from ..io.tables.grid import Grid, TableOptions
+from ..io.tables.node_names import as_whole
 from ..permsync.matches import as_matches
 from ..permsync.solve import synchronize
 from ..runtime import checks
@@ -26,14 +26,18 @@ def sync(options: Namespace, common: dict[str, Any], device: torch.device) -> Re
     images, index, scores, empty_pairs, account = read_matches(
         options.file, options.encoding, options.header, options.columns
     )
-    ends, keypoints, accounts = index[:, [0, 2]], index[:, [1, 3]], [account]
+    ends = index[:, [0, 2]]
+    keypoints = index[:, [1, 3]]
+    accounts = [account]
     sizes = np.zeros(len(images), np.int64)
     np.maximum.at(sizes, ends, keypoints + 1)
     if options.sizes:
         given = read_vector(options.sizes, "sizes", TableOptions(options.encoding), None, None)
         with blamed_on(options.sizes):
             places, images, sizes = _with_sizes(given, images, sizes)
-        ends, empty_pairs, accounts = places[ends], places[empty_pairs], [account, given.account]
+        ends = places[ends]
+        empty_pairs = places[empty_pairs]
+        accounts = [account, given.account]
     read_as = {str(account.path): account.close() for account in accounts}
     with blamed_on(options.file):
         check_node_count(size := int(sizes.sum()))
@@ -45,7 +49,8 @@ def sync(options: Namespace, common: dict[str, Any], device: torch.device) -> Re
             matches, sizes, relaxation=options.relaxation, beta=options.beta, seed=options.seed, **common
         )
     assert isinstance(result.confidence, torch.Tensor)
-    labels, confidence = result.labels.cpu(), result.confidence.cpu()
+    labels = result.labels.cpu()
+    confidence = result.confidence.cpu()
     summary = {
         "input": f"{len(images):,} images, {size:,} keypoints, {len(scores):,} matches",
         "registry size": result.registry_size,
@@ -70,8 +75,11 @@ def _with_sizes(
     given: Grid, images: Sequence[Any], least: np.ndarray
 ) -> tuple[np.ndarray, Sequence[Hashable], np.ndarray]:
     """Where each matched image is among all, the images, and their sizes. Some images may have no match."""
-    sizes, names, places = given.values[:, 0], given.row_names, np.arange(len(images))
-    are_numbers, own = isinstance(images[0], int), list(map(str, images))
+    sizes = given.values[:, 0]
+    names = given.row_names
+    places = np.arange(len(images))
+    are_numbers = isinstance(images[0], int)
+    own = list(map(str, images))
     if names and (order := order_of(names, own)) is not None:
         sizes = sizes[order]
         given.account.note("matched to the images by name")
@@ -84,7 +92,8 @@ def _with_sizes(
     else:
         base = 1 if images[-1] == len(sizes) else 0
         if len(sizes) != len(images) and are_numbers and base <= images[0] <= images[-1] < len(sizes) + base:
-            places, images = np.array(images) - base, list(range(base, len(sizes) + base))
+            places = np.array(images) - base
+            images = list(range(base, len(sizes) + base))
         given.account.note("in the order of the images")
     if (
         len(sizes) != len(images)

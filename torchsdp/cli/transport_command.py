@@ -8,14 +8,15 @@ import torch
 
 from .. import plot
 from ..io.files import blamed_on
-from ..io.grid import TableOptions
-from ..io.transport_tables import read_transport
+from ..io.problems.transport_tables import read_transport
+from ..io.tables.grid import TableOptions
 from ..transport.clouds import PointClouds, TiledPlan
 from ..transport.solve import solve_transport
 from .output import fields_of
 from .report import Report
 
-_SMALLEST_LISTED_MASS = 1e-12  # of the total
+# A pair with a smaller share of the total mass is not listed.
+_SMALLEST_LISTED_MASS = 1e-12
 
 
 def transport(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..certify.unboundedness import CANCELLATION
 from .cones import Cone, Zero
-from .model import ConicModel, FarkasRay, ImprovingRay
+from .model import ConicModel, ImprovingRay, ModelFarkasRay
 from .units import Units
 
 Array = np.ndarray
@@ -32,7 +32,7 @@ _CORRECTION_STEPS = 200
 _NO_SIZE = 1e-150
 
 
-def checked_farkas_ray(model: ConicModel, units: Units, ray: FarkasRay) -> FarkasRay | None:
+def checked_farkas_ray(model: ConicModel, units: Units, ray: ModelFarkasRay) -> ModelFarkasRay | None:
     """The ray in the form that passes, with b·y = −1."""
     cone = model.cone.dual()
     for y in _farkas_versions(model, units, ray.y):
@@ -40,7 +40,7 @@ def checked_farkas_ray(model: ConicModel, units: Units, ray: FarkasRay) -> Farka
         y = cone.project(y, sizes)
         residual = _largest_share(model.A.T @ y, model.absolute_A.T @ sizes)
         if _is_proof(residual, model.b, y):
-            return FarkasRay(y / -(model.b @ y))
+            return ModelFarkasRay(y / -(model.b @ y))
     return None
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .model import ConicModel, ImprovingRay, Point
+from .model import ConicModel, ImprovingRay, ModelPoint
 from .reductions.base import Form
 from .reductions.idle_limits import drop_far_limits
 from .reductions.scaling import scale
@@ -17,7 +17,7 @@ _SAME_SIZE = 1e3
 _MOST_RESCALINGS = 4
 
 
-def forms(model: ConicModel, units: Units, latest: Callable[[], Point | ImprovingRay | None]) -> Iterator[Form]:
+def forms(model: ConicModel, units: Units, latest: Callable[[], ModelPoint | ImprovingRay | None]) -> Iterator[Form]:
     """`latest` gives the last point or ray that was refused. It shows the limits that bind, and the solution's size."""
     as_given = Form(model).then(drop_far_limits(model, model.row_norms))
     # Solvers are tuned on models in ordinary units, so such a model goes first as it is.
@@ -37,7 +37,7 @@ def forms(model: ConicModel, units: Units, latest: Callable[[], Point | Improvin
             units = natural_units(model, binding)
         else:
             # A ray stands for the point at which it meets the first limit.
-            x = refused.x if isinstance(refused, Point) else refused.x / fullest if fullest else 0 * refused.x
+            x = refused.x if isinstance(refused, ModelPoint) else refused.x / fullest if fullest else 0 * refused.x
             if (np.abs(x) <= _SAME_SIZE * units.variables).all():
                 break
             units = units_at(model, units, x)

@@ -21,7 +21,8 @@ def read_model(
     P: Any, c: Array, offset: float, A: Any, b: Array, dimensions: Any, matrices: list[tuple[int, ...]]
 ) -> MixedRows:
     """`dimensions` is CVXPY's list of cones, and `matrices` has the shape of each semidefinite constraint."""
-    linear, others = RowSums(), RowSums()
+    linear = RowSums()
+    others = RowSums()
     parts: list[Cone] = []
     first = dimensions.zero + dimensions.nonneg
     linear.copy(np.arange(dimensions.zero))

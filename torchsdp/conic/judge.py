@@ -22,7 +22,7 @@ from ..certify.verdict import Goal, Verdict
 from ..runtime.budget import Budget
 from ..runtime.status import Status
 from .certificates import checked_farkas_ray, checked_improving_ray
-from .model import ConicModel, ImprovingRay, Point, Proposal
+from .model import ConicModel, ImprovingRay, ModelPoint, Proposal
 from .units import REACHED, Units, natural_units, shares_of_limits
 
 Array = np.ndarray
@@ -57,7 +57,7 @@ class Assessed:
 class _Floors(NamedTuple):
     rows: Array
     objective: float
-    units: Units  # from which they were taken
+    units: Units  # They were taken from these.
 
 
 class ModelJudge:
@@ -80,7 +80,7 @@ class ModelJudge:
 
     def _assess(self, candidate: Proposal) -> Verdict[Assessed]:
         verdict = _pointless(candidate, None)
-        if isinstance(candidate, Point):
+        if isinstance(candidate, ModelPoint):
             verdict = self._assess_point(candidate)
             self.has_feasible_point = self.has_feasible_point or verdict.feasibility <= self.goal.feasibility
         elif isinstance(candidate, ImprovingRay):
@@ -91,8 +91,9 @@ class ModelJudge:
             return _pointless(self.improving_ray, Status.UNBOUNDED)
         return verdict
 
-    def _assess_point(self, point: Point) -> Verdict[Assessed]:
-        model, x = self._model, point.x
+    def _assess_point(self, point: ModelPoint) -> Verdict[Assessed]:
+        model = self._model
+        x = point.x
         if not np.isfinite(x).all():
             return _pointless(point, None)
         floors = self._floors_at(x)
@@ -119,7 +120,7 @@ class ModelJudge:
         price = abs(float(y @ violation)) + abs(float(residual @ x))
         gap = (abs(objective - dual_objective) + price) / max(value, _ZERO_OBJECTIVE * floors.objective)
         return Verdict(
-            answer=Assessed(Point(x, y, point.dual_x), dual_objective),
+            answer=Assessed(ModelPoint(x, y, point.dual_x), dual_objective),
             objective=objective,
             gap=_largest(np.array([gap, dual_error])),
             feasibility=_largest(np.abs(violation) / row_sizes),
@@ -156,7 +157,8 @@ class ModelJudge:
         So the floors follow the units of a model that is scaled throughout. But one huge constant does not raise
         them, since the smallest holds the range's lower end, and one tiny constant does not lower them.
         """
-        model, units = self._model, self._units
+        model = self._model
+        units = self._units
         is_reached = shares_of_limits(model, x) >= REACHED
         if (np.abs(np.log(model.b[is_reached] / units.rows[is_reached])) > math.log(_SAME_UNITS)).any():
             units = natural_units(model, is_reached)

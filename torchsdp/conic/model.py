@@ -26,7 +26,7 @@ class ConicModel:
     The cone's first two parts are the equalities and the linear inequalities. The data is in float64, on the host.
     """
 
-    P: sparse.csr_array  # symmetric and positive semidefinite, with both triangles
+    P: sparse.csr_array  # It is symmetric and positive semidefinite, and holds both triangles.
     c: Array
     offset: float = 0.0
     A: sparse.csr_array
@@ -88,7 +88,7 @@ def _absolute(matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class ModelPoint:
     """A solution x with its multipliers y."""
 
     x: Array
@@ -98,7 +98,7 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False)
-class FarkasRay:
+class ModelFarkasRay:
     """A y in the dual cone with Aᵀy = 0 and b·y < 0, which shows that no x is feasible."""
 
     y: Array
@@ -111,4 +111,4 @@ class ImprovingRay:
     x: Array
 
 
-Proposal = Point | FarkasRay | ImprovingRay
+Proposal = ModelPoint | ModelFarkasRay | ImprovingRay

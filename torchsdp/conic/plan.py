@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from ..methods import costs
-from ..methods.choose import Unfit
+from ..methods.choose import NoSuitableMethod
 from ..runtime.memory import total_memory
 from .cones import Exponential, Power, Semidefinite
 from .lowering import DualForm, Lowering, PrimalForm
@@ -27,9 +27,11 @@ CLARABEL = "clarabel"
 
 # These three weigh our methods against Clarabel. They were fitted to 33 models with blocks of 10 to 60 rows, on two
 # cores. Work is in the operations of a dense product.
-_LEAST_OWN_WORK = 3e9  # for lowering and for the steps' calls from Python
+# For lowering and for the steps' calls from Python.
+_LEAST_OWN_WORK = 3e9
 _OWN_WORK_PER_CONSTRAINT = 2e7
-_OWN_WORK_SHARE = 1 / 3  # of `costs.likely_work`, which is on the safe side
+# Of `costs.likely_work`, which is on the safe side.
+_OWN_WORK_SHARE = 1 / 3
 # Up to this order of a block, the interior method reaches many digits at little extra cost.
 _LARGEST_SMALL_BLOCK = 300
 
@@ -41,7 +43,7 @@ class Route:
     form: Form
     lowering: Lowering | None
     work: float
-    is_precise: bool  # whether many digits are worth asking for
+    is_precise: bool  # Many digits are worth asking for.
 
 
 def routes(model: ConicModel, forms: Iterator[Form], method: str | None, device: torch.device) -> Iterator[Route]:
@@ -51,17 +53,17 @@ def routes(model: ConicModel, forms: Iterator[Form], method: str | None, device:
     to_lowering = _objection_to_lowering(model)
     if method not in (None, CLARABEL):
         if to_lowering:
-            raise Unfit(f"method={method!r} takes {to_lowering}; only method='clarabel' does")
+            raise NoSuitableMethod(f"method={method!r} takes {to_lowering}; only method='clarabel' does")
         return lowered
 
     cliques = clique_orders(model)
     cost = clarabel_cost(model, cliques)
-    borrowed = (Route(form, None, cost.work, cost.work <= costs.QUICK) for form in for_clarabel)
+    borrowed = (Route(form, None, cost.work, cost.work <= costs.MODEL.quick) for form in for_clarabel)
     to_clarabel = cost.objection(total_memory())
     if method == CLARABEL or to_lowering:
         if to_clarabel:
             others = f"; the other methods take {to_lowering}" if to_lowering else ""
-            raise Unfit(f"method='clarabel' {to_clarabel}{others}")
+            raise NoSuitableMethod(f"method='clarabel' {to_clarabel}{others}")
         return borrowed
     if to_clarabel:
         return lowered
@@ -110,7 +112,7 @@ def _lowered(form: Form, method: str | None, device: torch.device) -> Iterator[R
         lowering = DualForm(form.model, device) if is_dual else primal
         program = lowering.program
         is_small = program.cones.blocks.largest <= _LARGEST_SMALL_BLOCK
-        is_small = is_small and costs.of_interior(program).work <= costs.QUICK
+        is_small = is_small and costs.of_interior(program).work <= costs.MODEL.quick
         yield Route(form, lowering, costs.likely_work(program, is_small), is_small and method in (None, "interior"))
 
 

@@ -16,8 +16,9 @@ from ..certify import loop
 from ..certify.verdict import Verdict
 from ..general.result import SolveResult
 from ..methods import costs
-from ..methods.choose import METHODS, Unfit, Wishes
-from ..methods.drive import MOST_STEPS
+from ..methods.choose import METHODS, NoSuitableMethod
+from ..methods.drive import DEFAULT_MAX_STEPS
+from ..methods.options import MethodOptions
 from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 from ..runtime.bar import IterationLog
@@ -29,7 +30,7 @@ from .judge import Assessed, ModelJudge
 from .methods.base import Findings, Replay
 from .methods.clarabel import Clarabel
 from .methods.lowered import Lowered
-from .model import ConicModel, FarkasRay, ImprovingRay, Point
+from .model import ConicModel, ImprovingRay, ModelFarkasRay, ModelPoint
 from .plan import CLARABEL, Route, routes
 from .reductions.base import Form
 from .reductions.recession import recession_directions
@@ -50,29 +51,29 @@ _RETRY_WORK = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class ModelOptions:
     tol: float | None = None
     method: str | None = None
     time_limit: float | None = None
-    max_steps: int = MOST_STEPS
+    max_steps: int = DEFAULT_MAX_STEPS
     seed: int = 0
     device: checks.Device = None
 
 
-class Outcome(NamedTuple):
+class ModelOutcome(NamedTuple):
     verdict: Verdict[Assessed]
     result: SolveResult
     tol: float
-    tried: list[str]  # the methods that ran
+    tried: list[str]  # These methods ran.
 
 
 @torch.inference_mode(False)  # Newton's method uses autograd inside.
 @torch.no_grad()
 @full_precision()
 def solve_model(
-    model: ConicModel, options: Options, start: SolveResult | None = None, is_verbose: bool = False
-) -> Outcome:
-    """Raises `Unfit` if no allowed method can take the model."""
+    model: ConicModel, options: ModelOptions, start: SolveResult | None = None, is_verbose: bool = False
+) -> ModelOutcome:
+    """Raises `NoSuitableMethod` if no allowed method can take the model."""
     if options.method is not None:
         checks.one_of("method", options.method, METHOD_NAMES)
     with Budget(options.time_limit, checks.integer("max_steps", options.max_steps)) as budget:
@@ -82,14 +83,14 @@ def solve_model(
         raise search.objections[0]
     findings = search.runs.get(best.verdict) or next(iter(search.runs.values()))
     tried = list(dict.fromkeys(each.method for each in search.runs.values()))
-    return Outcome(best.verdict, _result(best, findings, budget), search.judge.goal.gap, tried)
+    return ModelOutcome(best.verdict, _result(best, findings, budget), search.judge.goal.gap, tried)
 
 
 class _Search:
     """`runs` has the findings behind each verdict, and `objections` the reasons why routes could not be taken."""
 
     def __init__(
-        self, model: ConicModel, options: Options, start: SolveResult | None, is_verbose: bool, budget: Budget
+        self, model: ConicModel, options: ModelOptions, start: SolveResult | None, is_verbose: bool, budget: Budget
     ) -> None:
         self._model = model
         self._options = options
@@ -100,7 +101,7 @@ class _Search:
         self._device = checks.resolve_device(options.device) or torch.device("cpu")
         self._units = natural_units(model)
         self.runs: dict[Verdict[Assessed], Findings] = {}
-        self.objections: list[Unfit] = []
+        self.objections: list[NoSuitableMethod] = []
 
         self._routes = self._routes_for(model)
         self._first = next(self._routes)
@@ -115,7 +116,8 @@ class _Search:
 
     def _all_routes(self) -> Iterator[Route]:
         """For the optimum. If that is not found, for an improving ray, and for a feasible point or a proof of none."""
-        model, judge = self._model, self.judge
+        model = self._model
+        judge = self.judge
         for route in _affordable(itertools.chain([self._first], self._routes)):
             yield route
             if judge.improving_ray is not None:
@@ -135,17 +137,17 @@ class _Search:
     def _routes_for(self, model: ConicModel) -> Iterator[Route]:
         return routes(model, forms(model, self._units, self._latest), self._options.method, self._device)
 
-    def _latest(self) -> Point | ImprovingRay | None:
+    def _latest(self) -> ModelPoint | ImprovingRay | None:
         proposals = (verdict.answer.proposal for verdict in reversed(self.runs))
-        return next((each for each in proposals if not isinstance(each, FarkasRay)), None)
+        return next((each for each in proposals if not isinstance(each, ModelFarkasRay)), None)
 
     def _try(self, route: Route) -> loop.Trial[Assessed]:
         try:
             findings = _with_origin(self._run(route), self._model)
-        except Unfit as objection:
+        except NoSuitableMethod as objection:
             self.objections.append(objection)
             return loop.Trial(
-                "", self.judge.assess(FarkasRay(np.zeros_like(self._model.b)), self._budget), Status.STALLED
+                "", self.judge.assess(ModelFarkasRay(np.zeros_like(self._model.b)), self._budget), Status.STALLED
             )
         verdict, status = loop.run(Replay(), findings, self.judge, self._budget)
         self.runs[verdict] = findings
@@ -155,7 +157,8 @@ class _Search:
         return loop.Trial(findings.method, verdict, status)
 
     def _run(self, route: Route) -> Findings:
-        tol, log = self.judge.goal.gap, IterationLog(self._is_verbose)
+        tol = self.judge.goal.gap
+        log = IterationLog(self._is_verbose)
         if self._is_verbose:
             steps = ", ".join(type(step).__name__ for step in route.form.steps) or "none"
             taken = "Clarabel" if route.lowering is None else f"the {route.lowering.name} form"
@@ -164,23 +167,23 @@ class _Search:
             aim = _FINEST_AIM if self.runs else max(_AIM * tol, _FINEST_AIM)
             return Clarabel(aim=aim, log=log).run(route.form, self._budget)
         aim = _AIM * tol if route.is_precise and self._options.tol is None else tol
-        wishes = Wishes(tol=aim, seed=self._seed, progress=self._is_verbose, log=log)
-        method = Lowered(route.lowering, self._options.method, wishes, None if self.runs else self._start)
+        options = MethodOptions(tol=aim, seed=self._seed, progress=self._is_verbose, log=log)
+        method = Lowered(route.lowering, self._options.method, options, None if self.runs else self._start)
         try:
             return method.run(route.form, self.judge, self._budget)
         except Overdue:
-            origin = Point(np.zeros_like(self._model.c), np.zeros_like(self._model.b))
+            origin = ModelPoint(np.zeros_like(self._model.c), np.zeros_like(self._model.b))
             return Findings(self._options.method or "none", [origin], self._budget.why_cut_short())
 
 
 def _with_origin(findings: Findings, model: ConicModel) -> Findings:
     """If all constants are limits and none is reached, x = 0 is as good. It is exact, where no size is known for x."""
     first = findings.proposals[0]
-    if not isinstance(first, Point) or model.P.nnz or not model.has_cost or model.b[~model.is_limit].any():
+    if not isinstance(first, ModelPoint) or model.P.nnz or not model.has_cost or model.b[~model.is_limit].any():
         return findings
     if shares_of_limits(model, first.x).max(initial=0.0) >= REACHED:
         return findings
-    origin = Point(np.zeros_like(first.x), first.y * ~model.is_limit)
+    origin = ModelPoint(np.zeros_like(first.x), first.y * ~model.is_limit)
     return dataclasses.replace(findings, proposals=[origin, *findings.proposals])
 
 
@@ -188,7 +191,7 @@ def _affordable(candidates: Iterator[Route]) -> Iterator[Route]:
     """The first, and those that are worth their cost after it."""
     first = next(candidates)
     yield first
-    allowance = _RETRY_WORK * max(first.work, costs.QUICK)
+    allowance = _RETRY_WORK * max(first.work, costs.MODEL.quick)
     for route in candidates:
         if route.work <= allowance:
             allowance -= route.work
@@ -197,12 +200,13 @@ def _affordable(candidates: Iterator[Route]) -> Iterator[Route]:
 
 def _result(best: loop.Trial[Assessed], findings: Findings, budget: Budget) -> SolveResult:
     """The status and the errors are the model's. The rest is the program's, if there was one."""
-    verdict, proposal = best.verdict, best.verdict.answer.proposal
+    verdict = best.verdict
+    proposal = best.verdict.answer.proposal
     result = findings.program_result
     if result is None:
-        x = np.zeros(0) if isinstance(proposal, FarkasRay) else proposal.x
+        x = np.zeros(0) if isinstance(proposal, ModelFarkasRay) else proposal.x
         y = np.zeros(0) if isinstance(proposal, ImprovingRay) else proposal.y
-        ray = None if isinstance(proposal, Point) or verdict.finding is None else np.concatenate([x, y])
+        ray = None if isinstance(proposal, ModelPoint) or verdict.finding is None else np.concatenate([x, y])
         result = SolveResult(
             objective=verdict.objective,
             bound=-math.inf,

@@ -70,7 +70,9 @@ def shares_of_limits(model: ConicModel, x: Array) -> Array:
 
 
 def _equilibrated(model: ConicModel, constants: Array) -> Units:
-    A, P, costs = model.absolute_A, model.absolute_P, np.abs(model.c)
+    A = model.absolute_A
+    P = model.absolute_P
+    costs = np.abs(model.c)
     scalings = model.cone.scalings()
     starts = np.arange(0, 2 * len(constants) + 1, 2, dtype=np.int32)
     arrays = np.ravel(scalings.weights), scalings.sources.ravel(), starts
@@ -79,7 +81,9 @@ def _equilibrated(model: ConicModel, constants: Array) -> Units:
     used = np.flatnonzero(np.diff(A.indptr) + (constants > 0))
     spread = every_row
     if len(used) < len(constants):
-        A, constants, spread = A[used], constants[used], every_row[used]
+        A = A[used]
+        constants = constants[used]
+        spread = every_row[used]
     transposed = A.T
     gather = spread.T
 

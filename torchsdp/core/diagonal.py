@@ -20,7 +20,8 @@ class DiagonalProblem(Problem[Gibbs, RoundedT]):
         self.size = pattern.shape[0]
         if self.size == 0:
             raise ValueError("the graph has no nodes")
-        self.pattern, self.values = pattern, values
+        self.pattern = pattern
+        self.values = values
         self.target = values.new_full((self.size,), 1 / self.size) if target is None else target
         self.norm = MaxNorm()
 

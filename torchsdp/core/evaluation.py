@@ -40,11 +40,11 @@ class Context:
 
 
 class Evaluation(NamedTuple):
-    gibbs: Any  # a `Gibbs`, unless a closed form has a state of its own
+    gibbs: Any  # It is a `Gibbs`, unless a closed form has a state of its own.
     values: Tensor  # Tr[A X]
     free_energy: Tensor
-    exact: bool = True  # whether `values` is the true gradient of `free_energy`
-    noise: Tensor | None = None  # a sample of the error in `values`
+    exact: bool = True  # If so, `values` is the true gradient of `free_energy`.
+    noise: Tensor | None = None  # This is a sample of the error in `values`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Iterate:
     beta: float
     evaluation: Evaluation
     gradient: Tensor  # Tr[A X] − b
-    objective: Tensor  # f = Ω − b·λ
+    objective: Tensor  # This is f = Ω − b·λ.
     feasibility: float
 
     def jacobian_product(self, vector: Tensor) -> Tensor:

@@ -16,7 +16,8 @@ from .envelope import zero_with_slope
 from .evaluation import Context, Evaluation
 from .problem import Problem
 
-_DENSE_COPIES = 8  # H, its eigenvectors, X, their slopes, and LAPACK's work space
+# These are H, its eigenvectors, X, their slopes, and LAPACK's work space.
+_DENSE_COPIES = 8
 
 
 class _ShiftedExponential(torch.autograd.Function):
@@ -28,7 +29,11 @@ class _ShiftedExponential(torch.autograd.Function):
         lowest = torch.stack([values.min() for values, _ in spectra]).min()
         exponents = [-beta * (values - lowest) for values, _ in spectra]
         vectors = [vectors for _, vectors in spectra]
-        ctx.blocks, ctx.beta, ctx.exponents, ctx.vectors, ctx.slopes = blocks, beta, exponents, vectors, None
+        ctx.blocks = blocks
+        ctx.beta = beta
+        ctx.exponents = exponents
+        ctx.vectors = vectors
+        ctx.slopes = None
         ctx.save_for_backward(flat, lowest)
         ctx.mark_non_differentiable(lowest)
         ctx.set_materialize_grads(False)
@@ -40,7 +45,8 @@ class _ShiftedExponential(torch.autograd.Function):
         if gradient is None:
             return None, None, None
         blocks = ctx.blocks
-        if torch.is_grad_enabled():  # the result will be differentiated in turn, which eigenvectors cannot be
+        if torch.is_grad_enabled():
+            # The result will be differentiated in turn, which eigenvectors cannot be.
             flat, lowest = ctx.saved_tensors
             norms = [-float(exponents.min()) for exponents in ctx.exponents]
 
@@ -49,7 +55,8 @@ class _ShiftedExponential(torch.autograd.Function):
                 return [blocks.join(map(dense.by_squaring, shifted, norms))]
 
             return pull_back(exponential, [flat], [0], [gradient])[0], None, None
-        if ctx.slopes is None:  # iterative solvers call backward many times
+        if ctx.slopes is None:
+            # Iterative solvers call backward many times.
             ctx.slopes = [-ctx.beta * dense.divided_differences(exponent) for exponent in ctx.exponents]
         return (
             blocks.join(map(dense.derivative, ctx.vectors, ctx.slopes, blocks.split(gradient.contiguous()))),

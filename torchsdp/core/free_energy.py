@@ -14,7 +14,8 @@ from .problem import Problem
 from .sampled import Sampled
 
 Estimator = Exact | Sampled
-LARGEST_DEFAULT_EXACT = 500  # rows; here an eigendecomposition costs about as much as the paper's probes
+# At this many rows, an eigendecomposition costs about as much as the paper's probes. Fitted.
+LARGEST_DEFAULT_EXACT = 500
 
 
 def check_estimator(estimator: object) -> Estimator | None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.chebyshev import unrolled_series
-from ..linalg.expm import Exponential
+from ..linalg.expm import MatrixExponential
 from ..linalg.probes import rademacher
 from ..linalg.psd import FactorGibbs
 from ..runtime import checks
@@ -18,8 +18,11 @@ from .free_energy import choose_estimator
 from .problem import Problem
 from .sampled import Sampled
 
-_GROUPS = 32  # of probes; fewer would widen Student's quantile, and each costs a backward pass
-_RESAMPLES = 16  # of the groups' signs, to find the error's size in the problem's own norm
+# The probes form this many groups. Fewer would widen Student's quantile, and each costs a backward pass.
+_GROUPS = 32
+# The groups' signs are drawn this often, to find the error's size in the problem's own norm.
+_RESAMPLES = 16
+# A right gradient fails the check with this probability.
 _FALSE_ALARMS = 1e-4
 
 
@@ -65,14 +68,16 @@ def check_gradient(
         >>> ts.check_gradient(ts.MaxCut(networkx.star_graph(3)), torch.zeros(4), beta=2).ok
         True
     """
-    beta, seed = checks.positive("beta", beta), checks.integer("seed", seed, minimum=0)
+    beta = checks.positive("beta", beta)
+    seed = checks.integer("seed", seed, minimum=0)
     choose_estimator(problem, None)
     with torch.inference_mode(False), torch.enable_grad():
         dual = problem.as_dual(dual).detach().clone().requires_grad_()
         epsilon = torch.finfo(dual.dtype).eps
         if offers(problem, ClosedForm):
             energy = problem.closed_form(dual, beta, Context()).free_energy
-            autograd, sampling_error = torch.autograd.grad(energy.sum(), dual)[0], 0.0
+            autograd = torch.autograd.grad(energy.sum(), dual)[0]
+            sampling_error = 0.0
             with torch.no_grad():
                 estimate = problem.closed_form(dual.detach(), beta, Context()).values
             amplification = 1 + beta * float(energy.detach().abs().max())
@@ -97,10 +102,13 @@ def _through_recurrence(
     complete = _spans_evenly(probes)
     if estimator.count < 2 and not complete:
         raise ValueError("check_gradient needs at least 2 probes to measure the sampling error")
-    exponential = Exponential(operator, -beta / 2, estimator.tol)
+    exponential = MatrixExponential(operator, -beta / 2, estimator.tol)
     with torch.no_grad():
-        exponential.apply(probes)  # settles the interval, so that every group gets the same polynomial
-    slopes, differences, trace = [], [], 0.0
+        # This settles the interval, so that every group gets the same polynomial.
+        exponential.apply(probes)
+    slopes = []
+    differences = []
+    trace = 0.0
     groups = probes.tensor_split(min(_GROUPS, estimator.count), dim=1)
     for group in groups:
         factor = unrolled_series(operator, exponential.series, group)

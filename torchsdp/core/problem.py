@@ -14,7 +14,8 @@ from ..runtime import checks
 from ..runtime.types import ArrayLike
 from .norms import Norm
 
-StateT = TypeVar("StateT")  # how the problem's Gibbs state is held: a `Gibbs`, or transport's `Coupling`
+# A problem's Gibbs state is held as a `Gibbs`, or as transport's `Coupling`.
+StateT = TypeVar("StateT")
 RoundedT = TypeVar("RoundedT")
 
 
@@ -42,7 +43,8 @@ class Problem(Generic[StateT, RoundedT]):
     target: Tensor
     norm: Norm
     inequality: Tensor | None = None
-    keeps_best_iterate = False  # return the iterate with the smallest gradient, as the paper does for transport
+    # If so, the iterate with the smallest gradient is returned, as the paper does for transport.
+    keeps_best_iterate = False
 
     def hamiltonian(self, dual: Tensor) -> Operator | Tensor:
         """H(λ) = C − λ·A, as a `MatrixFree` or as a symmetric dense or sparse tensor."""

@@ -9,7 +9,8 @@ def share(count: int) -> range:
     """This rank's part of range(count)."""
     if not (dist.is_available() and dist.is_initialized()):
         raise ValueError("distributed=True needs torch.distributed.init_process_group to have run")
-    rank, size = dist.get_rank(), dist.get_world_size()
+    rank = dist.get_rank()
+    size = dist.get_world_size()
     return range(count * rank // size, count * (rank + 1) // size)
 
 

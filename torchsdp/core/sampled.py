@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from ..linalg.expm import Exponential
+from ..linalg.expm import MatrixExponential
 from ..linalg.operators import Operator
 from ..linalg.probes import rademacher
 from ..linalg.psd import FactorGibbs, Piece
@@ -18,9 +18,12 @@ from .abilities import SharedProbes, offers
 from .evaluation import Context, Evaluation
 from .problem import Problem
 
-_ARRAYS_PER_CHUNK = 4  # the probes, the result, and the recurrence's two terms
-_CPU_BUDGET = 2**30  # bytes; larger chunks are no faster, unless the result is read again
-_PANEL = 16  # float32 probes in a cache line, which the CPU kernel takes together
+# A chunk holds the probes, the result, and the recurrence's two terms.
+_ARRAYS_PER_CHUNK = 4
+# Chunks of more bytes are no faster, unless the result is read again.
+_CPU_BUDGET = 2**30
+# The CPU kernel takes this many probes together, which fill a cache line in float32.
+_PANEL = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +94,11 @@ class Sampled:
 
     def evaluate(self, problem: Problem, dual: Tensor, beta: float, context: Context) -> Evaluation:
         operator = problem.operator(dual)
-        exponential = Exponential(operator, -beta / 2, self.tol)
-        log_scale, everything = exponential.log_scale, range(self.count)
-        moment = Context(context.seed, context.step, cache=context.cache)  # the caller's moves on
+        exponential = MatrixExponential(operator, -beta / 2, self.tol)
+        log_scale = exponential.log_scale
+        everything = range(self.count)
+        # The caller's context moves on.
+        moment = Context(context.seed, context.step, cache=context.cache)
 
         def pieces(columns: range) -> Iterator[tuple[range, Tensor, float]]:
             for chunk in self._chunks(operator, columns):

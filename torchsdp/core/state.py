@@ -18,7 +18,8 @@ from .rules.anderson import AndersonMemory
 from .rules.line_search import SearchMemory
 
 _Part = TypeVar("_Part")
-_PLACEMENT = ("memory", "distributed")  # options that say where the work is done, and not what it gives
+# These options say where the work is done, and not what it gives.
+_PLACEMENT = ("memory", "distributed")
 
 
 @dataclass
@@ -59,7 +60,7 @@ class Stage:
     noisy_steps: int = 0
     best_dual: Tensor | None = None
     best_feasibility: float = math.inf
-    memory: AndersonMemory | SearchMemory | None = None  # the rule's
+    memory: AndersonMemory | SearchMemory | None = None  # It belongs to the rule.
 
 
 @dataclass(eq=False)
@@ -69,7 +70,7 @@ class TrainerState:
     step: int
     beta: float
     dual: Tensor = field(repr=False)
-    fingerprint: Callable[[], str] = field(repr=False)  # of the problem
+    fingerprint: Callable[[], str] = field(repr=False)  # It gives the problem's.
     settings: tuple[Setting, ...] = field(repr=False)
     history: History = field(default_factory=History)
     stage: Stage = field(default_factory=Stage, repr=False)
@@ -101,7 +102,8 @@ class StepReport(Generic[StateT]):
     state: TrainerState = field(repr=False)
 
 
-Callback = Callable[[StepReport], bool | None]  # if it has a method `finish`, that gets the Fit
+# If it has a method `finish`, that gets the Fit.
+Callback = Callable[[StepReport], bool | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +155,8 @@ class Fingerprint:
     """A problem's digest, taken once in a run and only if it is needed, since that copies the problem to the host."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._digest = problem, ""
+        self._problem = problem
+        self._digest = ""
 
     def __call__(self) -> str:
         self._digest = self._digest or self._problem.fingerprint()

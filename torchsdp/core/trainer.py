@@ -27,7 +27,9 @@ from .schedule import Annealing
 from .state import Callback, Fingerprint, Fit, Setting, Stage, StepReport, TrainerState, copied_to, settings_of
 
 # The paper's step settles at about 1.2 times the noise of one estimate, and scaling at √2 times.
-_NOISE_MARGIN, _NOISY_STEPS = 1.6, 20
+_NOISE_MARGIN = 1.6
+# After this many steps within that margin, the run has reached its noise floor.
+_NOISY_STEPS = 20
 Start = ArrayLike | Fit | TrainerState | None
 # A step of fewer seconds is always taken, so that a small run does not depend on how busy the machine is.
 _LONG_STEP = 0.5
@@ -117,7 +119,9 @@ def _total(objective: Tensor) -> float:
 
 class _Run:
     def __init__(self, trainer: Trainer, problem: Problem, init: Start, resume: TrainerState | None) -> None:
-        self.trainer, self.problem, self.rule = trainer, problem, trainer.rule
+        self.trainer = trainer
+        self.problem = problem
+        self.rule = trainer.rule
         self.estimator = choose_estimator(problem, trainer.estimator, fixed=self.rule.takes_trial_steps)
         is_noisy = isinstance(self.estimator, Sampled) and not self.estimator.is_deterministic
         if is_noisy and self.rule.takes_trial_steps:
@@ -127,7 +131,8 @@ class _Run:
         self.context = Context(int(trainer.seed), 0, is_noisy and trainer.tol is not None, self.state.anchor)
         self.state.is_distributed = isinstance(self.estimator, Sampled) and self.estimator.distributed
         self.best: Iterate | None = None
-        self._last_seconds = 0.0  # of an evaluation
+        # The last evaluation took this long.
+        self._last_seconds = 0.0
 
     def _settings(self) -> tuple[Setting, ...]:
         return (
@@ -139,7 +144,8 @@ class _Run:
         )
 
     def _fresh_state(self, init: Start) -> TrainerState:
-        problem, trainer = self.problem, self.trainer
+        problem = self.problem
+        trainer = self.trainer
         if init is None:
             dual = torch.zeros_like(problem.target)
         else:
@@ -163,7 +169,8 @@ class _Run:
         return copied_to(dataclasses.replace(saved, fingerprint=fingerprint), self.problem.target.device)
 
     def finish(self, budget: Budget) -> Fit:
-        state, trainer = self.state, self.trainer
+        state = self.state
+        trainer = self.trainer
         earlier = state.history.seconds[-1] if len(state.history) else 0.0
         if (point := self._evaluate_in_time(state.dual, state.beta, state.step, budget)) is None:
             return self._unevaluated(budget.why_cut_short())
@@ -238,7 +245,9 @@ class _Run:
         return Iterate(dual, beta, evaluation, gradient, objective, (error.max() if error.ndim else error).item())
 
     def _next(self, point: Iterate) -> tuple[Tensor | None, float]:
-        stage, schedule, beta = self.state.stage, self.trainer.schedule, point.beta
+        stage = self.state.stage
+        schedule = self.trainer.schedule
+        beta = point.beta
         if schedule and beta < self.trainer.beta:
             beta = float(schedule.next_beta(beta, self.trainer.beta, stage.steps + 1, point.feasibility))
         if beta > point.beta and self.rule.takes_trial_steps:
@@ -251,7 +260,9 @@ class _Run:
         state.stage.steps += 1
         if point.beta != state.beta:
             state.stage = Stage()
-        state.step, state.beta, state.dual = state.step + 1, point.beta, point.dual.detach()
+        state.step = state.step + 1
+        state.beta = point.beta
+        state.dual = point.dual.detach()
         self._note(point)
         if (noise := point.evaluation.noise) is not None:
             is_lost = point.feasibility <= _NOISE_MARGIN * float(self.problem.feasibility(noise))
@@ -262,12 +273,16 @@ class _Run:
         state.history.seconds.append(seconds)
 
     def _note(self, point: Iterate) -> None:
-        stage, self.state.anchor = self.state.stage, self.context.anchor
+        stage = self.state.stage
+        self.state.anchor = self.context.anchor
         if self.keeps_best and point.feasibility <= stage.best_feasibility:
-            stage.best_dual, stage.best_feasibility, self.best = point.dual.detach(), point.feasibility, point
+            stage.best_dual = point.dual.detach()
+            stage.best_feasibility = point.feasibility
+            self.best = point
 
     def _stop_request(self, point: Iterate, objective: float, budget: Budget) -> Status | None:
-        request, state = None, self.state
+        request = None
+        state = self.state
         if self.trainer.callbacks:
             gibbs = point.evaluation.gibbs
             view = StepReport(
@@ -286,7 +301,8 @@ class _Run:
             if any(bool(answer) for answer in answers if type(answer) is not int):
                 request = Status.STOPPED
         request = budget.expired() or request
-        if state.is_distributed:  # all ranks must stop together
+        if state.is_distributed:
+            # All ranks must stop together.
             request = _OUTSIDE_STOPS[ranks.largest(_OUTSIDE_STOPS.index(request), state.dual.device)]
         return request
 
@@ -304,12 +320,15 @@ class _Run:
         return request
 
     def _result(self, last: Iterate, status: Status) -> Fit:
-        state, point = self.state, last
+        state = self.state
+        point = last
         if state.stage.best_dual is not None:
             point = self.best or self._evaluate(state.stage.best_dual, state.beta)
         if status in (Status.STALLED, Status.MAX_STEPS) and self._has_converged(point):
             status = Status.CONVERGED
-        dual, beta, gibbs = point.dual.detach(), point.beta, point.evaluation.gibbs
+        dual = point.dual.detach()
+        beta = point.beta
+        gibbs = point.evaluation.gibbs
         return Fit(
             status,
             state.step,

@@ -18,6 +18,7 @@ from ..runtime import checks
 from ..runtime.memory import require_memory
 from ..runtime.types import ArrayLike, Device, MatrixLike
 
+# Any solve holds at least this much for each row of X.
 _BYTES_PER_ROW = 100
 _SENSES = {"==": Sense.EQUAL, "<=": Sense.AT_MOST, ">=": Sense.AT_LEAST}
 
@@ -55,7 +56,11 @@ def widened(name: str, value: MatrixLike, device: Device) -> tuple[Tensor, torch
 def rank_one_terms(name: str, terms: Iterable[RankOne], size: int, device: torch.device) -> tuple[LowRank, Tensor]:
     """In float64, and the relative rounding error of each."""
     empty = no_terms(size, device)
-    rows, columns, values, errors, weights = [empty.pattern.rows], [empty.pattern.rows], [empty.values], [], []
+    rows = [empty.pattern.rows]
+    columns = [empty.pattern.rows]
+    values = [empty.values]
+    errors = []
+    weights = []
     for row, term in enumerate(terms):
         vector, dtype = widened(f"a rank-one vector of {name}", term.vector, device)
         if vector.shape != (size,):
@@ -115,9 +120,11 @@ def read_constraints(A: ConstraintsLike, sense: Senses, size: int, device: torch
     owners = torch.tensor(list(terms), dtype=torch.long, device=device)
     rank_ones, term_errors = rank_one_terms("A", terms.values(), size, device)
     index, values = checks.nonzero_entries(symmetric_part("each constraint matrix", stack))
-    senses, precision = read_senses(sense, len(stack), device), precision.index_copy_(0, owners, term_errors)
+    senses = read_senses(sense, len(stack), device)
+    precision = precision.index_copy_(0, owners, term_errors)
     if not values.all():
-        index, values = index[:, values != 0], values[values != 0]
+        index = index[:, values != 0]
+        values = values[values != 0]
     index = index.clone(memory_format=torch.contiguous_format)  # The user's own may change, or be an inference tensor.
     return Constraints(size, index, values, rank_ones, owners, senses, precision)
 
@@ -133,7 +140,8 @@ def _precision(stack: Tensor, dtype: torch.dtype) -> Tensor:
 def _stack(matrices: Sequence[MatrixLike | RankOne], size: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """All but the `RankOne`s as one sparse tensor, and the largest relative rounding error in each matrix."""
     indices = [torch.zeros(3, 0, dtype=torch.long, device=device)]
-    values, dtypes = [torch.zeros(0, dtype=torch.float64, device=device)], [torch.float64]
+    values = [torch.zeros(0, dtype=torch.float64, device=device)]
+    dtypes = [torch.float64]
     for number, matrix in enumerate(matrices):
         if isinstance(matrix, RankOne):
             continue
@@ -144,7 +152,8 @@ def _stack(matrices: Sequence[MatrixLike | RankOne], size: int, device: torch.de
         indices.append(torch.cat([torch.full_like(index[:1], number), index]))
         values.append(entries)
         dtypes.append(dtype)
-    entries, lengths = torch.cat(values), torch.tensor([len(part) for part in values], device=device)
+    entries = torch.cat(values)
+    lengths = torch.tensor([len(part) for part in values], device=device)
     errors = torch.zeros_like(entries)
     for dtype in set(dtypes):
         own = torch.tensor([each == dtype for each in dtypes], device=device).repeat_interleave(lengths)

@@ -15,7 +15,8 @@ from ..runtime import checks
 from ..runtime.types import ArrayLike, Device
 from .constraints import ConstraintsLike, CostLike, RankOne, Senses, read_constraints, read_cost, require_room_for_rows
 
-_STRAY = 100  # machine epsilons of b, which a computed trace leaves in its imaginary part
+# A computed trace may leave this many machine epsilons of b in its imaginary part.
+_STRAY = 100
 
 
 def is_complex(value: Any) -> bool:
@@ -35,7 +36,8 @@ def read_hermitian(C: CostLike, A: ConstraintsLike, sense: Senses, device: Devic
     if isinstance(C, Operator):
         raise ValueError("a complex problem takes no matrix-free cost")
     cost = read_cost(_embedded("C", C, None, device), device)
-    size, device = cost.size // 2, cost.values.device
+    size = cost.size // 2
+    device = cost.values.device
     if isinstance(A, list | tuple):
         A = [_embedded(f"A[{number}]", each, (size, size), device) for number, each in enumerate(A)]
     else:

@@ -4,8 +4,8 @@ import math
 
 import torch
 
+from ..certify.answer import Answer
 from ..certify.infeasibility import Certificate
-from ..certify.judge import Answer
 from ..program.precision import ROUNDINGS
 from ..program.program import Program
 from ..program.reductions import Reduced

@@ -21,7 +21,8 @@ def lovasz_theta(graph: GraphLike, *, num_nodes: int | None = None, device: chec
         4.0
     """
     adjacency = as_graph(graph, num_nodes=num_nodes, device=device).adjacency.detach()
-    size, index = len(adjacency), adjacency.indices()
+    size = len(adjacency)
+    index = adjacency.indices()
     edges = index[:, (index[0] < index[1]) & (adjacency.values() != 0)]
     count = edges.shape[1]
     numbers = torch.arange(count, device=edges.device).repeat(2)

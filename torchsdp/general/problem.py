@@ -115,7 +115,8 @@ class SDP(Problem[Gibbs, None]):
         return complex_matrix(matrix) / 2 if self.program.is_complex else matrix
 
     def __repr__(self) -> str:
-        name, program = type(self).__name__, self.program
+        name = type(self).__name__
+        program = self.program
         return f"{name}(size={self.size}, constraints={len(program.b)}, maximize={program.maximize})"
 
     # The rest is what the Trainer asks of a `Problem`.
@@ -197,7 +198,8 @@ class LP(SDP):
             raise ValueError(
                 f"c and A must have shapes (n,) and (m, n), not {tuple(costs.shape)} and {tuple(matrix.shape)}"
             )
-        size, (index, values) = len(costs), checks.nonzero_entries(matrix.detach())
+        size = len(costs)
+        index, values = checks.nonzero_entries(matrix.detach())
         senses = read_senses(sense, len(matrix), costs.device)
         constraints = Constraints.sparse(size, index[[0, 1, 1]], values, senses, relative_errors(values, given))
         if trace is None and trace_bound is None and trace_weights(constraints) is None:

@@ -10,8 +10,9 @@ from ..certify.unboundedness import as_certificate
 from ..core.free_energy import Estimator, check_estimator
 from ..linalg.hermitian import ComplexGibbs, complex_matrix
 from ..linalg.psd import FactorGibbs, Gibbs
-from ..methods.choose import METHODS, Wishes
+from ..methods.choose import METHODS
 from ..methods.drive import Outcome, drive
+from ..methods.options import MethodOptions
 from ..program.program import Program
 from ..runtime import checks, deadline
 from ..runtime.arithmetic import full_precision
@@ -77,23 +78,26 @@ def solve(
         raise ValueError(f"solve takes an SDP or an LP, not {type(problem).__name__}")
     if method is not None:
         checks.one_of("method", method, tuple(METHODS))
-    tol, seed = checks.positive("tol", tol), checks.integer("seed", seed, minimum=0)
+    tol = checks.positive("tol", tol)
+    seed = checks.integer("seed", seed, minimum=0)
     given = problem.program if trace_bound is None else dataclasses.replace(problem.program, trace_bound=trace_bound)
     log = IterationLog(bool(progress), given.sign)
-    estimator, program = check_estimator(estimator), given.minimized()
+    estimator = check_estimator(estimator)
+    program = given.minimized()
     with Budget(time_limit, checks.integer("max_steps", max_steps)) as budget:
         start = None if init is None else start_from(init, given)
-        wishes = Wishes(tol=tol, estimator=estimator, start=start, seed=seed, progress=progress, log=log)
+        options = MethodOptions(tol=tol, estimator=estimator, start=start, seed=seed, progress=progress, log=log)
         try:
             with deadline.enforced(budget):
                 goal = goal_for(program, tol)
-            outcome = drive(program, goal, method, wishes, budget)
+            outcome = drive(program, goal, method, options, budget)
         except deadline.Overdue:
             result = _without_a_step(problem, method, budget)
             warn_short("solve", result.status, "X = 0 and a gap of", math.inf, tol, _DURING_SET_UP)
             return result
 
-    status, verdict = outcome.status, outcome.verdict
+    status = outcome.status
+    verdict = outcome.verdict
     if status is Status.CONVERGED:
         warn_if_ill_posed(outcome.judge.reduced, verdict.answer, tol)
     else:
@@ -139,8 +143,11 @@ def result_of(
     outcome: Outcome, given: Program, budget: Budget, dtype: torch.dtype = torch.float64, is_linear: bool = False
 ) -> SolveResult:
     """In the sense of the `given` program, which may be a maximization."""
-    verdict, judge = outcome.verdict, outcome.judge
-    answer, bound, certificate = verdict.answer, judge.bound, judge.certificate
+    verdict = outcome.verdict
+    judge = outcome.judge
+    answer = verdict.answer
+    bound = judge.bound
+    certificate = judge.certificate
     dual = judge.best_dual(answer)
     dual_objective = given.offset + float(dual @ given.b)
     if (traces := judge.reduced.rewritten.trace_range).low:

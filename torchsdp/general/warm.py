@@ -17,14 +17,13 @@ def start_from(result: SolveResult, program: Program) -> Start:
     if isinstance(solution, ComplexGibbs) != program.is_complex:
         raise ValueError("init and this problem must both be real, or both complex")
     solution = solution.real if isinstance(solution, ComplexGibbs) else solution
-    given, wanted = (
-        (len(solution) if isinstance(solution, Tensor) else solution.size, len(result.dual)),
-        (program.size, len(program.b)),
-    )
+    given = (len(solution) if isinstance(solution, Tensor) else solution.size, len(result.dual))
+    wanted = (program.size, len(program.b))
     if given != wanted:
         sizes = ("{:,} rows and {:,} constraints".format(*each) for each in (given, wanted))
         raise ValueError("init solved a problem of {}, but this one has {}".format(*sizes))
-    factor, dual = _narrow_factor(solution).detach().to(program.b), result.dual.detach().to(program.b)
+    factor = _narrow_factor(solution).detach().to(program.b)
+    dual = result.dual.detach().to(program.b)
     if not (factor.isfinite().all() and dual.isfinite().all()):
         raise ValueError(f"init holds numbers that are not finite, since its run ended {result.status}; leave it out")
     return Start(factor, program.sign * dual)

@@ -6,7 +6,9 @@ from ..kernels.jit import compiled
 from ..kernels.simd import prefetch
 
 Array = np.ndarray
+# Up to this many entries, insertion sorts a row soonest.
 _SHORT_ROW = 32
+# Memory is prefetched this many edges ahead.
 _AHEAD = 8
 
 
@@ -14,14 +16,19 @@ _AHEAD = 8
 def _sort_row(keys: Array, values: Array) -> None:
     if len(keys) > _SHORT_ROW:
         order = np.argsort(keys, kind="mergesort")
-        keys[:], values[:] = keys[order], values[order]
+        keys[:] = keys[order]
+        values[:] = values[order]
         return
     for at in range(1, len(keys)):
-        key, value, place = keys[at], values[at], at
+        key = keys[at]
+        value = values[at]
+        place = at
         while place and keys[place - 1] > key:
-            keys[place], values[place] = keys[place - 1], values[place - 1]
+            keys[place] = keys[place - 1]
+            values[place] = values[place - 1]
             place -= 1
-        keys[place], values[place] = key, value
+        keys[place] = key
+        values[place] = value
 
 
 @compiled
@@ -39,13 +46,15 @@ def merge_edges(
 
     Returns their number, and whether the two directions of some pair differed.
     """
-    ends, keys = np.zeros(size + 2, np.int64), index[len(values) :]
+    ends = np.zeros(size + 2, np.int64)
+    keys = index[len(values) :]
     for edge in range(len(weights)):
         ends[sources[edge] + 2] += 1
         ends[targets[edge] + 2] += 1
     ends = np.cumsum(ends)
     for edge in range(len(weights)):
-        if edge + 2 * _AHEAD < len(weights):  # every write below would otherwise wait for two cache misses
+        if edge + 2 * _AHEAD < len(weights):
+            # Every write below would otherwise wait for two cache misses.
             for node in (sources[edge + 2 * _AHEAD], targets[edge + 2 * _AHEAD]):
                 prefetch(ends, node + 1)
             for node in (sources[edge + _AHEAD], targets[edge + _AHEAD]):
@@ -54,15 +63,22 @@ def merge_edges(
         for row, key in (
             (sources[edge], 2 * targets[edge]),
             (targets[edge], 2 * sources[edge] + 1),
-        ):  # column and direction
-            keys[ends[row + 1]], values[ends[row + 1]] = key, weights[edge]
+        ):
+            # The key holds the column and the direction.
+            keys[ends[row + 1]] = key
+            values[ends[row + 1]] = weights[edge]
             ends[row + 1] += 1
-    count, differs = 0, False
+    count = 0
+    differs = False
     for row in range(size):
-        at, end = ends[row], ends[row + 1]
+        at = ends[row]
+        end = ends[row + 1]
         _sort_row(keys[at:end], values[at:end])
         while at < end:
-            column, forth, back, directions = keys[at] >> 1, 0.0, 0.0, 0
+            column = keys[at] >> 1
+            forth = 0.0
+            back = 0.0
+            directions = 0
             while at < end and keys[at] >> 1 == column:
                 if values[at] != 0 or not skips_zeros:
                     directions |= 1 + (keys[at] & 1)
@@ -71,7 +87,9 @@ def merge_edges(
             differs |= directions == 3 and column != row and abs(forth - back) > closeness * abs(back)
             weight = (forth + back) / 2 if directions == 3 else forth + back
             if weight != 0 and column != row:
-                index[count], keys[count], values[count] = row, column, weight
+                index[count] = row
+                keys[count] = column
+                values[count] = weight
                 count += 1
     for at in range(count):
         index[count + at] = keys[at]

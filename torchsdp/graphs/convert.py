@@ -145,7 +145,8 @@ def _from_matrix(matrix: Tensor) -> EdgeList:
         )
     check_node_count(len(matrix))
     matrix = checks.as_float("the adjacency matrix", matrix)
-    if matrix.requires_grad and not matrix.is_sparse:  # its zeros have gradients too
+    if matrix.requires_grad and not matrix.is_sparse:
+        # Its zeros have gradients too.
         index = torch.ones_like(matrix, dtype=torch.bool).nonzero().T
         return EdgeList(index, matrix.flatten(), len(matrix), is_matrix=True)
     return EdgeList(*checks.nonzero_entries(matrix), len(matrix), is_matrix=True)
@@ -159,7 +160,8 @@ def _is_edge_index(tensor: Tensor, has_list_options: bool) -> bool:
     if tensor.shape[1] != 2 or has_list_options:
         return True
     (a, b), (c, d) = tensor.tolist()
-    if min(a, b, c, d) < 0 or (max(a, b, c, d) <= 1 and b == c):  # no index is negative; a 0/1 adjacency
+    if min(a, b, c, d) < 0 or (max(a, b, c, d) <= 1 and b == c):
+        # No index is negative, and a symmetric table of 0 and 1 is an adjacency matrix.
         return False
     if b == c and a == d == 0:
         raise ValueError(
@@ -173,7 +175,8 @@ def _flag_rows_of_edges(given: Any, tensor: Tensor) -> None:
     """Two or three rows of (u, v) or (u, v, w) have the shape of an edge_index or of a matrix."""
     if tensor.is_sparse or tuple(tensor.shape) not in ((2, 2), (2, 3), (3, 3)) or tensor.requires_grad:
         return
-    rows, are_tuples = tensor.tolist(), isinstance(given, list) and all(isinstance(row, tuple) for row in given)
+    rows = tensor.tolist()
+    are_tuples = isinstance(given, list) and all(isinstance(row, tuple) for row in given)
     is_symmetric = len(rows) == len(rows[0]) and torch.equal(tensor, tensor.T)
     if is_symmetric or not all(u != v and min(u, v) >= 0 and u % 1 == v % 1 == 0 for u, v, *_ in rows):
         return
@@ -215,7 +218,8 @@ def as_edge_list(graph: Any, edge_weight: Any = None, num_nodes: int | None = No
         num_nodes = declared_nodes(index, num_nodes)
         return EdgeList.checked(plain_index(index), weight, num_nodes)
     if is_pyg_data(graph):
-        edges, edge_weight = _from_pyg(graph, edge_weight), None
+        edges = _from_pyg(graph, edge_weight)
+        edge_weight = None
     elif isinstance(graph, Graph):
         edges = dataclasses.replace(_from_matrix(graph.adjacency), nodes=graph.nodes)
     elif _is_instance(graph, "networkx", "Graph"):
@@ -261,7 +265,8 @@ def as_graph(
         >>> ts.as_graph(torch.tensor([[0, 1, 1], [1, 0, 2]]), num_nodes=4)
         Graph(num_nodes=4, num_edges=2)
     """
-    dtype, device = dtype and checks.check_dtype(dtype), checks.resolve_device(device)
+    dtype = dtype and checks.check_dtype(dtype)
+    device = checks.resolve_device(device)
     if isinstance(graph, Graph) and edge_weight is None and num_nodes is None and _obeys_edge_rule(graph.adjacency):
         result = graph
     else:
@@ -278,11 +283,13 @@ def _obeys_edge_rule(adjacency: Tensor) -> bool:
     if not (adjacency.is_sparse and adjacency.is_coalesced() and adjacency.dtype in (torch.float32, torch.float64)):
         return False
     if not kernels.has_cpu_kernel(adjacency):
-        index, weights = adjacency.indices(), adjacency.values().detach()
+        index = adjacency.indices()
+        weights = adjacency.values().detach()
         order = index[1].argsort(stable=True)
         is_sound = (index[:, order].flip(0) == index).all(0) & (weights[order] == weights) & (weights != 0)
         return adjacency.shape[0] == adjacency.shape[1] and bool((is_sound & (index[0] != index[1])).all())
-    (rows, columns), values = adjacency.indices().numpy(), adjacency.values().detach().numpy()
+    rows, columns = adjacency.indices().numpy()
+    values = adjacency.values().detach().numpy()
     mirror = coo_array((values, (columns, rows)), shape=adjacency.shape).tocsr()
     is_symmetric = np.array_equal(mirror.indices, columns) and np.array_equal(mirror.data, values)
     return is_symmetric and adjacency.shape[0] == adjacency.shape[1] and bool((rows != columns).all() and values.all())

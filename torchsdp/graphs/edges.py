@@ -13,9 +13,13 @@ from ..runtime import checks
 from ..runtime.memory import require_memory
 from ..runtime.status import warn
 
-BYTES_PER_NODE = 64  # the least that any use of a graph holds: offsets, labels and a few vectors
-MOST_NODES = 3_000_000_000  # row · n + column must fit in an int64
-_MANY_EDGES = 500_000  # from here, loading compiled code pays
+# Any use of a graph holds at least this much: offsets, labels and a few vectors.
+BYTES_PER_NODE = 64
+# With more nodes, row · n + column would not fit in an int64.
+MOST_NODES = 3_000_000_000
+# From this many edges on, loading compiled code pays. Fitted.
+_MANY_EDGES = 500_000
+# An edge's two directions may differ by this share, as they do after rounding to float32.
 _SAME_WEIGHT = 1e-5
 _UNEQUAL_DIRECTIONS = (
     "some pairs have different weights in their two directions; each becomes one edge of the mean weight"
@@ -71,7 +75,7 @@ class EdgeList:
     weight: Tensor
     num_nodes: int
     nodes: Sequence[Hashable] | None = None
-    is_matrix: bool = False  # a matrix's zero is an absent entry; a list's zero is a given weight
+    is_matrix: bool = False  # A matrix's zero is an absent entry. A list's zero is a given weight.
 
     @classmethod
     def checked(
@@ -115,7 +119,8 @@ class EdgeList:
     def split(self, batch: Any, count: int) -> list["EdgeList"]:
         """At least `count` graphs, each with its nodes in their order."""
         batch = self.checked_batch(batch)
-        sizes, owners = torch.bincount(batch, minlength=count), batch[self.index[0]]
+        sizes = torch.bincount(batch, minlength=count)
+        owners = batch[self.index[0]]
         places = batch.argsort(stable=True).argsort() - (sizes.cumsum(0) - sizes)[batch]
         groups = owners.argsort(stable=True).split(torch.bincount(owners, minlength=len(sizes)).tolist())
         return [
@@ -125,7 +130,8 @@ class EdgeList:
 
     def symmetric(self, dtype: torch.dtype | None = None) -> tuple[Pattern, Tensor]:
         """Both triangles of the adjacency by the edge rule, differentiable in the weights. Zeros stay."""
-        edges, size = self, self.num_nodes
+        edges = self
+        size = self.num_nodes
         if not (proper := self.index[0] != self.index[1]).all():
             edges = replace(self, index=self.index[:, proper], weight=self.weight[proper])
         rows, columns = torch.cat([edges.index, edges.index.flip(0)], dim=1)
@@ -135,12 +141,12 @@ class EdgeList:
 
     def at_slots(self, forth: Tensor, back: Tensor, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The edge rule, given each entry's slot and its mirror's. Returns the slots' values and each entry's share."""
-        weight, proper = self.weight.to(dtype), forth != back
-        zeros, given = weight.new_zeros(count), proper & (weight != 0) if self.is_matrix else proper
-        sums, present = (
-            zeros.scatter_add(0, forth, weight.detach()),
-            zeros.scatter_add(0, forth, given.to(dtype)).bool(),
-        )
+        weight = self.weight.to(dtype)
+        proper = forth != back
+        zeros = weight.new_zeros(count)
+        given = proper & (weight != 0) if self.is_matrix else proper
+        sums = zeros.scatter_add(0, forth, weight.detach())
+        present = zeros.scatter_add(0, forth, given.to(dtype)).bool()
         one, other, has_one, has_other = (each.take(slots) for each in (sums, present) for slots in (forth, back))
         if (
             not torch.equal(one, other)
@@ -158,8 +164,10 @@ class EdgeList:
         else:
             pattern, values = self.symmetric(dtype)
             index = pattern.index
-        if not values.requires_grad and not (nonzero := values != 0).all():  # a zero still has a gradient
-            index, values = index[:, nonzero], values[nonzero]
+        if not values.requires_grad and not (nonzero := values != 0).all():
+            # A zero still has a gradient.
+            index = index[:, nonzero]
+            values = values[nonzero]
         adjacency = checks.sparse_coo(index, values, (self.num_nodes,) * 2, coalesced=True)
         return Graph(adjacency, range(self.num_nodes) if self.nodes is None else self.nodes)
 
@@ -168,7 +176,8 @@ class EdgeList:
 
         weights = self.weight.to(dtype).contiguous().numpy()
         ends = (row.contiguous().numpy() for row in self.index)
-        index, values = np.empty(4 * len(weights), np.int64), np.empty(2 * len(weights), weights.dtype)
+        index = np.empty(4 * len(weights), np.int64)
+        values = np.empty(2 * len(weights), weights.dtype)
         count, differs = merge_edges(*ends, weights, self.num_nodes, self.is_matrix, _SAME_WEIGHT, index, values)
         if differs:
             warn(_UNEQUAL_DIRECTIONS)

@@ -7,6 +7,7 @@ from ..runtime import checks
 from ..runtime.memory import require_memory
 from .edges import EdgeList, Graph, check_node_count
 
+# Drawing, sorting and merging an edge holds this much at the peak.
 _BYTES_PER_EDGE = 200
 
 
@@ -24,7 +25,8 @@ def erdos_renyi(
         >>> ts.erdos_renyi(5, 1.0)
         Graph(num_nodes=5, num_edges=10)
     """
-    n, p = checks.integer("n", n), checks.positive("p", p, or_zero=True)
+    n = checks.integer("n", n)
+    p = checks.positive("p", p, or_zero=True)
     if p > 1:
         raise ValueError(f"p is a probability and cannot be {p}")
     check_node_count(n)
@@ -33,6 +35,7 @@ def erdos_renyi(
     random = np.random.default_rng(checks.integer("seed", seed, minimum=0))
     chosen = random.choice(pairs, random.binomial(pairs, p), replace=False, shuffle=False)
     # Pair k joins node k mod n to the node 1 + k div n places further round a circle.
-    first, distance = chosen % n, chosen // n + 1
+    first = chosen % n
+    distance = chosen // n + 1
     index = torch.from_numpy(np.stack([first, (first + distance) % n])).to(checks.resolve_device(device) or "cpu")
     return EdgeList.checked(index, None, n).to_graph(dtype and checks.check_dtype(dtype))

@@ -12,7 +12,8 @@ from ..program.terms import no_terms
 
 
 def _laplacian(adjacency: Tensor, factor: float, size: int) -> Cost:
-    weights, nodes = factor * adjacency.values(), torch.arange(len(adjacency), device=adjacency.device)
+    weights = factor * adjacency.values()
+    nodes = torch.arange(len(adjacency), device=adjacency.device)
     index = torch.cat([adjacency.indices(), nodes.expand(2, -1)], dim=1)
     values = torch.cat([-weights, Pattern.of(adjacency).row_sums(weights)])
     return Cost.sparse(index, values, size).merged()
@@ -26,7 +27,8 @@ def _program(cost: Cost, constraints: Constraints, b: Tensor) -> Program:
 def bisection(adjacency: Tensor, size: int) -> Program:
     """Minimize Tr[LX]/4 with diag X = 1 and Σ X_ij = size mod 2. Rows beyond the graph's are nodes with no edge."""
     nodes = torch.arange(size, device=adjacency.device)
-    ones, senses = torch.ones_like(nodes, dtype=torch.float64), nodes.new_zeros(size + 1)
+    ones = torch.ones_like(nodes, dtype=torch.float64)
+    senses = nodes.new_zeros(size + 1)
     balance = LowRank(Pattern(torch.zeros_like(nodes), nodes, (1, size)), ones, ones[:1])
     constraints = Constraints(size, nodes.expand(3, -1), ones, balance, nodes[-1:] + 1, senses, senses.double())
     return _program(_laplacian(adjacency, 1 / 4, size), constraints, torch.cat([ones, ones[:1] * (size % 2)]))
@@ -37,7 +39,8 @@ def k_cut(adjacency: Tensor, parts: int) -> Program:
 
     Only the edges of positive weight get an inequality, since the others push X_ij the other way.
     """
-    size, index = len(adjacency), adjacency.indices()
+    size = len(adjacency)
+    index = adjacency.indices()
     edges = index[:, (index[0] < index[1]) & (adjacency.values() > 0) & (parts > 2)]
     nodes, numbers = torch.arange(size + edges.shape[1], device=index.device).split([size, edges.shape[1]])
     both = torch.cat([numbers.repeat_interleave(2)[None], torch.stack([edges, edges.flip(0)], dim=2).flatten(1)])

@@ -7,6 +7,7 @@ from typing import Any
 from ..runtime.status import warn
 from .files import PathLike
 
+# A message names this many items, and counts the rest.
 _MOST_LISTED = 4
 
 
@@ -24,7 +25,8 @@ class Account:
     """Doubts wait for `close`, so that a reading that is tried and given up leaves no warning."""
 
     def __init__(self, path: PathLike, form: str = "") -> None:
-        self.path, self.form = path, form
+        self.path = path
+        self.form = form
         self._notes: list[str] = []
         self._doubts: list[str] = []
 

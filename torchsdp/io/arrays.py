@@ -33,7 +33,8 @@ def load(path: PathLike, data: bytes, wanted: tuple[str, ...] = ()) -> dict[str,
             require_memory(4 * sum(member.file_size for member in archive.infolist()), "its content")
         with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
             return {name: np.asarray(arrays[name]) for name in [name for name in arrays if name in wanted] or arrays}
-    except Exception as error:  # zipfile, zlib and NumPy's header parser each have their own
+    except Exception as error:
+        # zipfile, zlib and NumPy's header parser each have their own.
         raise FileError(path, None, f"the NumPy file is truncated, damaged or pickled ({error})") from error
 
 

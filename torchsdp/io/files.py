@@ -65,7 +65,8 @@ def read_bytes(path: PathLike) -> bytes:
     opener = next((opener for magic, opener in _DECOMPRESSORS.items() if data.startswith(magic)), None)
     if opener is None:
         return data
-    chunks, limit = [], total_memory() / 8
+    chunks = []
+    limit = total_memory() / 8
     try:
         with opener(io.BytesIO(data)) as stream:
             while chunk := stream.read(2**24):

@@ -15,7 +15,8 @@ from .files import PathLike
 def write_atomically(path: PathLike, data: bytes) -> None:
     """Whatever happens, `path` holds either its earlier content or all of `data`."""
     target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():  # a device or a pipe cannot be replaced
+    if target.exists() and not target.is_file():
+        # A device or a pipe cannot be replaced.
         Path(path).write_bytes(data)
         return
     _remove_leftovers(target)
@@ -25,7 +26,8 @@ def write_atomically(path: PathLike, data: bytes) -> None:
         with _write_unnamed(temporary, data) or _write(temporary.open("xb"), data) as stream:
             if target.exists():
                 temporary.chmod(target.stat().st_mode)
-            if sys.platform == "win32":  # which renames no open file
+            if sys.platform == "win32":
+                # Windows renames no open file.
                 stream.close()
             temporary.replace(target)
     except OSError as error:
@@ -36,7 +38,8 @@ def write_atomically(path: PathLike, data: bytes) -> None:
 
 def _write(stream: BinaryIO, data: bytes) -> BinaryIO:
     try:
-        with contextlib.suppress(OSError):  # some network file systems have no locks
+        with contextlib.suppress(OSError):
+            # Some network file systems have no locks.
             _lock(stream)
         stream.write(data)
         stream.flush()

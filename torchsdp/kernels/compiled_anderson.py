@@ -20,11 +20,14 @@ def mix(
     ridge: float,
 ) -> Array:
     """As `optim.anderson._mix`, for one problem."""
-    slot, depth, size = count % len(gram), min(count + 1, len(gram)), len(image)
+    slot = count % len(gram)
+    depth = min(count + 1, len(gram))
+    size = len(image)
     for at in range(size):
         residual_changes[slot, at] = residual[at] - last_residual[at]
         image_changes[slot, at] = image[at] - last_image[at]
-    system = np.empty((depth, depth + 1))  # the normal equations and their right-hand side
+    # These are the normal equations and their right side.
+    system = np.empty((depth, depth + 1))
     for row in range(depth):
         overlap = right = residual.dtype.type(0)
         for at in range(size):

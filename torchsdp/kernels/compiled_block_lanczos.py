@@ -28,23 +28,33 @@ def advance(
 
     sums[k + 1, 0] and sums[k + 1, 1] hold each chunk's share of that vector's squared norm and of α_k.
     """
-    width, zero, one, parts = lanes(blocks), splat(blocks, 0), np.uint64(1), len(plan)
+    width = lanes(blocks)
+    zero = splat(blocks, 0)
+    one = np.uint64(1)
+    parts = len(plan)
     length = blocks.shape[1]
     far = 8 * length > CACHED_PANEL_BYTES
     for slot in range(2 * parts * (last_step - first_step)):
-        turn, chunk = slot // len(plan), begin(plan, counters, thread, slot)
+        turn = slot // len(plan)
+        chunk = begin(plan, counters, thread, slot)
         if chunk < 0:
             continue
-        step, total = first_step + turn // 2, zero
+        step = first_step + turn // 2
+        total = zero
         earlier = square = overlap = 0.0
         for part in range(parts):
-            earlier, square = earlier + sums[step, 0, part], square + sums[step + 1, 0, part]
-        norm, current, other = np.sqrt(square), length * (step % 2), length * (1 - step % 2)
+            earlier = earlier + sums[step, 0, part]
+            square = square + sums[step + 1, 0, part]
+        norm = np.sqrt(square)
+        current = length * (step % 2)
+        other = length * (1 - step % 2)
         if turn % 2 == 0:
-            scale, coupling = splat(blocks, 1 / norm), splat(blocks, norm / np.sqrt(earlier))
+            scale = splat(blocks, 1 / norm)
+            coupling = splat(blocks, norm / np.sqrt(earlier))
             entry = offsets[plan[chunk, 0]]
             for row in range(plan[chunk, 0], plan[chunk, 1]):
-                own, end = load(blocks, current + row * width), offsets[np.uint64(row) + one]
+                own = load(blocks, current + row * width)
+                end = offsets[np.uint64(row) + one]
                 product = splat(blocks, diagonal[np.uint64(row)]) * own
                 while entry < end:
                     if far:

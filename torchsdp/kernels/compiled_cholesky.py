@@ -6,7 +6,8 @@ from .jit import lean
 from .simd import lanes, load, splat, store
 
 Array = np.ndarray
-_GENEROSITY = 12  # a pivot that is only just positive would pass its trouble on to later ones
+# A pivot is raised generously, since one that is only just positive would pass its trouble on to later ones.
+_GENEROSITY = 12
 
 
 @lean
@@ -46,30 +47,42 @@ def factor(
         if column >= count:
             core[column - count, column - count] += diagonal[node]
             continue
-        pivot, earlier = diagonal[node], links[0, column]
+        pivot = diagonal[node]
+        earlier = links[0, column]
         while earlier >= 0:
-            at, end, following = links[2, earlier], ends[earlier + 1], links[1, earlier]
+            at = links[2, earlier]
+            end = ends[earlier + 1]
+            following = links[1, earlier]
             share = entries[at]
             pivot -= share * share
             for entry in range(np.uint64(at + 1), np.uint64(end)):
                 work[rows[entry]] -= share * entries[entry]
             if at + 1 < end:
-                links[1, earlier], links[2, earlier], links[0, rows[at + 1]] = links[0, rows[at + 1]], at + 1, earlier
+                links[1, earlier] = links[0, rows[at + 1]]
+                links[2, earlier] = at + 1
+                links[0, rows[at + 1]] = earlier
             earlier = following
         if pivot < floor and floor > 0:
             raised[node] = _GENEROSITY * (-pivot if -pivot > floor else floor) - pivot
             pivot += raised[node]
         if not pivot > 0:
             return False
-        first, end, root = ends[column], ends[column + 1], np.sqrt(pivot)
-        work[column] = root  # no later column needs this place
+        first = ends[column]
+        end = ends[column + 1]
+        root = np.sqrt(pivot)
+        # No later column needs this place.
+        work[column] = root
         for entry in range(first, end):
-            entries[entry], work[rows[entry]] = work[rows[entry]] / root, 0
+            entries[entry] = work[rows[entry]] / root
+            work[rows[entry]] = 0
         if first < end:
-            links[1, column], links[2, column], links[0, rows[first]] = links[0, rows[first]], first, column
+            links[1, column] = links[0, rows[first]]
+            links[2, column] = first
+            links[0, rows[first]] = column
         for at in range(first, end):
             if rows[at] >= count:
-                line, share = np.uint64(rows[at] - count), entries[at]
+                line = np.uint64(rows[at] - count)
+                share = entries[at]
                 for entry in range(np.uint64(at), np.uint64(end)):
                     core[line, np.uint64(rows[entry] - count)] -= share * entries[entry]
     return True
@@ -78,7 +91,8 @@ def factor(
 @lean
 def substitute(ends: Array, rows: Array, entries: Array, pivots: Array, block: Array, is_forward: bool) -> None:
     """Solve in place with the sparse columns of L, or with their transpose. The block's rows are whole cache lines."""
-    count, width = len(ends) - 1, block.shape[1]
+    count = len(ends) - 1
+    width = block.shape[1]
     for lane in range(0, width, lanes(block)):
         for turn in range(count):
             column = turn if is_forward else count - 1 - turn

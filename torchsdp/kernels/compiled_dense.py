@@ -13,10 +13,13 @@ from .jit import inlined
 from .simd import lane_sum, load, load_splat, splat, store
 
 Array = np.ndarray
-LANES = 8  # float64 numbers in a vector
+# A vector holds this many float64 numbers.
+LANES = 8
 _EPSILON = sys.float_info.epsilon
-_NEGLIGIBLE_SQUARE = 1e-250  # the reflection of a shorter column would overflow
-_MOST_SWEEPS = 50  # for one eigenvalue; two or three are usual
+# The reflection of a column with a smaller squared length would overflow.
+_NEGLIGIBLE_SQUARE = 1e-250
+# One eigenvalue gets at most this many QL sweeps. Two or three are usual.
+_MOST_SWEEPS = 50
 
 
 @inlined
@@ -32,16 +35,26 @@ def add_product(out: Array, left: Array, right: Array, first: int, last: int, lo
     for row in range(0, width, LANES):
         for column in range(0, row + 1 if lower_only else width, LANES):
             at = row * width + column
-            a, b, c, d = load(out, at), load(out, at + width), load(out, at + 2 * width), load(out, at + 3 * width)
+            a = load(out, at)
+            b = load(out, at + width)
+            c = load(out, at + 2 * width)
+            d = load(out, at + 3 * width)
             below = at + 4 * width
-            e, f = load(out, below), load(out, below + width)
-            g, h = load(out, below + 2 * width), load(out, below + 3 * width)
+            e = load(out, below)
+            f = load(out, below + width)
+            g = load(out, below + 2 * width)
+            h = load(out, below + 3 * width)
             for k in range(first, last):
-                vector, factors = load(right, k * width + column), k * width + row
-                a, b = a + load_splat(left, factors) * vector, b + load_splat(left, factors + 1) * vector
-                c, d = c + load_splat(left, factors + 2) * vector, d + load_splat(left, factors + 3) * vector
-                e, f = e + load_splat(left, factors + 4) * vector, f + load_splat(left, factors + 5) * vector
-                g, h = g + load_splat(left, factors + 6) * vector, h + load_splat(left, factors + 7) * vector
+                vector = load(right, k * width + column)
+                factors = k * width + row
+                a = a + load_splat(left, factors) * vector
+                b = b + load_splat(left, factors + 1) * vector
+                c = c + load_splat(left, factors + 2) * vector
+                d = d + load_splat(left, factors + 3) * vector
+                e = e + load_splat(left, factors + 4) * vector
+                f = f + load_splat(left, factors + 5) * vector
+                g = g + load_splat(left, factors + 6) * vector
+                h = h + load_splat(left, factors + 7) * vector
             for offset, total in enumerate((a, b, c, d, e, f, g, h)):
                 store(out, at + offset * width, total)
 
@@ -51,20 +64,24 @@ def _tridiagonalize(matrix: Array, n: int, diagonal: Array, coupling: Array, pro
     """By Householder's reflections I − v vᵀ. Row k of `matrix` is left holding the k-th v."""
     width = len(matrix)
     for k in range(n):
-        v, square = matrix[k], 0.0
-        diagonal[k], coupling[k] = v[k], v[k + 1] if k + 1 < n else 0.0
+        v = matrix[k]
+        square = 0.0
+        diagonal[k] = v[k]
+        coupling[k] = v[k + 1] if k + 1 < n else 0.0
         for j in range(k + 2, n):
             square += v[j] * v[j]
         scale = 0.0
         if square > _NEGLIGIBLE_SQUARE:
             length = math.copysign(math.sqrt(square + v[k + 1] ** 2), v[k + 1])
             v[k + 1] += length
-            coupling[k], scale = -length, 1 / math.sqrt(length * v[k + 1])
+            coupling[k] = -length
+            scale = 1 / math.sqrt(length * v[k + 1])
         for j in range(width):
             v[j] = v[j] * scale if j > k else 0.0
         if scale == 0:
             continue
-        first, overlap = (k + 1) // LANES * LANES, splat(v, 0)
+        first = (k + 1) // LANES * LANES
+        overlap = splat(v, 0)
         for at in range(first, width, LANES):
             total = splat(v, 0)
             for j in range(k + 1, n):
@@ -75,7 +92,8 @@ def _tridiagonalize(matrix: Array, n: int, diagonal: Array, coupling: Array, pro
         for at in range(first, width, LANES):
             store(product, at, load(product, at) - half * load(v, at))
         for j in range(k + 1, n):
-            one, other = load_splat(v, j), load_splat(product, j)
+            one = load_splat(v, j)
+            other = load_splat(product, j)
             for at in range(first, width, LANES):
                 change = one * load(product, at) + other * load(v, at)
                 store(matrix, j * width + at, load(matrix, j * width + at) - change)
@@ -86,7 +104,8 @@ def _multiply_reflections(reflections: Array, n: int, basis: Array) -> None:
     width = len(basis)
     clear(basis)
     for k in range(n - 1, -1, -1):
-        basis[k, k], first = 1.0, (k + 1) // LANES * LANES
+        basis[k, k] = 1.0
+        first = (k + 1) // LANES * LANES
         for j in range(k + 1, n):
             total = splat(basis, 0)
             for at in range(first, width, LANES):
@@ -99,24 +118,32 @@ def _multiply_reflections(reflections: Array, n: int, basis: Array) -> None:
 @inlined
 def _sweep(values: Array, coupling: Array, basis: Array, top: int, end: int) -> None:
     """One implicit QL step with Wilkinson's shift on rows top to end. The rotations are applied to `basis`."""
-    width, ratio = len(basis), (values[top + 1] - values[top]) / (2 * coupling[top])
+    width = len(basis)
+    ratio = (values[top + 1] - values[top]) / (2 * coupling[top])
     chased = values[end] - values[top] + coupling[top] / (ratio + math.copysign(math.sqrt(ratio * ratio + 1), ratio))
-    sine, cosine, moved = 1.0, 1.0, 0.0
+    sine = 1.0
+    cosine = 1.0
+    moved = 0.0
     for i in range(end - 1, top - 1, -1):
-        bulge, kept = sine * coupling[i], cosine * coupling[i]
+        bulge = sine * coupling[i]
+        kept = cosine * coupling[i]
         length = coupling[i + 1] = math.sqrt(bulge * bulge + chased * chased)
         sine, cosine = (bulge / length, chased / length) if length > 0 else (0.0, 1.0)
         lower = values[i + 1] - moved
         mixed = (values[i] - lower) * sine + 2 * cosine * kept
         moved = sine * mixed
-        values[i + 1], chased = lower + moved, cosine * mixed - kept
-        sines, cosines = splat(basis, sine), splat(basis, cosine)
+        values[i + 1] = lower + moved
+        chased = cosine * mixed - kept
+        sines = splat(basis, sine)
+        cosines = splat(basis, cosine)
         for at in range(i * width, (i + 1) * width, LANES):
-            one, other = load(basis, at), load(basis, at + width)
+            one = load(basis, at)
+            other = load(basis, at + width)
             store(basis, at, cosines * one - sines * other)
             store(basis, at + width, sines * one + cosines * other)
     values[top] -= moved
-    coupling[top], coupling[end] = chased, 0.0
+    coupling[top] = chased
+    coupling[end] = 0.0
 
 
 @inlined

@@ -14,20 +14,28 @@ from .simd import LINE_BYTES, lane_sum, lanes, load, prefetch, splat, store
 from .threads import run_parallel, split
 
 Array = np.ndarray
-_ROW_WORK = 4  # entries that a row's own loads and stores are worth
-_WORK_SHARE = 0.25  # these passes are short, so a second thread must have more to do before it pays
+# A row's own loads and stores are worth this many entries. Fitted.
+_ROW_WORK = 4
+# These passes are short, so their work counts at this share when a second thread is weighed. Fitted.
+_WORK_SHARE = 0.25
 
 
 @lean
 def product_rows(
     offsets: Array, columns: Array, values: Array, block: Array, out: Array, adds: bool, first: int, last: int
 ) -> None:
-    width, line, one, ahead = block.shape[1], lanes(block), np.uint64(1), np.uint64(LOOKAHEAD // 2)
-    far, zero = block.nbytes > CACHED_PANEL_BYTES, splat(block, 0)
+    width = block.shape[1]
+    line = lanes(block)
+    one = np.uint64(1)
+    ahead = np.uint64(LOOKAHEAD // 2)
+    far = block.nbytes > CACHED_PANEL_BYTES
+    zero = splat(block, 0)
     for row in range(first, last):
         for lane in range(0, width, line):
-            entry, end = offsets[row], offsets[row + 1]
-            total, other = load(out, row * width + lane) if adds else zero, zero
+            entry = offsets[row]
+            end = offsets[row + 1]
+            total = load(out, row * width + lane) if adds else zero
+            other = zero
             while entry + one < end:
                 if far:
                     prefetch(block, columns[entry + ahead] * width + lane)
@@ -42,15 +50,22 @@ def product_rows(
 
 @lean
 def sampled_rows(offsets: Array, columns: Array, left: Array, right: Array, out: Array, first: int, last: int) -> None:
-    width, line, ahead = left.shape[1], lanes(left), np.uint64(LOOKAHEAD // 2)
-    far, zero, has_both = left.nbytes > CACHED_PANEL_BYTES, splat(left, 0), len(out) > 1
+    width = left.shape[1]
+    line = lanes(left)
+    ahead = np.uint64(LOOKAHEAD // 2)
+    far = left.nbytes > CACHED_PANEL_BYTES
+    zero = splat(left, 0)
+    has_both = len(out) > 1
     for row in range(first, last):
         for entry in range(offsets[row], offsets[row + 1]):
-            own, other, coming = row * width, columns[entry] * width, columns[entry + ahead] * width
+            own = row * width
+            other = columns[entry] * width
+            coming = columns[entry + ahead] * width
             square = mixed = zero
             lane = 0
             while lane < width:
-                mine, theirs = load(right, own + lane), load(right, other + lane)
+                mine = load(right, own + lane)
+                theirs = load(right, other + lane)
                 square = square + mine * theirs
                 if far:
                     prefetch(right, coming + lane)
@@ -73,7 +88,8 @@ def _lines(block: Tensor, other: Tensor) -> int:
 
 def _by_rows(kernel: Callable[..., None], pattern: Pattern, lines: int, *arguments: Any) -> None:
     """In runs of equal work, so that hubs and a triangle's long first rows don't leave a thread idle."""
-    (offsets, columns), size = padded_csr(pattern), pattern.shape[0]
+    offsets, columns = padded_csr(pattern)
+    size = pattern.shape[0]
     parts = len(split(size, _WORK_SHARE * lines * (int(offsets[-1]) + _ROW_WORK * size)))
     if (runs := pattern.layouts.get(key := f"runs of {parts}")) is None:
         work = offsets.astype(np.int64) + _ROW_WORK * np.arange(size + 1)
@@ -88,7 +104,8 @@ def product(pattern: Pattern, values: Tensor, block: Tensor, out: Tensor, adds: 
 
 
 def sampled(pattern: Pattern, right: Tensor, left: Tensor | None) -> Tensor:
-    array, other = right.numpy(), right if left is None else left
+    array = right.numpy()
+    other = right if left is None else left
     out = np.empty((1 + (left is not None), len(pattern)), array.dtype)
     _by_rows(sampled_rows, pattern, 2 * _lines(right, other), other.numpy(), array, out)
     return torch.from_numpy(out)

@@ -30,5 +30,7 @@ def advance(
         coupling = np.sqrt(square)
         scale = 1 / coupling
         for row in range(len(vector)):
-            previous[row], vector[row] = vector[row], product[row] * scale
-        result[0, step], result[1, step] = overlap, coupling
+            previous[row] = vector[row]
+            vector[row] = product[row] * scale
+        result[0, step] = overlap
+        result[1, step] = coupling

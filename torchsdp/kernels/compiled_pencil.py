@@ -14,9 +14,13 @@ Array = np.ndarray
 def fill_basis(uppers: Array, changes: Array, bases: Array, images: Array, half: Array) -> None:
     """`uppers` are the Lᵀ. Each basis starts from its first row, and `images` gets the product with each row."""
     for member in range(len(uppers)):
-        upper, change, basis, size = uppers[member], changes[member], bases[member], len(half)
+        upper = uppers[member]
+        change = changes[member]
+        basis = bases[member]
+        size = len(half)
         for step in range(len(basis)):
-            vector, image = basis[step], images[member, step]
+            vector = basis[step]
+            image = images[member, step]
             for _ in range(2):
                 for earlier in range(step):
                     add_multiple(vector, -dot(vector, basis[earlier], size), basis[earlier])

@@ -6,7 +6,8 @@ from .compiled_dense import add_multiple
 from .jit import compiled, inlined
 
 Array = np.ndarray
-_GATHER_COST = 8  # of reading one product at an entry, in multiplications of a whole row
+# Reading one product at an entry costs this many multiplications of a whole row. Fitted.
+_GATHER_COST = 8
 
 
 @inlined
@@ -33,7 +34,8 @@ def _as_products(entries: tuple, X: Array, W: Array, used: int, marks: Array, hu
     That is one for each row that A uses, or two for each row of a cover if those are fewer.
     """
     rows, columns, values = entries
-    is_covered, count = 2 * _cover(rows, columns, marks, hubs) < used, 0
+    is_covered = 2 * _cover(rows, columns, marks, hubs) < used
+    count = 0
     for entry in range(len(rows)):
         for side in range(1 if is_covered else 2):
             row = hubs[entry] if is_covered else np.int64(rows[entry] if side else columns[entry])
@@ -41,9 +43,11 @@ def _as_products(entries: tuple, X: Array, W: Array, used: int, marks: Array, hu
             if not marks[row]:
                 marks[row] = count + 1
                 for j in range(len(X)):
-                    us[count, j], vs[count, j] = X[row, j], 0
+                    us[count, j] = X[row, j]
+                    vs[count, j] = 0
                     if is_covered:
-                        us[count + 1, j], vs[count + 1, j] = 0, W[row, j]
+                        us[count + 1, j] = 0
+                        vs[count + 1, j] = W[row, j]
                 count += 2 if is_covered else 1
             add_multiple(vs[marks[row] - 1], values[entry], W[column])
             if is_covered:
@@ -61,7 +65,8 @@ def _read(us: Array, vs: Array, ps: Array, qs: Array, whole: Array, out: Array) 
         out[entry] = 0
     if not len(whole):
         for k in range(len(us)):
-            u, v = us[k], vs[k]
+            u = us[k]
+            v = vs[k]
             for entry in range(len(out)):
                 out[entry] += u[ps[entry]] * v[qs[entry]] + u[qs[entry]] * v[ps[entry]]
         return
@@ -84,15 +89,29 @@ def add_sparse_parts(
     Entries are of the upper triangle with the diagonal halved, and sorted by block and then constraint. A part is
     (its first entry, its last, the block's last, the block's size, its place in X and W, the rows that A_i uses).
     """
-    widest, most, longest = 0, 0, 0
+    widest = 0
+    most = 0
+    longest = 0
     for part in parts:
-        widest, most, longest = max(widest, part[3]), max(most, part[3] * part[5]), max(longest, part[2] - part[0])
-    marks, hubs = np.zeros(widest, np.int64), np.empty(longest, np.int64)
-    room, sums, whole = np.empty((2, most)), np.empty(longest), np.empty(0)
+        widest = max(widest, part[3])
+        most = max(most, part[3] * part[5])
+        longest = max(longest, part[2] - part[0])
+    marks = np.zeros(widest, np.int64)
+    hubs = np.empty(longest, np.int64)
+    room = np.empty((2, most))
+    sums = np.empty(longest)
+    whole = np.empty(0)
     for part in parts:
-        first, last, end, size, at, used = part[0], part[1], part[2], part[3], part[4], part[5]
-        X, W = left[at : at + size * size].reshape((size, size)), right[at : at + size * size].reshape((size, size))
-        us, vs = room[0, : used * size].reshape((used, size)), room[1, : used * size].reshape((used, size))
+        first = part[0]
+        last = part[1]
+        end = part[2]
+        size = part[3]
+        at = part[4]
+        used = part[5]
+        X = left[at : at + size * size].reshape((size, size))
+        W = right[at : at + size * size].reshape((size, size))
+        us = room[0, : used * size].reshape((used, size))
+        vs = room[1, : used * size].reshape((used, size))
         count = _as_products(
             (rows[first:last], columns[first:last], values[first:last]), X, W, used, marks, hubs, us, vs
         )
@@ -101,11 +120,15 @@ def add_sparse_parts(
         if is_formed and len(whole) < size * size:
             whole = np.empty(size * size)
         _read(us[:count], vs[:count], rows[first:end], columns[first:end], whole[: size * size * is_formed], own)
-        out, later, weights = result[owners[first]], owners[first:end], values[first:end]
-        total, current = 0.0, later[0]
+        out = result[owners[first]]
+        later = owners[first:end]
+        weights = values[first:end]
+        total = 0.0
+        current = later[0]
         for entry in range(len(own)):
             if later[entry] != current:
                 out[current] += total
-                total, current = 0.0, later[entry]
+                total = 0.0
+                current = later[entry]
             total += weights[entry] * own[entry]
         out[current] += total

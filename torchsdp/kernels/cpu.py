@@ -20,10 +20,14 @@ from .matrix import Pattern, Series, SparseMatrix
 from .simd import LINE_BYTES, aligned, lane_sum, lanes, load, load_row, prefetch, sign_bits, splat, store
 from .threads import run_parallel, split
 
-LOOKAHEAD = 32  # entries between prefetching a neighbour's row and using it
-_WINDOW = 4096  # rows that are sorted together; more would undo the locality of the user's order
+# A neighbour's row is prefetched this many entries before it is used.
+LOOKAHEAD = 32
+# This many rows are sorted together. More would undo the locality of the user's order.
+_WINDOW = 4096
+# From this many rows on, the threads share one panel of probes instead of taking one each. Fitted.
 _SHARED_PANEL_ROWS = 65_536
-CACHED_PANEL_BYTES = 2**19  # a smaller panel stays in cache, where prefetching only costs
+# A smaller panel stays in cache, where prefetching only costs.
+CACHED_PANEL_BYTES = 2**19
 
 Array = np.ndarray
 
@@ -31,17 +35,18 @@ Array = np.ndarray
 class _Layout(NamedTuple):
     """A pattern with its rows relabelled in order of length, which makes the inner loop predictable."""
 
-    order: Array  # the original row behind each new one
-    position: Array  # the inverse of order
+    order: Array  # This is the original row behind each new one.
+    position: Array  # This is the inverse of `order`.
     offsets: Array
-    columns: Array  # padded by LOOKAHEAD
-    source: Array  # the original entry behind each new one
-    spare: list[Array]  # work buffers that no call is using
+    columns: Array  # They are padded by LOOKAHEAD.
+    source: Array  # This is the original entry behind each new one.
+    spare: list[Array]  # No call is using these work buffers.
 
 
 def _layout(pattern: Pattern) -> _Layout:
     if "cpu" not in pattern.layouts:
-        size, offsets = pattern.shape[0], pattern.offsets.numpy()
+        size = pattern.shape[0]
+        offsets = pattern.offsets.numpy()
         lengths = np.diff(offsets)
         order = np.lexsort((np.minimum(lengths, 255).astype(np.uint8), np.arange(size) // _WINDOW))
         position = np.empty(size, np.uint32)
@@ -82,18 +87,23 @@ def _step_rows(
     """
     offsets, columns, values, diagonal = matrix
     width = lanes(current)
-    scales, weights = splat(out, scale), splat(out, weight)
+    scales = splat(out, scale)
+    weights = splat(out, weight)
     far = current.nbytes > CACHED_PANEL_BYTES
-    entry, one, ahead = offsets[first], np.uint64(1), np.uint64(LOOKAHEAD)
+    entry = offsets[first]
+    one = np.uint64(1)
+    ahead = np.uint64(LOOKAHEAD)
     for row in range(np.uint64(first), np.uint64(last)):
         at = np.int64(row) * width
-        total, end = splat(out, diagonal[row]) * load(current, at), offsets[row + one]
+        total = splat(out, diagonal[row]) * load(current, at)
+        end = offsets[row + one]
         rest = splat(out, 0) - load(previous, at)
         if are_signs:
             rest = rest + weights * load_row(out, signs, np.int64(row))
         elif weight != 0:
             rest = rest + weights * load(probes, at)
-        while entry + one < end:  # two at a time; a counted loop would be unrolled further, which slows short rows
+        while entry + one < end:
+            # It takes two at a time. A counted loop would be unrolled further, which slows short rows.
             if far:
                 prefetch(current, columns[entry + ahead] * width)
                 prefetch(current, columns[entry + one + ahead] * width)
@@ -124,7 +134,8 @@ def _add_terms(terms: Any, current: Array, out: Array, scale: float) -> None:
 
 @lean
 def _pack(block: Array, column: int, order: Array, panel: Array, first: int, last: int) -> None:
-    width, count = lanes(panel), block.shape[1]
+    width = lanes(panel)
+    count = block.shape[1]
     for row in range(first, last):
         if column + width <= count:
             store(panel, row * width, load(block, order[row] * count + column))
@@ -136,7 +147,8 @@ def _pack(block: Array, column: int, order: Array, panel: Array, first: int, las
 
 @lean
 def _unpack(panel: Array, column: int, position: Array, block: Array, first: int, last: int) -> None:
-    width, count = lanes(panel), block.shape[1]
+    width = lanes(panel)
+    count = block.shape[1]
     for row in range(first, last):
         if column + width <= count:
             store(block, row * count + column, load(panel, position[row] * width))
@@ -148,7 +160,10 @@ def _unpack(panel: Array, column: int, position: Array, block: Array, first: int
 @lean
 def _start(block: Array, column: int, order: Array, top: float, work: Array, first: int, last: int) -> None:
     """Pack the probes into work[0], and set Clenshaw's first two terms in work[1] and work[2]."""
-    probes, current, previous, width = work[0], work[1], work[2], lanes(work)
+    probes = work[0]
+    current = work[1]
+    previous = work[2]
+    width = lanes(work)
     _pack(block, column, order, probes, first, last)
     for at in range(first * width, last * width, width):
         store(current, at, splat(work, top) * load(probes, at))
@@ -160,7 +175,8 @@ def _compress(probes: Array, signs: Array, first: int, last: int) -> bool:
     """Store the rows' signs, and say whether that loses nothing."""
     lost = splat(probes, 0)
     for row in range(first, last):
-        if row == first + 1 and lane_sum(lost) != 0:  # other probes show it at once
+        if row == first + 1 and lane_sum(lost) != 0:
+            # Other probes show it at once.
             break
         vector = load_row(probes, probes, row)
         signs[row] = sign_bits(vector)
@@ -185,10 +201,13 @@ def _clenshaw(
     last: int,
 ) -> None:
     """Take the panels first to last through all degrees. Without low-rank `terms`, their code is left out."""
-    top = np.int64(0)  # not a literal, for which each callee would be compiled again
+    # For a literal, each callee would be compiled again.
+    top = np.int64(0)
     for column in range(first * lanes(work), last * lanes(work), lanes(work)):
         _start(block, column, order, coefficients[-1], work, top, len(order))
-        probes, current, previous = work[0], work[1], work[2]
+        probes = work[0]
+        current = work[1]
+        previous = work[2]
         are_signs = _compress(probes, signs, top, len(order))
         for k in range(len(coefficients) - 2, -1, -1):
             scale = (2 if k else 1) / radius
@@ -206,8 +225,10 @@ def _accumulate(
     matrix: Any, left: Array, right: Array, scale: float, by_row: Array, by_entry: Array, first: int, last: int
 ) -> None:
     """Add rows of scale · left rightᵀ, sampled on the diagonal and, if there is room for it, on the pattern."""
-    offsets, columns = matrix[0], matrix[1]
-    width, far = lanes(left), left.nbytes > CACHED_PANEL_BYTES
+    offsets = matrix[0]
+    columns = matrix[1]
+    width = lanes(left)
+    far = left.nbytes > CACHED_PANEL_BYTES
     for row in range(np.uint64(first), np.uint64(last)):
         mine = splat(left, scale) * load(left, np.int64(row) * width)
         by_row[row] += lane_sum(mine * load(right, np.int64(row) * width))
@@ -236,9 +257,12 @@ def _adjoint_pass(
 
     The probes are in work[0] and the cotangent in work[1].
     """
-    degree, width = len(coefficients) - 1, lanes(work)
-    are_signs = np.bool_(False)  # not a literal, for which the step would be compiled again
-    probes, terms = work[0], work[3:]  # terms[k] is Clenshaw's b_{k+1}
+    degree = len(coefficients) - 1
+    width = lanes(work)
+    # For a literal, the step would be compiled again.
+    are_signs = np.bool_(False)
+    # Here terms[k] is Clenshaw's b_{k+1}.
+    probes, terms = work[0], work[3:]
     for number in range(first_pass, last_pass):
         if number == 0:
             for at in range(first * width, last * width, width):
@@ -247,11 +271,14 @@ def _adjoint_pass(
                 store(work[2], at, splat(work, 0))
         elif number < degree:
             k = degree - number
-            now, before, out = terms[k], terms[k + 1], terms[k - 1]
+            now = terms[k]
+            before = terms[k + 1]
+            out = terms[k - 1]
             _step_rows(matrix, now, before, probes, signs, are_signs, out, 2 / radius, coefficients[k], first, last)
         else:
             k = number - degree
-            now, before, scale = work[1 + k % 2], work[2 - k % 2], (2 if k else 1) / radius  # T_k(H) cotangent
+            # Here `now` is T_k(H) times the cotangent.
+            now, before, scale = work[1 + k % 2], work[2 - k % 2], (2 if k else 1) / radius
             _accumulate(matrix, now, terms[k], scale, by_row, by_entry, first, last)
             if k + 1 < degree:
                 _step_rows(matrix, now, before, probes, signs, are_signs, before, scale, 0.0, first, last)
@@ -266,7 +293,8 @@ def _arrays(matrix: SparseMatrix, layout: _Layout, centre: float) -> tuple[Array
 def _terms(matrix: SparseMatrix, layout: _Layout) -> tuple[Array, ...] | None:
     if (terms := matrix.low_rank) is None:
         return None
-    offsets, columns = terms.pattern.offsets.numpy().astype(np.uint64), layout.position[terms.pattern.columns.numpy()]
+    offsets = terms.pattern.offsets.numpy().astype(np.uint64)
+    columns = layout.position[terms.pattern.columns.numpy()]
     return offsets, columns, terms.values.detach().contiguous().numpy(), terms.weights.detach().contiguous().numpy()
 
 
@@ -294,8 +322,10 @@ def _by_rows(runs: list[range], function: Callable[..., Any], *arguments: Any) -
 
 
 def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor:
-    layout, block = _layout(matrix.pattern), probes.detach().contiguous().numpy()
-    arrays, coefficients = _arrays(matrix, layout, series.centre), np.array(series.coefficients, float)
+    layout = _layout(matrix.pattern)
+    block = probes.detach().contiguous().numpy()
+    arrays = _arrays(matrix, layout, series.centre)
+    coefficients = np.array(series.coefficients, float)
     width, shares = _plan(matrix, series, block)
     result = aligned(block.size, block.dtype).reshape(block.shape)
     if len(block) < _SHARED_PANEL_ROWS or matrix.low_rank is not None:
@@ -317,7 +347,8 @@ def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor
             run_parallel(lambda share: _clenshaw(*common, *owners[share.start], share.start, share.stop), shares)
         return torch.from_numpy(result)
 
-    runs, signs = split(len(block), len(block)), np.empty(len(block), np.uint16)
+    runs = split(len(block), len(block))
+    signs = np.empty(len(block), np.uint16)
 
     by_rows = functools.partial(_by_rows, runs)
 
@@ -340,15 +371,19 @@ def series_gradient(
 ) -> tuple[Tensor, Tensor | None]:
     layout = _layout(matrix.pattern)
     block, weights = (tensor.detach().contiguous().numpy() for tensor in (probes, cotangent))
-    arrays, coefficients = _arrays(matrix, layout, series.centre), np.array(series.coefficients, float)
+    arrays = _arrays(matrix, layout, series.centre)
+    coefficients = np.array(series.coefficients, float)
     width, shares = _plan(matrix, series, block)
 
-    is_shared, size, passes = len(block) >= _SHARED_PANEL_ROWS, len(block), 2 * series.degree
+    is_shared = len(block) >= _SHARED_PANEL_ROWS
+    size = len(block)
+    passes = 2 * series.degree
     runs = split(size, size) if is_shared else [range(size)]
     stages = [(number, number + 1) for number in range(passes)] if is_shared else [(0, passes)]
 
     def take(panels: range) -> tuple[Array, Array]:
-        by_row, by_entry = np.zeros(size, block.dtype), np.zeros(len(layout.source) * with_values, block.dtype)
+        by_row = np.zeros(size, block.dtype)
+        by_entry = np.zeros(len(layout.source) * with_values, block.dtype)
         with _scratch(layout, series.degree + 4, block.dtype) as work:
             common = arrays, coefficients, series.radius, work, np.empty(0, np.uint16), by_row, by_entry
             for panel in panels:

@@ -17,10 +17,14 @@ from torch import Tensor
 from .matrix import Pattern, SparseMatrix
 from .portable import HEAT, Step
 
+# A long row is cut into segments of at least this many entries, so that a hub does not hold up its program.
 _SHORTEST_SEGMENT = 128
-_TILE = 1024  # elements per program
+# Each program takes this many elements.
+_TILE = 1024
+# At most this many of them lie in one row.
 _WIDEST_TILE = 64
-_WIDE_FROM = 2**31  # elements, from where offsets need 64 bits
+# From this many elements on, offsets need 64 bits.
+_WIDE_FROM = 2**31
 
 
 @triton.jit(do_not_specialize=["count", "scale_bits", "weight_bits"])
@@ -50,12 +54,15 @@ def step_kernel(  # type: ignore[no-untyped-def]
     """out[rows] = Σ values · current[columns] over each task's entries, with its PARTS; with UPDATE, the whole step."""
     task = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
     lane = (tl.program_id(1) * LANES + tl.arange(0, LANES))[None, :]
-    is_task, is_lane = task < count, lane < width
+    is_task = task < count
+    is_lane = lane < width
     offset_type: tl.constexpr = tl.int64 if WIDE else tl.int32
-    start, length = tl.load(starts + task, is_task, 0), tl.load(lengths + task, is_task, 0)
+    start = tl.load(starts + task, is_task, 0)
+    length = tl.load(lengths + task, is_task, 0)
 
     total = tl.zeros((ROWS, LANES), out.dtype.element_ty)
-    longest, k = tl.max(length, 0), 0
+    longest = tl.max(length, 0)
+    k = 0
     while k < longest:
         has_entry = k < length
         column = tl.load(columns + start + k, has_entry, 0).to(offset_type)
@@ -64,13 +71,13 @@ def step_kernel(  # type: ignore[no-untyped-def]
         k += 1
 
     row = tl.load(rows + task, is_task, 0).to(offset_type)
-    at, inside = row[:, None] * width + lane, is_task[:, None] & is_lane
+    at = row[:, None] * width + lane
+    inside = is_task[:, None] & is_lane
     if PARTS:
-        first, number = (
-            tl.load(part_starts + task, is_task, 0).to(offset_type),
-            tl.load(part_counts + task, is_task, 0),
-        )
-        most, part = tl.max(number, 0), 0
+        first = tl.load(part_starts + task, is_task, 0).to(offset_type)
+        number = tl.load(part_counts + task, is_task, 0)
+        most = tl.max(number, 0)
+        part = 0
         while part < most:
             total += tl.load(parts + (first + part)[:, None] * width + lane, (part < number)[:, None] & is_lane, 0.0)
             part += 1
@@ -90,13 +97,18 @@ def sampled_kernel(  # type: ignore[no-untyped-def]
     """A tile of entries of R Rᵀ and, with BOTH, of L Rᵀ + R Lᵀ."""
     entry = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
     is_entry = entry < count
-    own, other = tl.load(rows + entry, is_entry, 0) * width, tl.load(columns + entry, is_entry, 0) * width
-    square, mixed = tl.zeros((ROWS, LANES), out.dtype.element_ty), tl.zeros((ROWS, LANES), out.dtype.element_ty)
+    own = tl.load(rows + entry, is_entry, 0) * width
+    other = tl.load(columns + entry, is_entry, 0) * width
+    square = tl.zeros((ROWS, LANES), out.dtype.element_ty)
+    mixed = tl.zeros((ROWS, LANES), out.dtype.element_ty)
     first = 0
     while first < width:
         lane = (first + tl.arange(0, LANES))[None, :]
-        here, there, inside = own[:, None] + lane, other[:, None] + lane, is_entry[:, None] & (lane < width)
-        mine, theirs = tl.load(right + here, inside, 0.0), tl.load(right + there, inside, 0.0)
+        here = own[:, None] + lane
+        there = other[:, None] + lane
+        inside = is_entry[:, None] & (lane < width)
+        mine = tl.load(right + here, inside, 0.0)
+        theirs = tl.load(right + there, inside, 0.0)
         square += mine * theirs
         if BOTH:
             mixed += tl.load(left + here, inside, 0.0) * theirs + mine * tl.load(left + there, inside, 0.0)
@@ -111,14 +123,14 @@ def turn_kernel(  # type: ignore[no-untyped-def]
     pull, current, previous, top, count, width, omega_bits, ROWS: tl.constexpr, LANES: tl.constexpr
 ):
     """A tile holds whole rows."""
-    row, lane = (tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS))[:, None], tl.arange(0, LANES)[None, :]
-    at, inside = row * width + lane, (row < count) & (lane < width)
+    row = (tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS))[:, None]
+    lane = tl.arange(0, LANES)[None, :]
+    at = row * width + lane
+    inside = (row < count) & (lane < width)
     omega = omega_bits.to(tl.int64).to(tl.float64, bitcast=True).to(pull.dtype.element_ty)
-    force, own, old = (
-        tl.load(pull + at, inside, 0.0),
-        tl.load(current + at, inside, 0.0),
-        tl.load(previous + at, inside, 0.0),
-    )
+    force = tl.load(pull + at, inside, 0.0)
+    own = tl.load(current + at, inside, 0.0)
+    old = tl.load(previous + at, inside, 0.0)
     goal = 0.5 * tl.maximum(tl.sum(force * own, 1) + tl.load(top), 1e-6)[:, None] * own - force
     moved = old + omega * (goal / tl.maximum(tl.sqrt(tl.sum(goal * goal, 1)), 1e-30)[:, None] - old)
     tl.store(previous + at, moved / tl.maximum(tl.sqrt(tl.sum(moved * moved, 1)), 1e-30)[:, None], inside)
@@ -130,7 +142,8 @@ def swing_kernel(  # type: ignore[no-untyped-def]
 ):
     at = tl.program_id(0).to(tl.int64) * TILE + tl.arange(0, TILE)
     inside = at < count
-    place, speed = tl.load(places + at, inside, 0.0), tl.load(speeds + at, inside, 0.0)
+    place = tl.load(places + at, inside, 0.0)
+    speed = tl.load(speeds + at, inside, 0.0)
     moved = speed - pace * (tl.load(couplings + at % width) * tl.load(pull + at, inside, 0.0) + stiffness * place)
     place += pace * moved
     tl.store(speeds + at, tl.where(tl.abs(place) < 1, moved, 0.0) + heat * pace * speed, inside)
@@ -149,10 +162,13 @@ class _Tasks(NamedTuple):
 def _tasks(pattern: Pattern) -> tuple[_Tasks, _Tasks]:
     """The hubs' segments, and then the rows."""
     if "cuda" not in pattern.layouts:
-        starts, lengths = pattern.offsets[:-1], pattern.offsets.diff()
-        limit = max(_SHORTEST_SEGMENT, math.isqrt(int(lengths.max())))  # balances segment length against their number
+        starts = pattern.offsets[:-1]
+        lengths = pattern.offsets.diff()
+        # The root balances the segments' length against their number.
+        limit = max(_SHORTEST_SEGMENT, math.isqrt(int(lengths.max())))
         counts = torch.where(lengths > limit, (lengths + limit - 1) // limit, 0)
-        firsts, hub = counts.cumsum(0) - counts, torch.repeat_interleave(counts)
+        firsts = counts.cumsum(0) - counts
+        hub = torch.repeat_interleave(counts)
         numbers = torch.arange(len(hub), device=hub.device)
         done = (numbers - firsts[hub]) * limit
         order = torch.argsort(lengths, descending=True, stable=True)
@@ -171,14 +187,14 @@ def _multiply(
     pattern: Pattern, values: Tensor, current: Tensor, out: Tensor, update: tuple[Tensor, Tensor, float, float] | None
 ) -> None:
     """`update` holds the diagonal, the probes, the scale and the weight of a step."""
-    (segments, rows), width = _tasks(pattern), current.shape[1]
+    segments, rows = _tasks(pattern)
+    width = current.shape[1]
     diagonal, probes, scale, weight = update or (current, current, 0.0, 0.0)
-    parts, lanes = (
-        current.new_empty(max(len(segments.rows), 1), width),
-        min(triton.next_power_of_2(width), _WIDEST_TILE),
-    )
+    parts = current.new_empty(max(len(segments.rows), 1), width)
+    lanes = min(triton.next_power_of_2(width), _WIDEST_TILE)
     is_wide = (max(*pattern.shape, len(parts)) + 1) * (width + lanes) >= _WIDE_FROM
-    arrays, bits = (pattern.compressed[1], values, diagonal, current, probes, parts), (_bits(scale), _bits(weight))
+    arrays = (pattern.compressed[1], values, diagonal, current, probes, parts)
+    bits = (_bits(scale), _bits(weight))
     with torch.cuda.device_of(current):  # Triton launches on the current device
         for tasks, target in ((segments, parts), (rows, out)):
             if count := len(tasks.rows):
@@ -189,7 +205,8 @@ def _multiply(
 
 
 def triton_step(matrix: SparseMatrix, centre: float) -> Step:
-    values, diagonal = matrix.values.detach().contiguous(), (matrix.diagonal.detach() - centre).contiguous()
+    values = matrix.values.detach().contiguous()
+    diagonal = (matrix.diagonal.detach() - centre).contiguous()
 
     def step(current: Tensor, previous: Tensor, probes: Tensor, scale: float, weight: float) -> None:
         _multiply(matrix.pattern, values, current, previous, (diagonal, probes, scale, weight))
@@ -204,8 +221,11 @@ def product(pattern: Pattern, values: Tensor, block: Tensor) -> Tensor:
 
 
 def sampled(pattern: Pattern, right: Tensor, left: Tensor | None) -> Tensor:
-    count, width, has_both = len(pattern), right.shape[1], left is not None
-    out, lanes = right.new_empty(1 + has_both, count), min(triton.next_power_of_2(width), _WIDEST_TILE)
+    count = len(pattern)
+    width = right.shape[1]
+    has_both = left is not None
+    out = right.new_empty(1 + has_both, count)
+    lanes = min(triton.next_power_of_2(width), _WIDEST_TILE)
     arrays = pattern.rows.contiguous(), pattern.columns.contiguous(), right if left is None else left, right, out
     if count:
         with torch.cuda.device_of(right):
@@ -215,7 +235,8 @@ def sampled(pattern: Pattern, right: Tensor, left: Tensor | None) -> Tensor:
 
 
 def turn(pull: Tensor, current: Tensor, previous: Tensor, top: Tensor, omega: float) -> None:
-    (count, width), lanes = pull.shape, triton.next_power_of_2(pull.shape[1])
+    count, width = pull.shape
+    lanes = triton.next_power_of_2(pull.shape[1])
     rows = max(1, _TILE // lanes)
     with torch.cuda.device_of(pull):
         grid = (triton.cdiv(count, rows),)
@@ -226,5 +247,6 @@ def swing(
     pull: Tensor, couplings: Tensor, places: Tensor, speeds: Tensor, signs: Tensor, pace: float, stiffness: float
 ) -> None:
     with torch.cuda.device_of(pull):
-        grid, sizes = (triton.cdiv(pull.numel(), _TILE),), (pull.numel(), len(couplings))
+        grid = (triton.cdiv(pull.numel(), _TILE),)
+        sizes = (pull.numel(), len(couplings))
         swing_kernel[grid](pull, couplings, places, speeds, signs, *sizes, pace, stiffness, HEAT, TILE=_TILE)

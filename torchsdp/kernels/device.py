@@ -30,7 +30,8 @@ def _check(device: torch.device, dtype: torch.dtype) -> None:
     """Compare with the portable path on a wheel (a hub and short rows), an empty row and a ragged tile."""
     size = 300
     rim = torch.arange(1, size - 1, device=device)
-    first, second = torch.cat([rim, rim]), torch.cat([torch.zeros_like(rim), rim.roll(1)])
+    first = torch.cat([rim, rim])
+    second = torch.cat([torch.zeros_like(rim), rim.roll(1)])
     pattern, _ = Pattern.merge(torch.cat([first, second]), torch.cat([second, first]), (size, size))
     probes = torch.arange(size * 37, device=device, dtype=dtype).sin().view(size, 37)
     matrix = SparseMatrix(pattern, (pattern.rows + pattern.columns).to(dtype).cos(), probes[:, 0].clone())
@@ -38,11 +39,15 @@ def _check(device: torch.device, dtype: torch.dtype) -> None:
 
     def results(backend: portable.Backend) -> tuple[Tensor, ...]:
         expanded = portable.apply_series(matrix, series, probes, backend.step)
-        pull, turned = backend.product(pattern, matrix.values, probes), probes.cos()
-        places, speeds, signs = probes.float().clone(), probes.float().cos(), torch.zeros_like(probes).float()
+        pull = backend.product(pattern, matrix.values, probes)
+        turned = probes.cos()
+        places = probes.float().clone()
+        speeds = probes.float().cos()
+        signs = torch.zeros_like(probes).float()
         backend.turn(pull, probes, turned, probes.new_ones(()), 1.7)
         backend.swing(probes.float().square(), probes[1].float(), places, speeds, signs, 0.5, 0.25)
-        swung = places, speeds * (1 - places.abs()), signs * places  # as far as they are continuous
+        # They are compared as far as they are continuous.
+        swung = places, speeds * (1 - places.abs()), signs * places
         return expanded, pull, backend.sampled(pattern, probes, probes.cos()), turned, *swung
 
     for expected, actual in zip(results(portable.Backend()), results(_triton()), strict=True):
@@ -56,10 +61,12 @@ def with_best_backend(like: Tensor, run: Callable[[portable.Backend], _Result]) 
     if _trusted.get(key, True) and _has_triton(like.device):
         try:
             if key not in _trusted:
-                with clock.stopped():  # this is where Triton loads and compiles
+                with clock.stopped():
+                    # This is where Triton loads and compiles.
                     _check(*key)
                 _trusted[key] = True
-            return run(_triton())  # a new shape compiles a new variant, which may fail too
+            # A new shape compiles a new variant, which may fail too.
+            return run(_triton())
         except torch.OutOfMemoryError:
             raise
         except Exception as error:

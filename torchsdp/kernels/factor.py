@@ -11,8 +11,13 @@ from .. import kernels
 from .device import with_best_backend
 from .matrix import Pattern
 
-_LINE_BYTES, _HUGE_BYTES = 64, 2**22
-_POWER_STEPS, _POWER_COLUMNS = 10, 16
+# Rows are padded to whole cache lines.
+_LINE_BYTES = 64
+# From this size on, NumPy asks for huge pages, which torch does not.
+_HUGE_BYTES = 2**22
+# A spectral radius is estimated by this many power steps, on this many columns.
+_POWER_STEPS = 10
+_POWER_COLUMNS = 16
 
 
 def padded_width(columns: int, dtype: torch.dtype) -> int:

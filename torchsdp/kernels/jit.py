@@ -15,7 +15,7 @@ with clock.stopped():
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
-}  # reassociation lets sums vectorize
+}  # Reassociation lets sums vectorize.
 
 
 class _ClockStopper(numba.core.event.Listener):
@@ -44,7 +44,8 @@ def cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
     """Apply a Numba decorator, caching on disk wherever Numba finds a writable folder."""
     try:
         return decorator(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache folder is writable
+    except RuntimeError:
+        # Neither the package's folder nor the user's cache folder is writable.
         return decorator(**_OPTIONS)(function)
 
 

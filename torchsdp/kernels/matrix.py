@@ -11,6 +11,7 @@ from torch import Tensor
 from ..runtime import deadline
 from ..runtime.checks import spend_sparse_notices
 
+# Fewer keys are sorted sooner than a shortcut can be looked for.
 _SHORTEST_WORTH_CHECKING = 4096
 
 
@@ -37,7 +38,7 @@ class Pattern:
     rows: Tensor
     columns: Tensor
     shape: tuple[int, int]
-    layouts: dict[str, Any] = field(default_factory=dict, repr=False)  # each backend's own arrangement
+    layouts: dict[str, Any] = field(default_factory=dict, repr=False)  # Each backend keeps its own arrangement here.
 
     @classmethod
     def of(cls, matrix: Tensor) -> "Pattern":
@@ -56,15 +57,18 @@ class Pattern:
     def union(cls, parts: list[Iterable[Tensor]], size: int) -> tuple["Pattern", list[Tensor]]:
         """The square pattern of several indices, and the slots of each. It may share the first one's memory."""
         keys = [torch.add(columns, rows, alpha=size) for rows, columns in parts]
-        first, lengths = keys[0], [len(each) for each in keys]
+        first = keys[0]
+        lengths = [len(each) for each in keys]
         deadline.check(deadline.sorting(sum(lengths), first.device))
         if not _rises(first) or 2 * len(first) < sum(lengths):
             distinct, slots = _distinct(torch.cat(keys), size**2)
             return cls._of_keys(distinct, (size, size)), list(slots.split(lengths))
         rest = torch.cat([first[:0], *keys[1:]])
-        places, own = torch.searchsorted(first, rest), torch.ones_like(first)
+        places = torch.searchsorted(first, rest)
+        own = torch.ones_like(first)
         new = rest[first[places.clamp(max=len(first) - 1)] != rest].unique()
-        before = torch.searchsorted(first, new)  # each new key moves all later ones along
+        # Each new key moves all later ones along.
+        before = torch.searchsorted(first, new)
         own = (
             own.index_add_(0, before[before < len(first)], torch.ones_like(before[before < len(first)]))
             .cumsum_(0)

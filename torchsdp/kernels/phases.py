@@ -13,9 +13,12 @@ import torch
 from .jit import inlined, intrinsic, types
 from .threads import run_parallel
 
-_LINE = 16  # counters lie this far apart: first the chunks that are done, then each chunk's last turn taken
-_SMALLEST_CHUNK = 4000  # vector operations; a smaller one gains less than handing its rows to another core costs
-_SMALLEST_SHARED = 200_000  # for a whole turn; below it the data fits one core's cache, and sharing only moves it
+# The counters lie this far apart: first that of the chunks that are done, then each chunk's last turn.
+_LINE = 16
+# A chunk of fewer vector operations gains less than handing its rows to another core costs. Fitted.
+_SMALLEST_CHUNK = 4000
+# If a whole turn has fewer, its data fits one core's cache, and sharing only moves it. Fitted.
+_SMALLEST_SHARED = 200_000
 
 
 def chunks(phases: Iterable[range], offsets: np.ndarray, vectors: int) -> np.ndarray:
@@ -26,9 +29,11 @@ def chunks(phases: Iterable[range], offsets: np.ndarray, vectors: int) -> np.nda
     work = (offsets.astype(np.int64) + 4 * np.arange(len(offsets))) * vectors
     threads = torch.get_num_threads() if work[-1] >= _SMALLEST_SHARED else 1
     found: list[list[int]] = []
-    is_open = False  # whether the last chunk is alone in its phase
+    # This says whether the last chunk is alone in its phase.
+    is_open = False
     for phase in phases:
-        low, high = int(work[phase.start]), int(work[phase.stop])
+        low = int(work[phase.start])
+        high = int(work[phase.stop])
         parts = min(threads, (high - low) // _SMALLEST_CHUNK)
         if parts > 1:
             ends = np.searchsorted(work, np.linspace(low, high, parts + 1)).tolist()
@@ -66,7 +71,8 @@ def _atomic(_: Any, operation: Any, counters: Any, place: Any, amount: Any) -> A
 @inlined
 def begin(plan: np.ndarray, counters: np.ndarray, thread: int, slot: int) -> int:
     """This thread's chunk for a slot in range(turns · chunks), once earlier phases are done; −1 if another has it."""
-    turn, place = slot // len(plan), slot % len(plan)
+    turn = slot // len(plan)
+    place = slot % len(plan)
     chunk = plan[place, 2] + (place - plan[place, 2] + thread) % plan[place, 3]
     if _atomic("max", counters, _LINE * (chunk + 1), turn + 1) > turn:
         return -1

@@ -9,8 +9,10 @@ from torch import Tensor
 from .matrix import LowRank, Pattern, Series, SparseMatrix
 from .products import pair_products
 
-HEAT = 0.06  # the rate at which speeds grow, which shakes particles out of shallow minima
-_ADJOINT_COLUMNS = 32  # the adjoint holds one array per degree, so it takes few probes at a time
+# Speeds grow at this rate, which shakes particles out of shallow minima.
+HEAT = 0.06
+# The adjoint holds one array for each degree, so it takes only this many probes at a time.
+_ADJOINT_COLUMNS = 32
 
 
 class Step(Protocol):
@@ -23,7 +25,8 @@ StepMaker = Callable[[SparseMatrix, float], Step]
 
 def torch_step(matrix: SparseMatrix, centre: float) -> Step:
     """The step for the sparse and diagonal parts of `matrix`."""
-    csr, diagonal = matrix.pattern.csr(matrix.values.detach()), (matrix.diagonal.detach() - centre)[:, None]
+    csr = matrix.pattern.csr(matrix.values.detach())
+    diagonal = (matrix.diagonal.detach() - centre)[:, None]
 
     def step(current: Tensor, previous: Tensor, probes: Tensor, scale: float, weight: float) -> None:
         torch.addmm(previous, csr, current, beta=-1, alpha=scale, out=previous)
@@ -39,7 +42,8 @@ def _product(pattern: Pattern, values: Tensor, block: Tensor) -> Tensor:
 
 
 def _sampled(pattern: Pattern, right: Tensor, left: Tensor | None) -> Tensor:
-    rows, columns = pattern.rows, pattern.columns
+    rows = pattern.rows
+    columns = pattern.columns
     square = pair_products(right, right, rows, columns)
     if left is None:
         return square[None]
@@ -85,7 +89,8 @@ def _with_low_rank(inner: Step, terms: LowRank) -> Step:
 
 def _clenshaw_terms(step: Step, series: Series, probes: Tensor) -> Iterator[Tensor]:
     """b_degree, ..., b_1 and last the result. Each is overwritten two steps later."""
-    current, previous = probes * series.coefficients[-1], torch.zeros_like(probes)
+    current = probes * series.coefficients[-1]
+    previous = torch.zeros_like(probes)
     yield current
     for k in range(series.degree - 1, -1, -1):
         step(current, previous, probes, series.step_scale(k), series.coefficients[k])
@@ -109,15 +114,18 @@ def series_gradient(
     with_values: bool,
     make_step: StepMaker = torch_step,
 ) -> tuple[Tensor, Tensor | None]:
-    step, pattern = make_step(matrix, series.centre), matrix.pattern
+    step = make_step(matrix, series.centre)
+    pattern = matrix.pattern
     diagonal = torch.zeros_like(matrix.diagonal)
     values = torch.zeros_like(matrix.values) if with_values else None
     blocks = (tensor.detach().split(_ADJOINT_COLUMNS, dim=1) for tensor in (probes, cotangent))
     for block, weights in zip(*blocks, strict=True):
         block = block.contiguous()
         terms = [term.clone() for term in _clenshaw_terms(step, series, block)][-2::-1]
-        current, previous = weights.clone(memory_format=torch.contiguous_format), torch.zeros_like(block)
-        for k, term in enumerate(terms):  # current is T_k(H) applied to the cotangent, term is b_{k+1}
+        current = weights.clone(memory_format=torch.contiguous_format)
+        previous = torch.zeros_like(block)
+        for k, term in enumerate(terms):
+            # Here `current` is T_k(H) applied to the cotangent, and `term` is b_{k+1}.
             scale = series.step_scale(k)
             diagonal.add_((current * term).sum(1), alpha=scale)
             if values is not None:

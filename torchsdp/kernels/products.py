@@ -54,7 +54,8 @@ class _SparseProduct(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
         values, block = ctx.saved_tensors
-        pattern, (_, for_values, for_block) = ctx.pattern, ctx.needs_input_grad
+        pattern = ctx.pattern
+        _, for_values, for_block = ctx.needs_input_grad
         return (
             None,
             pair_products(gradient, block, pattern.rows, pattern.columns) if for_values else None,
@@ -74,7 +75,8 @@ class _DenseProduct(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        (left, right), (for_left, for_right) = ctx.saved_tensors, ctx.needs_input_grad
+        left, right = ctx.saved_tensors
+        for_left, for_right = ctx.needs_input_grad
         return dense_product(gradient, right.T) if for_left else None, dense_product(
             left.T, gradient
         ) if for_right else None

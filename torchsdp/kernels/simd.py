@@ -17,6 +17,7 @@ from numba.extending import lower_builtin, models, register_model
 
 from .jit import intrinsic
 
+# A vector is one cache line.
 LINE_BYTES = 64
 _INT32 = ir.IntType(32)
 
@@ -89,7 +90,8 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
         address = _address(context, builder, signature, args, ir.IntType(8))
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # read, keep, data cache
+        # The flags mean: for reading, to be kept, in the data cache.
+        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
         return context.get_dummy_value()
 
     return types.void(array, offset), build
@@ -121,7 +123,8 @@ def load_splat(_: Any, array: Any, offset: Any) -> Any:
 @intrinsic
 def lane_sum(_: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, half = args[0], vector.lanes // 2
+        value = args[0]
+        half = vector.lanes // 2
         while half:
             low = _shuffle(builder, value, list(range(half)))
             value = builder.fadd(low, _shuffle(builder, value, list(range(half, 2 * half))))
@@ -134,7 +137,8 @@ def lane_sum(_: Any, vector: Any) -> Any:
 @intrinsic
 def root(_: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, name = ir.FunctionType(args[0].type, [args[0].type]), f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        name = f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
     return vector(vector), build
@@ -166,7 +170,8 @@ def load_row(_: Any, like: Any, panel: Any, row: Any) -> Any:
     vector = Vector(like.dtype)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, data = context.get_value_type(vector), context.make_array(panel)(context, builder, args[1]).data
+        kind = context.get_value_type(vector)
+        data = context.make_array(panel)(context, builder, args[1]).data
         if panel.dtype != types.uint16:
             return builder.load(builder.gep(builder.bitcast(data, kind.as_pointer()), [args[2]]), align=4)
         bits = builder.load(builder.gep(data, [args[2]]))
@@ -187,7 +192,8 @@ def _define_operator(python_operator: Callable[..., Any], instruction: str) -> N
 
     @lower_builtin(python_operator, Vector, Vector)
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(*args, flags=["contract"])  # allows fused multiply-add
+        # The flag allows fused multiply-adds.
+        return getattr(builder, instruction)(*args, flags=["contract"])
 
 
 _INSTRUCTIONS = {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul", operator.truediv: "fdiv"}

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 
 _Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_SMALLEST_SHARED_WORK = 30_000  # vector operations; below this, starting threads costs more than it saves
+# For fewer vector operations, starting threads costs more than it saves. Fitted.
+_SMALLEST_SHARED_WORK = 30_000
 
 
 @functools.cache
@@ -73,7 +74,8 @@ def run_parallel(task: Callable[[range], Any], shares: list[range]) -> list[Any]
         try:
             for position in waiting:
                 results[position] = task(shares[position])
-        except BaseException as error:  # ctypes would print it and go on
+        except BaseException as error:
+            # ctypes would print it and go on.
             errors.append(error)
 
     _on_all_threads(_Worker(work), None)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 Function = Callable[..., Sequence[Tensor]]
-Vectors = Sequence[Tensor | None]  # None stands for zeros
+Vectors = Sequence[Tensor | None]  # None stands for zeros.
 
 
 def _variables(arguments: Sequence[Any], wanted: Sequence[int], records: bool) -> list[Any]:
@@ -55,4 +55,5 @@ def spread(gradients: Sequence[Tensor], wanted: Sequence[int], count: int) -> tu
 
 
 def places(flags: Sequence[bool]) -> list[int]:
+    """Where the flags are set."""
     return [place for place, flag in enumerate(flags) if flag]

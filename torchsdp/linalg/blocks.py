@@ -12,16 +12,23 @@ from ..kernels.threads import run_parallel, split
 from ..runtime.arithmetic import full_precision
 from .components import component_labels
 
-_LARGEST_SERIAL_EIGH = 300  # rows; beyond, LAPACK keeps the threads busy itself
-_MOST_MATRICES = 2**14  # in one call; cuSOLVER fails beyond about 31,000 (PyTorch issue 166004)
+# Beyond this many rows LAPACK keeps the threads busy by itself. Fitted.
+_LARGEST_SERIAL_EIGH = 300
+# One call takes at most this many matrices, since cuSOLVER fails beyond about 31,000 (PyTorch issue 166004).
+_MOST_MATRICES = 2**14
 
 
 def eigh(batch: Tensor) -> tuple[Tensor, Tensor]:
-    """Outside autograd. On a CPU torch takes a batch one matrix at a time, and small ones leave threads idle."""
-    batch, (count, size, _) = batch.detach(), batch.shape
+    """Eigenvalues and eigenvectors of a batch, outside autograd.
+
+    On a CPU torch takes a batch one matrix at a time, which leaves threads idle. So small matrices are shared out here.
+    """
+    batch = batch.detach()
+    count, size, _ = batch.shape
     if size == 1:
         return batch[:, 0], torch.ones_like(batch)
-    shares = split(count, count * size**3) if batch.is_cpu and size <= _LARGEST_SERIAL_EIGH else [range(count)]
+    is_shared = batch.is_cpu and size <= _LARGEST_SERIAL_EIGH
+    shares = split(count, count * size**3) if is_shared else [range(count)]
 
     def solve(share: range) -> list[tuple[Tensor, Tensor]]:
         return [torch.linalg.eigh(chunk) for chunk in batch[share.start : share.stop].split(_MOST_MATRICES)]
@@ -41,26 +48,34 @@ def eigenvalues(batch: Tensor) -> Tensor:
 class Blocks:
     """A partition of range(n). A matrix on it is one flat tensor holding each block row by row.
 
-    Blocks are ordered by size and then by label. A single block makes the flat tensor a dense matrix.
+    Blocks are ordered by size and then by label, and those of one size make up a *group*. A single block makes the flat
+    tensor a dense matrix.
+
+    Attributes:
+        labels, places: for each index, its block and its place within that.
+        members, spans: for each group, its indices as (blocks, size), and its slice of the flat tensor.
+        largest, length, cubes: the largest size, Σ size², and Σ size³.
     """
 
     def __init__(self, labels: Tensor) -> None:
         self.labels = labels
         self._last: tuple[Pattern, Tensor] | None = None
-        counts = torch.bincount(labels)[labels]
-        order = torch.argsort(counts * (len(labels) and int(labels.max()) + 1) + labels, stable=True)
-        sizes, members = (part.tolist() for part in torch.unique_consecutive(counts[order], return_counts=True))
-        self.members = [part.view(-1, size) for part, size in zip(order.split(members), sizes, strict=True)]
-        self._lengths = [size * count for size, count in zip(sizes, members, strict=True)]
-        self.length = sum(self._lengths)
-        ends = list(itertools.accumulate(self._lengths, initial=0))
-        self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]  # of each size in the flat tensor
-        self._shapes = [(count // size, size, size) for size, count in zip(sizes, members, strict=True)]
+        block_size = torch.bincount(labels)[labels]
+        label_count = int(labels.max()) + 1 if len(labels) else 0
+        order = torch.argsort(block_size * label_count + labels, stable=True)
+        sizes, rows = (part.tolist() for part in torch.unique_consecutive(block_size[order], return_counts=True))
+
+        self.members = [part.view(-1, size) for part, size in zip(order.split(rows), sizes, strict=True)]
+        self._shapes = [(count // size, size, size) for size, count in zip(sizes, rows, strict=True)]
+        self._lengths = [size * count for size, count in zip(sizes, rows, strict=True)]
+        self.spans = [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(self._lengths, initial=0))]
         self.largest = max(sizes, default=0)
-        self.cubes = sum(size * length for size, length in zip(sizes, self._lengths, strict=True))  # Σ size³
-        self.places = torch.empty_like(labels)  # of each index within its block
+        self.length = sum(self._lengths)
+        self.cubes = sum(size * length for size, length in zip(sizes, self._lengths, strict=True))
+
         self._row_start = torch.empty_like(labels)
-        self._row_start[order] = counts[order].cumsum(0) - counts[order]
+        self._row_start[order] = block_size[order].cumsum(0) - block_size[order]
+        self.places = torch.empty_like(labels)
         for index in self.members:
             self.places[index] = torch.arange(index.shape[1], device=labels.device)
 
@@ -103,11 +118,16 @@ class Blocks:
 
     @staticmethod
     def join(batches: Iterable[Tensor]) -> Tensor:
+        """The inverse of `split`."""
         parts = [batch.reshape(-1) for batch in batches]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def identity(self, like: Tensor) -> Tensor:
         return like.new_zeros(self.length).index_fill_(0, self.diagonal_position, 1)
+
+    def outer(self, vector: Tensor) -> Tensor:
+        """The diagonal blocks of v vᵀ, flat. Multiplying by it scales rows and columns by v."""
+        return self.join(batch * batch.mT for batch in self.gather(vector[:, None]))
 
     def eigenvalues(self, flat: Tensor) -> Tensor:
         return self.join(map(eigenvalues, self.split(flat)))
@@ -123,6 +143,7 @@ class Blocks:
         return [block.index_select(0, index.flatten()).view(*index.shape, block.shape[1]) for index in self.members]
 
     def matmul(self, flat: Tensor, block: Tensor) -> Tensor:
+        """The matrix times an (n, k) block."""
         result = torch.empty_like(block)
         for batch, rows, index in zip(self.split(flat), self.gather(block), self.members, strict=True):
             result[index] = batch @ rows

@@ -1,4 +1,8 @@
-"""Polynomials of an operator applied to a block, with gradients."""
+"""Polynomials of an operator applied to a block, with gradients.
+
+Σ_k c_k T_k(H) Z is summed from the top by Clenshaw's recurrence, B_k = c_k Z + 2 H B_{k+1} − B_{k+2}. The last step has
+H in place of 2 H. A sparse H runs on the fused kernels, and any other on plain products.
+"""
 
 from typing import Any
 
@@ -11,7 +15,8 @@ from ..runtime.memory import require_memory
 from .autodiff import places, pull_back, spread
 from .operators import Operator, SparseOperator
 
-_RECORDED_ARRAYS = 8  # for each degree, when the recurrence and its adjoint are both recorded
+# Autograd holds this many blocks for each degree when it records both the recurrence and its adjoint.
+_RECORDED_ARRAYS = 8
 
 
 class _FusedSeries(torch.autograd.Function):
@@ -19,15 +24,18 @@ class _FusedSeries(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, pattern: Pattern, series: Series, values: Tensor, diagonal: Tensor, probes: Tensor) -> Tensor:
-        ctx.pattern, ctx.series = pattern, series
+        ctx.pattern = pattern
+        ctx.series = series
         ctx.save_for_backward(values, diagonal, probes)
         return kernels.apply_series(SparseMatrix(pattern, values, diagonal), series, probes)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         values, diagonal, probes = ctx.saved_tensors
-        if torch.is_grad_enabled():  # the result will be differentiated in turn, which the kernel cannot be
-            wanted, arguments = places(ctx.needs_input_grad), (ctx.pattern, ctx.series, values, diagonal, probes)
+        if torch.is_grad_enabled():
+            # The result will be differentiated in turn, which the kernel cannot be.
+            wanted = places(ctx.needs_input_grad)
+            arguments = (ctx.pattern, ctx.series, values, diagonal, probes)
             return spread(pull_back(_recorded_series, arguments, wanted, [cotangent]), wanted, len(arguments))
         matrix = SparseMatrix(ctx.pattern, values, diagonal)
         for_values, for_diagonal, for_probes = ctx.needs_input_grad[2:]
@@ -48,10 +56,13 @@ def _recorded_series(
 
 def unrolled_series(operator: Operator, series: Series, probes: Tensor) -> Tensor:
     """Clenshaw's recurrence as plain products, every one of which autograd records."""
-    current, previous = series.coefficients[-1] * probes, torch.zeros_like(probes)
+    current = series.coefficients[-1] * probes
+    previous = torch.zeros_like(probes)
     for k in range(series.degree - 1, -1, -1):
         shifted = operator.matmul(current) - series.centre * current
-        current, previous = (series.step_scale(k) * shifted - previous + series.coefficients[k] * probes, current)
+        following = series.step_scale(k) * shifted - previous + series.coefficients[k] * probes
+        previous = current
+        current = following
     return current
 
 

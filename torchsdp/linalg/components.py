@@ -9,7 +9,7 @@ from ..kernels import Pattern
 
 
 def component_labels(pattern: Pattern) -> Tensor:
-    """From 0, without gaps."""
+    """The number of each node's component. They count from 0, without gaps."""
     if not kernels.has_cpu_kernel(pattern.rows):
         roots = lowest_reached(pattern, torch.ones_like(pattern.rows, dtype=torch.bool)[:, None])[:, 0]
         return ((roots == torch.arange(len(roots), device=roots.device)).cumsum(0) - 1)[roots]
@@ -24,12 +24,16 @@ def component_labels(pattern: Pattern) -> Tensor:
 def lowest_reached(pattern: Pattern, is_open: Tensor) -> Tensor:
     """For each column of an (entries, k) mask, the lowest node that each node reaches along the open entries.
 
-    Each round hooks roots onto lower ones and then skips ahead, so even a path takes about log n rounds.
+    Each round hooks roots onto lower ones and then skips ahead, as Shiloach and Vishkin (1982) do. So even a path takes
+    about log n rounds.
     """
-    size, rows = pattern.shape[0], pattern.rows[:, None].expand_as(is_open)
-    roots, earlier = torch.arange(size, device=rows.device)[:, None].expand(size, is_open.shape[1]), None
-    while earlier is None or not torch.equal(roots, earlier):
-        lowest = roots.scatter_reduce(0, rows, roots[pattern.columns].where(is_open, size), "amin")
-        earlier, roots = roots, lowest.scatter_reduce(0, roots, lowest, "amin")
+    size = pattern.shape[0]
+    rows = pattern.rows[:, None].expand_as(is_open)
+    roots = torch.arange(size, device=rows.device)[:, None].expand(size, is_open.shape[1])
+    while True:
+        earlier = roots
+        lowest_near = earlier.scatter_reduce(0, rows, earlier[pattern.columns].where(is_open, size), "amin")
+        roots = lowest_near.scatter_reduce(0, earlier, lowest_near, "amin")
         roots = roots.gather(0, roots.gather(0, roots))
-    return roots
+        if torch.equal(roots, earlier):
+            return roots

@@ -1,4 +1,8 @@
-"""The exponential of batches of symmetric matrices, with derivatives that survive repeated eigenvalues."""
+"""The exponential of batches of symmetric matrices, with derivatives that survive repeated eigenvalues.
+
+For M = Q diag(a) Qᵀ, the derivative of exp along Δ is Q (Γ ∘ QᵀΔQ) Qᵀ, where Γ_ij is the divided difference of exp at
+a_i and a_j. Higher derivatives come from scaling and squaring instead. Both are in Higham (2008).
+"""
 
 import math
 
@@ -7,7 +11,9 @@ from torch import Tensor
 
 # Smaller weights change nothing, and would turn into slow subnormal numbers in the products.
 LOWEST_EXPONENT = {torch.float32: -45.0, torch.float64: -300.0}
-_TAYLOR_RADIUS, _TAYLOR_DEGREE = 0.25, 14  # float64's accuracy for the series and its first three derivatives
+# Within this radius, a Taylor series of this degree has float64's accuracy, and so have its first three derivatives.
+_TAYLOR_RADIUS = 0.25
+_TAYLOR_DEGREE = 14
 
 
 def weights(exponents: Tensor) -> Tensor:
@@ -23,7 +29,8 @@ def divided_differences(exponents: Tensor) -> Tensor:
 
     The gap must be the true one: a negligible weight still pulls on the others through it.
     """
-    left, right = exponents[:, :, None], exponents[:, None, :]
+    left = exponents[:, :, None]
+    right = exponents[:, None, :]
     gap = (left - right).abs_().clamp_(min=1e-30)
     return torch.maximum(weights(left), weights(right)) * -torch.expm1(-gap) / gap
 

@@ -1,7 +1,16 @@
-"""The action of the matrix exponential, by Chebyshev expansion."""
+"""The action of the matrix exponential, by Chebyshev expansion (Trefethen, 2019).
+
+If the spectrum of H lies in c ± r, then exp(tH) = exp(tc) · (I₀(tr) + 2 Σ_k I_k(tr) T_k((H − c)/r)), with the modified
+Bessel functions I_k and the Chebyshev polynomials T_k. The steps are:
+
+1. Estimate the ends of the spectrum by Lanczos, and widen them by a margin.
+2. Cut the series off where its tail is below the tolerance.
+3. Apply it by Clenshaw's recurrence. If the result grows, an eigenvalue was missed, so widen the interval and repeat.
+"""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +26,32 @@ from .lanczos import Lanczos
 from .operators import Operator, as_operator
 
 _DEFAULT_TOL = {torch.float32: 1e-6, torch.float64: 1e-13}
-_LARGEST_ARGUMENT = 1e9  # SciPy's Bessel functions give up here, at a degree of some 200,000
-_FIRST_LANCZOS_STEPS, _MOST_LANCZOS_STEPS = 12, 2000  # enough for a first degree; and all that finding the ends takes
-_MARGIN = 0.01  # of the spectrum's width, beyond Lanczos's estimates. It doubles at each retry.
-_NEAR_LOSS = 25  # times the margin: the exponent that slack at the dominant end may cost, a quarter at first
-_RETRIES, _RETRY_STEPS = 8, 40  # by then the interval is five times the spectrum
+# SciPy's Bessel functions give up beyond this |t|·r, at a degree of some 200,000.
+_LARGEST_ARGUMENT = 1e9
+
+
+@dataclass(frozen=True)
+class IntervalSettings:
+    """How the interval that holds the spectrum is found."""
+
+    # This many Lanczos steps give a first guess at the degree.
+    first_steps: int = 12
+    # By this many steps the ends are found, however high the degree is.
+    max_steps: int = 2000
+    # Ritz values lie inside the spectrum, so each end is moved out by this share of the width. Each retry doubles it.
+    margin: float = 0.01
+    # Room δ at the end where exp(tx) is largest costs a factor exp(|t|δ) in accuracy. There, |t|δ is at most this many
+    # times the margin, which is a quarter at first.
+    dominant_end_loss: float = 25
+    # Each end also moves by this over |t|, which costs nothing and gives a multiple of I an interval.
+    least_room: float = 1e-3
+    # After this many tries the interval is five times the spectrum, so the fault lies elsewhere.
+    max_tries: int = 8
+    # Each retry runs this many more Lanczos steps than the last, from the direction that grew.
+    retry_steps: int = 40
+
+
+SETTINGS = IntervalSettings()
 
 SeriesApplier = Callable[[Operator, Series, Tensor], Tensor]
 
@@ -37,53 +67,57 @@ def exponential_series(low: float, high: float, t: float, tol: float) -> tuple[S
     """The series within `tol` of exp(t·x − log_scale) on [low, high], whose largest value there is 1."""
     from scipy.special import ive
 
-    centre, radius = (low + high) / 2, (high - low) / 2
+    centre = (low + high) / 2
+    radius = (high - low) / 2
     argument = abs(t) * radius
     if argument > _LARGEST_ARGUMENT:
         raise ValueError(f"|t| times the spectrum's half-width is {argument:.3g}, too large; lower β or rescale")
+    # The scaled coefficients fall like exp(−k²/2a) for the argument a, and faster than 1/eᵏ once k exceeds a.
     orders = np.arange(int(math.sqrt(2 * argument * math.log(2 / tol)) + math.log(2 / tol)) + 8)
     sizes = 2 * ive(orders, argument)
     sizes[0] /= 2
-    count = max(2, int(np.count_nonzero(np.cumsum(sizes[::-1]) > tol)))
+    tails = np.cumsum(sizes[::-1])
+    count = max(2, int(np.count_nonzero(tails > tol)))
     coefficients = sizes[:count] * (-1.0 if t < 0 else 1.0) ** orders[:count]
     return Series(tuple(coefficients.tolist()), centre, radius), t * centre + argument
 
 
-class Exponential:
+class MatrixExponential:
     """exp(tH), with its interval and degree settled once for any number of blocks."""
 
     def __init__(self, operator: Operator, t: float, tol: float | None = None) -> None:
-        self._operator, self._t = operator, t
+        self._operator = operator
+        self._t = t
         self._tol = min(_DEFAULT_TOL[operator.dtype] if tol is None else tol, 0.1)
         lanczos = Lanczos(operator)
         # With as many steps as the degree, Lanczos finds any eigenvalue that the polynomial could amplify.
-        wanted = _FIRST_LANCZOS_STEPS
-        while lanczos.steps < wanted:
-            self._fit(*lanczos.advance(wanted - lanczos.steps), margin=_MARGIN)
-            wanted = min(self.series.degree - 2, _MOST_LANCZOS_STEPS)
+        wanted_steps = SETTINGS.first_steps
+        while lanczos.steps < wanted_steps:
+            self._fit(*lanczos.advance(wanted_steps - lanczos.steps), margin=SETTINGS.margin)
+            wanted_steps = min(self.series.degree - 2, SETTINGS.max_steps)
 
     def _fit(self, low: float, high: float, margin: float) -> None:
+        """Set the series for an interval a little wider than these estimates of the spectrum's ends."""
         self._ends = low, high
         rounding = 16 * torch.finfo(self._operator.dtype).eps * max(abs(low), abs(high))
-        far = margin * (high - low) + rounding + 1e-3 / abs(self._t)
-        # Slack δ at the end where exp(tx) is largest costs a factor exp(|t|δ) in accuracy.
-        near = min(far, _NEAR_LOSS * margin / abs(self._t)) + rounding
-        below, above = (near, far) if self._t < 0 else (far, near)
+        room = margin * (high - low) + rounding + SETTINGS.least_room / abs(self._t)
+        dominant_room = min(room, SETTINGS.dominant_end_loss * margin / abs(self._t)) + rounding
+        below, above = (dominant_room, room) if self._t < 0 else (room, dominant_room)
         self.series, self.log_scale = exponential_series(low - below, high + above, self._t, self._tol)
 
     @full_precision()
     def apply(self, probes: Tensor, applier: SeriesApplier = apply_series) -> ScaledAction:
-        """Growth shows an eigenvalue outside the interval, which is then widened for another try."""
-        limit = (1.01 + self._tol) * frobenius(probes)
-        for attempt in range(1, _RETRIES + 1):
+        """The series is at most 1 on its interval, so growth beyond rounding shows an eigenvalue outside."""
+        largest_norm = (1.01 + self._tol) * frobenius(probes)
+        for attempt in range(1, SETTINGS.max_tries + 1):
             values = applier(self._operator, self.series, probes)
-            if frobenius(values) <= limit:
+            if frobenius(values) <= largest_norm:
                 return ScaledAction(values, self.log_scale)
             # The columns that grew point along the eigenvector that was missed.
             grown = values.detach().sum(1)
             start = grown / grown.abs().max() if bool(grown.isfinite().all()) else probes.detach().sum(1)
-            low, high = Lanczos(self._operator, start).advance(_RETRY_STEPS * attempt)
-            self._fit(min(low, self._ends[0]), max(high, self._ends[1]), margin=_MARGIN * 2**attempt)
+            low, high = Lanczos(self._operator, start).advance(SETTINGS.retry_steps * attempt)
+            self._fit(min(low, self._ends[0]), max(high, self._ends[1]), margin=SETTINGS.margin * 2**attempt)
         raise ValueError("the Chebyshev recurrence keeps growing: the operator is not symmetric and finite")
 
 
@@ -118,9 +152,10 @@ def scaled_expm_action(
     largest = float(block.detach().abs().max()) if block.numel() else 0.0
     if t == 0 or block.numel() == 0:
         return ScaledAction(block.clone(), 0.0)
-    unit = largest if largest and not 1e-6 < largest < 1e6 else 1.0  # keeps squared norms in range
+    # A very large or small Z is scaled, so that its squared norm stays in range.
+    unit = largest if largest and not 1e-6 < largest < 1e6 else 1.0
     probes = block.reshape(len(block), -1)
-    action = Exponential(operator, float(t), tol).apply(probes if unit == 1 else probes / unit)
+    action = MatrixExponential(operator, float(t), tol).apply(probes if unit == 1 else probes / unit)
     return ScaledAction(action.values.view(block.shape), action.log_scale + math.log(unit))
 
 
@@ -147,5 +182,6 @@ def expm_action(H: MatrixLike | Operator, Z: ArrayLike, *, t: float = 1.0, tol: 
             f"exp(tH) Z reaches e^{log_scale + math.log(largest):.0f}, beyond {values.dtype}; "
             "scaled_expm_action returns it with the size split off"
         )
+    # The result is in range though its scale is not, so the scale is applied in two halves.
     half = math.exp(min(log_scale / 2, limit - 1))
     return values * half * half

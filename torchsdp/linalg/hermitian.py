@@ -23,10 +23,12 @@ def real_vector(real: Tensor, imaginary: Tensor) -> Tensor:
 
 def real_matrix(real: Tensor, imaginary: Tensor) -> Tensor:
     """The sparse real form of a square matrix, or of a stack of them."""
-    indices, values = [], []
+    indices = []
+    values = []
     for part, row, column, sign in ((real, 0, 0, 1), (real, 1, 1, 1), (imaginary, 1, 0, 1), (imaginary, 0, 1, -1)):
         index, entries = checks.nonzero_entries(part)
-        index, entries = index[:, entries != 0], entries[entries != 0]
+        index = index[:, entries != 0]
+        entries = entries[entries != 0]
         indices.append(torch.cat([index[:-2], 2 * index[-2:] + index.new_tensor([[row], [column]])]))
         values.append(sign * entries)
     size = 2 * real.shape[-1]
@@ -55,6 +57,7 @@ def complex_matrix(matrix: Tensor) -> Tensor:
     if not matrix.is_sparse:
         return torch.complex(matrix[::2, ::2] + matrix[1::2, 1::2], matrix[1::2, ::2] - matrix[::2, 1::2])
     index, values = checks.nonzero_entries(matrix)
+    # An entry adds to the real part if its row and column have one parity, and otherwise to the imaginary part.
     turns = index[0] % 2 - index[1] % 2
     entries = torch.complex(values * (turns == 0), values * turns)
     return checks.sparse_coo(index // 2, entries, [len(matrix) // 2] * 2).coalesce()
@@ -88,10 +91,13 @@ class ComplexGibbs(Gibbs):
     """A Hermitian X ⪰ 0, held in its real form."""
 
     def __init__(self, real: Gibbs) -> None:
-        self.real, self.size, self.device, self.dtype = real, real.size // 2, real.device, real.dtype.to_complex()
+        self.real = real
+        self.size = real.size // 2
+        self.device = real.device
+        self.dtype = real.dtype.to_complex()
 
     def diagonal(self) -> Tensor:
-        """Which is real."""
+        """diag X, which is real."""
         return self.real.diagonal().view(-1, 2).sum(1)
 
     @property
@@ -109,6 +115,7 @@ class ComplexGibbs(Gibbs):
         def half(block: Tensor) -> Tensor:
             return _joined(self.real._apply(real_vector(block.real, block.imag)))
 
+        # The real X need not have the pattern of a complex one, so its two copies of each entry are both read.
         return half(block) + 1j * half(-1j * block)
 
     def apply(self, V: ArrayLike) -> Tensor:

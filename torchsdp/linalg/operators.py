@@ -13,7 +13,8 @@ from ..kernels.products import dense_product, sparse_product, transposed_product
 from ..runtime import checks
 from .blocks import Blocks
 
-_ASYMMETRY = 1e-4  # of the largest entry; beyond this it is a mistake, not rounding
+# Mirrored entries that differ by more than this share of the largest entry are a mistake, and not rounding.
+_ASYMMETRY = 1e-4
 
 
 class Operator(ABC):
@@ -53,7 +54,9 @@ class SparseOperator(Operator):
     def __init__(
         self, pattern: Pattern, values: Tensor, diagonal: Tensor | None = None, low_rank: LowRank | None = None
     ) -> None:
-        self.size, self.dtype, self.device = pattern.shape[0], values.dtype, values.device
+        self.size = pattern.shape[0]
+        self.dtype = values.dtype
+        self.device = values.device
         diagonal = values.new_zeros(self.size) if diagonal is None else diagonal
         self.matrix = SparseMatrix(pattern, values, diagonal, low_rank)
 
@@ -93,9 +96,11 @@ class SparseOperator(Operator):
         """Gershgorin's discs."""
         matrix = self.matrix
         radii = matrix.pattern.row_sums(matrix.values.abs())
-        low, high = matrix.diagonal - radii, matrix.diagonal + radii
+        low = matrix.diagonal - radii
+        high = matrix.diagonal + radii
         if (terms := matrix.low_rank) is not None:
             sizes = terms.values.abs()
+            # A term of positive weight can only raise eigenvalues, and by no more than its absolute row sums.
             reach = sizes * (terms.pattern.row_sums(sizes) * terms.weights)[terms.pattern.rows]
             low = low + terms.pattern.column_sums(reach.clamp(max=0))
             high = high + terms.pattern.column_sums(reach.clamp(min=0))
@@ -105,7 +110,9 @@ class SparseOperator(Operator):
 
 class DenseOperator(Operator):
     def __init__(self, matrix: Tensor) -> None:
-        self.size, self.dtype, self.device = len(matrix), matrix.dtype, matrix.device
+        self.size = len(matrix)
+        self.dtype = matrix.dtype
+        self.device = matrix.device
         self._matrix = matrix
 
     def matmul(self, block: Tensor) -> Tensor:
@@ -144,7 +151,8 @@ class MatrixFree(Operator):
         device: checks.Device = "cpu",
         norm_bound: float | None = None,
     ) -> None:
-        self.size, self.dtype = checks.integer("size", size), checks.check_dtype(dtype)
+        self.size = checks.integer("size", size)
+        self.dtype = checks.check_dtype(dtype)
         self.device = checks.resolve_device(device) or torch.device("cpu")
         self._matmul = matmul
         self._norm = None if norm_bound is None else checks.positive("norm_bound", norm_bound, or_zero=True)
@@ -161,8 +169,11 @@ class MatrixFree(Operator):
 
 class _Sum(Operator):
     def __init__(self, left: Operator, right: Operator) -> None:
-        self.size, self.dtype, self.device = left.size, left.dtype, left.device
-        self._left, self._right = left, right
+        self.size = left.size
+        self.dtype = left.dtype
+        self.device = left.device
+        self._left = left
+        self._right = right
 
     def matmul(self, block: Tensor) -> Tensor:
         return self._left.matmul(block) + self._right.matmul(block)
@@ -171,7 +182,8 @@ class _Sum(Operator):
         return self._left.to_dense() + self._right.to_dense()
 
     def enclosure(self) -> tuple[float, float] | None:
-        left, right = self._left.enclosure(), self._right.enclosure()
+        left = self._left.enclosure()
+        right = self._right.enclosure()
         return None if left is None or right is None else (left[0] + right[0], left[1] + right[1])
 
 
@@ -183,23 +195,33 @@ def _keys(index: Tensor, shape: torch.Size) -> Tensor:
     return keys
 
 
+def _sparse_symmetric_part(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """(M + Mᵀ)/2, and the values of M − Mᵀ."""
+    index, values = checks.nonzero_entries(matrix)
+    mirrored = torch.cat([index[:-2], index[-2:].flip(0)])
+    order = torch.argsort(_keys(mirrored, matrix.shape))
+    has_symmetric_pattern = all(torch.equal(theirs[order], ours) for theirs, ours in zip(mirrored, index, strict=True))
+    if has_symmetric_pattern:
+        result = checks.sparse_coo(index, values / 2 + values[order] / 2, matrix.shape, coalesced=True)
+        return result, (values - values[order]).detach()
+    both = torch.cat([index, mirrored], dim=1)
+    result = checks.sparse_coo(both, torch.cat([values, values]) / 2, matrix.shape).coalesce()
+    skew = checks.sparse_coo(both, torch.cat([values, -values]).detach(), matrix.shape).coalesce()
+    return result, skew.values()
+
+
 def symmetric_part(name: str, matrix: Tensor, kind: str = "symmetric") -> Tensor:
     """(M + Mᵀ)/2 over the last two axes, after checking that M is symmetric up to rounding."""
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
         raise ValueError(f"{name} must be a square matrix with at least one row, not {tuple(matrix.shape)}")
     if matrix.is_sparse:
-        index, values = checks.nonzero_entries(matrix)
-        mirrored = torch.cat([index[:-2], index[-2:].flip(0)])
-        order = torch.argsort(_keys(mirrored, matrix.shape))
-        if all(torch.equal(theirs[order], ours) for theirs, ours in zip(mirrored, index, strict=True)):
-            result = checks.sparse_coo(index, values / 2 + values[order] / 2, matrix.shape, coalesced=True)
-            skew = (values - values[order]).detach()
-        else:
-            both = torch.cat([index, mirrored], dim=1)
-            result = checks.sparse_coo(both, torch.cat([values, values]) / 2, matrix.shape).coalesce()
-            skew = checks.sparse_coo(both, torch.cat([values, -values]).detach(), matrix.shape).coalesce().values()
+        matrix = matrix.coalesce()
+        result, skew = _sparse_symmetric_part(matrix)
+        values = matrix.values()
     else:
-        result, values, skew = (matrix + matrix.mT) / 2, matrix, (matrix - matrix.mT).detach()
+        result = (matrix + matrix.mT) / 2
+        skew = (matrix - matrix.mT).detach()
+        values = matrix
     # The absolute floor lets finite differences perturb one entry of a zero matrix.
     floor = 1e-5 if matrix.requires_grad else 0
     if skew.numel() and skew.abs().max() > _ASYMMETRY * values.detach().abs().max() + floor:

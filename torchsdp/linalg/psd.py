@@ -1,4 +1,8 @@
-"""Positive semidefinite matrices, held in whatever form is cheap and read through one interface."""
+"""Positive semidefinite matrices, held in whatever form is cheap and read through one interface.
+
+The forms are a factor with X = F Fᵀ, dense diagonal blocks, and the sum of the two. They are called Gibbs states after
+the paper's X ∝ exp(−βH), though every method returns its X in one of them.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -100,7 +104,9 @@ class FactorGibbs(Gibbs):
     """X = Σ weight · W Wᵀ over pieces (W, weight), which may be computed anew each time they are read."""
 
     def __init__(self, pieces: Callable[[], Iterable[Piece]], like: Tensor | Operator, shape: Sequence[int]) -> None:
-        (self.size, self.columns), self.device, self.dtype = shape, like.device, like.dtype
+        self.size, self.columns = shape
+        self.device = like.device
+        self.dtype = like.dtype
         self._pieces = pieces
 
     @classmethod
@@ -139,8 +145,11 @@ class DenseGibbs(Gibbs):
     """A block-diagonal X, held entry by entry."""
 
     def __init__(self, blocks: Blocks, flat: Tensor) -> None:
-        self.size, self.device, self.dtype = blocks.size, flat.device, flat.dtype
-        self.blocks, self.flat = blocks, flat
+        self.size = blocks.size
+        self.device = flat.device
+        self.dtype = flat.dtype
+        self.blocks = blocks
+        self.flat = flat
 
     @property
     def factor(self) -> Tensor:
@@ -173,8 +182,12 @@ class FeasiblePoint(Gibbs):
     """The paper's exactly feasible X′ = factor · factorᵀ + a positive semidefinite block diagonal."""
 
     def __init__(self, factor: Tensor, remainder: DenseGibbs) -> None:
-        self.size, self.device, self.dtype = len(factor), factor.device, factor.dtype
-        self.remainder, self._factor, self._low_rank = remainder, factor, FactorGibbs.of(factor)
+        self.size = len(factor)
+        self.device = factor.device
+        self.dtype = factor.dtype
+        self.remainder = remainder
+        self._factor = factor
+        self._low_rank = FactorGibbs.of(factor)
 
     @property
     def factor(self) -> Tensor:

@@ -1,9 +1,13 @@
-"""Factors a sparse positive definite matrix: sparsely by least degree, and the remaining core densely.
+"""Cholesky's factorization of a sparse positive definite matrix, as a preconditioner and as an eigenvalue proof.
+
+Rows are eliminated in minimum-degree order (George and Liu, 1989) for as long as they stay sparse. What is left, the
+*core*, is factored densely by LAPACK.
 
 It runs on the CPU. SciPy has no sparse Cholesky, and its LU cannot say beforehand what it will cost.
 """
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,23 +15,36 @@ import torch
 from torch import Tensor
 
 from ..kernels import Pattern, SparseMatrix
+from ..runtime.arithmetic import EPSILON
 from .cholesky import is_factor
+from .proofs.settings import SETTINGS
 
-_MOST_BIT_ROWS = 6000  # up to here the ordering by bits is up to four times faster; it holds n²/8 bytes
-_DENSE_FROM = 0.15  # of the nodes left; LAPACK is about 1/0.15² times faster than scattering
-_MOST_ENTRIES_A_ROW = 100  # of the sparse columns, on average; with more, a Krylov proof is far cheaper
-_HUB = 10  # times √n neighbours
-_LARGEST_CORE = 8000  # rows, which take half a gigabyte
-DENSE_WORK, _SCATTERED_WORK = 0.03, 0.8  # of one operation, in vector operations
-_LINE = 8  # numbers
-_NEGLIGIBLE = 0.01  # of the level
-_EPSILON = torch.finfo(torch.float64).eps
+# Up to this many rows the graph is ordered as a matrix of bits, which is faster but takes n²/8 bytes.
+_MOST_BIT_ROWS = 6000
+# The core begins once the least degree is this share of the rows left. LAPACK is 1/0.15² times faster than scattering.
+_CORE_DENSITY = 0.15
+# The sparse columns have room for this many entries each, on average. With more, a Krylov proof is far cheaper.
+_MOST_ENTRIES_A_ROW = 100
+# A row with this many times √n neighbours goes straight to the core, since updating its degree would be slow.
+_HUB_DEGREE = 10
+# A core of this many rows takes half a gigabyte.
+_LARGEST_CORE = 8000
+# These are the vector operations for one scattered multiplication, one entry of the matrix, and one row. Fitted.
+_WORK_PER_SCATTERED = 0.8
+_WORK_PER_ENTRY = 4
+_WORK_PER_ROW = 24
+# The compiled substitution takes rows of one cache line, which is this many numbers.
+_LINE = 8
+# A rounding error below this share of the level is not worth bounding more tightly.
+_NEGLIGIBLE_ERROR = 0.01
 
 
-class Factored(NamedTuple):
-    lowest: float | None  # no eigenvalue lies below this, once the diagonal is raised; None for a failure
+class FactoredBound(NamedTuple):
+    """No eigenvalue lies below `lowest` once the diagonal is `raised`. It is None if the factorization failed."""
+
+    lowest: float | None
     raised: Tensor | float = 0.0
-    has_failed_early: bool = False  # among the sparse columns, so that the trouble is local
+    has_failed_early: bool = False  # It failed among the sparse columns, so the trouble is local.
 
 
 class Factor(NamedTuple):
@@ -38,130 +55,184 @@ class Factor(NamedTuple):
     core: Tensor
 
 
+class _Symbolic(NamedTuple):
+    places: np.ndarray  # This is each given row's place in the order.
+    rows: np.ndarray  # These are the rows of L's sparse entries, column by column.
+    longest_sum: int  # No entry of L is a sum of more products.
+
+
 class SparseCholesky:
-    """For matrices on one symmetric pattern. Values on its diagonal are not read.
+    """An ordering for matrices on one symmetric pattern. Values on that pattern's diagonal are not read.
 
     `work` is that of one factorization, in vector operations. Ordering gives up where that would exceed `most_work`.
+    `entries` counts the nonzeros of L.
     """
 
     def __init__(self, pattern: Pattern, most_work: float = math.inf) -> None:
-        from ..kernels import compiled_ordering as ordering
         from ..kernels.cpu import padded_csr
 
-        self._places_read: Tensor | slice = slice(None)
-        if not (is_off := pattern.rows != pattern.columns).all():
-            self._places_read = is_off.cpu().nonzero()[:, 0]
-            pattern = Pattern(pattern.rows[is_off], pattern.columns[is_off], pattern.shape)
-        size, self._csr = pattern.shape[0], padded_csr(pattern)
-        order, ends = np.zeros(size, np.int64), np.zeros(size + 1, np.int64)
-        found = np.empty((_MOST_ENTRIES_A_ROW + 1) * size, np.int32)
-        if size <= _MOST_BIT_ROWS:
-            space = np.zeros((size, -(-size // 64)), np.int64), np.zeros((3, size), np.int64)
-            count = ordering.eliminate_by_bits(*self._csr, *space, order, ends, found, _DENSE_FROM)
-        else:
-            graph = self._csr[0].view(np.int64), self._csr[1].astype(np.int32)
-            limits = _DENSE_FROM, _HUB * math.isqrt(size), most_work
-            work = np.full((ordering.WORK_ROWS, size), -1, np.int32)
-            count = ordering.eliminate_by_cliques(*graph, work, order, ends, found, *limits)
-        order[count:] = np.flatnonzero(np.bincount(order[:count], minlength=size) == 0)
-        self._order, self._ends, self._found, self.core = order, ends[: count + 1], found[: ends[count]], size - count
-        scattered = float(np.square(np.diff(self._ends), dtype=float).sum()) / 2
-        self.work = DENSE_WORK * self.core**3 / 3 + self.core**2 + _SCATTERED_WORK * scattered + 4 * len(pattern)
-        self.work = self.work + 24 * size if self.core <= _LARGEST_CORE else math.inf
-        self.entries = len(self._found) + self.core**2 // 2
-        self._rows: np.ndarray | None = None
+        is_off_diagonal = pattern.rows != pattern.columns
+        self._off_diagonal: Tensor | slice = slice(None)
+        if not is_off_diagonal.all():
+            self._off_diagonal = is_off_diagonal.cpu().nonzero()[:, 0]
+            pattern = Pattern(pattern.rows[is_off_diagonal], pattern.columns[is_off_diagonal], pattern.shape)
+        self._size = pattern.shape[0]
+        self._csr = padded_csr(pattern)
+        self._order, self._column_offsets, self._neighbours = _minimum_degree(*self._csr, self._size, most_work)
+        self._sparse_columns = len(self._column_offsets) - 1
+        self._core_size = self._size - self._sparse_columns
 
-    def _prepare(self) -> np.ndarray:
-        size, lengths = len(self._order), np.diff(self._ends)
-        self._places = np.empty(size, np.int64)
-        self._places[self._order] = np.arange(size)
-        key: Any = np.uint32 if size < 2**16 else np.uint64
-        starts = np.repeat(np.arange(len(lengths), dtype=key) * key(size), lengths)
-        rows = (np.sort(starts + self._places.astype(key)[self._found]) - starts).astype(np.uint32, copy=False)
-        self._longest_sum = int(np.bincount(rows, minlength=1).max()) + self.core
-        return rows
-
-    def _begun(self, values: Tensor, diagonal: np.ndarray, raised: np.ndarray, floor: float) -> Factor | None:
-        """With the core not yet factored, but in LAPACK's own layout, so that this can be done in place."""
-        from ..kernels.compiled_cholesky import factor
-
-        self._rows = rows = self._prepare() if self._rows is None else self._rows
-        size, core = len(self._order), np.zeros((self.core, self.core))
-        layout = self._order, self._places, self._ends, rows
-        space = np.empty(len(rows)), np.zeros(size), np.full((3, size), -1)
-        if not factor(*self._csr, values[self._places_read].numpy(), diagonal, *layout, *space, core, raised, floor):
-            return None
-        return Factor(space[0], space[1], torch.from_numpy(core).T)
+        self.entries = len(self._neighbours) + self._core_size**2 // 2
+        scattered = float(np.square(np.diff(self._column_offsets), dtype=float).sum()) / 2
+        core_work = SETTINGS.dense_operation_work * self._core_size**3 / 3 + self._core_size**2
+        self.work = core_work + _WORK_PER_SCATTERED * scattered + _WORK_PER_ENTRY * len(pattern)
+        self.work += _WORK_PER_ROW * self._size
+        if self._core_size > _LARGEST_CORE:
+            self.work = math.inf
 
     def factor(self, values: Tensor, diagonal: Tensor) -> Factor | None:
         """None if the matrix is not positive definite."""
-        found = self._begun(values, diagonal.numpy(), np.zeros(0), 0.0)
-        return found if found is not None and _is_factored(found.core) else None
+        factor = self._factor_sparse_columns(values, diagonal.numpy())
+        return factor if factor is not None and _factor_in_place(factor.core) else None
 
     def solve(self, factor: Factor, block: Tensor) -> Tensor:
-        """For a float64 block whose rows are whole cache lines."""
-        from ..kernels.compiled_cholesky import substitute
+        """(L Lᵀ)⁻¹ times a float64 block whose rows are whole cache lines."""
+        ordered = block.index_select(0, torch.from_numpy(self._order))
+        self._substitute(factor, ordered.numpy(), is_forward=True)
+        half = torch.linalg.solve_triangular(factor.core, ordered[self._sparse_columns :], upper=False)
+        ordered[self._sparse_columns :] = torch.linalg.solve_triangular(factor.core.T, half, upper=True)
+        self._substitute(factor, ordered.numpy(), is_forward=False)
+        return ordered.index_select(0, torch.from_numpy(self._symbolic.places))
 
-        ordered, count = block.index_select(0, torch.from_numpy(self._order)), len(self._ends) - 1
-        sparse = self._ends, self._rows, factor.entries, factor.pivots, ordered.numpy()
-        substitute(*sparse, True)
-        half = torch.linalg.solve_triangular(factor.core, ordered[count:], upper=False)
-        ordered[count:] = torch.linalg.solve_triangular(factor.core.T, half, upper=True)
-        substitute(*sparse, False)
-        return ordered.index_select(0, torch.from_numpy(self._places))
-
-    def bound(self, matrix: SparseMatrix, level: float, *, floor: float = 0.0) -> Factored:
-        """Try for a factor of the matrix less `level`. Sparse pivots below a positive `floor` are raised.
+    def bound(self, matrix: SparseMatrix, level: float, *, floor: float = 0.0) -> FactoredBound:
+        """Bound λ_min by factoring the matrix less level·I. Sparse pivots below a positive `floor` are raised to it.
 
         Success factors a matrix within (k + 1)·ε/2·|L||Lᵀ| of the true one, k being the longest sum. The trace
         bounds the norm of |L||Lᵀ|, and so does its largest row sum, which is worth finding for a level near zero.
         """
-        diagonal, raised = (matrix.diagonal - level).numpy(), np.zeros(len(self._order))
-        if (found := self._begun(matrix.values, diagonal, raised, floor)) is None:
-            return Factored(None, has_failed_early=True)
-        if not _is_factored(found.core):
-            return Factored(None)
-        unit, norm = (self._longest_sum + 4) * _EPSILON, float(diagonal.sum() + raised.sum())
-        if unit * norm > _NEGLIGIBLE * abs(level):
-            norm = min(norm, self._largest_row_sum(np.abs(found.entries), found.pivots, found.core.abs_()))
-        return Factored(level - unit * (norm + abs(level)), torch.from_numpy(raised))
+        diagonal = (matrix.diagonal - level).numpy()
+        raised = np.zeros(self._size)
+        factor = self._factor_sparse_columns(matrix.values, diagonal, raised, floor)
+        if factor is None:
+            return FactoredBound(None, has_failed_early=True)
+        if not _factor_in_place(factor.core):
+            return FactoredBound(None)
+        relative_error = (self._symbolic.longest_sum + 4) * EPSILON
+        norm = float(diagonal.sum() + raised.sum())
+        if relative_error * norm > _NEGLIGIBLE_ERROR * abs(level):
+            norm = min(norm, self._largest_row_sum(factor))
+        return FactoredBound(level - relative_error * (norm + abs(level)), torch.from_numpy(raised))
 
     def exceeds(self, matrix: SparseMatrix, level: float, error: float) -> bool | None:
-        """Whether the matrix, with one rank-one term t uuᵀ, is proved to exceed `error` by a factorization at `level`.
+        """Whether M + t uuᵀ is proved to exceed error·I, by a factorization at `level`.
 
-        It does if M bordered by u and −1/t has as many eigenvalues above `error` as it can have positive ones. The
-        border is eliminated before the core. None says that the sparse columns failed without the help of a positive t.
+        By Sylvester's law of inertia it does if [[M, u], [uᵀ, −1/t]] has as many eigenvalues above `error` as it can
+        have positive ones. The border is eliminated after the sparse columns and before the core. The result is None if
+        the sparse columns failed, since a positive t might have saved them.
         """
+        terms = matrix.low_rank
+        assert terms is not None and len(terms.weights) == 1
+        weight = float(terms.weights)
+        factor = self._factor_sparse_columns(matrix.values, (matrix.diagonal - level).numpy())
+        if factor is None:
+            return None if weight > 0 else False
+
+        # The term's norm is shared between the border and the corner so that neither exceeds 1.
+        length = float(terms.values.norm())
+        term_norm = abs(weight) * length**2
+        corner = -math.copysign(1 / max(term_norm, 1), weight)
+        border = np.zeros((self._size, _LINE))
+        if term_norm:
+            places = self._symbolic.places[terms.pattern.columns.numpy()]
+            border[places, 0] = terms.values * (min(term_norm, 1) ** 0.5 / length)
+
+        self._substitute(factor, border, is_forward=True)
+        eliminated = math.fsum(border[: self._sparse_columns, 0] ** 2)
+        in_core = torch.from_numpy(border[self._sparse_columns :, 0].copy())
+        pivot = corner - level - eliminated
+        if not pivot * math.copysign(1, weight) < 0:
+            return False
+        if not _factor_in_place(factor.core.addr_(in_core, in_core, alpha=-1 / pivot)):
+            return False
+
+        # The bordered factor is L, a row and a column, so their norms add up to a bound on its own.
+        row_norm = (eliminated + abs(pivot)) ** 0.5
+        column_norm = float(in_core.norm()) / abs(pivot) ** 0.5
+        norm = (self._largest_row_sum(factor) ** 0.5 + row_norm + column_norm) ** 2
+        return level - (self._symbolic.longest_sum + 8) * EPSILON * (norm + level) > error
+
+    @cached_property
+    def _symbolic(self) -> _Symbolic:
+        """It is put off, since many orderings serve only to show that factoring is too costly."""
+        places = np.empty(self._size, np.int64)
+        places[self._order] = np.arange(self._size)
+        # One sort puts every column's rows in order, by the key column · n + row.
+        key: Any = np.uint32 if self._size < 2**16 else np.uint64
+        column_keys = np.arange(self._sparse_columns, dtype=key) * key(self._size)
+        column_keys = np.repeat(column_keys, np.diff(self._column_offsets))
+        rows = np.sort(column_keys + places.astype(key)[self._neighbours]) - column_keys
+        rows = rows.astype(np.uint32, copy=False)
+        return _Symbolic(places, rows, int(np.bincount(rows, minlength=1).max()) + self._core_size)
+
+    def _factor_sparse_columns(
+        self, values: Tensor, diagonal: np.ndarray, raised: np.ndarray | None = None, floor: float = 0.0
+    ) -> Factor | None:
+        """The core is left as the Schur complement, in LAPACK's own layout so that it can be factored in place."""
+        from ..kernels.compiled_cholesky import factor
+
+        places, rows, _ = self._symbolic
+        entries = np.empty(len(rows))
+        pivots = np.zeros(self._size)
+        core = np.zeros((self._core_size, self._core_size))
+        scratch = np.full((3, self._size), -1)
+        matrix = *self._csr, values[self._off_diagonal].numpy(), diagonal
+        structure = self._order, places, self._column_offsets, rows
+        raised = np.zeros(0) if raised is None else raised
+        if not factor(*matrix, *structure, entries, pivots, scratch, core, raised, floor):
+            return None
+        return Factor(entries, pivots, torch.from_numpy(core).T)
+
+    def _substitute(self, factor: Factor, block: np.ndarray, *, is_forward: bool) -> None:
         from ..kernels.compiled_cholesky import substitute
 
-        terms, count = matrix.low_rank, len(self._ends) - 1
-        assert terms is not None and len(terms.weights) == 1
-        weight, diagonal = float(terms.weights), (matrix.diagonal - level).numpy()
-        if (found := self._begun(matrix.values, diagonal, np.zeros(0), 0.0)) is None:
-            return None if weight > 0 else False
-        length = float(terms.values.norm())
-        strength, border = abs(weight) * length**2, np.zeros((len(self._order), _LINE))
-        if strength:
-            border[self._places[terms.pattern.columns.numpy()], 0] = terms.values * (min(strength, 1) ** 0.5 / length)
-        substitute(self._ends, self._rows, found.entries, found.pivots, border, True)
-        passed, rest = math.fsum(border[:count, 0] ** 2), torch.from_numpy(border[count:, 0].copy())
-        pivot = -math.copysign(1 / max(strength, 1), weight) - level - passed
-        if not pivot * math.copysign(1, weight) < 0 or not _is_factored(found.core.addr_(rest, rest, alpha=-1 / pivot)):
-            return False
-        inner = self._largest_row_sum(np.abs(found.entries), found.pivots, found.core.abs_())
-        norm = (inner**0.5 + (passed + abs(pivot)) ** 0.5 + float(rest.norm()) / abs(pivot) ** 0.5) ** 2
-        return level - (self._longest_sum + 8) * _EPSILON * (norm + level) > error
+        substitute(self._column_offsets, self._symbolic.rows, factor.entries, factor.pivots, block, is_forward)
 
-    def _largest_row_sum(self, entries: np.ndarray, pivots: np.ndarray, core: Tensor) -> float:
-        """From the sizes of L's sparse entries below the diagonal, of those on it, and of its dense core."""
-        assert self._rows is not None
-        size, count = len(self._order), len(self._ends) - 1
-        columns = np.repeat(np.arange(count), np.diff(self._ends))
-        by_column = np.bincount(columns, entries, count) + pivots[:count]
-        sums = np.bincount(self._rows, entries * by_column[columns], size).astype(float)
-        sums += np.concatenate([pivots[:count] * by_column, (core @ core.sum(0)).numpy()])
-        return float(sums.max())
+    def _largest_row_sum(self, factor: Factor) -> float:
+        """Of |L||Lᵀ|. The core is overwritten by its absolute values."""
+        count = self._sparse_columns
+        entries = np.abs(factor.entries)
+        pivots = factor.pivots[:count]
+        core = factor.core.abs_()
+        columns = np.repeat(np.arange(count), np.diff(self._column_offsets))
+        column_sums = np.bincount(columns, entries, count) + pivots
+        row_sums = np.bincount(self._symbolic.rows, entries * column_sums[columns], self._size).astype(float)
+        row_sums += np.concatenate([pivots * column_sums, (core @ core.sum(0)).numpy()])
+        return float(row_sums.max())
 
 
-def _is_factored(core: Tensor) -> bool:
-    return is_factor(*torch.linalg.cholesky_ex(core, out=(core, torch.empty((), dtype=torch.int32, device="cpu"))))
+def _minimum_degree(
+    offsets: np.ndarray, columns: np.ndarray, size: int, most_work: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The order of all rows, and the neighbours that each sparse row has when it is eliminated, with their offsets."""
+    from ..kernels import compiled_ordering as ordering
+
+    order = np.zeros(size, np.int64)
+    ends = np.zeros(size + 1, np.int64)
+    neighbours = np.empty((_MOST_ENTRIES_A_ROW + 1) * size, np.int32)
+    if size <= _MOST_BIT_ROWS:
+        bits = np.zeros((size, -(-size // 64)), np.int64)
+        scratch = np.zeros((3, size), np.int64)
+        count = ordering.eliminate_by_bits(offsets, columns, bits, scratch, order, ends, neighbours, _CORE_DENSITY)
+    else:
+        graph = offsets.view(np.int64), columns.astype(np.int32)
+        scratch = np.full((ordering.WORK_ROWS, size), -1, np.int32)
+        limits = _CORE_DENSITY, _HUB_DEGREE * math.isqrt(size), most_work
+        count = ordering.eliminate_by_cliques(*graph, scratch, order, ends, neighbours, *limits)
+    order[count:] = np.flatnonzero(np.bincount(order[:count], minlength=size) == 0)
+    return order, ends[: count + 1], neighbours[: ends[count]]
+
+
+def _factor_in_place(core: Tensor) -> bool:
+    """Whether it succeeded."""
+    info = torch.empty((), dtype=torch.int32, device="cpu")
+    return is_factor(*torch.linalg.cholesky_ex(core, out=(core, info)))

@@ -36,7 +36,8 @@ def read_coefficients(names: tuple[str, str], quadratic: Quadratic, linear: Line
         else:
             variables = range(len(checks.as_tensor(names[1], linear).reshape(-1)))
         index = _places(names, [label for pair in pairs for label in pair], variables).view(-1, 2).T
-        values, dtype = _numbers(names[0], quadratic), torch.float64
+        values = _numbers(names[0], quadratic)
+        dtype = torch.float64
     else:
         matrix = checks.as_float(names[0], quadratic).detach()
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -44,7 +45,9 @@ def read_coefficients(names: tuple[str, str], quadratic: Quadratic, linear: Line
         check_node_count(len(matrix))
         if _could_be_terms(quadratic, matrix):
             warn(f"{quadratic} is read as a 3×3 matrix; for terms (i, j, value), pass a dictionary {{(i, j): value}}")
-        (index, values), variables, dtype = checks.nonzero_entries(matrix), range(len(matrix)), matrix.dtype
+        index, values = checks.nonzero_entries(matrix)
+        variables = range(len(matrix))
+        dtype = matrix.dtype
     vector = values.new_zeros(len(variables), dtype=torch.float64)
     if isinstance(linear, Mapping):
         vector[_places(names[::-1], list(linear), variables).to(vector.device)] = _numbers(names[1], linear).to(vector)

@@ -7,7 +7,11 @@ from ..kernels.jit import lean
 from ..kernels.simd import lanes, load, prefetch, splat, store, where_greater
 
 Array = np.ndarray
-_SAME, _WAITING, _FOUND = 0, 1, 2
+# A node is on the same side in both cuts, or it differs and has not yet been reached, or it has.
+_SAME = 0
+_WAITING = 1
+_FOUND = 2
+# Fewer spins stay in cache, where prefetching only costs.
 _CACHED_SPIN_BYTES = 2**20
 
 
@@ -19,19 +23,26 @@ def anneal(
 
     `logs` holds logarithms of uniform numbers, 2^k + 16 of them; each node reads 16 from a random place.
     """
-    width, zero, one = lanes(spins), splat(spins, 0), np.uint64(1)
-    far, mask, random = spins.nbytes > _CACHED_SPIN_BYTES, np.uint64(len(logs) - width - 1), state[0]
+    width = lanes(spins)
+    zero = splat(spins, 0)
+    one = np.uint64(1)
+    far = spins.nbytes > _CACHED_SPIN_BYTES
+    mask = np.uint64(len(logs) - width - 1)
+    random = state[0]
     for temperature in temperatures:
-        heat, entry = splat(spins, temperature), np.uint64(0)
+        heat = splat(spins, temperature)
+        entry = np.uint64(0)
         for node in range(len(spins)):
-            field, end = zero, offsets[node + 1]
+            field = zero
+            end = offsets[node + 1]
             while entry < end:
                 if far:
                     prefetch(spins, columns[entry + np.uint64(LOOKAHEAD)] * width)
                 field = field + splat(spins, values[entry]) * load(spins, columns[entry] * width)
                 entry += one
             random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-            spin, threshold = load(spins, node * width), heat * load(logs, (random >> np.uint64(40)) & mask)
+            spin = load(spins, node * width)
+            threshold = heat * load(logs, (random >> np.uint64(40)) & mask)
             store(spins, node * width, where_greater(spin * field, threshold, zero - spin, spin))
     state[0] = random
 
@@ -50,7 +61,11 @@ def recombine(offsets: Array, columns: Array, values: Array, best: Array, other:
         for root in range(len(best)):
             if work[0, root] != _WAITING:
                 continue
-            work[0, root], work[1, 0], visited, found, gain = _FOUND, root, 0, 1, 0.0
+            work[0, root] = _FOUND
+            work[1, 0] = root
+            visited = 0
+            found = 1
+            gain = 0.0
             while visited < found:
                 node = work[1, visited]
                 visited += 1
@@ -59,7 +74,8 @@ def recombine(offsets: Array, columns: Array, values: Array, best: Array, other:
                     if work[0, neighbour] == _SAME:
                         gain += values[entry] if best[node] == best[neighbour] else -values[entry]
                     elif work[0, neighbour] == _WAITING:
-                        work[0, neighbour], work[1, found] = _FOUND, neighbour
+                        work[0, neighbour] = _FOUND
+                        work[1, found] = neighbour
                         found += 1
             for at in range(found if gain > 0 else 0):
                 best[work[1, at]] = not best[work[1, at]]
@@ -72,9 +88,11 @@ def descend(offsets: Array, columns: Array, values: Array, sides: Array) -> None
     while improved:
         improved = False
         for node in range(len(sides)):
-            gain, size = 0.0, 0.0
+            gain = 0.0
+            size = 0.0
             for entry in range(offsets[node], offsets[node + 1]):
                 gain += values[entry] if sides[node] == sides[columns[entry]] else -values[entry]
                 size += abs(values[entry])
             if gain > 1e-12 * size:
-                sides[node], improved = not sides[node], True
+                sides[node] = not sides[node]
+                improved = True

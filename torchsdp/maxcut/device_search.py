@@ -20,11 +20,25 @@ from ..runtime import clock
 from ..runtime.budget import Budget
 from ..runtime.memory import total_memory
 
-_REPLICAS, _KEPT = 64, 16
-_BYTES_PER_SPIN, _BYTES_PER_KEPT_ENTRY = 80, 200  # so that each stage takes about a quarter of the memory
-_SWEEPS_PER_STEP, _LEAST_STEPS, _STEPS_BETWEEN_CHECKS = 4, 100, 25
-_COUPLING, _SPREAD = 0.5, (-1.5, 1.0)  # in units of a node's field √Σw²; replicas range over these powers of 2 of it
-_STABLE = 1.7  # the longest step in time, times the highest frequency
+# This many replicas move together.
+_REPLICAS = 64
+# This many of the best are then brought to a local optimum.
+_KEPT = 16
+# With these sizes, each of the two stages takes about a quarter of the memory.
+_BYTES_PER_SPIN = 80
+_BYTES_PER_KEPT_ENTRY = 200
+# A step on all replicas counts as this many of the CPU search's sweeps.
+_SWEEPS_PER_STEP = 4
+# With fewer steps, the particles have no time to settle.
+_LEAST_STEPS = 100
+# The clock is read after this many, since reading it makes the device wait.
+_STEPS_BETWEEN_CHECKS = 25
+# The coupling is this, in units of a node's field √Σw².
+_COUPLING = 0.5
+# The replicas range over these powers of 2 times it.
+_SPREAD = (-1.5, 1.0)
+# The step in time is at most this over the highest frequency. From 2 on it would be unstable.
+_STABLE = 1.7
 
 
 def improve_on_device(
@@ -49,7 +63,8 @@ def improve_on_device(
         half = (signs.shape[1] + 1) // 2
         signs = _recombine(pattern, values, signs[:, :half], signs[:, -half:])
     signs = torch.stack([signs[:, 0], 2.0 * best - 1], dim=1)
-    winner = (product(pattern, values, signs) * signs).sum(0).argmin()  # float32 may have ranked them wrongly
+    # Float32 may have ranked them wrongly.
+    winner = (product(pattern, values, signs) * signs).sum(0).argmin()
     return _descend(pattern, values, signs.index_select(1, winner[None]), budget)[:, 0] > 0
 
 
@@ -61,21 +76,28 @@ def _bifurcate(
     forces = (_COUPLING * values / strengths[pattern.rows].clamp_(min=1e-300)).float()
     pace = min(1.0, _STABLE / (1 + float(spectral_radius(pattern, forces, strengths, generator))) ** 0.5)
     signs = sides.float().mul_(2).sub_(1)
-    places, speeds = torch.empty_like(signs).uniform_(0, 0.5, generator=generator).mul_(signs), torch.zeros_like(signs)
+    places = torch.empty_like(signs).uniform_(0, 0.5, generator=generator).mul_(signs)
+    speeds = torch.zeros_like(signs)
     couplings = torch.logspace(*_SPREAD, signs.shape[1], base=2, dtype=signs.dtype, device=signs.device)
-    best, lowest, weights = signs.clone(), torch.full_like(couplings, torch.inf), values.float()
+    best = signs.clone()
+    lowest = torch.full_like(couplings, torch.inf)
+    weights = values.float()
 
     def run(first: int, last: int, backend: Backend) -> None:
         for step in range(first, last):
             pull = backend.product(pattern, forces, signs)
             backend.swing(pull, couplings, places, speeds, signs, pace, 1 - step / steps)
 
-    done, allowed, began = 0, budget.remaining(0.9), clock.now()
+    done = 0
+    allowed = budget.remaining(0.9)
+    began = clock.now()
     while done < steps and not budget.expired(0.9):
         with_best_backend(signs, partial(run, done, stop := min(done + _STEPS_BETWEEN_CHECKS, steps)))
         energies = product(pattern, weights, signs).mul_(signs).sum(0)
-        best, lowest = torch.where(energies < lowest, signs, best), torch.minimum(lowest, energies)
-        lowest[0].item()  # launches would otherwise run far ahead of the clock and of Ctrl-C
+        best = torch.where(energies < lowest, signs, best)
+        lowest = torch.minimum(lowest, energies)
+        # Launches would otherwise run far ahead of the clock and of Ctrl-C.
+        lowest[0].item()
         done = max(stop, int(steps * (clock.now() - began) / allowed)) if allowed else stop
     return best > 0
 

@@ -5,8 +5,10 @@ from torch import Tensor
 
 from ..kernels import Pattern
 
-MOST_NODES = 25  # that have an edge; their 2²⁴ cuts take some tens of milliseconds
-_ENTRIES_AT_ONCE = 2**18  # a table of this many energies stays in cache
+# Only nodes with an edge count. The 2²⁴ cuts of this many take some tens of milliseconds.
+MOST_NODES = 25
+# A table of this many energies stays in cache.
+_ENTRIES_AT_ONCE = 2**18
 
 
 def _signs(count: int, like: Tensor) -> Tensor:
@@ -20,10 +22,13 @@ def best_sides(pattern: Pattern, values: Tensor) -> Tensor | None:
     is_used = pattern.offsets.diff() > 0
     if (size := int(is_used.sum())) > MOST_NODES:
         return None
-    places, half = is_used.cumsum(0) - 1, size // 2
+    places = is_used.cumsum(0) - 1
+    half = size // 2
     weights = values.new_zeros(size, size).index_put_((places[pattern.rows], places[pattern.columns]), values)
-    left, right = _signs(half, values), _signs(size - half, values)
-    right = right[: len(right) // 2]  # the last node's side is free to choose
+    left = _signs(half, values)
+    right = _signs(size - half, values)
+    # The last node's side is free to choose.
+    right = right[: len(right) // 2]
     own_left = ((left @ weights[:half, :half]) * left).sum(1, keepdim=True)
     own_right = ((right @ weights[half:, half:]) * right).sum(1, keepdim=True)
     rows = torch.cat([2 * left @ weights[:half, half:], own_left, torch.ones_like(own_left)], dim=1)

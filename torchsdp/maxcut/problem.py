@@ -2,7 +2,7 @@
 
 import torch
 
-from ..certify.cut_bound import CutBound, DualBound
+from ..certify.cut_bound import CutBound, CutBoundProver
 from ..core.diagonal import DiagonalProblem
 from ..graphs.convert import GraphLike, as_graph
 from ..kernels import Pattern
@@ -38,7 +38,8 @@ class MaxCut(DiagonalProblem[RoundedMaxCut]):
         device: checks.Device = None,
     ) -> None:
         graph = as_graph(graph, edge_weight, num_nodes=num_nodes, dtype=dtype, device=device)
-        self.cost, self.nodes = graph.adjacency, graph.nodes
+        self.cost = graph.adjacency
+        self.nodes = graph.nodes
         target = None if b is None else checks.as_float("b", b, self.cost.dtype, self.cost.device)
         if target is not None and (target.shape != (graph.num_nodes,) or not (target > 0).all()):
             raise ValueError(f"b must hold one positive number for each of {graph.num_nodes} nodes")
@@ -58,7 +59,7 @@ class MaxCut(DiagonalProblem[RoundedMaxCut]):
     @full_precision()
     def upper_bound(self, dual: ArrayLike, *, seed: int = 0) -> CutBound:
         """A proved bound on every cut, and on the relaxation, from any λ."""
-        bound = DualBound(self.pattern, self.values.detach().double(), checks.integer("seed", seed, minimum=0))
+        bound = CutBoundProver(self.pattern, self.values.detach().double(), checks.integer("seed", seed, minimum=0))
         return bound.from_any_dual(self.as_dual(dual).detach().double())
 
     def __repr__(self) -> str:

@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from ..graphs.edges import EdgeList
-from ..linalg.certificate import EPSILON
 from ..runtime import checks
+from ..runtime.arithmetic import EPSILON
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
 from .coefficients import Coefficients, Linear, Quadratic, read_coefficients
-from .solve import MOST_SWEEPS, Options, solve_graph
+from .solve import MOST_SWEEPS, MaxCutOptions, solve_graph
 
-_ROUNDINGS = 256  # machine epsilons of the coefficients' total, for the change of variables
+# The change of variables errs by this many machine epsilons of the coefficients' total.
+_ROUNDINGS = 256
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,18 +56,24 @@ def _solve(
     given: Coefficients,
     is_binary: bool,
     maximize: bool,
-    options: Options,
+    options: MaxCutOptions,
     budget: Budget,
     device: checks.Device,
 ) -> QuadraticResult:
     """With a spin fixed at +1 to carry the fields, the energy is the sum of all coefficients less twice the cut."""
-    sign, size, index = -1.0 if maximize else 1.0, len(given.variables), given.pairs
-    couplings, fields, offset = sign * given.values, sign * given.linear, 0.0
-    if is_binary:  # x = (1 + s)/2
+    sign = -1.0 if maximize else 1.0
+    size = len(given.variables)
+    index = given.pairs
+    couplings = sign * given.values
+    fields = sign * given.linear
+    offset = 0.0
+    if is_binary:
+        # Substitute x = (1 + s)/2.
         offset = float(
             couplings.sum() / 4 + fields.sum() / 2 - _ROUNDINGS * EPSILON * (couplings.abs().sum() + fields.abs().sum())
         )
-        couplings, fields = couplings / 4, (fields / 2).index_add(0, index.flatten(), couplings.repeat(2) / 4)
+        fields = (fields / 2).index_add(0, index.flatten(), couplings.repeat(2) / 4)
+        couplings = couplings / 4
     nodes = torch.arange(size, device=fields.device)
     edges = torch.cat([index.sort(dim=0).values, torch.stack([nodes, torch.full_like(nodes, size)])], dim=1)
     weights = torch.cat([couplings, fields])
@@ -75,7 +82,8 @@ def _solve(
         warn_short(name, result.status, "a gap of", result.gap, options.tol)
     bound = float(weights.sum()) - 2 * result.upper_bound - _ROUNDINGS * EPSILON * float(weights.abs().sum())
     up = (result.partition[:size] == result.partition[size]).double()
-    point, bound = up if is_binary else 2 * up - 1, sign * (bound + offset)
+    point = up if is_binary else 2 * up - 1
+    bound = sign * (bound + offset)
     energy = float(given.values @ point[index].prod(0) + given.linear @ point)
     return QuadraticResult(
         energy=energy,
@@ -111,7 +119,7 @@ def solve_ising(
         >>> ts.solve_ising([[0.0, 1.0], [0.0, 0.0]], [0.5, 0.0]).solution.tolist()
         [-1.0, 1.0]
     """
-    options = Options(tol, seed, search_sweeps, progress=progress)
+    options = MaxCutOptions(tol, seed, search_sweeps, progress=progress)
     with Budget(time_limit, MOST_SWEEPS) as budget:
         return _solve("solve_ising", read_coefficients(("J", "h"), J, h), False, maximize, options, budget, device)
 
@@ -142,6 +150,6 @@ def solve_qubo(
         >>> ts.solve_qubo({("a", "a"): -1, ("a", "b"): 2, ("b", "b"): -3}).sample
         {'a': 0, 'b': 1}
     """
-    options = Options(tol, seed, search_sweeps, progress=progress)
+    options = MaxCutOptions(tol, seed, search_sweeps, progress=progress)
     with Budget(time_limit, MOST_SWEEPS) as budget:
         return _solve("solve_qubo", read_coefficients(("Q", "c"), Q, c), True, maximize, options, budget, device)

@@ -12,8 +12,12 @@ from ..linalg.psd import DenseGibbs, FeasiblePoint
 from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 
-_ENTRIES_AT_ONCE, _LEAST_WIDTH = 2**20, 16  # a block stays in cache, but fills a line
-_SINGLE_RANGE = 1e3  # of the weights, up to which float32 ranks cuts well enough
+# A block of this many entries stays in cache.
+_ENTRIES_AT_ONCE = 2**20
+# It has at least this many columns, which fill a cache line.
+_LEAST_WIDTH = 16
+# Up to this ratio between the weights, float32 ranks cuts well enough.
+_SINGLE_RANGE = 1e3
 
 
 class Cut(NamedTuple):
@@ -35,7 +39,9 @@ def best_hyperplane(pattern: Pattern, values: Tensor, factor: Tensor, count: int
     """The sides that the best of `count` random hyperplanes gives."""
     sizes = values.abs()
     dtype = torch.float32 if sizes.max() < _SINGLE_RANGE * sizes.min() else torch.float64
-    matrix, width, found = pattern.csr(values.to(dtype)), max(_LEAST_WIDTH, _ENTRIES_AT_ONCE // len(factor)), []
+    matrix = pattern.csr(values.to(dtype))
+    width = max(_LEAST_WIDTH, _ENTRIES_AT_ONCE // len(factor))
+    found = []
     directions = torch.randn(factor.shape[1], count, generator=generator, dtype=factor.dtype, device=factor.device)
     for part in directions.split(width, dim=1):
         signs = (factor @ part).sign_().to(dtype)
@@ -63,7 +69,9 @@ class RoundedMaxCut(FeasiblePoint):
         factor = factor * (target / torch.maximum(lengths, target)).sqrt()[:, None]
         singletons = Blocks(torch.arange(len(factor), device=factor.device))
         super().__init__(factor, DenseGibbs(singletons, (target - lengths).clamp(min=0)))
-        self._pattern, self._values, self._target = pattern, values, target
+        self._pattern = pattern
+        self._values = values
+        self._target = target
 
     @property
     def objective(self) -> float:

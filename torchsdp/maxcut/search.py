@@ -12,11 +12,17 @@ from ..linalg.components import component_labels
 from ..runtime import clock
 from ..runtime.budget import Budget
 
+# A thread anneals one vector of replicas together.
 REPLICAS_PER_THREAD = 16
 # In units of a node's typical field √Σw². Spin glasses freeze at 0.5; above that the start would be forgotten.
-_HOT, _COLD = 0.45, 0.07
-_QUENCH_SHARE = 0.04  # of the sweeps cool on geometrically, for weights far below the typical one
-_WORK_BETWEEN_CHECKS, _WORK_PER_SECOND = 10**7, 3e8  # in entries of the graph; the latter when it is out of cache
+_HOT = 0.45
+_COLD = 0.07
+# This last share of the sweeps cools on geometrically, for weights far below the typical one.
+_QUENCH_SHARE = 0.04
+# The clock is read after this many entries of the graph.
+_WORK_BETWEEN_CHECKS = 10**7
+# This many entries are read in a second, on a graph that is out of cache. Fitted.
+_WORK_PER_SECOND = 3e8
 
 
 def default_sweeps(pattern: Pattern) -> int:
@@ -70,7 +76,9 @@ def improve(
     from ..kernels.simd import aligned
     from .compiled_search import anneal, descend, recombine
 
-    graph, weights, scaled = padded_csr(pattern), values.numpy(), _in_field_units(pattern, values)
+    graph = padded_csr(pattern)
+    weights = values.numpy()
+    scaled = _in_field_units(pattern, values)
     lowest = float(np.clip(np.abs(scaled).min(), 1e-8, 0.1))
     random = np.random.default_rng(seed)
     work = len(pattern) + len(best)
@@ -78,13 +86,15 @@ def improve(
     teams = torch.get_num_threads() if sweeps * work > 10**5 else 1
     states = random.integers(2**63, size=(teams, 1), dtype=np.uint64)
     starts = [draw_starts(REPLICAS_PER_THREAD).numpy() for _ in range(teams)]
-    allowed, began = budget.remaining(0.9), clock.now()
+    allowed = budget.remaining(0.9)
+    began = clock.now()
 
     def run(share: range) -> np.ndarray:
         start = starts[share.start]
         spins = aligned(start.size, np.float32).reshape(start.shape)
         np.subtract(start, ~start, out=spins, dtype=np.float32)
-        done, batch = 0, max(1, _WORK_BETWEEN_CHECKS // work // (1 if allowed is None else 10))
+        done = 0
+        batch = max(1, _WORK_BETWEEN_CHECKS // work // (1 if allowed is None else 10))
         while done < sweeps and not budget.expired(0.9):
             stop = min(done + batch, sweeps)
             anneal(
@@ -92,7 +102,8 @@ def improve(
             )
             done = max(stop, int(sweeps * (clock.now() - began) / allowed)) if allowed else stop
         anneal(*graph, scaled, spins, np.zeros(2), logs, states[share.start])
-        replicas, space = np.ascontiguousarray((spins > 0).T), np.empty((2, len(spins)), np.uint32)
+        replicas = np.ascontiguousarray((spins > 0).T)
+        space = np.empty((2, len(spins)), np.uint32)
         for other in replicas[1:]:
             if not budget.expired():
                 recombine(*graph, weights, replicas[0], other, space)

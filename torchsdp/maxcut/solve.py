@@ -16,8 +16,8 @@ from ..graphs.convert import GeometricData, GraphDataset, GraphLike, NetworkxGra
 from ..graphs.edges import Graph
 from ..kernels import Pattern
 from ..methods.mixing.contraction import Contracting
-from ..methods.mixing.method import Mixing
-from ..methods.mixing.state import CutCandidate, CutProblem
+from ..methods.mixing.method import MixingMethod
+from ..methods.mixing.problem import CutCandidate, CutProblem
 from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 from ..runtime.bar import progress_bar
@@ -30,15 +30,20 @@ from .result import MaxCutResult
 from .rounding import best_hyperplane, cut_values, hyperplane_sides
 from .search import default_sweeps, expected_seconds, improve, local_optimum
 
-_HYPERPLANES = 64  # more gain little on Goemans and Williamson's rounding
+# More hyperplanes gain little in Goemans and Williamson's rounding.
+_HYPERPLANES = 64
+# The method detects a stall long before this many.
 MOST_SWEEPS = 100_000
-_GAP_FLOOR = 1e-3  # of the positive weights; a bound near zero would make any gap look large
+# The gap is relative to at least this share of the positive weights, since the bound may be near zero.
+_GAP_FLOOR = 1e-3
 _STAGES = ("ascent", "refine", "bound", "search")
-_LEAST_SEARCH_SHARE, _MOST_SEARCH_SHARE = 0.05, 0.4  # of a time limit; between them, what the search should need
+# The search gets what it should need of a time limit, between these shares.
+_LEAST_SEARCH_SHARE = 0.05
+_MOST_SEARCH_SHARE = 0.4
 
 
 @dataclass(frozen=True)
-class Options:
+class MaxCutOptions:
     tol: float
     seed: int
     search_sweeps: int | None
@@ -121,7 +126,8 @@ def solve_maxcut(  # type: ignore[misc]
         >>> result.cut, round(result.upper_bound, 2)
         (12.0, 12.5)
     """
-    options, several = Options(tol, seed, search_sweeps, ascent_steps, progress), members(graph)
+    options = MaxCutOptions(tol, seed, search_sweeps, ascent_steps, progress)
+    several = members(graph)
     with Budget(time_limit, MOST_SWEEPS) as budget:
         if several is None:
             results = [
@@ -138,9 +144,12 @@ def solve_maxcut(  # type: ignore[misc]
     return results[0] if several is None else results
 
 
-def _solve_each(graphs: list[Graph], options: Options, budget: Budget, device: checks.Device) -> list[MaxCutResult]:
+def _solve_each(
+    graphs: list[Graph], options: MaxCutOptions, budget: Budget, device: checks.Device
+) -> list[MaxCutResult]:
     """Each graph gets the share of the remaining time that its size calls for."""
-    results, quiet = [], dataclasses.replace(options, progress=False)
+    results = []
+    quiet = dataclasses.replace(options, progress=False)
     sizes = [graph.num_nodes + graph.num_edges + 1000 for graph in graphs]
     left = sum(sizes)
     with progress_bar(options.progress, "graphs", len(graphs)) as advance:
@@ -155,7 +164,7 @@ def _solve_each(graphs: list[Graph], options: Options, budget: Budget, device: c
 
 @torch.no_grad()
 @full_precision()
-def solve_graph(graph: Graph, options: Options, budget: Budget, device: checks.Device) -> MaxCutResult:
+def solve_graph(graph: Graph, options: MaxCutOptions, budget: Budget, device: checks.Device) -> MaxCutResult:
     """One graph, with no warning. Tensors come back on the graph's device and in its dtype."""
     adjacency = graph.adjacency.detach().to(checks.resolve_device(device))
     weights = adjacency.values().double()
@@ -163,25 +172,30 @@ def solve_graph(graph: Graph, options: Options, budget: Budget, device: checks.D
         return _empty_cut(graph, Goal(gap=options.tol), budget)
     problem = CutProblem.of(Pattern.of(adjacency), weights)
     sweeps = default_sweeps(problem.pattern) if options.search_sweeps is None else options.search_sweeps
-    method = Mixing(ascent_steps=options.ascent_steps, seed=options.seed, progress=options.progress)
+    method = MixingMethod(ascent_steps=options.ascent_steps, seed=options.seed, progress=options.progress)
     if limit := budget.remaining():
         share = expected_seconds(problem.pattern, sweeps) / (limit + budget.elapsed)
         method = dataclasses.replace(method, time_share=1 - min(_LEAST_SEARCH_SHARE + share, _MOST_SEARCH_SHARE))
     judge = _Judge(Goal(gap=options.tol, floor=_GAP_FLOOR * float(weights.clamp(min=0).sum()) / 2))
     verdict, status = loop.run(Contracting(method), problem, judge, budget)
 
-    relaxed, problem = verdict.answer, verdict.answer.problem
+    relaxed = verdict.answer
+    problem = verdict.answer.problem
     with relaxed.seconds.timing("search"):
         sides = _find_cut(relaxed, sweeps, options.seed, budget)
         cut = problem.unit * float(cut_values(problem.pattern, problem.values, sides[:, None]))
-    factor, value, bound = relaxed.factor, max(cut, relaxed.value), relaxed.bound
-    if cut > relaxed.value:  # a cut is a feasible point too
+    factor = relaxed.factor
+    value = max(cut, relaxed.value)
+    bound = relaxed.bound
+    if cut > relaxed.value:
+        # A cut is a feasible point too.
         factor = torch.zeros_like(factor)
         factor[:, 0] = 2.0 * sides - 1
     final = judge.goal.verdict_on(-value, -max(bound.value, value))
     status = loop.conclude([final, verdict], judge.goal, budget, status)
 
-    home, dtype = graph.adjacency.device, graph.adjacency.dtype
+    home = graph.adjacency.device
+    dtype = graph.adjacency.dtype
     return MaxCutResult(
         cut=cut,
         relaxation_value=min(value, bound.value),
@@ -202,7 +216,8 @@ def solve_graph(graph: Graph, options: Options, budget: Budget, device: checks.D
 
 
 def _find_cut(relaxed: CutCandidate, sweeps: int, seed: int, budget: Budget) -> Tensor:
-    pattern, values = relaxed.problem.pattern, relaxed.problem.values
+    pattern = relaxed.problem.pattern
+    values = relaxed.problem.values
     generator = torch.Generator(values.device).manual_seed((seed + 1) % 2**63)
 
     def draw(count: int) -> Tensor:
@@ -211,7 +226,8 @@ def _find_cut(relaxed: CutCandidate, sweeps: int, seed: int, budget: Budget) -> 
     if sweeps and (exact := best_sides(pattern, values)) is not None:
         return exact
     searches = sweeps > 0 and not budget.expired()
-    count = 1 if searches else 4 if budget.expired() else _HYPERPLANES  # the search draws its own
+    # The search draws its own.
+    count = 1 if searches else 4 if budget.expired() else _HYPERPLANES
     best = best_hyperplane(pattern, values, relaxed.factor, count, generator)
     if (values < 0).any() and cut_values(pattern, values, best[:, None]) < 0:
         best = torch.zeros_like(best)

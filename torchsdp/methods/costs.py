@@ -1,6 +1,10 @@
-"""What each method would take, from a program's sizes alone. Work is in the operations of a dense product."""
+"""What each method would take, from a program's sizes alone. Work is in the operations of a dense product.
+
+The estimates only rank the methods, and refuse what cannot fit in memory. An error in them costs time, never accuracy.
+"""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -10,22 +14,70 @@ from ..core.free_energy import Estimator
 from ..program.maps import LONGEST_WRITTEN
 from ..program.program import Program
 
-QUICK = 5e11  # some ten seconds on two cores; up to here the surer method is taken, whatever another might save
-_NUMBER = 8  # bytes
-_INTERIOR_STEPS, _PER_CUBE, _PER_PAIR, _PER_STREAMED = 20, 16, 50, 150
-_BLOCK_COPIES, _ENTRY_BYTES = 26, 200  # of X: three iterates with their factors, and two directions
-_EXACT_PER_CUBE, _EXACT_COPIES, _PER_PROBE_ENTRY, _PROBE_COPIES = 25, 12, 20, 5
-_RISK, _UNKNOWN_TRACE = 5, 5  # the entropic method's steps vary far more than the others', and more so without a trace
-_MAXCUT_RANK = 64
-_STEP_OVERHEAD, _PER_ENTRY, _PER_ROW = 4e7, 500, 1.5e4  # of a low-rank step, at the usual ranks
-_FACTOR_BYTES = 2000  # for each row: a dozen blocks of 32 columns in float32, and the answer
-_STEPS_PER_DIGIT, _USUAL_DIGITS, _WARM = 50, 4, 0.3
+_FLOAT_BYTES = 8
 
 
-class Cost(NamedTuple):
+@dataclass(frozen=True)
+class CostModel:
+    """Counted numbers follow from the code. "Fitted" ones were timed on a server CPU with two cores."""
+
+    # This is about ten seconds. Up to here the surer method is taken, whatever another might save. Fitted.
+    quick: float = 5e11
+    # Each entry of the data is held in several sorted and scaled copies, with its indices.
+    bytes_per_entry: int = 200
+    # A pass over memory costs this many operations for each number. Fitted.
+    per_streamed_number: int = 150
+
+    # Max-Cut's factor seldom has more columns.
+    maxcut_rank: int = 64
+
+    # The interior method takes about this many steps on any problem.
+    interior_steps: int = 20
+    # Its products, factors and step lengths cost this many times the cube of each block's rows.
+    interior_per_cube: int = 16
+    # A Schur matrix that is built entry by entry costs this for each pair of the constraints' entries. Fitted.
+    schur_per_pair: int = 50
+    # It holds this many copies of X: three iterates with their factors, and two directions.
+    interior_copies: int = 26
+
+    # A low-rank step's calls from Python cost this much. Fitted.
+    low_rank_overhead: float = 4e7
+    # At the usual ranks a step costs this for each entry of the data. Fitted.
+    low_rank_per_entry: int = 500
+    # It costs this for each row of the factor. Fitted.
+    low_rank_per_row: float = 1.5e4
+    # Each row holds a dozen blocks of 32 columns in float32, and the answer.
+    low_rank_bytes_per_row: int = 2000
+    # An easy problem takes this many steps for each digit of the tolerance.
+    low_rank_steps_per_digit: int = 50
+    # That holds up to this many digits.
+    usual_digits: int = 4
+    # Each further digit multiplies the steps by this.
+    late_digit_growth: int = 3
+    # A warm start leaves this share of the steps.
+    warm_share: float = 0.3
+
+    # The steps of a first-order method vary so much that their estimate is multiplied by this.
+    first_order_risk: int = 5
+    # Without a known trace the entropic method has to search for one, which multiplies its steps by this.
+    unknown_trace_risk: int = 5
+    # An exact Gibbs state costs this many times the cube of each block's rows. Fitted.
+    exact_per_cube: int = 25
+    # It holds this many copies of X.
+    exact_copies: int = 12
+    # One product of the Chebyshev kernel costs this for each entry and probe. Fitted.
+    per_probe_entry: int = 20
+    # The sampled estimator holds this many copies of its probes.
+    probe_copies: int = 5
+
+
+MODEL = CostModel()
+
+
+class Requirements(NamedTuple):
     work: float
     memory: float
-    advice: str  # if that is too much
+    advice: str  # The user is told this if the memory does not suffice.
 
     def objection(self, available: float) -> str | None:
         """Why the method cannot run in that much memory."""
@@ -40,38 +92,61 @@ def _entries(program: Program) -> int:
     return sum(len(part.values) + len(part.rank_ones.values) for part in parts) + program.size
 
 
-def of_maxcut(program: Program) -> Cost:
-    """No other method comes near it where it applies."""
-    memory = _ENTRY_BYTES * _entries(program) + 2 * _NUMBER * _MAXCUT_RANK * program.size
-    return Cost(0.0, memory, "call solve_maxcut, which works in float32")
+def _memory(program: Program, numbers: float) -> float:
+    """Bytes for the data and for this many numbers in float64."""
+    return MODEL.bytes_per_entry * _entries(program) + _FLOAT_BYTES * numbers
 
 
-def of_interior(program: Program) -> Cost:
-    constraints, blocks = program.constraints, program.cones.blocks
-    count, free = len(constraints) + 1, 0 if program.free is None else len(program.free.cost)
-    sizes = torch.bincount(blocks.labels).double()
-    entries = torch.bincount(blocks.labels[constraints.index[1]], minlength=len(sizes)) / 2
-    reading = torch.minimum(_PER_STREAMED * entries, 2 * count * sizes**2)  # Full constraints are one dense product.
-    schur = torch.minimum(_PER_PAIR * entries.square(), count * (4 * sizes**3 + _PER_STREAMED * sizes**2 + reading))
-    step = count**3 / 3 + 3 * free * count**2 + _PER_CUBE * blocks.cubes + float(schur.sum())
-    numbers = count * (count + 4 * free) + _BLOCK_COPIES * blocks.length
-    numbers += 4 * int((constraints.rank_ones.pattern.offsets.diff() > LONGEST_WRITTEN).sum()) * (program.size + count)
-    memory = _NUMBER * numbers + _ENTRY_BYTES * _entries(program)
-    sizes_named = f"{len(constraints):,} constraints and blocks of up to {blocks.largest:,} rows"
-    return Cost(_INTERIOR_STEPS * step, memory, f"it holds dense matrices for {sizes_named}; try the low-rank method")
+def of_maxcut(program: Program) -> Requirements:
+    """No other method comes near it where it applies, so its work counts as none."""
+    memory = _memory(program, 2 * MODEL.maxcut_rank * program.size)
+    return Requirements(0.0, memory, "call solve_maxcut, which works in float32")
 
 
-def of_low_rank_step(program: Program) -> Cost:
-    entries, size = _entries(program), program.size
-    work = _STEP_OVERHEAD + _PER_ENTRY * entries + _PER_ROW * size
-    return Cost(work, 2 * _ENTRY_BYTES * entries + _FACTOR_BYTES * size, "use a machine with more memory")
+def of_interior(program: Program) -> Requirements:
+    constraints = program.constraints
+    blocks = program.cones.blocks
+    count = len(constraints) + 1
+    free = 0 if program.free is None else len(program.free.cost)
+
+    factoring = count**3 / 3 + 3 * free * count**2
+    step = factoring + MODEL.interior_per_cube * blocks.cubes + _schur_work(program, count)
+
+    long_terms = int((constraints.rank_ones.pattern.offsets.diff() > LONGEST_WRITTEN).sum())
+    numbers = count * (count + 4 * free) + MODEL.interior_copies * blocks.length
+    numbers += 4 * long_terms * (program.size + count)
+    sizes = f"{len(constraints):,} constraints and blocks of up to {blocks.largest:,} rows"
+    advice = f"it holds dense matrices for {sizes}; try the low-rank method"
+    return Requirements(MODEL.interior_steps * step, _memory(program, numbers), advice)
+
+
+def _schur_work(program: Program, count: int) -> float:
+    """Each block's part is built from pairs of entries or from a dense product for each constraint, as is cheaper."""
+    labels = program.cones.blocks.labels
+    sizes = torch.bincount(labels).double()
+    entries = torch.bincount(labels[program.constraints.index[1]], minlength=len(sizes)) / 2
+    by_pairs = MODEL.schur_per_pair * entries.square()
+    # Reading a product against full constraints is itself one dense product.
+    reading = torch.minimum(MODEL.per_streamed_number * entries, 2 * count * sizes**2)
+    by_products = count * (4 * sizes**3 + MODEL.per_streamed_number * sizes**2 + reading)
+    return float(torch.minimum(by_pairs, by_products).sum())
+
+
+def of_low_rank_step(program: Program) -> Requirements:
+    entries = _entries(program)
+    work = MODEL.low_rank_overhead + MODEL.low_rank_per_entry * entries + MODEL.low_rank_per_row * program.size
+    memory = 2 * MODEL.bytes_per_entry * entries + MODEL.low_rank_bytes_per_row * program.size
+    return Requirements(work, memory, "use a machine with more memory")
 
 
 def low_rank_steps(program: Program, tol: float, is_warm: bool) -> float:
-    """With fewer it is not worth trying. Beyond the usual digits, each takes several times the steps so far."""
+    """With fewer steps the low-rank method is not worth trying. Nor is it on a linear program that factors quickly."""
+    if program.cones.is_linear and len(program.b) ** 3 <= MODEL.quick:
+        return math.inf
     digits = max(-math.log10(tol), 1.0)
-    steps = _STEPS_PER_DIGIT * digits * 3 ** max(digits - _USUAL_DIGITS, 0) * (_WARM if is_warm else 1)
-    return math.inf if program.cones.is_linear and len(program.b) ** 3 <= QUICK else steps
+    late_digits = max(digits - MODEL.usual_digits, 0)
+    steps = MODEL.low_rank_steps_per_digit * digits * MODEL.late_digit_growth**late_digits
+    return MODEL.warm_share * steps if is_warm else steps
 
 
 def likely_work(program: Program, is_small: bool) -> float:
@@ -81,21 +156,23 @@ def likely_work(program: Program, is_small: bool) -> float:
     interior = of_interior(program).work
     if is_small:
         return interior
-    return min(interior, _RISK * low_rank_steps(program, 10.0**-_USUAL_DIGITS, False) * of_low_rank_step(program).work)
+    steps = MODEL.first_order_risk * low_rank_steps(program, 10.0**-MODEL.usual_digits, is_warm=False)
+    return min(interior, steps * of_low_rank_step(program).work)
 
 
-def of_entropic(program: Program, estimator: Estimator, tol: float) -> Cost:
-    """β ends near 1/tol, and both the steps and the polynomial's degree grow as its square root."""
-    blocks, entries, root = program.cones.blocks, _entries(program), 3 / math.sqrt(tol)
-    steps = _RISK * root * (1 if program.trace_range.low else _UNKNOWN_TRACE)
-    work: float
+def of_entropic(program: Program, estimator: Estimator, tol: float) -> Requirements:
+    """β ends near 9/tol, and both the steps and the polynomial's degree grow as its square root."""
+    blocks = program.cones.blocks
+    entries = _entries(program)
+    root_of_beta = 3 / math.sqrt(tol)
+    steps = MODEL.first_order_risk * root_of_beta
+    if not program.trace_range.low:
+        steps *= MODEL.unknown_trace_risk
     if isinstance(estimator, Exact):
-        work, numbers = _EXACT_PER_CUBE * blocks.cubes + 4 * _PER_STREAMED * entries, _EXACT_COPIES * blocks.length
-        advice = "use estimator=Sampled(probes)"
-    else:
-        work, numbers = (
-            10 * root * _PER_PROBE_ENTRY * estimator.count * entries,
-            _PROBE_COPIES * estimator.count * program.size,
-        )
-        advice = "use estimator=Sampled(probes) with fewer probes, or a machine with more memory"
-    return Cost(steps * work, _NUMBER * numbers + _ENTRY_BYTES * entries, advice)
+        step = MODEL.exact_per_cube * blocks.cubes + 4 * MODEL.per_streamed_number * entries
+        memory = _memory(program, MODEL.exact_copies * blocks.length)
+        return Requirements(steps * step, memory, "use estimator=Sampled(probes)")
+    products = 10 * root_of_beta
+    work = steps * products * MODEL.per_probe_entry * estimator.count * entries
+    memory = _memory(program, MODEL.probe_copies * estimator.count * program.size)
+    return Requirements(work, memory, "use estimator=Sampled(probes) with fewer probes, or a machine with more memory")

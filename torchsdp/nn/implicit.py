@@ -16,9 +16,12 @@ from ..linalg.autodiff import Function, places, pull_back, spread
 from ..linalg.krylov import LinearMap, conjugate_gradients, gmres
 from ..runtime.status import Status, warn_short
 
-_MOST_PRODUCTS = 2000  # ten times what a forward Newton step may take
-_FLAT_CURVATURE = 100  # machine epsilons, so that rounding error along flat directions stays small
-_ROUNDING_MARGIN = 100  # a residual this close to the tolerance is rounding error, not a solve cut short
+# A backward solve gets ten times the products that a forward Newton step may take.
+_MOST_PRODUCTS = 2000
+# This many machine epsilons of curvature are added, so that rounding error along flat directions stays small.
+_FLAT_CURVATURE = 100
+# A residual within this many times the tolerance is rounding error, and not a solve cut short.
+_ROUNDING_MARGIN = 100
 
 
 @dataclass(frozen=True)
@@ -75,17 +78,23 @@ class _Jacobian:
 
     @torch.no_grad()
     def solve(self, right: Tensor, transposed: bool) -> Tensor:
-        if not right.isfinite().all():  # a gradient scaler detects overflow by seeing it arrive
+        if not right.isfinite().all():
+            # A gradient scaler detects overflow by seeing it arrive.
             return right
         if not (size := right.abs().max() if right.numel() else 0):
             return torch.zeros_like(right)
-        (problem, point), tol = self._evaluated, self.condition.tol
+        problem, point = self._evaluated
+        tol = self.condition.tol
         free = 1.0 if problem.inequality is None else ~(problem.inequality & (self.dual >= 0))
-        product, diagonal, right = self._product(transposed), abilities.curvature(problem, point), right * free / size
+        product = self._product(transposed)
+        diagonal = abilities.curvature(problem, point)
+        right = right * free / size
         gauge = problem.gauge() if abilities.offers(problem, abilities.Gauged) else None
-        if gauge is not None:  # outputs don't depend on the gauge, so this part is rounding error
+        if gauge is not None:
+            # Outputs don't depend on the gauge, so this part is rounding error.
             right = right - diagonal * gauge * (inner(gauge, right) / inner(gauge, diagonal * gauge))[..., None]
-        if point.evaluation.exact:  # the Hessian: symmetric and positive semidefinite
+        if point.evaluation.exact:
+            # It is then the Hessian, which is symmetric and positive semidefinite.
             damping = _FLAT_CURVATURE * torch.finfo(right.dtype).eps * point.beta * diagonal
             solution, residual = conjugate_gradients(
                 lambda vector: product(vector) * free + damping * vector,
@@ -117,14 +126,16 @@ class _Root(torch.autograd.Function):
     def forward(
         ctx: Any, residual: Function, jacobian: _Jacobian, transposed: bool, root: Tensor, *parameters: Tensor
     ) -> Tensor:
-        ctx.equation, root = (residual, jacobian, transposed), root.clone()
+        ctx.equation = (residual, jacobian, transposed)
+        root = root.clone()
         ctx.save_for_backward(root, *parameters)
         ctx.set_materialize_grads(False)
         return root
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, ...]:
-        (residual, jacobian, transposed), point = ctx.equation, ctx.saved_tensors
+        residual, jacobian, transposed = ctx.equation
+        point = ctx.saved_tensors
         if gradient is None:
             return (None,) * len(ctx.needs_input_grad)
 
@@ -135,5 +146,6 @@ class _Root(torch.autograd.Function):
         adjoint = _Root.apply(adjoint_residual, jacobian, not transposed, adjoint, gradient, *point)
         wanted = places(ctx.needs_input_grad[3:])
         if not torch.is_grad_enabled():
-            vars(jacobian).pop("_evaluated", None)  # its graph is as large as the one that comes next
+            # Its graph is as large as the one that comes next.
+            vars(jacobian).pop("_evaluated", None)
         return None, None, None, *spread(pull_back(residual, point, wanted, [-adjoint]), wanted, len(point))

@@ -67,11 +67,14 @@ class SolverLayer(torch.nn.Module):
         warm_start: bool = False,
     ) -> None:
         super().__init__()
-        self.beta, self.estimator = checks.positive("beta", beta), check_estimator(estimator)
+        self.beta = checks.positive("beta", beta)
+        self.estimator = check_estimator(estimator)
         self.tol = None if tol is None else checks.positive("tol", tol, or_zero=True)
-        self.max_steps, self.seed = (checks.integer("max_steps", max_steps), checks.integer("seed", seed, minimum=0))
+        self.max_steps = checks.integer("max_steps", max_steps)
+        self.seed = checks.integer("seed", seed, minimum=0)
         self.warm_start = warm_start
-        self._last_duals: dict[str, Tensor] = {}  # only a starting point, so no part of the state_dict
+        # They are only a starting point, and so no part of the state_dict.
+        self._last_duals: dict[str, Tensor] = {}
 
     def extra_repr(self) -> str:
         return f"beta={self.beta}" + (f", estimator={self.estimator}" if self.estimator else "")
@@ -81,6 +84,7 @@ class SolverLayer(torch.nn.Module):
 
     def _solve(self, solver: Function, *arguments: Any) -> list[Tensor]:
         *outputs, dual = solver(*arguments, self._last_duals.get("start") if self.warm_start else None)
-        if self.warm_start and not modes.is_transformed():  # a transform's tensors must not outlive it
+        if self.warm_start and not modes.is_transformed():
+            # A transform's tensors must not outlive it.
             self._last_duals["start"] = dual
         return outputs

@@ -15,9 +15,9 @@ from .maxcut_input import graph_tensors
 
 
 class MaxCutOutput(NamedTuple):
-    value: Tensor  # one per graph
+    value: Tensor  # There is one for each graph.
     correlation: Tensor  # X_ij per input edge or asked-for pair; for dense input, in the input's shape
-    embedding: Tensor | None  # unit rows V with X = V Vᵀ within each graph, if all graphs were sampled
+    embedding: Tensor | None  # If all graphs were sampled, these are unit rows V with X = V Vᵀ within each graph.
 
 
 _maxcut = operators.register(
@@ -66,8 +66,10 @@ class MaxCutLayer(SolverLayer):
         `pairs`, a (2, k) index, asks for those entries of X in place of the edges'. `num_graphs` is the length
         of `value`, for a `batch` whose last graphs are empty, or so that a compiler knows it.
         """
-        num_nodes, num_graphs = _count("num_nodes", num_nodes), _count("num_graphs", num_graphs)
-        given, estimator = graph_tensors(graph, edge_weight, num_nodes, batch, num_graphs), self.estimator
+        num_nodes = _count("num_nodes", num_nodes)
+        num_graphs = _count("num_graphs", num_graphs)
+        given = graph_tensors(graph, edge_weight, num_nodes, batch, num_graphs)
+        estimator = self.estimator
         if isinstance(estimator, Sampled):
             probes = estimator.probes if isinstance(estimator.probes, Tensor) else None
             sampling = estimator.count, probes, estimator.memory, estimator.distributed

@@ -20,7 +20,7 @@ from .layer import optional_tensor
 
 
 class GraphTensors(NamedTuple):
-    weight: Tensor  # without an index, one adjacency matrix or a stack of them
+    weight: Tensor  # Without an index, this is one adjacency matrix or a stack of them.
     edge_index: Tensor | None
     batch: Tensor | None
     num_nodes: int | None
@@ -34,9 +34,12 @@ def graph_tensors(graph: Any, weight: Any, num_nodes: int | None, batch: Any, nu
         adjacency = dense_adjacency(graph)
         if adjacency is None or adjacency.ndim == 2:
             if batch is None:
-                batch, num_graphs = graph.batch, num_graphs or getattr(graph, "num_graphs", None)
+                batch = graph.batch
+                num_graphs = num_graphs or getattr(graph, "num_graphs", None)
             if getattr(graph, "edge_index", None) is not None and num_nodes in (None, graph.num_nodes):
-                graph, weight, num_nodes = graph.edge_index, pyg_weight(graph, weight), graph.num_nodes
+                weight = pyg_weight(graph, weight)
+                num_nodes = graph.num_nodes
+                graph = graph.edge_index
         else:
             graph = adjacency
     elif isinstance(graph, tuple) and is_edge_pair(graph):
@@ -45,7 +48,8 @@ def graph_tensors(graph: Any, weight: Any, num_nodes: int | None, batch: Any, nu
     if isinstance(graph, Tensor) and graph.layout == torch.strided:
         is_listed = weight is not None or num_nodes is not None or batch is not None
         holds_weights = graph.is_floating_point() or graph.dtype == torch.bool
-        if not holds_weights and graph.ndim == 2 and graph.shape[0] == 2 and (is_listed or graph.shape[1] != 2):
+        has_two_integer_rows = not holds_weights and graph.ndim == 2 and graph.shape[0] == 2
+        if has_two_integer_rows and (is_listed or graph.shape[1] != 2):
             return _edges(graph, weight, num_nodes, batch, num_graphs)
         if graph.ndim == 3 or (holds_weights and graph.ndim == 2 and graph.shape[0] == graph.shape[1]):
             if weight is not None:

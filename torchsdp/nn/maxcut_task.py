@@ -20,7 +20,9 @@ from .maxcut_union import Union
 from .settings import DEFAULT_PROBES, Settings, Solver
 from .small_graphs.graphs import SmallGraphs
 
-EXACT, BY_SIZE = 0, -1  # in place of a number of probes
+# These stand in place of a number of probes.
+EXACT = 0
+BY_SIZE = -1
 
 
 class Call(NamedTuple):
@@ -36,7 +38,7 @@ class Call(NamedTuple):
     beta: float
     tol: float | None
     max_steps: int
-    seed: int  # modulo 2⁶⁴, as the probes take it
+    seed: int  # It is taken modulo 2⁶⁴, as the probes take it.
     probes: int
     given_probes: Tensor | None
     memory: float | None
@@ -78,8 +80,11 @@ class _Part(NamedTuple):
 
 def _matrix_entries(call: Call, with_zeros: bool) -> tuple[EdgeList, Tensor | None, Tensor]:
     """The edges, the batch, and the pairs of all entries."""
-    weight, (size, width) = checks.as_float("the adjacency matrix", call.weight), call.weight.shape[-2:]
-    count, batch, device = len(weight) if weight.ndim == 3 else 1, call.batch, weight.device
+    weight = checks.as_float("the adjacency matrix", call.weight)
+    size, width = call.weight.shape[-2:]
+    count = len(weight) if weight.ndim == 3 else 1
+    batch = call.batch
+    device = weight.device
     if weight.ndim == 3:
         if size != width or batch is not None:
             shape = tuple(weight.shape)
@@ -88,25 +93,29 @@ def _matrix_entries(call: Call, with_zeros: bool) -> tuple[EdgeList, Tensor | No
     elif call.num_nodes not in (None, size):
         raise ValueError(f"num_nodes is {call.num_nodes}, but the graph has {size} nodes")
     nodes = torch.arange(count * size, device=device).view(count, size, 1).expand(-1, -1, size)
-    pairs, weight = torch.stack([nodes, nodes.mT]).flatten(1), weight.flatten()
+    pairs = torch.stack([nodes, nodes.mT]).flatten(1)
+    weight = weight.flatten()
     if with_zeros and call.batch is None:
         return EdgeList(pairs, weight, count * size, is_matrix=True), batch, pairs
     kept = weight != 0
-    if with_zeros and batch is not None:  # they have gradients too, but not between two graphs
+    if with_zeros and batch is not None:
+        # They have gradients too, but not between two graphs.
         kept |= batch[pairs[0]] == batch[pairs[1]]
     return EdgeList(pairs[:, kept], weight[kept], count * size, is_matrix=True), batch, pairs
 
 
 class _Graphs:
     def __init__(self, call: Call, with_zeros: bool = False) -> None:
-        batch, self.call = call.batch, call
+        batch = call.batch
+        self.call = call
         if call.edge_index is None:
             edges, batch, pairs = _matrix_entries(call, with_zeros)
         else:
             size = len(batch) if call.num_nodes is None and batch is not None and batch.ndim else call.num_nodes
             edges = EdgeList.checked(call.edge_index, call.weight, size, is_matrix=call.is_matrix)
             pairs = edges.index
-        self.edges, self.dtype = edges, edges.weight.dtype
+        self.edges = edges
+        self.dtype = edges.weight.dtype
         self.batch = edges.index.new_zeros(edges.num_nodes) if batch is None else edges.checked_batch(batch)
         self.pairs = pairs if call.pairs is None else checked_pairs(call.pairs, edges.num_nodes, pairs.device)
         self._sizes = torch.bincount(self.batch, minlength=len(call.weight) if call.weight.ndim == 3 else 1)
@@ -115,20 +124,27 @@ class _Graphs:
             raise ValueError(f"num_graphs is {self.count}, but there are {len(self._sizes)} graphs")
 
     def parts(self) -> list[_Part]:
-        edges, batch, pairs, call, settings = self.edges, self.batch, self.pairs, self.call, self.call.settings()
+        edges = self.edges
+        batch = self.batch
+        pairs = self.pairs
+        call = self.call
+        settings = self.call.settings()
         if not edges.num_nodes:
             return []
-        largest, everything = int(self._sizes.max()), slice(None)
+        largest = int(self._sizes.max())
+        everything = slice(None)
         if call.probes != BY_SIZE or largest <= LARGEST_DEFAULT_EXACT:
             solver = settings.resolved(largest, self.dtype, batch.device)
             if pairs is edges.index or call.batch is call.pairs is None:
                 return [_Part(solver, edges, batch, pairs, everything, everything, everything)]
             asked = batch[pairs[0]] == batch[pairs[1]]
             return [_Part(solver, edges, batch, pairs[:, asked], everything, everything, asked)]
-        is_large, parts = self._sizes[batch] > LARGEST_DEFAULT_EXACT, []
+        is_large = self._sizes[batch] > LARGEST_DEFAULT_EXACT
+        parts = []
         for nodes, size in ((~is_large, 0), (is_large, largest)):
             if count := int(nodes.sum()):
-                number, kept = nodes.cumsum(0) - 1, nodes[edges.index[0]]
+                number = nodes.cumsum(0) - 1
+                kept = nodes[edges.index[0]]
                 asked = nodes[pairs[0]] & (batch[pairs[0]] == batch[pairs[1]])
                 own = EdgeList(number[edges.index[:, kept]], edges.weight[kept], count, is_matrix=edges.is_matrix)
                 solver = settings.resolved(size, self.dtype, batch.device)
@@ -138,18 +154,25 @@ class _Graphs:
     def joined(self, parts: list[_Part], results: Sequence[Sequence[Tensor]]) -> list[Tensor]:
         """Each part's values, correlations and embedding as the operator's. That has no columns if there is none."""
         zeros = self.edges.weight.new_zeros
-        value, correlation, embedding = zeros(self.count), zeros(self.pairs.shape[1]), zeros(self.edges.num_nodes, 0)
+        value = zeros(self.count)
+        correlation = zeros(self.pairs.shape[1])
+        embedding = zeros(self.edges.num_nodes, 0)
         for part, (values, entries, *vectors) in zip(parts, results, strict=True):
-            value, correlation[part.own_pairs] = value + values.to(self.dtype), entries.to(self.dtype)
+            value = value + values.to(self.dtype)
+            correlation[part.own_pairs] = entries.to(self.dtype)
             embedding = vectors[0].to(self.dtype) if vectors and len(parts) == 1 else embedding
         return [value, correlation, embedding]
 
 
 def solve(*arguments: Any) -> list[Tensor]:
-    graphs, start = _Graphs(Call(*arguments[:_COUNT])), arguments[_COUNT]
-    dual, parts, results = graphs.batch.new_zeros(len(graphs.batch), dtype=torch.float64), graphs.parts(), []
+    graphs = _Graphs(Call(*arguments[:_COUNT]))
+    start = arguments[_COUNT]
+    dual = graphs.batch.new_zeros(len(graphs.batch), dtype=torch.float64)
+    parts = graphs.parts()
+    results = []
     for part in parts:
-        solver, own = part.solver, None
+        solver = part.solver
+        own = None
         if start is not None and start.shape == dual.shape:
             own = start.to(dual.device)[part.own_nodes]
         if solver.is_exact:
@@ -157,7 +180,8 @@ def solve(*arguments: Any) -> list[Tensor]:
             if not solution.error <= solver.tol:
                 status = Status.MAX_STEPS if solution.steps == solver.max_steps else Status.STALLED
                 solver.warn_short(status, solution.error)
-            own, result = solution.dual, [solution.value, solution.correlation]
+            own = solution.dual
+            result = [solution.value, solution.correlation]
         else:
             union = part.union()
             own = union.dual(own)
@@ -168,7 +192,8 @@ def solve(*arguments: Any) -> list[Tensor]:
 
 
 def recorded(*arguments: Any) -> list[Tensor]:
-    graphs, dual = _Graphs(Call(*arguments[:_COUNT]), with_zeros=True), arguments[_COUNT]
+    graphs = _Graphs(Call(*arguments[:_COUNT]), with_zeros=True)
+    dual = arguments[_COUNT]
     parts = graphs.parts()
     return graphs.joined(
         parts, [part.union().outputs(dual[part.own_nodes], part.pairs, graphs.count) for part in parts]
@@ -176,13 +201,16 @@ def recorded(*arguments: Any) -> list[Tensor]:
 
 
 def pullback(wanted: list[int], *arguments: Any) -> list[Tensor]:
-    call, (dual, for_value, for_correlation, for_embedding) = Call(*arguments[:_COUNT]), arguments[_COUNT:]
+    call = Call(*arguments[:_COUNT])
+    dual, for_value, for_correlation, for_embedding = arguments[_COUNT:]
     if wanted != [0] or (call.edge_index is None and call.batch is not None):
         return pull_back(recorded, arguments[: _COUNT + 1], wanted, arguments[_COUNT + 1 :])
     graphs = _Graphs(call, with_zeros=True)
-    gradient, parts = torch.zeros_like(graphs.edges.weight), graphs.parts()
+    gradient = torch.zeros_like(graphs.edges.weight)
+    parts = graphs.parts()
     for part in parts:
-        own, for_entries = dual[part.own_nodes], None if for_correlation is None else for_correlation[part.own_pairs]
+        own = dual[part.own_nodes]
+        for_entries = None if for_correlation is None else for_correlation[part.own_pairs]
         if part.solver.is_exact:
             found = part.small_graphs().pull_back(own, for_value, for_entries, part.solver.backward_tol(torch.float64))
         else:
@@ -199,14 +227,20 @@ def pullback(wanted: list[int], *arguments: Any) -> list[Tensor]:
 
 def shapes(*arguments: Any) -> tuple[Tensor, ...]:
     """What the compiler may know of the outputs. Sizes that depend on values are left open."""
-    call, unknown = Call(*arguments[:_COUNT]), torch.library.get_ctx().new_dynamic_size
-    weight, batch, is_stack = call.weight, call.batch, call.edge_index is None and call.weight.ndim == 3
+    call = Call(*arguments[:_COUNT])
+    unknown = torch.library.get_ctx().new_dynamic_size
+    weight = call.weight
+    batch = call.batch
+    is_stack = call.edge_index is None and call.weight.ndim == 3
     count = weight.shape[0] if is_stack else 1 if batch is None else None
-    count, nodes = count if call.num_graphs is None else call.num_graphs, call.num_nodes
+    count = count if call.num_graphs is None else call.num_graphs
+    nodes = call.num_nodes
     if call.edge_index is None:
-        nodes, entries = math.prod(weight.shape[:-1]), weight.numel()
+        nodes = math.prod(weight.shape[:-1])
+        entries = weight.numel()
     else:
-        nodes, entries = nodes if batch is None else batch.shape[0], call.edge_index.shape[1]
+        nodes = nodes if batch is None else batch.shape[0]
+        entries = call.edge_index.shape[1]
     columns = call.probes
     if columns == BY_SIZE and call.edge_index is None and batch is None:
         columns = DEFAULT_PROBES if weight.shape[-1] > LARGEST_DEFAULT_EXACT else 0

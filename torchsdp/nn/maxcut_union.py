@@ -15,9 +15,11 @@ from ..linalg.krylov import LinearMap
 from ..linalg.operators import SparseOperator
 from .settings import Solver
 
-_STIFFNESS = 0.2  # between 1/6, which is exact at a small β, and the 1/2 of a large one; too much overshoots
+# This lies between 1/6, which is exact at a small β, and the 1/2 of a large one. Too much overshoots.
+_STIFFNESS = 0.2
 
-_LONGEST_EXTRA = 8.0  # times 1/β; a longer step has left the range where X responds linearly
+# A step of more than this over β has left the range where X responds linearly.
+_LONGEST_EXTRA = 8.0
 
 
 class _SideBySide(DiagonalProblem[None]):
@@ -29,7 +31,8 @@ class _SideBySide(DiagonalProblem[None]):
         self._smoother: tuple[float, LinearMap] | None = None
 
     def probe_rows(self) -> Tensor:
-        return self.blocks.places  # so a graph gets the same probes alone as in any batch
+        # So a graph gets the same probes alone as in any batch.
+        return self.blocks.places
 
     def feasibility(self, residual: Tensor) -> Tensor:
         return residual.abs().max() * self.size
@@ -41,7 +44,8 @@ class _SideBySide(DiagonalProblem[None]):
         """
         if self._smoother is None or self._smoother[0] != point.beta:
             with torch.no_grad():
-                pattern, lengths = self.pattern, point.evaluation.values.clamp(min=1e-30).sqrt()
+                pattern = self.pattern
+                lengths = point.evaluation.values.clamp(min=1e-30).sqrt()
                 entries = point.evaluation.gibbs.entries(pattern) / lengths[pattern.rows] / lengths[pattern.columns]
                 ties = (-_STIFFNESS * point.beta * self.values * entries).clamp_(min=0)
             self._smoother = point.beta, SparseOperator(pattern, -ties, 1 + pattern.row_sums(ties)).matvec
@@ -62,7 +66,9 @@ class Union:
     def __init__(self, edges: EdgeList, batch: Tensor, solver: Solver) -> None:
         self._pattern, weights = edges.symmetric()
         self._weights = solver.in_working_dtype(self._pattern, weights)
-        self._batch, self._graphs, self._solver = batch, Blocks(batch), solver
+        self._batch = batch
+        self._graphs = Blocks(batch)
+        self._solver = solver
 
     def _problem(self, weights: Tensor) -> _SideBySide:
         return _SideBySide(self._pattern, weights, self._graphs)
@@ -74,11 +80,15 @@ class Union:
 
     def outputs(self, dual: Tensor, pairs: Tensor, count: int) -> list[Tensor]:
         """The value of each of `count` graphs, the entries at `pairs`, and the embedding if it is sampled."""
-        pattern, weights, solver, size = self._pattern, self._weights, self._solver, len(self._batch)
+        pattern = self._pattern
+        weights = self._weights
+        solver = self._solver
+        size = len(self._batch)
         dual, state = solver.attached(self._problem, dual.to(weights.dtype), weights)
         # With this shift of λ, X = exp(−β(A − diag λ)) has a unit diagonal and the minimum is Σλ.
         minimum = dual - state.free_energy + (math.log(size) - size * state.values + 1) / solver.beta
-        by_node, rest = (pattern.row_sums(weights) - minimum).double() / 4, [state.gibbs.correlations(pairs)]
+        by_node = (pattern.row_sums(weights) - minimum).double() / 4
+        rest = [state.gibbs.correlations(pairs)]
         if solver.is_exact:
             slopes = (1 - size * state.gibbs.entries(pattern)) / 4
             by_node = by_node.detach() + pattern.row_sums(zero_with_slope(weights, slopes))

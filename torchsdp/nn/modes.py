@@ -65,7 +65,8 @@ def isolated(function: Function) -> Function:
         arguments = tuple(each.detach() if isinstance(each, Tensor) else each for each in arguments)
         with torch.inference_mode(False), torch.no_grad(), full_precision(), contextlib.ExitStack() as stack:
             stack.enter_context(_outside_older_vmap())
-            with contextlib.suppress(RuntimeError):  # torch.func forbids hooks, so then there are none to hide from
+            with contextlib.suppress(RuntimeError):
+                # torch.func forbids hooks, so then there are none to hide from.
                 stack.enter_context(torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor))
             return tuple(output.detach().contiguous() for output in function(*map(saveable, arguments)))
 
@@ -94,9 +95,11 @@ def unbatched(function: Function, arguments: Sequence[Any]) -> Sequence[Tensor]:
     """`function(*arguments)`, also under the older vmap of `is_grads_batched` and `vectorize`, which takes no rule."""
     is_batched = _private("_C._functorch.is_legacy_batchedtensor") or (lambda _: False)
     axes = [0 if isinstance(each, Tensor) and is_batched(each) else None for each in arguments]
-    if 0 not in axes:  # their tangents may be batched, and come here next
+    if 0 not in axes:
+        # Their tangents may be batched, and come here next.
         return function(*arguments)
-    level, pairs = _enter_vmap() - 1, zip(arguments, axes, strict=True)
+    level = _enter_vmap() - 1
+    pairs = zip(arguments, axes, strict=True)
     _leave_vmap()
     stacks = [each if axis is None else _remove_batch_axis(each, level, 1, 0) for each, axis in pairs]
     outputs = in_turn(function, stacks, axes, len(stacks[axes.index(0)]))

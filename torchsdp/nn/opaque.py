@@ -21,9 +21,11 @@ class Opaque:
     """A solver's last argument is a start and its last output is the dual. `recorded` takes that dual for the start."""
 
     run: Function
-    recorded: Function  # the same outputs, in operations that reverse mode can differentiate any number of times
+    # It gives the same outputs, in operations that reverse mode can differentiate any number of times.
+    recorded: Function
     is_solver: bool = False
-    pullback: Function | None = None  # (wanted, *arguments, *cotangents), where it need not come from `recorded`
+    # It takes (wanted, *arguments, *cotangents). Without it, the pullback comes from `recorded`.
+    pullback: Function | None = None
 
     @classmethod
     def of(cls, recorded: Function) -> "Opaque":
@@ -69,14 +71,16 @@ class _Node(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        arguments, wanted = _saved(ctx), places(ctx.needs_input_grad[1:])
+        arguments = _saved(ctx)
+        wanted = places(ctx.needs_input_grad[1:])
         cotangents = cotangents[:-1] if ctx.function.is_solver else cotangents
         gradients = ctx.function.pulled_back(len(arguments), wanted)(*arguments, *cotangents)
         return None, *spread(gradients, wanted, len(arguments))
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        arguments, wanted = _saved(ctx), places([tangent is not None for tangent in tangents])
+        arguments = _saved(ctx)
+        wanted = places([tangent is not None for tangent in tangents])
         outputs = ctx.function.pushed_forward(len(arguments), wanted)(*arguments, *(tangents[k] for k in wanted))
         return (*outputs, None) if ctx.function.is_solver else tuple(outputs)
 

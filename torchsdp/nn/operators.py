@@ -11,7 +11,8 @@ from . import modes
 from .opaque import Opaque
 
 _LIBRARY = torch.library.Library("torchsdp", "DEF")
-_TAGS = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []  # a solver reads its residual
+# A solver reads its residual.
+_TAGS = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []
 
 
 def _define(name: str, schema: str, kernel: Function, fake: Function, with_autograd: Function) -> Function:
@@ -52,7 +53,8 @@ def register(
 
     def backward(wanted: list[int], *given: Any) -> list[Tensor]:
         found = pullback(wanted, *given) if pullback else pull_back(recorded, given[:count], wanted, given[count:])
-        return [each.clone() for each in found]  # an operator's outputs may share no storage
+        # An operator's outputs may share no storage.
+        return [each.clone() for each in found]
 
     cotangents = ", ".join(f"Tensor? for_{output}" for output in outputs)
     solver: Opaque = Opaque(

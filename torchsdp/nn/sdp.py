@@ -24,12 +24,14 @@ from .host import on_host_if_needed
 from .layer import SolverLayer, Task
 from .settings import Settings
 
-_SAME_TRACE = 1e-3  # a given trace this near the implied one is the same, moved by a finite difference
-_CHEAP_MODEL = 30  # steps; a Newton step takes about as long
+# A given trace this near the implied one is the same, moved by a finite difference.
+_SAME_TRACE = 1e-3
+# The Hessian's model is used if it costs at most this many steps, since a Newton step takes about as long.
+_CHEAP_MODEL = 30
 
 
 class SDPOutput(NamedTuple):
-    value: Tensor  # the regularized optimum
+    value: Tensor  # This is the regularized optimum.
     solution: Tensor  # X: dense for a dense C, and on C's own entries for a sparse one
     objective: Tensor  # Tr[CX]
 
@@ -46,8 +48,10 @@ class _Solve(Task):
         settings: Settings,
         template: Callable[[Cost, Tensor], UnitTrace],
     ) -> None:
-        self._dtype, self._index = checks.working_dtype(entries), index
-        self._entries, self._b = checks.as_float("C", entries, torch.float64), checks.as_float("b", b, torch.float64)
+        self._dtype = checks.working_dtype(entries)
+        self._index = index
+        self._entries = checks.as_float("C", entries, torch.float64)
+        self._b = checks.as_float("b", b, torch.float64)
         rows, columns = torch.cat([index, index.flip(0)], dim=1)
         self._pattern, slots = Pattern.merge(rows, columns, (size, size))
         self._values = self._entries.new_zeros(len(self._pattern)).index_add(0, slots, self._entries.repeat(2) / 2)
@@ -59,9 +63,10 @@ class _Solve(Task):
         self._solver = dataclasses.replace(given, estimator=widened.estimator)
 
     def dual(self, start: Tensor | None) -> Tensor:
-        template, scale = self._template, float(self._pattern.row_sums(self._values.square()).max().sqrt())
+        template = self._template
+        scale = float(self._pattern.row_sums(self._values.square()).max().sqrt())
         rule: Rule | None = None if self._solver.is_exact else LBFGS()
-        if rule is None and (model := HessianModel.if_affordable(template)) and model.steps_worth <= _CHEAP_MODEL:
+        if rule is None and (model := HessianModel.if_affordable(template)) and model.cost_in_steps <= _CHEAP_MODEL:
             rule = PreconditionedLBFGS(model=model, delay=0)
         return self._solver.fit(template.with_data(self._values, self._b), start, scale, rule).dual
 
@@ -104,23 +109,32 @@ class SDPLayer(SolverLayer):
         warm_start: bool = False,
     ) -> None:
         super().__init__(beta, estimator=estimator, tol=tol, max_steps=max_steps, seed=seed, warm_start=warm_start)
-        self._given, self._maximize, self._trace, self._trace_bound = ((A, sense), bool(maximize), trace, trace_bound)
+        self._given = (A, sense)
+        self._maximize = bool(maximize)
+        self._trace = trace
+        self._trace_bound = trace_bound
         self._constraints: dict[tuple[int, torch.device], Constraints] = {}
         matrices: Any = A
-        if len(matrices):  # so that a mistake shows where it was made
+        if len(matrices):
+            # They are read now, so that a mistake shows where it was made.
             first: Any = matrices[0].vector if isinstance(matrices[0], RankOne) else matrices[0]
-            size, cpu = np.shape(first)[-1], torch.device("cpu")
-            constraints = read_constraints(A, sense, size, cpu)  # not kept: this may be inference mode
+            size = np.shape(first)[-1]
+            cpu = torch.device("cpu")
+            # They are not kept, since this may be inference mode.
+            constraints = read_constraints(A, sense, size, cpu)
             self._template(Cost.zero(size, torch.float64, cpu), constraints, constraints.scales).total()
 
     def __getstate__(self) -> dict[str, object]:
-        return super().__getstate__() | {"_constraints": {}}  # a saved model holds only what the user gave
+        # A saved model holds only what the user gave.
+        return super().__getstate__() | {"_constraints": {}}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        super().__setstate__(state | {"_constraints": {}})  # release 0.1 saved them, in a form of its own
+        # Release 0.1 saved them, in a form of its own.
+        super().__setstate__(state | {"_constraints": {}})
 
     def _template(self, cost: Cost, constraints: Constraints, b: Tensor) -> UnitTrace:
-        trace, bound = self._trace, self._trace_bound
+        trace = self._trace
+        bound = self._trace_bound
         program = program_of(cost, constraints, b, maximize=self._maximize, trace=trace, trace_bound=bound)
         implied = None if trace is None else program.trace_weights
         if (
@@ -128,7 +142,8 @@ class SDPLayer(SolverLayer):
             and implied is not None
             and abs(implied.weights @ b / program.trace - 1) < _SAME_TRACE
         ):
-            program = dataclasses.replace(program, trace=None)  # it must follow b
+            # It must follow b.
+            program = dataclasses.replace(program, trace=None)
         return UnitTrace(program, torch.float64)
 
     def _template_for(self, cost: Cost, b: Tensor) -> UnitTrace:
@@ -159,7 +174,8 @@ class SDPLayer(SolverLayer):
         if C.is_sparse:
             index, entries = sparse.entries_of(C)
         else:
-            index, entries = torch.ones(C.shape, dtype=torch.bool, device=C.device).nonzero().T, C.flatten()
+            index = torch.ones(C.shape, dtype=torch.bool, device=C.device).nonzero().T
+            entries = C.flatten()
         value, solution, objective = self._solve(
             _Solve.call, entries, b, index, len(C), self._settings(), self._template_for
         )

@@ -26,15 +26,34 @@ from ..runtime.memory import total_memory
 from ..runtime.status import Status, warn_short
 from .implicit import OptimalityCondition
 
-DEFAULT_PROBES = 128  # the noise in X is then near a tenth, which training tolerates
-_DOUBLE_TOL, _SINGLE_TOL, _SAMPLED_TOL = 1e-11, 1e-7, 1e-4  # enough for gradcheck; float32's rounding; the kernel's
-_EXPANSION_SHARE, _FINEST_EXPANSION, _ROUGHEST_EXPANSION = 1e-3, 1e-14, 1e-7  # its error must not look like a residual
-_ROUGHEST_BACKWARD = 1e-3  # a gradient rougher than this is not worth its solve
-_MEMORY_SHARE = 0.3  # for the probes. Backward holds them all, so smaller chunks would only be computed again.
-_DEPTH = 20  # of Anderson's mixing, which pays up to here at the layers' tight tolerances
-_EXACT_GROWTH, _SAMPLED_GROWTH = 4, 2  # of β by stage; Newton's method recovers from longer jumps than scaling does
-_BOLD_STEPS = 150  # bolder steps that need more are no faster than plain ones
-_STAGE_STEPS, _STAGE_TOL = 20, 0.3  # rough, since a stage only gives the next one its start
+# With this many probes the noise in X is near a tenth, which training tolerates.
+DEFAULT_PROBES = 128
+# The default tolerance in float64 is fine enough for gradcheck.
+_DOUBLE_TOL = 1e-11
+# In float32 it is at that type's rounding.
+_SINGLE_TOL = 1e-7
+# With probes in float32 it is at the kernel's rounding.
+_SAMPLED_TOL = 1e-4
+# The polynomial's error is this share of the tolerance, so that it does not look like a residual.
+_EXPANSION_SHARE = 1e-3
+# That error stays between these two.
+_FINEST_EXPANSION = 1e-14
+_ROUGHEST_EXPANSION = 1e-7
+# A gradient rougher than this is not worth its solve.
+_ROUGHEST_BACKWARD = 1e-3
+# The probes get this share of the memory. Backward holds them all, so smaller chunks would only be computed again.
+_MEMORY_SHARE = 0.3
+# Anderson's acceleration mixes this many steps, which pays at the layers' tight tolerances.
+_DEPTH = 20
+# Each stage multiplies β by this. Newton's method recovers from long jumps.
+_EXACT_GROWTH = 4
+# Scaling does not, so with probes the factor is this.
+_SAMPLED_GROWTH = 2
+# Bolder steps that need more than this many are no faster than plain ones.
+_BOLD_STEPS = 150
+# A stage ends after these steps or at this error. It is rough, since it only gives the next one its start.
+_STAGE_STEPS = 20
+_STAGE_TOL = 0.3
 
 
 @dataclass(frozen=True)
@@ -49,7 +68,8 @@ class Settings:
     def resolved(self, size: int, dtype: torch.dtype, device: torch.device, probes: int = DEFAULT_PROBES) -> "Solver":
         """For blocks of `size` rows and the user's `dtype`. The expansion is far more accurate than the solve."""
         estimator = self.estimator or (Exact() if size <= LARGEST_DEFAULT_EXACT else Sampled(probes))
-        is_double, is_exact = dtype == torch.float64, isinstance(estimator, Exact)
+        is_double = dtype == torch.float64
+        is_exact = isinstance(estimator, Exact)
         default = _DOUBLE_TOL if is_double else _SINGLE_TOL if is_exact else _SAMPLED_TOL
         tol = default if self.tol is None else self.tol
         if isinstance(estimator, Sampled):
@@ -107,13 +127,15 @@ class Solver(Settings):
             attempts.insert(0, (bolder or problem, start, trainer(max_steps=quick_steps)))
         fit = None
         for form, init, each in attempts:
-            with contextlib.suppress(ValueError):  # λ ran off; an error of the input itself comes again below
+            with contextlib.suppress(ValueError):
+                # λ ran off. An error of the input itself comes again below.
                 fit = each.fit(form, init=init, warn=False)
                 if fit.status in (Status.CONVERGED, Status.INTERRUPTED):
                     break
         if fit is None or fit.status not in (Status.CONVERGED, Status.INTERRUPTED):
             fit = trainer(max_steps=self.max_steps, schedule=schedule).fit(problem, warn=False)
-        if fit.status is Status.INTERRUPTED:  # a training loop must stop, not carry on with half a solve
+        if fit.status is Status.INTERRUPTED:
+            # A training loop must stop, not carry on with half a solve.
             raise KeyboardInterrupt
         if not fit.converged:
             self.warn_short(fit.status, fit.feasibility)

@@ -14,15 +14,18 @@ from ..runtime import checks
 from . import modes
 
 _CONSTRUCTOR = "SparseCooTensorWithDimsAndTensorsBackward"
-_MOST_NODES = 64  # searched upstream; enough to pass a few sums, transposes and products of sparse tensors
+# This many autograd nodes are searched, enough to pass a few sums, transposes and products of sparse tensors.
+_MOST_NODES = 64
 
 
 def _entries_at(matrix: Tensor, index: Tensor) -> Tensor:
     if not matrix.is_sparse:
         return matrix[tuple(index)]
-    (own, values), strides = checks.nonzero_entries(matrix), matrix.shape[: len(index)]
+    own, values = checks.nonzero_entries(matrix)
+    strides = matrix.shape[: len(index)]
     steps = index.new_tensor([strides[axis + 1 :].numel() for axis in range(len(index))])[:, None]
-    keys, wanted = (own * steps).sum(0), (index * steps).sum(0)
+    keys = (own * steps).sum(0)
+    wanted = (index * steps).sum(0)
     places = torch.searchsorted(keys, wanted).where(torch.isin(wanted, keys), len(keys))
     return torch.cat([values, values.new_zeros(1, *values.shape[1:])])[places]
 

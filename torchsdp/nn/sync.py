@@ -31,7 +31,8 @@ class _Scene:
 
 class _Sync(Task):
     def __init__(self, scores: Tensor, index: Tensor, pairs: Tensor | None, scene: _Scene) -> None:
-        size, self._dtype = sum(scene.sizes), scores.dtype
+        size = sum(scene.sizes)
+        self._dtype = scores.dtype
         given = Matches(EdgeList(index, scores, size, is_matrix=scene.is_matrix), scene.sizes, None)
         template = self._template = StrongSync(with_checked_scores(given, for_layer=True), scene.sizes)
         self._pairs = index if pairs is None else checked_pairs(pairs, size, index.device)
@@ -42,7 +43,8 @@ class _Sync(Task):
         template.scores, template.target = self._scores.detach(), (template.target > 0).to(self._scores.dtype) / size
 
     def _problem(self, scores: Tensor) -> StrongSync:
-        problem = copy.copy(self._template)  # shares the pattern
+        # The copy shares the pattern.
+        problem = copy.copy(self._template)
         problem.scores = scores
         return problem
 
@@ -51,7 +53,8 @@ class _Sync(Task):
         return self._solver.fit(self._template, start, scale).dual
 
     def outputs(self, dual: Tensor) -> tuple[Tensor, Tensor]:
-        (dual, state), size = self._solver.attached(self._problem, dual, self._scores), self._template.size
+        dual, state = self._solver.attached(self._problem, dual, self._scores)
+        size = self._template.size
         value = size * (state.free_energy - torch.dot(self._template.target, dual) - math.log(size) / self._solver.beta)
         return value.to(self._dtype), (size * state.gibbs.entries(self._pairs)).to(self._dtype)
 
@@ -75,7 +78,8 @@ class SyncLayer(SolverLayer):
     def forward(self, matches: MatchesLike, sizes: SizesLike, *, pairs: Tensor | None = None) -> SyncOutput:
         """`matches` and `sizes` are as for `synchronize`. `pairs`, a (2, k) index, asks for other entries."""
         given = read_matches(matches, sizes, every_entry=True)
-        edges, pairs = given.edges, optional_tensor("pairs", pairs)
+        edges = given.edges
+        pairs = optional_tensor("pairs", pairs)
         scene = _Scene(given.sizes, edges.is_matrix, self._settings())
         value, entries = self._solve(_Sync.call, sparse.mended(edges.weight), edges.index, pairs, scene)
         result = given.like_input(entries) if pairs is None else entries

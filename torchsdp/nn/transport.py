@@ -20,8 +20,10 @@ from .host import on_host_if_needed
 from .layer import SolverLayer, Task, optional_tensor
 from .settings import Settings
 
-_TRACE = 1e-100  # stands in for a zero mass, so that its one-sided gradient arrives
-_FIRST_RANGE = 30  # of β times the costs; below it, Newton's method needs no annealing
+# This stands in for a zero mass, so that its one-sided gradient arrives.
+_TRACE = 1e-100
+# While β times the costs' range is below this, Newton's method needs no annealing.
+_FIRST_RANGE = 30
 
 
 class TransportOutput(NamedTuple):
@@ -49,7 +51,8 @@ class _Transport(Task):
         matrix = cost.detach() if index is None else checks.sparse_coo(index, cost.detach(), shape, coalesced=True)
         given = self._given = make_instance(*checked_inputs(matrix, mu, nu, None))
         assert isinstance(given.cost, StoredCost)
-        self._stored, self._nu = given.cost, given.nu + _TRACE
+        self._stored = given.cost
+        self._nu = given.nu + _TRACE
         self._allowed = None if isinstance(given.cost, DenseCost) else cost < math.inf
         values = cost.double()
         self._values = values.expand(*given.mass.shape, -1, -1) if self._allowed is None else values[self._allowed]
@@ -66,8 +69,13 @@ class _Transport(Task):
         return fit.dual + log_ratio(problem.target, fit.gibbs.column_sums) / fit.beta
 
     def outputs(self, dual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        given, values, mu, nu, beta = self._given, self._values, self._given.mu, self._nu, self._solver.beta
-        stored, psi = self._stored.with_values(values), self._solver.attach(self._problem, dual, values, mu, nu)
+        given = self._given
+        values = self._values
+        mu = self._given.mu
+        nu = self._nu
+        beta = self._solver.beta
+        stored = self._stored.with_values(values)
+        psi = self._solver.attach(self._problem, dual, values, mu, nu)
         log_sums, shares = stored.conditional(safe_log(nu) + beta * psi, beta)
         unit_plan = shares * stored.from_rows(mu)
 
@@ -90,7 +98,8 @@ def _shapes(
     cost: Tensor, mu: Tensor | None, nu: Tensor | None, index: Tensor | None, shape: list[int] | None, *_: object
 ) -> tuple[Tensor, ...]:
     *batch, m, n = shape or cost.shape
-    batch, dtype = list(batch_shape(batch, mu, nu)), torch.promote_types(cost.dtype, torch.float32)
+    batch = list(batch_shape(batch, mu, nu))
+    dtype = torch.promote_types(cost.dtype, torch.float32)
     plan = cost.new_empty([*batch, m, n] if index is None else cost.shape, dtype=dtype)
     return plan, plan.new_empty(batch), plan.new_empty(batch), plan.new_empty([*batch, n], dtype=torch.float64)
 
@@ -130,13 +139,16 @@ class TransportLayer(SolverLayer):
         """`cost` is (..., m, n) dense or (m, n) sparse. Batch axes broadcast, and marginals default to uniform."""
         if isinstance(cost, PointClouds):
             raise ValueError("the layer returns a whole plan and needs a cost tensor; torch.cdist makes one")
-        matrix, mu, nu = checks.as_tensor("the cost", cost), optional_tensor("mu", mu), optional_tensor("nu", nu)
+        matrix = checks.as_tensor("the cost", cost)
+        mu = optional_tensor("mu", mu)
+        nu = optional_tensor("nu", nu)
         options = self.beta, self.tol, self.max_steps
         if not matrix.is_floating_point():
             matrix = matrix.to(plan_dtype(matrix, mu, nu))
         if not matrix.is_sparse:
             return TransportOutput(*self._solve(_transport, matrix, mu, nu, None, None, *options))
         index, values = sparse.entries_of(matrix)
-        index, values = index[:, values != math.inf], values[values != math.inf]
+        index = index[:, values != math.inf]
+        values = values[values != math.inf]
         plan, *rest = self._solve(_transport, values, mu, nu, index, list(matrix.shape), *options)
         return TransportOutput(sparse.matrix_of(index, plan, matrix.shape), *rest)

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from .. import kernels
 
-_LARGEST_COMPILED = 10_000  # entries; beyond, BLAS and its threads win
-_LEAST_RIDGE = 1e-10  # of the Gram matrix's diagonal, since successive changes are nearly dependent
+# With more entries, BLAS and its threads beat the compiled step. Fitted.
+_LARGEST_COMPILED = 10_000
+# At least this share of the Gram matrix's diagonal is added, since successive changes are nearly dependent.
+_LEAST_RIDGE = 1e-10
 
 
 @dataclass(eq=False)
@@ -24,7 +26,7 @@ class Mixing:
     merit: Tensor
     image_changes: Tensor
     residual_changes: Tensor
-    gram: Tensor  # of the residual changes
+    gram: Tensor  # This is the Gram matrix of the residual's changes.
     count: int = 0
 
     @classmethod
@@ -35,17 +37,23 @@ class Mixing:
 
     def advance(self, image: Tensor, residual: Tensor, merit: Tensor, allowed: Callable[[Tensor], Tensor]) -> Tensor:
         """The next point. Where the merit has risen past `allowed(last merit)`, it is the last plain step."""
-        history, last = (self.residual_changes, self.image_changes, self.gram), self.merit
+        history = (self.residual_changes, self.image_changes, self.gram)
+        last = self.merit
         if (merit > last).any() if merit.ndim else merit.item() > last.item():
             worse = merit > allowed(last)
             image = torch.where(worse[..., None], self.image, image)
             residual = torch.where(worse[..., None], self.residual, residual)
-            merit = merit.masked_fill(worse, math.inf)  # the plain step is always accepted
+            # The plain step is always accepted.
+            merit = merit.masked_fill(worse, math.inf)
             for part in history:
                 part.masked_fill_(worse[..., None, None], 0)
 
-        tensors, count = (*history, residual, self.residual, image, self.image), self.count
-        self.count, self.image, self.residual, self.merit = count + 1, image, residual, merit
+        tensors = (*history, residual, self.residual, image, self.image)
+        count = self.count
+        self.count = count + 1
+        self.image = image
+        self.residual = residual
+        self.merit = merit
         ridge = max(_LEAST_RIDGE, 100 * torch.finfo(image.dtype).eps)
         if image.ndim == 1 and len(image) <= _LARGEST_COMPILED and kernels.has_cpu_kernel(image):
             return torch.from_numpy(_compiled_mix()(*[tensor.numpy() for tensor in tensors], count, ridge))
@@ -71,7 +79,8 @@ def _mix(
     ridge: float,
 ) -> Tensor:
     """Record change number `count`. Return image − γ · image_changes, where γ minimizes the residual likewise."""
-    slot, used = count % gram.shape[-1], min(count + 1, gram.shape[-1])
+    slot = count % gram.shape[-1]
+    used = min(count + 1, gram.shape[-1])
     change = torch.sub(residual, last_residual, out=residual_changes.select(-2, slot))
     torch.sub(image, last_image, out=image_changes.select(-2, slot))
     overlaps, right = (residual_changes[..., :used, :] @ torch.stack([change, residual], dim=-1)).unbind(-1)

@@ -8,7 +8,8 @@ from torch import Tensor
 from ..linalg.krylov import conjugate_gradients
 
 Hessian = Tensor | Callable[[Tensor], Tensor]
-_RIDGE = 1e-13  # of the diagonal; about the error of forming the matrix in float64
+# This share of the diagonal is added, which is about the error of forming the matrix in float64.
+_RIDGE = 1e-13
 
 
 def newton_step(

@@ -5,7 +5,8 @@ import numpy as np
 from ..kernels.jit import inlined, lean
 
 Array = np.ndarray
-_PRESSURE = 0.02  # of the temperature, times the squared imbalance
+# Imbalance costs its square times this share of the temperature.
+_PRESSURE = 0.02
 
 
 @inlined
@@ -29,17 +30,22 @@ def anneal_labels(
 
     `inside` holds each node's weight to each part, and stays so.
     """
-    moves, parts = 0, inside.shape[1]
+    moves = 0
+    parts = inside.shape[1]
     for temperature in temperatures:
         moves = 0
         for node in range(np.uint64(len(labels))):
-            place, own = np.uint64(_place(state, len(noise) - parts - 1)), labels[node]
-            best, least = own, inside[node, own] - temperature * noise[place + own]
+            place = np.uint64(_place(state, len(noise) - parts - 1))
+            own = labels[node]
+            best = own
+            least = inside[node, own] - temperature * noise[place + own]
             for part in range(np.uint64(parts)):
                 drawn = inside[node, part] - temperature * noise[place + part]
-                best, least = part if drawn < least else best, min(drawn, least)
+                best = part if drawn < least else best
+                least = min(drawn, least)
             if best != own:
-                labels[node], moves = best, moves + 1
+                labels[node] = best
+                moves = moves + 1
                 for entry in range(offsets[node], offsets[node + np.uint64(1)]):
                     inside[columns[entry], own] -= values[entry]
                     inside[columns[entry], best] += values[entry]
@@ -72,6 +78,7 @@ def anneal_sides(
             if spin * fields[node] < temperatures[sweep] * (noise[_place(state, len(noise) - 3)] - crowding) and (
                 spin * excess > 0 or abs(excess - 2 * spin) <= limits[sweep]
             ):
-                spins[node], excess = -spin, excess - 2 * spin
+                spins[node] = -spin
+                excess = excess - 2 * spin
                 for entry in range(offsets[node], offsets[node + 1]):
                     fields[columns[entry]] -= 2 * spin * values[entry]

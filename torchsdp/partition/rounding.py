@@ -8,8 +8,13 @@ from torch import Tensor
 from ..kernels import Pattern
 from ..runtime.budget import Budget
 
-_MOST_DRAWS, _LEAST_DRAWS, _DRAW_ENTRIES = 64, 4, 10**8  # fewer on large graphs, where they differ less
-_TIME_SHARE = 0.2  # of what remains of a time limit
+# The number of draws lies between these two.
+_MOST_DRAWS = 64
+_LEAST_DRAWS = 4
+# All draws together read about this many entries. Large graphs get fewer, since their draws differ less.
+_DRAW_ENTRIES = 10**8
+# Rounding gets this share of what remains of a time limit.
+_TIME_SHARE = 0.2
 
 
 def cut_weight(pattern: Pattern, values: Tensor, labels: Tensor) -> float:

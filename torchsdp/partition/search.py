@@ -16,15 +16,29 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Array = np.ndarray
-_WORK, _LEAST_SWEEPS, _MOST_SWEEPS = 4 * 10**8, 50, 5000  # the first counts nodes times parts, over a run
+# By default a run makes this many choices of a part for a node, which takes about a second.
+_WORK = 4 * 10**8
+# Its sweeps stay between these two.
+_LEAST_SWEEPS = 50
+_MOST_SWEEPS = 5000
+# The clock is read after this many entries of the graph.
 _WORK_BETWEEN_CHECKS = 10**7
 # The runs' first temperatures, in units of a node's typical field. Cold ones keep the relaxation's large shapes.
-_HEATS_OF_PARTS, _HEATS_OF_HALVES = (0.28, 0.17), (0.8, 0.6, 0.45, 0.3)
-_COLDEST = 0.13  # of the median weight
+_HEATS_OF_PARTS = (0.28, 0.17)
+_HEATS_OF_HALVES = (0.8, 0.6, 0.45, 0.3)
+# A run ends at a temperature of this share of the median weight.
+_COLDEST = 0.13
+# This many random numbers are drawn once, and read from random places.
 _NOISE = 2**16
-_LOOSEST = 0.02  # of the nodes, by which the halves may differ at first
-_MOST_GREEDY_SWEEPS, _MOST_SWAPS, _SWAP_CHOICES = 100, 200, 16
-_DUST = 1e-12  # of the largest weight; a smaller gain is rounding
+# At first the halves may differ by this share of the nodes.
+_LOOSEST = 0.02
+# The last descent makes at most this many sweeps, or this many swaps.
+_MOST_GREEDY_SWEEPS = 100
+_MOST_SWAPS = 200
+# A swap is the best pair among this many of each half's most promising nodes.
+_SWAP_CHOICES = 16
+# A gain below this share of the largest weight is rounding error.
+_DUST = 1e-12
 
 
 def default_sweeps(pattern: Pattern, parts: int) -> int:
@@ -32,7 +46,8 @@ def default_sweeps(pattern: Pattern, parts: int) -> int:
 
 
 def _temperatures(pattern: Pattern, values: Tensor, heat: float, sweeps: int) -> Array:
-    fields, typical = pattern.row_sums(values.square()).sqrt(), float(values.abs().median())
+    fields = pattern.row_sums(values.square()).sqrt()
+    typical = float(values.abs().median())
     hottest = heat * float(fields[fields > 0].mean())
     return np.geomspace(hottest, min(_COLDEST * typical, hottest / 2), sweeps)
 
@@ -62,7 +77,8 @@ def improve_parts(
     )
 
     def run(number: int) -> Array:
-        random, temperatures = np.random.default_rng([seed, number]), schedules[number]
+        random = np.random.default_rng([seed, number])
+        temperatures = schedules[number]
         found = labels.numpy().astype(np.uint64), start.numpy().copy()
         rest = random.gumbel(size=_NOISE + parts), random.integers(2**63, size=1, dtype=np.uint64)
         for stretch in _stretches(pattern, len(temperatures), budget):
@@ -85,13 +101,16 @@ def improve_halves(pattern: Pattern, values: Tensor, sides: Tensor, sweeps: int,
     from ..kernels.cpu import padded_csr
     from .compiled import anneal_sides
 
-    graph, start = (*padded_csr(pattern), values.numpy()), 2.0 * sides.numpy() - 1
+    graph = (*padded_csr(pattern), values.numpy())
+    start = 2.0 * sides.numpy() - 1
     matrix = csr_array((graph[2], pattern.columns.numpy(), pattern.offsets.numpy()), shape=pattern.shape)
     schedules = [_temperatures(pattern, values, heat, sweeps) for heat in _HEATS_OF_HALVES]
     limits = 2 + _LOOSEST * len(sides) * np.linspace(1, -0.5, sweeps).clip(0) ** 2
 
     def run(number: int) -> Array:
-        random, spins, fields = np.random.default_rng([seed, number]), start.copy(), matrix @ start
+        random = np.random.default_rng([seed, number])
+        spins = start.copy()
+        fields = matrix @ start
         rest = random.exponential(size=_NOISE + 2), random.integers(2**63, size=1, dtype=np.uint64)
         for stretch in _stretches(pattern, sweeps, budget):
             anneal_sides(*graph, spins, fields, schedules[number][stretch], limits[stretch], *rest)
@@ -114,7 +133,9 @@ def _balanced(matrix: "csr_array", spins: Array) -> Array:
 
 def _swapped(matrix: "csr_array", spins: Array, budget: Budget) -> Array:
     """Exchange pairs among the nodes that would lose least, while that gains."""
-    fields, count, dust = matrix @ spins, min(_SWAP_CHOICES, len(spins) // 2), _DUST * abs(matrix.data).max()
+    fields = matrix @ spins
+    count = min(_SWAP_CHOICES, len(spins) // 2)
+    dust = _DUST * abs(matrix.data).max()
     for _ in range(_MOST_SWAPS):
         losses = spins * fields
         left, right = (np.argpartition(np.where(spins == side, losses, np.inf), count - 1)[:count] for side in (1, -1))

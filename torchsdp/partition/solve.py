@@ -14,12 +14,11 @@ from ..certify.verdict import Goal, Verdict
 from ..graphs import relaxations
 from ..graphs.convert import GraphLike, as_graph
 from ..kernels import Pattern
-from ..linalg.certificate import EPSILON
-from ..methods.choose import Wishes
-from ..methods.drive import MOST_STEPS, drive
+from ..methods.drive import DEFAULT_MAX_STEPS, drive
+from ..methods.options import MethodOptions
 from ..program.program import Program
 from ..runtime import checks, deadline
-from ..runtime.arithmetic import full_precision
+from ..runtime.arithmetic import EPSILON, full_precision
 from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
 from ..runtime.memory import require_memory
@@ -29,9 +28,12 @@ from .result import BisectionResult, MaxKCutResult
 from .rounding import cut_weight, round_to_halves, round_to_parts
 from .search import default_sweeps, improve_halves, improve_parts
 
-_RELAXATION_SHARE = 0.7  # of a time limit
-_BYTES_PER_CHOICE = 32  # for each node and part
-_ROUNDINGS = 8  # machine epsilons for each weight in a node's degree
+# The relaxation gets this share of a time limit, and the search the rest.
+_RELAXATION_SHARE = 0.7
+# The search holds this much for each node and part.
+_BYTES_PER_CHOICE = 32
+# Forming the Laplacian errs by this many machine epsilons for each weight in a node's degree.
+_ROUNDINGS = 8
 
 
 class _Relaxed(NamedTuple):
@@ -89,22 +91,26 @@ def solve_max_k_cut(
         raise ValueError(
             f"edge_weight must hold a weight for each edge; for the number of parts, write k={edge_weight}"
         )
-    k, wishes = checks.integer("k", k, minimum=2), _wishes(tol, seed, search_sweeps, progress, -1.0)
+    k = checks.integer("k", k, minimum=2)
+    options = _method_options(tol, seed, search_sweeps, progress, -1.0)
     with Budget(time_limit) as budget:
         given = as_graph(graph, edge_weight, num_nodes=num_nodes)
-        adjacency, parts = given.adjacency.detach().double(), max(min(k, given.num_nodes), 2)
-        pattern, values = Pattern.of(adjacency.cpu()), adjacency.values().cpu()
+        adjacency = given.adjacency.detach().double()
+        parts = max(min(k, given.num_nodes), 2)
+        pattern = Pattern.of(adjacency.cpu())
+        values = adjacency.values().cpu()
         require_memory(_BYTES_PER_CHOICE * parts * given.num_nodes, f"a search over {parts:,} parts")
         program = functools.partial(relaxations.k_cut, adjacency.to(checks.resolve_device(device)), parts)
-        labels, ceiling = pattern.rows.new_zeros(given.num_nodes), math.fsum(values.clamp(min=0).numpy()) / 2
+        labels = pattern.rows.new_zeros(given.num_nodes)
+        ceiling = math.fsum(values.clamp(min=0).numpy()) / 2
         relaxed = (
-            _relaxed(program, pattern, values, wishes, budget) if ceiling else _trivial(labels[:, None] + 1, wishes)
+            _relaxed(program, pattern, values, options, budget) if ceiling else _trivial(labels[:, None] + 1, options)
         )
         if ceiling:
-            found = round_to_parts(pattern, values, relaxed.factor, parts, _generator(wishes), budget)
+            found = round_to_parts(pattern, values, relaxed.factor, parts, _generator(options), budget)
             labels = found if cut_weight(pattern, values, found) > 0 else labels
             if sweeps := default_sweeps(pattern, parts) if search_sweeps is None else search_sweeps:
-                labels = improve_parts(pattern, values, labels, parts, sweeps, wishes.seed, budget)
+                labels = improve_parts(pattern, values, labels, parts, sweeps, options.seed, budget)
         cut = cut_weight(pattern, values, labels)
         value, bound, gap, status = _settled("solve_max_k_cut", relaxed, -cut, -ceiling, budget)
     return MaxKCutResult(
@@ -148,22 +154,27 @@ def solve_bisection(
         >>> result.cut, round(result.lower_bound, 1)
         (4.0, 4.0)
     """
-    wishes = _wishes(tol, seed, search_sweeps, progress, 1.0)
+    options = _method_options(tol, seed, search_sweeps, progress, 1.0)
     with Budget(time_limit) as budget:
         given = as_graph(graph, edge_weight, num_nodes=num_nodes)
-        adjacency, count = given.adjacency.detach().double(), given.num_nodes
-        size = count + count % 2  # a further node with no edge lets either half be the smaller
-        (rows, columns), values = adjacency.indices().cpu(), adjacency.values().cpu()
-        pattern, sides = Pattern(rows, columns, (size, size)), torch.arange(size, device="cpu") % 2 == 1
+        adjacency = given.adjacency.detach().double()
+        count = given.num_nodes
+        # A further node with no edge lets either half be the smaller.
+        size = count + count % 2
+        rows, columns = adjacency.indices().cpu()
+        values = adjacency.values().cpu()
+        pattern = Pattern(rows, columns, (size, size))
+        sides = torch.arange(size, device="cpu") % 2 == 1
         if values.any():
             program = functools.partial(relaxations.bisection, adjacency.to(checks.resolve_device(device)), size)
-            relaxed = _relaxed(program, pattern, values, wishes, budget)
-            sides = round_to_halves(pattern, values, relaxed.factor, _generator(wishes), budget)
+            relaxed = _relaxed(program, pattern, values, options, budget)
+            sides = round_to_halves(pattern, values, relaxed.factor, _generator(options), budget)
             if sweeps := default_sweeps(pattern, 2) if search_sweeps is None else search_sweeps:
-                sides = improve_halves(pattern, values, sides, sweeps, wishes.seed, budget)
+                sides = improve_halves(pattern, values, sides, sweeps, options.seed, budget)
         else:
-            relaxed = _trivial(2 * sides[:, None] - 1, wishes)
-        cut, floor = cut_weight(pattern, values, sides), math.fsum(values.clamp(max=0).numpy()) / 2
+            relaxed = _trivial(2 * sides[:, None] - 1, options)
+        cut = cut_weight(pattern, values, sides)
+        floor = math.fsum(values.clamp(max=0).numpy()) / 2
         value, bound, gap, status = _settled("solve_bisection", relaxed, cut, floor, budget)
     return BisectionResult(
         cut=cut,
@@ -180,44 +191,46 @@ def solve_bisection(
     )
 
 
-def _wishes(tol: float, seed: int, search_sweeps: int | None, progress: bool, sign: float) -> Wishes:
+def _method_options(tol: float, seed: int, search_sweeps: int | None, progress: bool, sign: float) -> MethodOptions:
     if search_sweeps is not None:
         checks.integer("search_sweeps", search_sweeps, minimum=0)
-    tol, seed = checks.positive("tol", tol), checks.integer("seed", seed, minimum=0)
-    return Wishes(tol=tol, seed=seed, progress=progress, log=IterationLog(bool(progress), sign))
+    tol = checks.positive("tol", tol)
+    seed = checks.integer("seed", seed, minimum=0)
+    return MethodOptions(tol=tol, seed=seed, progress=progress, log=IterationLog(bool(progress), sign))
 
 
-def _generator(wishes: Wishes) -> torch.Generator:
-    return torch.Generator("cpu").manual_seed((wishes.seed + 1) % 2**63)
+def _generator(options: MethodOptions) -> torch.Generator:
+    return torch.Generator("cpu").manual_seed((options.seed + 1) % 2**63)
 
 
 def _relaxed(
-    build: Callable[[], Program], pattern: Pattern, values: Tensor, wishes: Wishes, budget: Budget
+    build: Callable[[], Program], pattern: Pattern, values: Tensor, options: MethodOptions, budget: Budget
 ) -> _Relaxed:
-    with Budget(budget.remaining(_RELAXATION_SHARE), MOST_STEPS) as own:
+    with Budget(budget.remaining(_RELAXATION_SHARE), DEFAULT_MAX_STEPS) as own:
         try:
             with deadline.enforced(own):
                 program = build()
-                goal = goal_for(program, wishes.tol)
-            outcome = drive(program, goal, None, wishes, own)
+                goal = goal_for(program, options.tol)
+            outcome = drive(program, goal, None, options, own)
         except deadline.Overdue:
-            return _unsolved(pattern.shape[0], wishes, own.why_cut_short())
+            return _unsolved(pattern.shape[0], options, own.why_cut_short())
     rounding = _ROUNDINGS * EPSILON * float(values.abs() @ pattern.offsets.diff()[pattern.rows].double())
-    factor, chance = outcome.verdict.answer.matrix.factor.cpu(), outcome.judge.bound.failure_probability
+    factor = outcome.verdict.answer.matrix.factor.cpu()
+    chance = outcome.judge.bound.failure_probability
     return _Relaxed(factor, outcome.verdict, outcome.bound - rounding, chance, outcome.status, goal)
 
 
-def _unsolved(size: int, wishes: Wishes, reason: Status) -> _Relaxed:
+def _unsolved(size: int, options: MethodOptions, reason: Status) -> _Relaxed:
     """Random unit vectors, whose rounding gives the search a random start."""
-    factor = torch.randn(size, 2, generator=_generator(wishes), dtype=torch.float64, device="cpu")
-    goal = Goal(gap=wishes.tol)
+    factor = torch.randn(size, 2, generator=_generator(options), dtype=torch.float64, device="cpu")
+    goal = Goal(gap=options.tol)
     verdict = goal.verdict_on(math.inf, -math.inf)
     return _Relaxed(torch.nn.functional.normalize(factor, dim=1), verdict, -math.inf, 0.0, reason, goal)
 
 
-def _trivial(factor: Tensor, wishes: Wishes) -> _Relaxed:
+def _trivial(factor: Tensor, options: MethodOptions) -> _Relaxed:
     """With no weight that counts, the point is optimal and no method has to run."""
-    goal = Goal(gap=wishes.tol)
+    goal = Goal(gap=options.tol)
     return _Relaxed(factor.double(), goal.verdict_on(0.0, 0.0), 0.0, 0.0, Status.STALLED, goal)
 
 

@@ -11,16 +11,23 @@ def chained_labels(given: Matches) -> Tensor:
 
     The images then form a forest, so no label can come back to an image that has it. Wrong matches are not noticed.
     """
-    images, scores, size = given.images, given.edges.weight, given.edges.num_nodes
+    images = given.images
+    scores = given.edges.weight
+    size = given.edges.num_nodes
     columns, rows = given.edges.index.aminmax(dim=0)  # Keypoints are numbered image by image.
     is_earlier = (images[columns] < images[rows]) & (scores > 0)
-    rows, columns, scores = rows[is_earlier], columns[is_earlier], scores[is_earlier]
+    rows = rows[is_earlier]
+    columns = columns[is_earlier]
+    scores = scores[is_earlier]
     parents = images.new_zeros(len(given.sizes)).scatter_reduce_(0, images[rows], images[columns], "amax")
     to_parent = images[columns] == parents[images[rows]]
-    rows, columns, scores = rows[to_parent], columns[to_parent], scores[to_parent]
+    rows = rows[to_parent]
+    columns = columns[to_parent]
+    scores = scores[to_parent]
 
     order = scores.argsort(descending=True, stable=True)
-    rows, columns = rows[order], columns[order]
+    rows = rows[order]
+    columns = columns[order]
     is_best = _is_first(rows) & _is_first(images[rows] * size + columns)
     roots = torch.arange(size, device=images.device).index_copy_(0, rows[is_best], columns[is_best])
     for _ in range(len(given.sizes).bit_length()):  # Each pass doubles how far up its chain a keypoint has looked.

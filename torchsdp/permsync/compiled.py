@@ -23,19 +23,26 @@ def join_tracks(
     share `support` of their image pairs that were compared. `matched` and `compared` are the CSR forms of the
     match graph and the view graph. `rings` holds each keypoint's track and successor, and each track's length.
     """
-    (track, following, length), image_count, work = rings, len(compared[0]) - 1, 0
-    present = {track[0] * image_count + images[0]: True}  # keyed by track and image
+    track, following, length = rings
+    image_count = len(compared[0]) - 1
+    work = 0
+    # The key is made of the track and the image.
+    present = {track[0] * image_count + images[0]: True}
     for node in range(len(images)):
         present[track[node] * image_count + images[node]] = True
     for link in range(len(links)):
         if work > most_work:
             return link
-        small, large = track[links[link, 0]], track[links[link, 1]]
+        small = track[links[link, 0]]
+        large = track[links[link, 1]]
         if small == large:
             continue
         if length[small] > length[large]:
             small, large = large, small
-        node, found, chances, clash = small, 0, 0, False
+        node = small
+        found = 0
+        chances = 0
+        clash = False
         for _ in range(length[small]):
             work += 1
             clash = large * image_count + images[node] in present

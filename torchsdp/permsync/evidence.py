@@ -9,16 +9,23 @@ import numpy as np
 
 Array = np.ndarray
 
-_PRIOR = 0.5  # agreeing matches granted to every pair of images
-_CAUTION = 1.15  # times the cubed rate, on the likeliest penalty: with many misses, a doubtful match is kept
-_HIGHEST_RATE, _HIGHEST_PENALTY = 0.99, 0.49
+# Every pair of images is granted this many agreeing matches, so that no rate is zero.
+_PRIOR = 0.5
+# The likeliest penalty is multiplied by this and by the cubed rate. With many misses, a weak match is then kept.
+_CAUTION = 1.15
+# The rate of true matches counts as at most this, so that a miss is never impossible.
+_HIGHEST_RATE = 0.99
+# The penalty stays below a half, so that a match always outweighs a miss.
+_HIGHEST_PENALTY = 0.49
 
 
 def _reliability(agreed: Array, claims: Array) -> Array:
     """Each pair's share of agreement, drawn towards 1 as far as chance explains how the shares differ."""
-    rate, is_seen = (agreed.sum() + _PRIOR) / (claims.sum() + 2 * _PRIOR), claims > 0
+    rate = (agreed.sum() + _PRIOR) / (claims.sum() + 2 * _PRIOR)
+    is_seen = claims > 0
     scatter = np.sum((agreed - rate * claims)[is_seen] ** 2 / (claims[is_seen] * rate * (1 - rate)) - 1)
-    correlation = np.clip(scatter / max(np.sum(claims[is_seen] - 1), 1), 0.01, 1)  # of a beta-binomial law
+    # This is the correlation of a beta-binomial law.
+    correlation = np.clip(scatter / max(np.sum(claims[is_seen] - 1), 1), 0.01, 1)
     prior = max((1 - correlation) / (2 * correlation), _PRIOR)
     return (agreed + prior) / (claims + prior)
 
@@ -68,7 +75,8 @@ class Evidence:
 
     def chances(self, labels: Array) -> Array:
         """For each track, the weight of its ordered pairs of keypoints whose images were compared."""
-        presence, height = self._presence(labels), max(1, 2**22 // self.views.shape[0])
+        presence = self._presence(labels)
+        height = max(1, 2**22 // self.views.shape[0])
         parts = (presence[start : start + height] for start in range(0, presence.shape[0], height))
         return np.concatenate([(part @ self.views).multiply(part).sum(axis=1) for part in parts])
 
@@ -82,11 +90,14 @@ class Evidence:
         """
         from scipy.sparse import csr_array
 
-        width, within = self.views.shape[0], self.within(labels)
-        first, second = np.repeat(np.arange(width), np.diff(self.views.indptr)), self.views.indices
+        width = self.views.shape[0]
+        within = self.within(labels)
+        first = np.repeat(np.arange(width), np.diff(self.views.indptr))
+        second = self.views.indices
         pairs = np.searchsorted(first * width + second, self.images[self.rows] * width + self.images[self.columns])
         matched, agreed = (np.bincount(pairs, weights, len(first)) for weights in (None, within))
-        tracks, sizes = self._presence(labels).T.tocsr(), np.bincount(self.images)
+        tracks = self._presence(labels).T.tocsr()
+        sizes = np.bincount(self.images)
         height = max(1, 2**22 // sizes.max())
         parts = (slice(start, start + height) for start in range(0, len(first), height))
         shared = np.concatenate([tracks[first[part]].multiply(tracks[second[part]]).sum(axis=1) for part in parts])
@@ -98,7 +109,8 @@ class Evidence:
         for_a_miss = math.log((1 - stray) / (1 - hit))
         penalty = min(_CAUTION * hit**3 * for_a_miss / (for_a_miss + math.log(hit / stray)), _HIGHEST_PENALTY)
         views = csr_array((weights, second, self.views.indptr), shape=self.views.shape)
-        are_permutations = (matched >= np.maximum(sizes[first], sizes[second])).all()  # then all see every point
+        # Then all see every point.
+        are_permutations = (matched >= np.maximum(sizes[first], sizes[second])).all()
         penalized = self.with_penalty(0.0 if are_permutations else penalty)
         return replace(penalized, scores=penalized.scores * weights[pairs], views=views)
 

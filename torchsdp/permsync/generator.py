@@ -12,7 +12,7 @@ from ..runtime import checks
 class SyncInstance(NamedTuple):
     matches: Tensor  # Q: sparse COO, symmetric, with a unit diagonal
     sizes: list[int]
-    labels: Tensor  # the registry point behind each keypoint
+    labels: Tensor  # This is the registry point behind each keypoint.
 
 
 def _image_pairs(images: int, neighbours: int | None, random: np.random.Generator) -> np.ndarray:
@@ -47,12 +47,14 @@ def sync_instance(
         >>> matches.shape, sizes
         (torch.Size([6, 6]), [2, 2, 2])
     """
-    images, keypoints = checks.integer("images", images), checks.integer("keypoints", keypoints)
+    images = checks.integer("images", images)
+    keypoints = checks.integer("keypoints", keypoints)
     registry = keypoints if registry is None else checks.integer("registry", registry, minimum=keypoints)
     if checks.positive("corruption", corruption, or_zero=True) > 1:
         raise ValueError(f"corruption is a probability and cannot be {corruption}")
     neighbours = None if neighbours is None else checks.integer("neighbours", neighbours)
-    random, size = np.random.default_rng(checks.integer("seed", seed, minimum=0)), images * keypoints
+    random = np.random.default_rng(checks.integer("seed", seed, minimum=0))
+    size = images * keypoints
 
     def draw() -> np.ndarray:
         return random.choice(registry, keypoints, replace=False)

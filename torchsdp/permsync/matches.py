@@ -20,7 +20,8 @@ from .pairs import Placement, entries_of, read_pair
 PairMatches: TypeAlias = MatrixLike | tuple[ArrayLike, ArrayLike] | Mapping[str, ArrayLike]
 MatchesLike: TypeAlias = MatrixLike | Mapping[tuple[int, int], PairMatches] | Mapping[tuple[str, str], PairMatches]
 SizesLike: TypeAlias = ArrayLike | Mapping[int, int] | Mapping[str, int]
-PerMatch: TypeAlias = Tensor | dict[tuple[Hashable, Hashable], Tensor]  # a number for each match, in the input's form
+# It holds a number for each match, in the input's form.
+PerMatch: TypeAlias = Tensor | dict[tuple[Hashable, Hashable], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +30,12 @@ class Matches:
 
     edges: EdgeList
     sizes: tuple[int, ...]
-    forms: dict[Any, tuple[int, Placement | None]] | None  # of each image pair's matches, if a mapping was given
+    # If a mapping was given, each image pair's matches had this form.
+    forms: dict[Any, tuple[int, Placement | None]] | None
     was_dense: bool = False
-    compared: Tensor | None = None  # (2, pairs): images known to have been compared, though nothing may have matched
-    names: tuple[Hashable, ...] | None = None  # of the images, if they were given any
+    # These (2, pairs) images are known to have been compared, though nothing may have matched.
+    compared: Tensor | None = None
+    names: tuple[Hashable, ...] | None = None  # These are the images' names, if they were given any.
 
     @cached_property
     def images(self) -> Tensor:
@@ -56,7 +59,8 @@ class Matches:
 
 def _checked_sizes(sizes: Any) -> tuple[int, ...]:
     if isinstance(sizes, list | tuple) and all(type(size) is int for size in sizes):
-        counts = list(sizes)  # under torch.func, an older torch cannot read a tensor's values
+        # Under torch.func, an older torch cannot read a tensor's values.
+        counts = list(sizes)
     else:
         tensor = checks.as_tensor("sizes", sizes)
         counts = tensor.tolist() if tensor.ndim == 1 and not tensor.is_floating_point() else []
@@ -90,7 +94,9 @@ def _from_mapping(
 ) -> Matches:
     offsets = [0, *itertools.accumulate(sizes)]
     numbers = None if names is None else {name: number for number, name in enumerate(names)}
-    indices, weights, compared = [], [], []
+    indices = []
+    weights = []
+    compared = []
     forms: dict[Any, tuple[int, Placement | None]] = {}
     for key, entry in matches.items():
         try:
@@ -118,7 +124,8 @@ def _from_mapping(
 
 
 def _from_matrix(matches: Any, sizes: tuple[int, ...], device: checks.Device, every_entry: bool) -> Matches:
-    matrix, size = checks.as_tensor("the match matrix", matches, device), sum(sizes)
+    matrix = checks.as_tensor("the match matrix", matches, device)
+    size = sum(sizes)
     if matrix.shape != (size, size):
         raise ValueError(f"the match matrix must be {size}×{size}, as sizes add up to, not {tuple(matrix.shape)}")
     return Matches(EdgeList(*entries_of(matrix, every_entry), size, is_matrix=True), sizes, None, not matrix.is_sparse)
@@ -140,7 +147,8 @@ def as_matches(matches: Any, sizes: Any, device: checks.Device = None) -> Matche
 
 def with_checked_scores(result: Matches, *, for_layer: bool = False) -> Matches:
     """A layer's scores may be negative, and those within an image are ignored rather than refused."""
-    index, scores = result.edges.index, result.edges.weight.detach()
+    index = result.edges.index
+    scores = result.edges.weight.detach()
     images = result.images[index]
     faults = {"a score is not finite": ~scores.isfinite()}
     if not for_layer:

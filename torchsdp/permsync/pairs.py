@@ -35,7 +35,7 @@ class Placement(NamedTuple):
 
 
 class PairList(NamedTuple):
-    pairs: Tensor  # (k, 2), on the device of the scores
+    pairs: Tensor  # They have shape (k, 2), and are on the device of the scores.
     scores: Tensor | None
     placement: Placement | None = None  # None if they were given as a list
 
@@ -86,7 +86,8 @@ def _from_tuple(entry: tuple[Any, ...], sizes: tuple[int, int]) -> PairList | No
 def _from_list(pairs: Tensor, scores: Any, sizes: tuple[int, int]) -> PairList:
     pairs = pairs.reshape(0, 2) if pairs.numel() == 0 else pairs
     if pairs.ndim == 2 and pairs.shape[1] == 3 and scores is None:
-        pairs, scores = pairs[:, :2], pairs[:, 2]
+        scores = pairs[:, 2]
+        pairs = pairs[:, :2]
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(
             f"the indices must have shape (k, 2), not {tuple(pairs.shape)}; an assignment matrix would have shape "

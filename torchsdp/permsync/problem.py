@@ -18,7 +18,9 @@ class SyncProblem(Problem[Gibbs, RoundedT]):
         self, matches: MatchesLike | Matches, sizes: SizesLike, dtype: torch.dtype | None, device: checks.Device
     ) -> None:
         given = as_matches(matches, sizes, device)
-        self.sizes, self.images, self.size = given.sizes, given.images, given.edges.num_nodes
+        self.sizes = given.sizes
+        self.images = given.images
+        self.size = given.edges.num_nodes
         self.compared = given.compared if given.compared is not None else self.images.new_zeros(2, 0)
         pattern, scores = given.symmetric()
         across = self.images[pattern.rows] != self.images[pattern.columns]

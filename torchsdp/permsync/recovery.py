@@ -17,10 +17,14 @@ from .evidence import Evidence
 from .problem import SyncProblem
 from .tracks import Moves, joined
 
+# Only a match with a higher confidence is used to join tracks.
 _CONFIDENT = 0.5
-_SUPPORT = 0.3  # of the rate at which true correspondences get matched
+# A join needs this share of the rate at which true correspondences get matched.
+_SUPPORT = 0.3
+# Labels are also grown from up to this many of the most trusted images.
 _MOST_ROOTS = 4
-_MATCHES_PER_TRY = 2_000_000  # the budget of all rooted tries together
+# All those tries together pass over at most this many matches.
+_MATCHES_PER_TRY = 2_000_000
 
 
 def labels_from_gibbs(problem: SyncProblem, gibbs: Gibbs, is_late: Callable[[], object] = lambda: False) -> Tensor:
@@ -61,7 +65,8 @@ def _best_labels(
     labels = joined(evidence, confident_links, 0.0, is_late)
     chances = evidence.chances(labels).sum()
     support = _SUPPORT * (np.count_nonzero(evidence.within(labels)) / chances if chances else 1.0)
-    lenient = evidence.with_penalty(support / 3)  # since a true track may drift
+    # It is lenient, since a true track may drift.
+    lenient = evidence.with_penalty(support / 3)
     moves = Moves(lenient, support, is_late)
     found = [moves.improve(joined(evidence, links, support, is_late)) for links in tries]
     labels = max([*found, labels] if is_late() else found, key=lenient.score)
@@ -85,7 +90,8 @@ def _by_appearance(labels: np.ndarray) -> np.ndarray:
 
 def _links_to_root(gibbs: Gibbs, is_root: Tensor) -> np.ndarray:
     """Each keypoint with its nearest keypoint of the root, unless zero is nearer; the most confident first."""
-    own, lengths = is_root.nonzero()[:, 0], gibbs.diagonal().detach().sqrt()
+    own = is_root.nonzero()[:, 0]
+    lengths = gibbs.diagonal().detach().sqrt()
     indicators = lengths.new_zeros(gibbs.size, len(own))
     indicators[own, torch.arange(len(own), device=own.device)] = 1 / lengths[own]
     confidence, nearest = (gibbs.apply(indicators).detach() / lengths[:, None]).max(1)
@@ -101,5 +107,7 @@ def pair_scores(labels: Tensor, truth: Tensor) -> tuple[float, float]:
         counts = torch.unique(values, return_counts=True)[1]
         return int((counts * (counts - 1)).sum())
 
-    right, found, wanted = pairs(labels * (int(truth.max()) + 1) + truth), pairs(labels), pairs(truth)
+    right = pairs(labels * (int(truth.max()) + 1) + truth)
+    found = pairs(labels)
+    wanted = pairs(truth)
     return right / found if found else 1.0, right / wanted if wanted else 1.0

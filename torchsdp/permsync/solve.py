@@ -27,12 +27,23 @@ from .strong import StrongSync, strong_memory
 from .weak import WeakSync
 
 RELAXATIONS: dict[str, type[StrongSync | WeakSync]] = {"strong": StrongSync, "weak": WeakSync}
-_TOL = 0.05  # recovery only ranks the matches
-_NOISE = 1.5  # times √(width/probes); scaling with fresh probes settles near 1.2 times that
-_LEAST_PROBES, _PROBES_PER_KEYPOINT = 256, 4  # fewer leave an image's block of X nearly singular
-_EXPANSION_TOL = 1e-4  # far below the sampling noise
-_FIRST_RANGE, _STAGE_STEPS, _STAGE_TOL = 4.0, 6, 0.3  # rough stages, from a β at which λ = 0 is a good start
-_TIME_SHARE = 0.6  # recovery gets the rest
+# The relaxation is solved only this far, since recovery just ranks the matches.
+_TOL = 0.05
+# The tolerance is at least this times √(width/probes). Scaling with fresh probes settles near 1.2 times that.
+_NOISE = 1.5
+# There are at least this many probes, and this many for each keypoint of the largest image. Fewer leave its block
+# of X nearly singular.
+_LEAST_PROBES = 256
+_PROBES_PER_KEYPOINT = 4
+# The polynomial's error is far below the sampling noise.
+_EXPANSION_TOL = 1e-4
+# Annealing starts where β times the spectrum's size is this, since λ = 0 is a good start there.
+_FIRST_RANGE = 4.0
+# A stage ends after these steps or at this error. It is rough, since it only gives the next one its start.
+_STAGE_STEPS = 6
+_STAGE_TOL = 0.3
+# The relaxation gets this share of a time limit, and recovery the rest.
+_TIME_SHARE = 0.6
 _RECOVERY_PASSES = 10  # The least that recovery does takes as long as this many sorts of the matches.
 # The strong relaxation's work for each keypoint grows with the square of an image's size, and its memory linearly.
 # It is the default unless both of these are exceeded.
@@ -67,7 +78,7 @@ class _Options(NamedTuple):
     progress: bool
 
 
-class _Relaxed(NamedTuple):
+class _SyncRelaxation(NamedTuple):
     """How the relaxation's solve went. The defaults are for one that had no time to begin."""
 
     status: Status = Status.TIME_LIMIT
@@ -77,21 +88,22 @@ class _Relaxed(NamedTuple):
     feasibility: float = math.inf
     tol: float = _TOL
     labels: Tensor | None = None  # None, like the next, if there was no time to read them from X
-    correlations: Tensor | None = None  # of X, for each match
+    correlations: Tensor | None = None  # This is X's entry for each match.
 
 
 def _probe_count(problem: SyncProblem, width: int) -> int | None:
     if problem.size <= LARGEST_DEFAULT_EXACT:
         return None
-    return 16 * math.ceil(max(_LEAST_PROBES, _PROBES_PER_KEYPOINT * width) / 16)  # whole vectors
+    # The kernel takes whole vectors.
+    return 16 * math.ceil(max(_LEAST_PROBES, _PROBES_PER_KEYPOINT * width) / 16)
 
 
-def _relax(given: Matches, relaxation: str, options: _Options, budget: Budget) -> _Relaxed:
+def _relax(given: Matches, relaxation: str, options: _Options, budget: Budget) -> _SyncRelaxation:
     try:
         with deadline.enforced(budget):
             problem: SyncProblem = RELAXATIONS[relaxation](given, given.sizes)
     except deadline.Overdue:
-        return _Relaxed()
+        return _SyncRelaxation()
     # Far smaller scores would drown in the rounding error of Q's unit diagonal.
     unit = float(problem.scores.max()) if problem.scores.any() else 1.0
     problem.scores = problem.scores / unit
@@ -113,7 +125,7 @@ def _relax(given: Matches, relaxation: str, options: _Options, budget: Budget) -
         progress=options.progress,
         seed=options.seed,
     ).fit(problem, warn=False)
-    relaxed = _Relaxed(fit.status, fit.beta / unit, probes or 0, fit.steps, fit.feasibility, tol)
+    relaxed = _SyncRelaxation(fit.status, fit.beta / unit, probes or 0, fit.steps, fit.feasibility, tol)
     if fit.feasibility == math.inf:
         return relaxed
     try:
@@ -173,7 +185,8 @@ def synchronize(
         given = as_matches(matches, sizes, device)
         relaxation = _default_relaxation(given) if isinstance(relaxation, Default) else relaxation
         relaxed = _relax(given, relaxation, options, budget)
-        labels, correlations = relaxed.labels, relaxed.correlations
+        labels = relaxed.labels
+        correlations = relaxed.correlations
         if labels is None or correlations is None:
             labels = chained_labels(given)
             correlations = torch.zeros_like(given.edges.weight)  # Nothing is known of any match.
@@ -181,7 +194,8 @@ def synchronize(
         status = budget.expired() or relaxed.status
     if status is not Status.CONVERGED:
         warn_short("synchronize", status, "feasibility error", relaxed.feasibility, relaxed.tol)
-    elif relaxed.feasibility > _TOL:  # the sampled path's usual end, which needs no warning
+    elif relaxed.feasibility > _TOL:
+        # This is the sampled path's usual end, which needs no warning.
         status = Status.NOISE_FLOOR
     return SyncResult(
         registry_size=int(labels.max()) + 1,

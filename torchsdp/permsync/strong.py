@@ -19,6 +19,7 @@ from ..runtime.types import ArrayLike
 from .matches import Matches, MatchesLike, SizesLike
 from .problem import SyncProblem
 
+# Each entry of an image's block is held in λ, in X and in the steps' copies, with its indices.
 _BYTES_PER_BLOCK_ENTRY = 150
 _SET_UP_PASSES = 4  # Laying out the blocks takes as long as this many sorts of their entries.
 
@@ -54,10 +55,12 @@ class StrongSync(SyncProblem[FeasiblePoint]):
         require_memory(strong_memory(self.sizes), "the strong relaxation", self.scores.device, "use the weak one")
         deadline.check(deadline.sorting(_SET_UP_PASSES * sum(size**2 for size in self.sizes), self.scores.device))
         self._by_image = blocks = Blocks(self.images)
-        self.target, self.norm = blocks.identity(self.scores) / self.size, BlockSpectralNorm(blocks)
+        self.target = blocks.identity(self.scores) / self.size
+        self.norm = BlockSpectralNorm(blocks)
         # The dual's blocks are entries of H's own pattern, so they run on the fused kernel with the matches.
         rows, columns = blocks.coordinates()
-        rows, columns = torch.cat([self.pattern.rows, rows]), torch.cat([self.pattern.columns, columns])
+        rows = torch.cat([self.pattern.rows, rows])
+        columns = torch.cat([self.pattern.columns, columns])
         self._full, self._slots = Pattern.merge(rows, columns, self.pattern.shape)
 
     def hamiltonian(self, dual: Tensor) -> SparseOperator:
@@ -76,7 +79,8 @@ class StrongSync(SyncProblem[FeasiblePoint]):
         limits = torch.finfo(self.target.dtype)
 
         def log_ratio(values: Tensor) -> Tensor:
-            floor = (limits.eps * values[:, -1:]).clamp(min=limits.tiny)  # below it, eigenvalues are rounding error
+            # Below it, eigenvalues are rounding error.
+            floor = (limits.eps * values[:, -1:]).clamp(min=limits.tiny)
             return -math.log(self.size) - torch.maximum(values, floor).log()
 
         return self._by_image.map_spectrum(point.evaluation.values, log_ratio) / point.beta
@@ -99,7 +103,9 @@ class StrongSync(SyncProblem[FeasiblePoint]):
     @full_precision()
     def round(self, gibbs: Gibbs) -> FeasiblePoint:
         """Clip the singular values of each image's rows at √(1/n), and add a block diagonal for the rest."""
-        blocks, factor, limit = self._by_image, gibbs.factor, 1 / self.size
+        blocks = self._by_image
+        factor = gibbs.factor
+        limit = 1 / self.size
         shrink = blocks.map_spectrum(
             gibbs.block_entries(blocks), lambda values: (limit / values.clamp(min=limit)).sqrt()
         )

@@ -6,11 +6,18 @@ import numpy as np
 
 from .evidence import Evidence
 
+# Local improvement makes at most this many passes over the tracks.
 _ROUNDS = 10
-_TANGLED = 0.02  # matches with one other track, relative to those within
-_LOOSE, _MOST_SPLITS = 0.75, 2000  # a track matched at a lower rate may be two
+# Two tracks may exchange keypoints if their matches with each other are this share of those within.
+_TANGLED = 0.02
+# A track that is matched at a lower rate than this may be two.
+_LOOSE = 0.75
+# At most this many of the loosest are tried, which bounds the time.
+_MOST_SPLITS = 2000
+# Up to this many keypoints, a dense eigensolver splits a track sooner than a sparse one.
 _LARGEST_DENSE = 100
-_LOOKUPS = 4_000_000  # of joining, between looks at the clock
+# Joining reads the clock after this many look-ups.
+_LOOKUPS = 4_000_000
 
 Array = np.ndarray
 
@@ -20,7 +27,9 @@ def joined(evidence: Evidence, links: Array, support: float, is_late: Callable[[
     from .compiled import join_tracks
 
     views = evidence.views.indptr.astype(np.int64), evidence.views.indices.astype(np.int64)
-    matched, count, links = (evidence.offsets, evidence.columns), len(evidence.images), np.ascontiguousarray(links)
+    matched = (evidence.offsets, evidence.columns)
+    count = len(evidence.images)
+    links = np.ascontiguousarray(links)
     rings = np.arange(count), np.arange(count), np.ones(count, np.int64)
     while True:
         done = join_tracks(links, evidence.images, matched, views, support, rings, _LOOKUPS + 10 * count)
@@ -32,8 +41,11 @@ class Moves:
     """A keypoint enters a track only with `support`, as in `joined`. `is_late` stops the moves between any two."""
 
     def __init__(self, evidence: Evidence, support: float, is_late: Callable[[], object]) -> None:
-        self._evidence, self._support, self._is_late = evidence, support, is_late
-        self._settled: set[frozenset[bytes]] = set()  # tracks, alone or in pairs, that no exchange improves
+        self._evidence = evidence
+        self._support = support
+        self._is_late = is_late
+        # No exchange improves these tracks, or these pairs of them.
+        self._settled: set[frozenset[bytes]] = set()
 
     def improve(self, labels: Array) -> Array:
         labels = labels.copy()
@@ -52,11 +64,13 @@ class Moves:
 
     def _reassign_images(self, labels: Array) -> None:
         """Let each image in turn take the assignment to tracks that scores best."""
-        given, views = self._evidence, self._evidence.views
+        given = self._evidence
+        views = self._evidence.views
         if self._is_late():
             return
         starts = np.searchsorted(given.images, np.arange(views.shape[0] + 1))
-        waiting, unused = np.zeros(views.shape[0], bool), labels.max() + 1
+        waiting = np.zeros(views.shape[0], bool)
+        unused = labels.max() + 1
         waiting[given.images[given.rows[~given.within(labels) | (self._rates(labels) < 0.99)[labels[given.rows]]]]] = (
             True
         )
@@ -68,10 +82,12 @@ class Moves:
                 neighbours = views.indices[entries]
                 seen = np.concatenate([labels[starts[other] : starts[other + 1]] for other in neighbours])
                 weights = np.repeat(views.data[entries], starts[neighbours + 1] - starts[neighbours])
-                (first, last), waiting[image] = starts[image : image + 2], False
+                first, last = starts[image : image + 2]
+                waiting[image] = False
                 if (better := self._better_assignment(labels, first, last, seen, weights)) is not None:
                     labels[first:last] = np.where(better < 0, unused + np.arange(last - first), better)
-                    waiting[neighbours], unused = True, unused + last - first
+                    waiting[neighbours] = True
+                    unused = unused + last - first
 
     def _better_assignment(self, labels: Array, first: int, last: int, seen: Array, weights: Array) -> Array | None:
         """Tracks for one image's keypoints, −1 for none, or None if the present ones are the best.
@@ -80,10 +96,12 @@ class Moves:
         """
         from scipy.optimize import linear_sum_assignment
 
-        given, own = self._evidence, labels[first:last]
+        given = self._evidence
+        own = labels[first:last]
         entries = slice(given.offsets[first], given.offsets[last])
         tracks, places = np.unique(np.concatenate([labels[given.columns[entries]], own]), return_inverse=True)
-        shape, current = (len(own), len(tracks)), (np.arange(len(own)), places[len(places) - len(own) :])
+        shape = (len(own), len(tracks))
+        current = (np.arange(len(own)), places[len(places) - len(own) :])
         cells = (given.rows[entries] - first) * len(tracks) + places[: len(places) - len(own)]
         votes, counts = (
             np.bincount(cells, each, len(own) * len(tracks)).reshape(shape) for each in (given.scores[entries], None)
@@ -108,11 +126,15 @@ class Moves:
         """
         from scipy.sparse import csr_array
 
-        given, count, rates = self._evidence, labels.max() + 1, self._rates(labels)
-        here, there = labels[given.rows], labels[given.columns]
+        given = self._evidence
+        count = labels.max() + 1
+        rates = self._rates(labels)
+        here = labels[given.rows]
+        there = labels[given.columns]
         across = here != there
         between = csr_array((given.scores[across], (here[across], there[across])), shape=(count, count))
-        partners, shared = between.argmax(axis=1), between.max(axis=1).toarray()
+        partners = between.argmax(axis=1)
+        shared = between.max(axis=1).toarray()
         is_tangled = shared > _TANGLED * np.bincount(here, given.scores * ~across, count)
         pairs = sorted({tuple(sorted((track, partners[track]))) for track in np.flatnonzero(is_tangled)})
         sizes = np.bincount(labels)
@@ -153,7 +175,8 @@ class Moves:
             leading = np.linalg.eigh(agreement.toarray())[1][:, -1]
         else:
             leading = eigsh(agreement, 1, which="LA", v0=np.cos(np.arange(len(present))), tol=1e-3)[1][:, 0]
-        flips, least = np.where(leading < 0, -1.0, 1.0), 1e-9 * given.usual_score
+        flips = np.where(leading < 0, -1.0, 1.0)
+        least = 1e-9 * given.usual_score
         while (pulls := flips * (agreement @ flips)).min() < -least:
             flips[pulls.argmin()] *= -1
         return signs * flips[places] if pulls.sum() > agreement.sum() + least else signs

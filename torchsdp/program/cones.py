@@ -16,8 +16,8 @@ from ..linalg.psd import DenseGibbs, FactorGibbs, Gibbs
 
 @dataclass(frozen=True, eq=False)
 class Cones:
-    labels: Tensor  # the block of each row of X
-    are_finest: bool = False  # whether the data is known to connect each block
+    labels: Tensor  # This is the block of each row of X.
+    are_finest: bool = False  # The data is known to connect each block.
 
     @classmethod
     def semidefinite(cls, size: int, device: torch.device) -> "Cones":
@@ -64,11 +64,14 @@ def rearranged(matrix: Gibbs, places: Tensor, size: int, numbers: tuple[Tensor, 
     if not isinstance(matrix, DenseGibbs):
         old = matrix.factor
         factor = old.new_zeros(size, old.shape[1]).index_copy_(0, places[kept], old[kept])
-        if numbers is not None:  # nothing reads the entries between blocks
+        if numbers is not None:
+            # Nothing reads the entries between blocks.
             factor[numbers[0], 0] = numbers[1].sqrt()
         return FactorGibbs.of(factor)
-    blocks, (rows, columns) = Cones(matrix.blocks.labels).rearranged(places, size).blocks, matrix.blocks.coordinates()
-    flat, stays = matrix.flat.new_zeros(blocks.length), kept[rows] & kept[columns]
+    blocks = Cones(matrix.blocks.labels).rearranged(places, size).blocks
+    rows, columns = matrix.blocks.coordinates()
+    flat = matrix.flat.new_zeros(blocks.length)
+    stays = kept[rows] & kept[columns]
     flat[blocks.position(places[rows[stays]], places[columns[stays]])] = matrix.flat[stays]
     if numbers is not None:
         flat[blocks.diagonal_position[numbers[0]]] = numbers[1]

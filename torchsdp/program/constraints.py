@@ -17,7 +17,8 @@ from . import terms
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_MOST_EXPANDED_ENTRIES = 10**6  # rank-one terms beyond this are not written out for analysis
+# Rank-one terms with more entries than this are not written out for analysis.
+_MOST_EXPANDED_ENTRIES = 10**6
 
 
 class Sense(enum.IntEnum):
@@ -32,8 +33,8 @@ class Table(NamedTuple):
     """The constraints as the rows of a SciPy matrix, with a column for each position that is used or diagonal."""
 
     matrix: "csr_array"
-    positions: np.ndarray  # (2, columns), in the upper triangle
-    is_written: np.ndarray  # rows whose rank-one terms are too large are left empty
+    positions: np.ndarray  # They have shape (2, columns), and lie in the upper triangle.
+    is_written: np.ndarray  # Rows whose rank-one terms are too large are left empty.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +45,9 @@ class Constraints:
     index: Tensor
     values: Tensor
     rank_ones: LowRank
-    owners: Tensor  # the constraint of each rank-one term
+    owners: Tensor  # This is the constraint of each rank-one term.
     senses: Tensor
-    precision: Tensor  # the relative rounding error of each matrix, as it was given
+    precision: Tensor  # This is each matrix's relative rounding error, as it was given.
 
     @classmethod
     def sparse(cls, size: int, index: Tensor, values: Tensor, senses: Tensor, errors: Tensor) -> "Constraints":
@@ -81,7 +82,8 @@ class Constraints:
     @cached_property
     def frobenius(self) -> Tensor:
         """‖A_i‖_F, and 1 for a zero matrix."""
-        ones, scales = self.rank_ones, self.scales  # dividing first keeps the squares in range
+        # Dividing first keeps the squares in range.
+        ones, scales = self.rank_ones, self.scales
         sizes = ones.weights * ones.pattern.row_sums(ones.values.square()) / scales[self.owners]
         squares = torch.zeros_like(scales).index_add_(0, self.index[0], (self.values / scales[self.index[0]]).square())
         squares.index_add_(0, self.owners, sizes.square())
@@ -90,7 +92,8 @@ class Constraints:
     @cached_property
     def _row_sums(self) -> tuple[Pattern, Tensor]:
         """The absolute row sums of each A_i, as a sparse (m, n) matrix."""
-        ones, sizes = self.rank_ones, self.rank_ones.values.abs()
+        ones = self.rank_ones
+        sizes = self.rank_ones.values.abs()
         reach = sizes * (ones.weights.abs() * ones.pattern.row_sums(sizes))[ones.pattern.rows]
         owners = torch.cat([self.index[0], self.owners[ones.pattern.rows]])
         pattern, slots = Pattern.merge(owners, torch.cat([self.index[1], ones.pattern.columns]), (len(self), self.size))
@@ -135,17 +138,22 @@ class Constraints:
         if self.rank_one_entries > _MOST_EXPANDED_ENTRIES:
             is_written[self.owners.cpu().numpy()] = False
         index, values = self.expanded() if is_written.all() else (self.index, self.values)
-        (owners, rows, columns), entries = index.cpu().numpy(), values.cpu().numpy()
-        upper, diagonal = (rows <= columns) & (entries != 0), np.arange(self.size) * (self.size + 1)
+        owners, rows, columns = index.cpu().numpy()
+        entries = values.cpu().numpy()
+        upper = (rows <= columns) & (entries != 0)
+        diagonal = np.arange(self.size) * (self.size + 1)
         keys, slots = np.unique(np.concatenate([diagonal, (rows * self.size + columns)[upper]]), return_inverse=True)
         matrix = csr_array((entries[upper], (owners[upper], slots[self.size :])), shape=(len(self), len(keys)))
         return Table(matrix, np.stack(np.divmod(keys, self.size)), is_written)
 
     def selected(self, kept: Tensor) -> "Constraints":
         """The constraints of a mask, in their order."""
-        numbers, entries, ones = kept.cumsum(0) - 1, kept[self.index[0]], kept[self.owners]
+        numbers = kept.cumsum(0) - 1
+        entries = kept[self.index[0]]
+        ones = kept[self.owners]
         index = torch.cat([numbers[self.index[:1, entries]], self.index[1:, entries]])
-        rank_ones, owners = terms.selected(self.rank_ones, ones), numbers[self.owners[ones]]
+        rank_ones = terms.selected(self.rank_ones, ones)
+        owners = numbers[self.owners[ones]]
         return Constraints(
             self.size, index, self.values[entries], rank_ones, owners, self.senses[kept], self.precision[kept]
         )

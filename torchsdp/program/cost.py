@@ -13,7 +13,8 @@ from ..linalg.probes import rademacher
 from ..linalg.psd import Gibbs
 from . import terms
 
-_PROBES = 8  # give a matrix-free row's norm within a factor of two, which is all that scales need
+# This many probes give a matrix-free row's norm within a factor of two, which is all that scales need.
+_PROBES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,8 @@ class Cost:
     @cached_property
     def row_norms(self) -> Tensor:
         """The parts' row norms, added. That of a matrix-free part is an estimate."""
-        ones, zeros = self.rank_ones, self.rank_ones.values.new_zeros(self.size)
+        ones = self.rank_ones
+        zeros = self.rank_ones.values.new_zeros(self.size)
         lengths = ones.weights.abs() * ones.pattern.row_sums(ones.values.square()).sqrt()
         norms = zeros.index_add(0, self.index[0], self.values.detach().double().square()).sqrt()
         norms.index_add_(0, ones.pattern.columns, ones.values.abs() * lengths[ones.pattern.rows])

@@ -11,8 +11,10 @@ from .precision import LEAST_PRECISION, ROUNDINGS
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_MOST_DENSE_ENTRIES = 10**7  # of one connected part of B, which is factored densely
-_INEQUALITY_WEIGHT = 1e-3  # solving an inequality for z takes a slack variable, so equalities go first
+# Each connected part of B is factored densely, and may have this many entries.
+_MOST_DENSE_ENTRIES = 10**7
+# Solving an inequality for z takes a slack variable, so it counts this little, and equalities go first.
+_INEQUALITY_WEIGHT = 1e-3
 
 
 class Pivots(NamedTuple):
@@ -45,7 +47,8 @@ class FreeVariables:
 
         tolerance = ROUNDINGS * max(precision, LEAST_PRECISION)
         weights = np.where(is_inequality, _INEQUALITY_WEIGHT, 1.0)
-        chosen, inverses = [np.zeros((2, 0), np.int64)], [csr_array((0, 0))]
+        chosen = [np.zeros((2, 0), np.int64)]
+        inverses = [csr_array((0, 0))]
         for rows, variables in _connected_parts(columns):
             if len(rows) * len(variables) > _MOST_DENSE_ENTRIES:
                 return None
@@ -60,7 +63,8 @@ class FreeVariables:
         rows, variables = np.concatenate(chosen, axis=1)
         pivots = Pivots(rows, variables, csr_array(block_diag(inverses)))
         prices = pivots.inverse.T @ cost[variables]
-        left_over, sizes = cost - columns[rows].T @ prices, np.abs(cost) + abs(columns[rows]).T @ np.abs(prices)
+        left_over = cost - columns[rows].T @ prices
+        sizes = np.abs(cost) + abs(columns[rows]).T @ np.abs(prices)
         left_over[variables] = 0
         return cls(cost, columns, precision, pivots) if (np.abs(left_over) <= tolerance * sizes).all() else None
 

@@ -1,13 +1,14 @@
 """The constraint map X ↦ A(X), and its adjoint in the slack C − y·A."""
 
 import dataclasses
+from collections.abc import Iterator
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..kernels import LowRank, Pattern
-from ..linalg.accurate import plain_products, summed_products
+from ..linalg.accurate import Terms, summed_products
 from ..linalg.blocks import Blocks
 from ..linalg.flat_map import FlatMap
 from ..linalg.operators import Operator, SparseOperator
@@ -18,7 +19,10 @@ from .constraints import Constraints
 from .cost import Cost, wrapped
 from .rank_ones import with_found_rank_ones
 
-LONGEST_WRITTEN = 8  # entries of a rank-one vector; more cost less as a dense vector than as their square
+# A rank-one term with more nonzeros than this costs less as a dense vector than written out.
+LONGEST_WRITTEN = 8
+# Accurate sums take this many terms at a time, so that their temporaries stay in cache.
+_PIECE = 2**17
 
 
 class ConstraintMap:
@@ -28,14 +32,14 @@ class ConstraintMap:
         owners, rows, columns = constraints.index
         upper = (rows <= columns).nonzero()[:, 0]  # X is symmetric, so half of its entries are enough to read
         self._pattern, self._slots = Pattern.merge(rows[upper], columns[upper], (size, size))
-        self._owners, self._coefficients = (
-            owners[upper],
-            (constraints.values[upper] * (1 + (rows[upper] < columns[upper]))).to(dtype),
-        )
-        self._terms, self._constraints = rank_one.stacked([constraints.rank_ones], size, dtype), constraints
+        self._owners = owners[upper]
+        self._coefficients = (constraints.values[upper] * (1 + (rows[upper] < columns[upper]))).to(dtype)
+        self._terms = rank_one.stacked([constraints.rank_ones], size, dtype)
+        self._constraints = constraints
 
     def __call__(self, matrix: Gibbs) -> Tensor:
-        products, terms = matrix.entries(self._pattern)[self._slots] * self._coefficients, self._terms
+        products = matrix.entries(self._pattern)[self._slots] * self._coefficients
+        terms = self._terms
         values = products.new_zeros(len(self._constraints)).index_add(0, self._owners, products)
         if terms is None:
             return values
@@ -50,42 +54,47 @@ class Slack:
         self._owners = constraints.index[0]
         self._pattern, (cost_slots, self._slots) = Pattern.union([cost.index, constraints.index[1:]], size)
         self._cost_slots = cost_slots.to(self._pattern.index_dtype)
-        self._coefficients, self._term_owners = constraints.values.to(dtype), constraints.owners
+        self._coefficients = constraints.values.to(dtype)
+        self._term_owners = constraints.owners
         self._terms = rank_one.stacked([cost.rank_ones, constraints.rank_ones], size, dtype)
         self._matrix_free = None if cost.operator is None else wrapped(cost.operator, size, dtype)
 
     @cached_property
     def _touched(self) -> tuple[Tensor, Tensor]:
         """The slots that constraints add to, and the place among them of each, and then of each coefficient."""
-        touched, places = torch.unique(self._slots, return_inverse=True)
-        return touched, torch.cat([torch.arange(len(touched), device=places.device), places])
+        is_touched = torch.zeros(len(self._pattern), dtype=torch.bool, device=self._slots.device)
+        is_touched[self._slots] = True
+        places = is_touched.cumsum(0).sub_(1)
+        touched = is_touched.nonzero()[:, 0]
+        return touched, places.take(torch.cat([touched, self._slots]))
 
-    def with_errors(
-        self, cost_values: Tensor, dual: Tensor, moves: Tensor, is_rough: bool = False
-    ) -> tuple[SparseOperator, SparseOperator]:
-        """Without any matrix-free part, and how far each entry may be from that of any y within `moves`.
-
-        A rough one is summed plainly, which is several times quicker.
-        """
+    def with_errors(self, cost_values: Tensor, dual: Tensor, moves: Tensor) -> tuple[SparseOperator, SparseOperator]:
+        """The slack without any matrix-free part, and how far each entry may be from that of any y within `moves`."""
         deadline.check(deadline.sorting(3 * len(self._slots) + len(self._pattern), dual.device))
-        values = dual.new_zeros(len(self._pattern)).index_add_(0, self._cost_slots, cost_values.to(dual.dtype))
-        touched, slots = self._touched
-        factors = torch.cat([dual.new_ones(len(touched)), -dual[self._owners]])
-        values[touched], errors = (plain_products if is_rough else summed_products)(
-            torch.cat([values[touched], self._coefficients]), factors, slots, len(touched)
-        )
-        errors.index_add_(0, slots[len(touched) :], 2 * self._coefficients.abs() * moves[self._owners])
         pattern = self._pattern
+        values = dual.new_zeros(len(pattern)).index_add_(0, self._cost_slots, cost_values.to(dual.dtype))
+        touched, places = self._touched
+        parts = self._coefficients, self._owners, places[len(touched) :]
+        pieces = list(zip(*(each.split(_PIECE) for each in parts), strict=True))
+
+        def products() -> Iterator[Terms]:
+            return ((coefficients, -dual[owners], slots) for coefficients, owners, slots in pieces)
+
+        values[touched], errors = summed_products(values[touched], products)
+        for coefficients, owners, slots in pieces:
+            errors.index_add_(0, slots, 2 * coefficients.abs() * moves[owners])
         slack = SparseOperator(pattern, values, None, self._weighted(dual))
-        rounding = (4 + (0 if self._terms is None else len(self._terms.weights))) * torch.finfo(dual.dtype).eps
-        if (doubts := self._weighted(dual.abs() + 2 * moves / rounding)) is None:
-            return slack, SparseOperator(
-                Pattern(pattern.rows[touched], pattern.columns[touched], pattern.shape), errors
-            )
-        doubts = rank_one.absolute(
-            dataclasses.replace(doubts, weights=rounding * doubts.weights)
-        )  # they are added plainly
-        return slack, SparseOperator(pattern, (rounding * values.abs()).index_add_(0, touched, errors), None, doubts)
+        if self._terms is None:
+            touched_pattern = Pattern(pattern.rows[touched], pattern.columns[touched], pattern.shape)
+            return slack, SparseOperator(touched_pattern, errors)
+
+        # Rank-one terms are added to the entries plainly, with one rounding for each.
+        rounding = (4 + len(self._terms.weights)) * torch.finfo(dual.dtype).eps
+        sizes = self._weighted(dual.abs() + 2 * moves / rounding)
+        assert sizes is not None
+        term_errors = rank_one.absolute(dataclasses.replace(sizes, weights=rounding * sizes.weights))
+        entry_errors = (rounding * values.abs()).index_add_(0, touched, errors)
+        return slack, SparseOperator(pattern, entry_errors, None, term_errors)
 
     def _weighted(self, dual: Tensor) -> LowRank | None:
         if (terms := self._terms) is None:
@@ -103,7 +112,8 @@ class Slack:
 def with_short_terms_written(constraints: Constraints) -> Constraints:
     """With short rank-one matrices as entries, and long ones as terms, however they were given."""
     constraints = with_found_rank_ones(constraints, LONGEST_WRITTEN)
-    ones, owners = constraints.rank_ones, constraints.owners
+    ones = constraints.rank_ones
+    owners = constraints.owners
     is_long = ones.pattern.offsets.diff() > LONGEST_WRITTEN
     short = dataclasses.replace(constraints, rank_ones=rank_one.selected(ones, ~is_long), owners=owners[~is_long])
     index, values = short.expanded()

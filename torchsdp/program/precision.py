@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-ROUNDINGS = 8  # machine epsilons; a sum or a normalization in the data's own dtype errs by a few
-LEAST_PRECISION = 1e-11  # what comparisons allow even exact data, for our own float64 arithmetic
+# A sum or a normalization in the data's own dtype errs by up to this many machine epsilons.
+ROUNDINGS = 8
+# Comparisons allow even exact data this relative error, for our own float64 arithmetic.
+LEAST_PRECISION = 1e-11
 
 
 def _is_short(values: Tensor, epsilon: float) -> Tensor:

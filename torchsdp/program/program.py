@@ -19,8 +19,10 @@ from .free import FreeVariables
 from .precision import LEAST_PRECISION, ROUNDINGS
 from .trace import EXACT_ERROR, TraceRange, TraceWeights, trace_weights
 
-_OUTLIER = 1e3  # a demand this far above the median is a big-M, and says nothing about the rest of X
-_CANCELLED = 1e-12  # of the terms of an implied trace; below it, the trace is zero
+# A demand this many times the median is a big-M, and says nothing about the rest of X.
+_OUTLIER = 1e3
+# An implied trace below this share of its terms is zero.
+_CANCELLED = 1e-12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,15 +32,15 @@ class Program:
     cost: Cost
     constraints: Constraints
     b: Tensor
-    b_precision: Tensor  # the relative rounding error of each entry, as it was given
+    b_precision: Tensor  # This is each entry's relative rounding error, as it was given.
     cones: Cones
     free: FreeVariables | None = None
     offset: float = 0.0
     maximize: bool = False
-    trace: float | None = None  # a further constraint
-    trace_bound: float | None = None  # the user's claim about an optimal X
-    is_complex: bool = False  # whether rows 2i and 2i + 1 are the two parts of a Hermitian problem's row i
-    block_sizes: tuple[int, ...] | None = None  # as an SDPA file declared them
+    trace: float | None = None  # It is a further constraint.
+    trace_bound: float | None = None  # It is the user's claim about an optimal X.
+    is_complex: bool = False  # If so, rows 2i and 2i + 1 are the two parts of a Hermitian problem's row i.
+    block_sizes: tuple[int, ...] | None = None  # An SDPA file declared these.
 
     def __post_init__(self) -> None:
         if self.b.shape != (len(self.constraints),):
@@ -61,7 +63,8 @@ class Program:
 
     def minimized(self) -> "Program":
         """With the cost negated if it is maximized. Reductions, methods and proofs take only minimizations."""
-        assert not self.maximize or (self.free is None and not self.offset)  # only minimizations have those
+        # Only minimizations have those.
+        assert not self.maximize or (self.free is None and not self.offset)
         return dataclasses.replace(self, cost=-self.cost, maximize=False) if self.maximize else self
 
     @cached_property
@@ -74,10 +77,14 @@ class Program:
         if self.trace is not None:
             return TraceRange(self.trace, self.trace)
         if (diagonal := self.fixed_diagonal) is not None:
-            trace, error, noise = float(diagonal.sum()), EXACT_ERROR, 0.0
+            trace = float(diagonal.sum())
+            error = EXACT_ERROR
+            noise = 0.0
         elif self.trace_weights is not None:
-            (weights, error), b = self.trace_weights, self.b.detach()
-            trace, noise = float(weights @ b), _CANCELLED * float(weights.abs() @ b.abs())
+            weights, error = self.trace_weights
+            b = self.b.detach()
+            trace = float(weights @ b)
+            noise = _CANCELLED * float(weights.abs() @ b.abs())
         else:
             return TraceRange()
         return TraceRange(trace / (1 + error), trace / (1 - error)) if trace > noise else TraceRange(0.0, 2 * noise)
@@ -94,9 +101,11 @@ class Program:
     @cached_property
     def typical_trace(self) -> float:
         """The order of Tr X that the data suggests, whatever bound was claimed: the sum of what b demands."""
-        constraints, b = self.constraints, self.b.detach()
+        constraints = self.constraints
+        b = self.b.detach()
         demands = b.abs() / constraints.scales
-        is_demand = constraints.violation(-b) != 0  # the others hold at X = 0
+        # The others hold at X = 0.
+        is_demand = constraints.violation(-b) != 0
         demands = demands[is_demand] if is_demand.any() or self.trace else demands[demands > 0]
         if self.trace is not None:
             demands = torch.cat([demands, demands.new_tensor([self.trace])])
@@ -120,7 +129,8 @@ class Program:
     @cached_property
     def fixed_diagonal(self) -> Tensor | None:
         """diag X, if the constraints say that it is positive, and say nothing else."""
-        constraints, size = self.constraints, self.size
+        constraints = self.constraints
+        size = self.size
         entries = len(constraints.values) + len(constraints.rank_ones.values)
         if self.free is not None or not len(constraints) == entries == size or constraints.senses.any():
             return None
@@ -146,7 +156,8 @@ class Program:
 
     def rearranged(self, places: Tensor, size: int) -> "Program":
         """With row i of X at places[i], in order. A nonnegative number may go, by −1, and new ones are unused."""
-        cost, constraints = self.cost, self.constraints
+        cost = self.cost
+        constraints = self.constraints
         stays = places[cost.index[0]] >= 0
         cost = Cost(places[cost.index[:, stays]], cost.values[stays], terms.renumbered(cost.rank_ones, places, size))
         stays = places[constraints.index[1]] >= 0

@@ -8,13 +8,17 @@ from ..kernels import LowRank, Pattern
 from ..runtime import deadline
 from .constraints import Constraints
 
+# A written-out matrix counts as rank one if no entry misses by more than this share.
 _RANK_ONE_ERROR = 8 * torch.finfo(torch.float64).eps
+# Only a matrix whose trace is this share of its Frobenius norm is tested, since at rank one the two are equal.
 _NEARLY_ALL = 1 - 1e-6
 
 
 def with_found_rank_ones(constraints: Constraints, longer_than: int) -> Constraints:
     """With each matrix that is w · u uᵀ to rounding, for a u of more nonzeros than that, as a term."""
-    (owners, rows, columns), values, count = constraints.index, constraints.values, len(constraints)
+    owners, rows, columns = constraints.index
+    values = constraints.values
+    count = len(constraints)
     is_diagonal = rows == columns
     lengths = torch.bincount(owners[is_diagonal], minlength=count)
     is_found = (lengths > longer_than) & (torch.bincount(owners, minlength=count) == lengths.square())
@@ -30,7 +34,8 @@ def with_found_rank_ones(constraints: Constraints, longer_than: int) -> Constrai
     numbers, rows, columns, values = (each.index_select(0, own) for each in (owners, rows, columns, values))
     numbers = (is_found.cumsum(0) - 1).index_select(0, numbers)
     pivots = numbers.new_zeros(int(is_found.sum())).scatter_reduce_(0, numbers, rows, "amax")
-    vectors, read = values.new_zeros(len(pivots), constraints.size), (rows == pivots.take(numbers)).nonzero()[:, 0]
+    vectors = values.new_zeros(len(pivots), constraints.size)
+    read = (rows == pivots.take(numbers)).nonzero()[:, 0]
     vectors[numbers[read], columns[read]] = values[read]
     weights = 1 / vectors.gather(1, pivots[:, None])[:, 0]
     starts = numbers * constraints.size
@@ -39,11 +44,15 @@ def with_found_rank_ones(constraints: Constraints, longer_than: int) -> Constrai
     )
     is_exact = (vectors != 0).sum(1) == lengths[is_found]
     is_exact[numbers[~(misses.abs() <= _RANK_ONE_ERROR)]] = False
-    is_found[is_found.clone()], vectors, ones = is_exact, vectors[is_exact], constraints.rank_ones
-    index, stays = vectors.nonzero().T, (~is_found).index_select(0, owners).nonzero()[:, 0]
+    is_found[is_found.clone()] = is_exact
+    vectors = vectors[is_exact]
+    ones = constraints.rank_ones
+    index = vectors.nonzero().T
+    stays = (~is_found).index_select(0, owners).nonzero()[:, 0]
     shape = len(ones.weights) + len(vectors), constraints.size
     index = torch.cat([ones.pattern.index, index + index.new_tensor([[len(ones.weights)], [0]])], dim=1)
-    values, weights = torch.cat([ones.values, vectors[vectors != 0]]), torch.cat([ones.weights, weights[is_exact]])
+    values = torch.cat([ones.values, vectors[vectors != 0]])
+    weights = torch.cat([ones.weights, weights[is_exact]])
     return dataclasses.replace(
         constraints,
         index=constraints.index[:, stays],

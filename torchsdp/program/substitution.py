@@ -22,9 +22,10 @@ OWN_PRECISION = 16 * float(np.finfo(float).eps)
 @dataclass(frozen=True, eq=False)
 class Substitution:
     pivots: Pivots
-    is_left: np.ndarray  # a mask of the rows that are no pivots
-    combinations: "csr_array"  # of the earlier rows, one for each that is left, in which the pivot columns cancel
-    prices: np.ndarray  # the multipliers that cancel the cost of the pivot columns
+    is_left: np.ndarray  # This marks the rows that are no pivots.
+    # For each row that is left, the pivot columns cancel in this combination of the earlier rows.
+    combinations: "csr_array"
+    prices: np.ndarray  # These multipliers cancel the cost of the pivot columns.
 
     @classmethod
     def of(cls, columns: "csr_array", cost: np.ndarray, pivots: Pivots) -> "Substitution":

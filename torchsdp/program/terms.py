@@ -7,7 +7,8 @@ from ..kernels import LowRank, Pattern
 
 
 def no_terms(size: int, device: torch.device) -> LowRank:
-    index, values = torch.zeros(0, dtype=torch.long, device=device), torch.zeros(0, dtype=torch.float64, device=device)
+    index = torch.zeros(0, dtype=torch.long, device=device)
+    values = torch.zeros(0, dtype=torch.float64, device=device)
     return LowRank(Pattern(index, index, (0, size)), values, values)
 
 
@@ -23,7 +24,8 @@ def expand(terms: LowRank) -> tuple[Tensor, Tensor]:
 
 
 def selected(terms: LowRank, kept: Tensor) -> LowRank:
-    pattern, is_kept = terms.pattern, kept[terms.pattern.rows]
+    pattern = terms.pattern
+    is_kept = kept[terms.pattern.rows]
     rows = (kept.cumsum(0) - 1)[pattern.rows[is_kept]]
     shape = int(kept.sum()), pattern.shape[1]
     return LowRank(Pattern(rows, pattern.columns[is_kept], shape), terms.values[is_kept], terms.weights[kept])
@@ -31,14 +33,16 @@ def selected(terms: LowRank, kept: Tensor) -> LowRank:
 
 def stacked(parts: list[LowRank], size: int, dtype: torch.dtype = torch.float64) -> LowRank | None:
     """All the terms, for an X of `size` rows, or None if there are none."""
-    rows, count = [], 0
+    rows = []
+    count = 0
     for part in parts:
         rows.append(part.pattern.rows + count)
         count += len(part.weights)
     if not count:
         return None
     pattern = Pattern(torch.cat(rows), torch.cat([part.pattern.columns for part in parts]), (count, size))
-    values, weights = torch.cat([part.values for part in parts]), torch.cat([part.weights for part in parts])
+    values = torch.cat([part.values for part in parts])
+    weights = torch.cat([part.weights for part in parts])
     return LowRank(pattern, values.to(dtype), weights.to(dtype))
 
 

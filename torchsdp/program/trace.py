@@ -13,14 +13,22 @@ from .constraints import Constraints
 from .free import FreeVariables
 from .precision import ROUNDINGS
 
-EXACT_ERROR = 1e-10  # of a trace that exact data implies; it covers the least-squares solve
-_IDENTITY_ERROR = 1e-12  # of an entry, at which refining the weights stops
-_HOPELESS = 0.2  # of an entry, once the least-squares solve has settled
-_REFINEMENTS, _MOST_STEPS = 4, 5000  # of the least-squares solve; exact data needs one or two short passes
+# A trace that exact data implies has this relative error, which covers the least-squares solve.
+EXACT_ERROR = 1e-10
+# Refining the weights stops once no entry of the identity errs by more than this.
+_IDENTITY_ERROR = 1e-12
+# If an entry still errs by this much once the solve has settled, the constraints don't give the identity.
+_HOPELESS = 0.2
+# The least-squares solve has at most this many passes, of this many steps. Exact data needs one or two short ones.
+_REFINEMENTS = 4
+_MOST_STEPS = 5000
 # Rows that differ only by rounding span a direction of noise. Damping keeps it out, and so does a limit on how far
 # the terms of the identity may cancel.
-_DAMPING, _MOST_DAMPING, _MOST_CANCELLATION = 100, 1e-2, 1e3
-_PASS_COST = 20  # multiplications of the compiled kernel, for each entry in a step of that solve
+_DAMPING = 100
+_MOST_DAMPING = 1e-2
+_MOST_CANCELLATION = 1e3
+# A step of that solve costs this many multiplications of the compiled kernel for each entry. Fitted.
+_PASS_COST = 20
 
 
 class TraceWeights(NamedTuple):
@@ -45,7 +53,8 @@ class TraceRange(NamedTuple):
         return eigenvalue * trace if trace else 0.0
 
 
-_known: WeakKeyDictionary[Constraints, TraceWeights | None] = WeakKeyDictionary()  # layers ask at every call
+# Layers ask at every call.
+_known: WeakKeyDictionary[Constraints, TraceWeights | None] = WeakKeyDictionary()
 
 
 def trace_weights(constraints: Constraints, free: FreeVariables | None = None) -> TraceWeights | None:
@@ -58,19 +67,20 @@ def trace_weights(constraints: Constraints, free: FreeVariables | None = None) -
 
 def rescaled(constraints: Constraints, factors: Tensor) -> Constraints:
     """`constraints.scaled(factors)`, whose weights need not be fitted again."""
-    scaled, known = constraints.scaled(factors), trace_weights(constraints)
+    scaled = constraints.scaled(factors)
+    known = trace_weights(constraints)
     _known[scaled] = known and known._replace(weights=known.weights / factors)
     return scaled
 
 
 def _found(constraints: Constraints) -> TraceWeights | None:
     """The two usual answers need no fit: no equality reads some diagonal entry, or sums of them split the trace."""
-    (owners, rows, columns), values, count = constraints.index, constraints.values, len(constraints)
+    owners, rows, columns = constraints.index
+    values = constraints.values
+    count = len(constraints)
     on_diagonal = ((rows == columns) & ~constraints.is_inequality[owners]).nonzero()[:, 0]
-    lengths, (owners, rows, values) = (
-        torch.bincount(owners, minlength=count),
-        (each[on_diagonal] for each in (owners, rows, values)),
-    )
+    lengths = torch.bincount(owners, minlength=count)
+    owners, rows, values = (each[on_diagonal] for each in (owners, rows, values))
     if not len(constraints.owners) and not torch.bincount(rows, minlength=constraints.size).all():
         return None
     common = values.new_zeros(count).scatter_reduce_(0, owners, values, "amax", include_self=False)
@@ -90,11 +100,16 @@ def _fitted(constraints: Constraints, free: FreeVariables | None) -> TraceWeight
     units = (~constraints.is_inequality / constraints.frobenius).cpu().numpy()
     if not (abs(matrix).T @ units)[rows == columns].all():
         return None
-    if free is not None:  # the weights must cancel the free variables
-        matrix, identity = hstack([matrix, free.columns]), np.pad(identity, (0, len(free.cost)))
+    if free is not None:
+        # The weights must cancel the free variables.
+        matrix = hstack([matrix, free.columns])
+        identity = np.pad(identity, (0, len(free.cost)))
     matrix = (diags_array(units) @ matrix).T.tocsr()
-    precision, steps = constraints.precision.cpu().numpy() * (units > 0), min(4 * len(units) + 10, _MOST_STEPS)
-    weights, residual, damping = np.zeros(len(units)), identity, min(_DAMPING * precision.max(), _MOST_DAMPING)
+    precision = constraints.precision.cpu().numpy() * (units > 0)
+    steps = min(4 * len(units) + 10, _MOST_STEPS)
+    weights = np.zeros(len(units))
+    residual = identity
+    damping = min(_DAMPING * precision.max(), _MOST_DAMPING)
 
     def times(vector: np.ndarray) -> np.ndarray:
         deadline.check(deadline.multiplying(_PASS_COST * matrix.nnz, torch.device("cpu")))
@@ -103,7 +118,8 @@ def _fitted(constraints: Constraints, free: FreeVariables | None) -> TraceWeight
     operator = LinearOperator(matrix.shape, times, matrix.T.__matmul__, dtype=float)
     for _ in range(_REFINEMENTS):
         change, _, taken = lsqr(operator, residual, damp=damping, atol=1e-14, btol=1e-14, conlim=0, iter_lim=steps)[:3]
-        earlier, weights = float(np.linalg.norm(residual)), weights + change
+        earlier = float(np.linalg.norm(residual))
+        weights = weights + change
         residual = identity - matrix @ weights
         if np.abs(residual).max() > _HOPELESS and (taken < steps or np.linalg.norm(residual) > 0.9 * earlier):
             return None

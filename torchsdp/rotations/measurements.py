@@ -32,7 +32,8 @@ class Measurements:
     ) -> "Measurements":
         if relative.ndim != 3 or relative.shape[1] != relative.shape[2] or not relative.shape[1]:
             raise ValueError(f"relative must have shape (edges, d, d), not {tuple(relative.shape)}")
-        edges, count = checks.as_tensor("edge_index", edge_index, relative.device), len(relative)
+        edges = checks.as_tensor("edge_index", edge_index, relative.device)
+        count = len(relative)
         if edges.shape != (2, count):
             raise ValueError(f"edge_index must have shape (2, {count}) to go with relative, not {tuple(edges.shape)}")
         if num_nodes is None and not count:
@@ -80,14 +81,18 @@ class Measurements:
     def relaxation(self) -> Program:
         """Of the links alone."""
         deadline.check(deadline.sorting(2 * self.relative.numel(), self.edges.device))
-        size, d, device = self.size, self.dimension, self.edges.device
+        size = self.size
+        d = self.dimension
+        device = self.edges.device
         edges, relative, weights = (each[self.is_link] for each in (self.edges.T, self.relative, self.weights))
-        nodes, within = torch.arange(size, device=device), torch.arange(d, device=device)
+        nodes = torch.arange(size, device=device)
+        within = torch.arange(d, device=device)
         degrees = weights.new_zeros(size).index_add_(0, edges[:, 1], weights)
         degrees.index_add_(0, edges[:, 0], weights * relative.square().sum((1, 2)) / d)
         pairs, slots = Pattern.merge(edges.min(1).values, edges.max(1).values, (size, size))
         upper = torch.where((edges[:, 0] < edges[:, 1])[:, None, None], relative, relative.mT) * -weights[:, None, None]
-        upper = upper.new_zeros(len(pairs), d, d).index_add_(0, slots, upper)  # once, so that C is exactly symmetric
+        # Each pair is added up once, so that C is exactly symmetric.
+        upper = upper.new_zeros(len(pairs), d, d).index_add_(0, slots, upper)
         blocks = torch.cat([upper, upper.mT, torch.diag_embed(degrees[:, None].expand(-1, d))])
         cost = _written_out(torch.cat([pairs.index, pairs.index.flip(0), nodes.expand(2, -1)], dim=1), blocks, size)
 
@@ -99,7 +104,8 @@ class Measurements:
             torch.broadcast_tensors(starts * len(first) + numbers, starts * d + within[:, None], starts * d + within)
         )
         b = (first == second).double().repeat(size)
-        ones, senses = b.new_ones(size * d * d), torch.zeros_like(b, dtype=torch.long)
+        ones = b.new_ones(size * d * d)
+        senses = torch.zeros_like(b, dtype=torch.long)
         constraints = Constraints.sparse(size * d, index.flatten(1), ones, senses, torch.zeros_like(ones))
         cones = Cones(self.components.repeat_interleave(d), are_finest=True)
         return Program(cost=cost, constraints=constraints, b=b, b_precision=torch.zeros_like(b), cones=cones)
@@ -109,7 +115,8 @@ def _written_out(index: Tensor, blocks: Tensor, size: int) -> Cost:
     """The entries of a matrix of distinct blocks, in order. Zeros stay, so that the slack can share the pattern."""
     from scipy.sparse import bsr_array
 
-    order, d = torch.argsort(index[0] * size + index[1]), blocks.shape[1]
+    order = torch.argsort(index[0] * size + index[1])
+    d = blocks.shape[1]
     pattern = Pattern(index[0, order], index[1, order], (size, size))
     parts = (each.cpu().numpy() for each in (blocks[order], *pattern.compressed[::-1]))
     matrix = bsr_array(tuple(parts), shape=(size * d, size * d)).tocsr()

@@ -8,7 +8,8 @@ from ..linalg.blocks import Blocks, eigh
 
 def round_to_rotations(factor: Tensor, components: Tensor, dimension: int) -> Tensor:
     """Each component's leading columns, reflected if most blocks are improper, and then the nearest rotations."""
-    blocks, leading = Blocks(components.repeat_interleave(dimension)), factor.new_empty(len(factor), dimension)
+    blocks = Blocks(components.repeat_interleave(dimension))
+    leading = factor.new_empty(len(factor), dimension)
     factor = torch.nn.functional.pad(factor, (0, max(dimension - factor.shape[1], 0)))
     for rows, batch in zip(blocks.members, blocks.gather(factor), strict=True):
         if batch.shape[1] < batch.shape[2]:

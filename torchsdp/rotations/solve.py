@@ -9,12 +9,11 @@ from torch import Tensor
 
 from ..certify import loop
 from ..certify.verdict import Goal, Verdict
-from ..linalg.certificate import EPSILON
-from ..methods.choose import Wishes
-from ..methods.drive import MOST_STEPS, drive
+from ..methods.drive import DEFAULT_MAX_STEPS, drive
 from ..methods.low_rank.polish import polish
+from ..methods.options import MethodOptions
 from ..runtime import checks, deadline
-from ..runtime.arithmetic import full_precision
+from ..runtime.arithmetic import EPSILON, full_precision
 from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
@@ -24,18 +23,22 @@ from .measurements import Measurements
 from .result import RotationsResult
 from .rounding import anchored, nearest_rotations, round_to_rotations
 
-_RESOLUTION = 1e-10  # of the mean weight, for each row of X: what a proof in float64 can tell apart
-_RELAXATION_SHARE = 0.8  # of a time limit
-_POLISH = 1e-3  # of the tolerance
-_ROUNDINGS = 8  # machine epsilons of C's entries, for forming them
+# A proof in float64 tells apart this share of the mean weight, for each row of X.
+_RESOLUTION = 1e-10
+# The relaxation gets this share of a time limit, and the polish the rest.
+_RELAXATION_SHARE = 0.8
+# The polish goes on until a round gains less than this share of the tolerance.
+_POLISH = 1e-3
+# Forming C errs by this many machine epsilons of its entries.
+_ROUNDINGS = 8
 
 
 class _Found(NamedTuple):
     rotations: Tensor
-    bound: float  # on the cost of the links, which are the edges between different nodes
+    bound: float  # It bounds the cost of the links, which are the edges between different nodes.
     failure_probability: float = 0.0
-    verdicts: tuple[Verdict[object], ...] = ()  # on the relaxation, if it had to be solved
-    reason: Status = Status.STALLED  # why it ended
+    verdicts: tuple[Verdict[object], ...] = ()  # They are on the relaxation, if it had to be solved.
+    reason: Status = Status.STALLED  # It ended for this reason.
 
 
 @torch.inference_mode(False)
@@ -72,18 +75,20 @@ def synchronize_rotations(
         >>> round(result.cost, 3), result.gap <= 1e-4  # each edge misses by 30°
         (1.608, True)
     """
-    tol, seed = checks.positive("tol", tol), checks.integer("seed", seed, minimum=0)
+    tol = checks.positive("tol", tol)
+    seed = checks.integer("seed", seed, minimum=0)
     with Budget(time_limit) as budget:
         given = checks.as_float("relative", relative).to_dense()
         data = Measurements.read(edge_index, given.to(checks.resolve_device(device)), weight, num_nodes)
         rotations = torch.eye(data.dimension, dtype=torch.float64, device=data.edges.device).repeat(data.size, 1, 1)
-        costs, weights = data.costs(rotations), data.weights[data.is_link]
+        costs = data.costs(rotations)
+        weights = data.weights[data.is_link]
         resolution = _RESOLUTION * data.size * data.dimension * float(weights.mean()) if len(weights) else 0.0
         goal = Goal(gap=tol, feasibility=tol, floor=resolution / tol)
         found = _Found(rotations, float(costs[data.is_link].sum()))
         if len(weights) and data.dimension > 1:  # Otherwise all rotations cost the same.
-            wishes = Wishes(tol=tol, seed=seed, progress=progress, log=IterationLog(bool(progress)))
-            found = _solve(data, goal, wishes, budget)
+            options = MethodOptions(tol=tol, seed=seed, progress=progress, log=IterationLog(bool(progress)))
+            found = _solve(data, goal, options, budget)
         cost = float(data.costs(found.rotations).sum())
         bound = min(found.bound + float(costs[~data.is_link].sum()), cost)
         rounded = goal.verdict_on(cost, bound)
@@ -103,21 +108,23 @@ def synchronize_rotations(
     )
 
 
-def _solve(data: Measurements, goal: Goal, wishes: Wishes, budget: Budget) -> _Found:
+def _solve(data: Measurements, goal: Goal, options: MethodOptions, budget: Budget) -> _Found:
     d = data.dimension
-    with Budget(budget.remaining(_RELAXATION_SHARE), MOST_STEPS) as own:
+    with Budget(budget.remaining(_RELAXATION_SHARE), DEFAULT_MAX_STEPS) as own:
         try:
             with deadline.enforced(own):
                 program = data.relaxation()
-            outcome = drive(program, goal, "low_rank", wishes, own)
+            outcome = drive(program, goal, "low_rank", options, own)
         except deadline.Overdue:
             return _Found(along_spanning_forest(data), 0.0, reason=own.why_cut_short())
     rounding = _ROUNDINGS * EPSILON * float(program.cost.values.abs().sum())
     bound = max(outcome.bound - rounding, 0.0)
-    chance, reason = outcome.judge.bound.failure_probability, outcome.status
+    chance = outcome.judge.bound.failure_probability
+    reason = outcome.status
     verdict = dataclasses.replace(outcome.verdict, answer=None)  # type: ignore[arg-type]
     rotations = round_to_rotations(outcome.verdict.answer.matrix.factor, data.components, d)
-    del outcome  # its proofs hold as much memory as the polish needs
+    # Its proofs hold as much memory as the polish needs.
+    del outcome
     if not budget.expired():
         with deadline.enforced(budget), contextlib.suppress(deadline.Overdue):
             factor = polish(program, rotations.mT.reshape(-1, d), _POLISH * goal.gap, goal.floor, budget)

@@ -1,10 +1,12 @@
-"""Keeps float32 products in float32, whatever a training loop has allowed for its own."""
+"""The arithmetic that proofs count on: float64's rounding unit, and float32 products that stay in float32."""
 
 import contextlib
 import threading
 from collections.abc import Iterator
 
 import torch
+
+EPSILON = torch.finfo(torch.float64).eps
 
 _lock = threading.Lock()
 _users = 0
@@ -20,12 +22,14 @@ def _forbid_short_products(undo: contextlib.ExitStack) -> None:
 
     def restore() -> None:
         for backend, setting in settings:
-            backend.fp32_precision = "none"  # so that an inherited setting stays inherited
+            # An inherited setting must stay inherited.
+            backend.fp32_precision = "none"
             if backend.fp32_precision != setting:
                 backend.fp32_precision = setting
 
     undo.callback(restore)
-    with contextlib.suppress(RuntimeError):  # only the new switches were used
+    with contextlib.suppress(RuntimeError):
+        # Only the new switches were used.
         undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
         torch.set_float32_matmul_precision("highest")
     for backend, _ in settings:

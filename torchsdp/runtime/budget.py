@@ -10,14 +10,16 @@ from .status import Status
 
 # Work may run past the limit, or past Ctrl-C, by this share of the time spent. Long work is worth a wait for its proof.
 _GRACE = 0.1
-_LEAST_GRACE = 0.2  # seconds
+# It may always run over by this many seconds.
+LEAST_GRACE = 0.2
 
 
 class _FirstInterrupt:
     """A SIGINT handler that notes the first Ctrl-C and lets the second one through."""
 
     seen = False
-    at = math.inf  # on the clock
+    # This is a time on the clock.
+    at = math.inf
 
     def __call__(self, *_: object) -> None:
         if self.seen:
@@ -45,7 +47,8 @@ class Budget:
             handler = signal.getsignal(signal.SIGINT)
             if isinstance(handler, _FirstInterrupt):
                 self._interrupt = handler
-            elif handler is signal.default_int_handler:  # a program's own handler stays in place
+            elif handler is signal.default_int_handler:
+                # A program's own handler stays in place.
                 signal.signal(signal.SIGINT, self._interrupt)
                 self._installed = True
         return self
@@ -82,7 +85,7 @@ class Budget:
     def has_time_for(self, seconds: float) -> bool:
         """Whether work of that length would end within the grace after the limit or Ctrl-C."""
         end = max(min(self._limit, self._interrupt.at - self._start), 0.0)
-        return self.elapsed + seconds <= end + max(_GRACE * end, _LEAST_GRACE)
+        return self.elapsed + seconds <= end + max(_GRACE * end, LEAST_GRACE)
 
     def exhausted(self, share: float = 1.0) -> Status | None:
         """As `expired`, or the steps are used up."""

@@ -96,7 +96,8 @@ def as_tensor(name: str, value: Any, device: Device = None) -> Tensor:
         raise ValueError(f"{name} must be real, not {value.dtype}")
     if value.layout not in (torch.strided, torch.sparse_coo):
         value = value.to_sparse_coo()
-    if value.is_sparse:  # torch builds sparse tensors unchecked
+    if value.is_sparse:
+        # torch builds sparse tensors unchecked.
         for axis, index in enumerate(value.detach()._indices()):
             indices(f"the sparse index of {name}", index, value.shape[axis])
     return value if device is None else value.to(resolve_device(device))
@@ -129,7 +130,8 @@ def working_dtype(tensor: Tensor) -> torch.dtype:
     if tensor.is_floating_point():
         return torch.promote_types(tensor.dtype, torch.float32)
     values = tensor._values() if tensor.is_sparse else tensor
-    can_round = values.dtype.itemsize > 2 and not torch.compiler.is_compiling()  # a compiler has no values to read
+    # A compiler has no values to read.
+    can_round = values.dtype.itemsize > 2 and not torch.compiler.is_compiling()
     if can_round and values.numel() and int(values.long().abs().max()) > 2**24:
         return torch.float64
     return torch.promote_types(torch.get_default_dtype(), torch.float32)
@@ -138,7 +140,8 @@ def working_dtype(tensor: Tensor) -> torch.dtype:
 @functools.cache
 def spend_sparse_notices() -> None:
     """torch warns once per process that sparse tensors are in beta and unchecked. Ours are checked before."""
-    index, values = torch.zeros(2, 0, dtype=torch.long, device="cpu"), torch.zeros(0, device="cpu")
+    index = torch.zeros(2, 0, dtype=torch.long, device="cpu")
+    values = torch.zeros(0, device="cpu")
     with filtered("ignore", "Sparse (CSR tensor support|invariant checks)"):
         torch.sparse_coo_tensor(index, values, (1, 1), device="cpu").to_sparse_csr()
 

@@ -6,10 +6,12 @@ import time
 from collections.abc import Callable, Iterator
 
 _lock = threading.Lock()
-_compilers = 0  # threads that compile or wait to; nested compilations count too
+# This many threads compile or wait to. Nested compilations count too.
+_compilers = 0
 _stopped_at = 0.0
 _lost = 0.0
-on_compiling: list[Callable[[], None]] = []  # each is called once, when a kernel is first not found in the cache
+# Each is called once, when a kernel is first not found in the cache.
+on_compiling: list[Callable[[], None]] = []
 
 
 def now() -> float:
@@ -35,7 +37,8 @@ def resume() -> None:
     with _lock:
         if _compilers == 1:
             _lost += time.perf_counter() - _stopped_at
-        _compilers = max(_compilers - 1, 0)  # a compilation may have begun before anyone listened
+        # A compilation may have begun before anyone listened.
+        _compilers = max(_compilers - 1, 0)
 
 
 def announce() -> None:

@@ -18,7 +18,8 @@ _NEGLIGIBLE = 0.005
 # These were measured on one core of a server, and need to be right only to a factor of two or three.
 _SECONDS_PER_SORTED_ENTRY = 6e-8
 _SECONDS_PER_MULTIPLY = 3e-10
-_DEVICE_SPEEDUP = 50  # a guess for a GPU
+# A GPU is guessed to be this many times as fast as one core.
+_DEVICE_SPEEDUP = 50
 
 _enforced: ContextVar[tuple[Budget, Callable[[], bool]] | None] = ContextVar("deadline", default=None)
 

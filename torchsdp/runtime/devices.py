@@ -35,7 +35,8 @@ def why_no_cuda(index: int | None = None) -> str | None:
                 return "no GPU was found"
             if torch.version.cuda is None:
                 return f"there is an NVIDIA driver, but torch {torch.__version__} has no CUDA; install a CUDA build"
-            torch.cuda.init()  # raises with the cause
+            # This raises with the cause.
+            torch.cuda.init()
             return "no GPU was found"
         except (RuntimeError, AssertionError) as error:
             cause = str(error).strip().partition("\n")[0] or (str(caught[0].message) if caught else "no cause is given")

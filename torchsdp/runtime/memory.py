@@ -10,7 +10,9 @@ from pathlib import Path, PurePosixPath
 import psutil
 import torch
 
-_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# Linux lists its control groups in the first, and this process's own in the second.
+_GROUPS = Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
 
 
 def total_memory(device: torch.device | None = None) -> float:
@@ -23,7 +25,8 @@ def total_memory(device: torch.device | None = None) -> float:
 @functools.cache
 def _host_memory() -> float:
     """A container or a batch system limits the process's control group, or one above it."""
-    limits, groups = [psutil.virtual_memory().total], {PurePosixPath("/")}
+    limits = [psutil.virtual_memory().total]
+    groups = {PurePosixPath("/")}
     with contextlib.suppress(OSError):
         groups |= set(
             map(PurePosixPath, re.findall(r"^\d+:(?:[^:]*memory[^:]*)?:(/.*)", _OWN_GROUPS.read_text(), re.M))

@@ -62,14 +62,17 @@ _ADVICE = {
 }
 
 
-_INSIDE = ("torchsdp", "torch", "cvxpy", "contextlib")  # the last holds the frames of our decorators
+# A warning points at the first frame outside these packages. contextlib holds the frames of our decorators.
+_INSIDE = ("torchsdp", "torch", "cvxpy", "contextlib")
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside this package, torch and CVXPY, so that the message points at the caller."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INSIDE:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -15,4 +15,5 @@ class ScipySparse(Protocol):
 Device: TypeAlias = torch.device | str | None
 Numbers: TypeAlias = Sequence["float | Tensor | np.ndarray | Numbers"]
 ArrayLike: TypeAlias = Tensor | np.ndarray | Numbers | float
-MatrixLike: TypeAlias = ArrayLike | ScipySparse  # a tensor may be dense, COO or CSR
+# A tensor may be dense, COO or CSR.
+MatrixLike: TypeAlias = ArrayLike | ScipySparse

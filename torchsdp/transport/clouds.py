@@ -12,12 +12,16 @@ from ..core.evaluation import Context
 from ..runtime import checks
 from ..runtime.memory import require_memory
 from ..runtime.types import ArrayLike
-from .costs import LOWEST_EXPONENT, Cost
+from .costs import LOWEST_EXPONENT, TransportCost
 
 _METRICS = ("sqeuclidean", "euclidean", "cityblock")
+# On the CPU a tile has this many entries, which stay in a core's cache.
+_CPU_TILE_ENTRIES = 2**18
+# On a device it has this many, so that launches are few.
+_DEVICE_TILE_ENTRIES = 2**25
 
 
-class PointClouds(Cost):
+class PointClouds(TransportCost):
     """The cost metric(x_i, y_j) between the rows of x (m, d) and y (n, d).
 
     Args:
@@ -30,7 +34,8 @@ class PointClouds(Cost):
         4.0
     """
 
-    _watch: Callable[[], None] | None = None  # on the class, since clouds that an earlier release pickled have none
+    # The default is on the class, since clouds that an earlier release pickled lack it.
+    _watch: Callable[[], None] | None = None
 
     def __init__(
         self, x: ArrayLike, y: ArrayLike, *, metric: str = "sqeuclidean", device: checks.Device = None
@@ -41,27 +46,34 @@ class PointClouds(Cost):
         self.x, self.y = (points[:, None] if points.ndim == 1 else points for points in (x, y))
         if self.x.ndim != 2 or self.x.shape[1:] != self.y.shape[1:] or not (x.numel() and y.numel()):
             raise ValueError(f"x and y must have shapes (m, d) and (n, d), not {tuple(x.shape)} and {tuple(y.shape)}")
-        self.metric, self.shape, self.device = metric, (len(x), len(y)), x.device
+        self.metric = metric
+        self.shape = (len(x), len(y))
+        self.device = x.device
         self.dtype = torch.promote_types(x.dtype, y.dtype)
-        centre = self.y.double().mean(0)  # expanding the square far from the origin would lose digits
-        self._x, self._y = self.x.double() - centre, self.y.double() - centre
+        # Expanding the square far from the origin would lose digits.
+        centre = self.y.double().mean(0)
+        self._x = self.x.double() - centre
+        self._y = self.y.double() - centre
 
     def __repr__(self) -> str:
         return f"PointClouds(shape={self.shape}, metric={self.metric!r})"
 
     def tiles(self, g: Tensor | None = None, scale: float = 1.0) -> Iterator[tuple[slice, Tensor]]:
         """Rows of g_j + scale · c_ij. Each tile may be overwritten, and is gone when the next one comes."""
-        x, y = self._x, self._y
+        x = self._x
+        y = self._y
         g = y.new_zeros(len(y)) if g is None else g
-        height = max(1, (2**18 if x.is_cpu else 2**25) // len(y))
+        height = max(1, (_CPU_TILE_ENTRIES if x.is_cpu else _DEVICE_TILE_ENTRIES) // len(y))
         buffer = x.new_empty(min(height, len(x)), len(y))
-        if self.metric == "sqeuclidean":  # one product of augmented points gives the whole tile
+        if self.metric == "sqeuclidean":
+            # One product of augmented points gives a whole tile.
             left = torch.cat([x, x.square().sum(1, keepdim=True), x.new_ones(len(x), 1)], dim=1)
             right = torch.cat([-2 * scale * y.T, y.new_full((1, len(y)), scale), (g + scale * y.square().sum(1))[None]])
         for start in range(0, len(x), height):
             if self._watch is not None:
                 self._watch()
-            rows, tile = slice(start, start + height), buffer[: len(x) - start]
+            rows = slice(start, start + height)
+            tile = buffer[: len(x) - start]
             if self.metric == "sqeuclidean":
                 yield rows, torch.mm(left[rows], right, out=tile)
             else:
@@ -74,7 +86,8 @@ class PointClouds(Cost):
         return torch.cat([tile.clone() for _, tile in self.tiles()])
 
     def balance(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-        log_sums, columns = torch.empty_like(mass), torch.zeros_like(g)
+        log_sums = torch.empty_like(mass)
+        columns = torch.zeros_like(g)
         for rows, tile in self.tiles(g, -beta):
             peaks = tile.amax(1)
             sums = tile.sub_(peaks[:, None]).clamp_(min=LOWEST_EXPONENT).exp_().sum(1)
@@ -106,6 +119,7 @@ class PointClouds(Cost):
 
     @cached_property
     def extent(self) -> tuple[float, float]:
+        # By the triangle inequality through the centre, no distance exceeds the two radii.
         power = 1 if self.metric == "cityblock" else 2
         reach = sum(float(torch.linalg.vector_norm(points, power, dim=1).max()) for points in (self._x, self._y))
         return 0.0, reach**2 if self.metric == "sqeuclidean" else reach
@@ -131,7 +145,8 @@ class TiledPlan:
     Any `pairs`, a coalesced sparse matrix, are added to it.
     """
 
-    pairs: Tensor | None = None  # a plan that an earlier release pickled has none
+    # The default is on the class, since a plan that an earlier release pickled lacks it.
+    pairs: Tensor | None = None
 
     def __init__(
         self,
@@ -143,8 +158,15 @@ class TiledPlan:
         right: Tensor,
         pairs: Tensor | None = None,
     ) -> None:
-        self.cost, self.beta, self.shape, self.dtype = cost, beta, cost.shape, cost.dtype
-        self.f, self.g, self.left, self.right, self.pairs = f, g, left, right, pairs
+        self.cost = cost
+        self.beta = beta
+        self.shape = cost.shape
+        self.dtype = cost.dtype
+        self.f = f
+        self.g = g
+        self.left = left
+        self.right = right
+        self.pairs = pairs
 
     def __repr__(self) -> str:
         return f"TiledPlan(shape={self.shape})"
@@ -153,16 +175,19 @@ class TiledPlan:
         """The plan a few rows at a time, in float64. Each tile is gone when the next one comes."""
         for rows, tile in self.cost.tiles(self.g, -self.beta):
             exponents = tile.add_(self.f[rows, None]).clamp_(min=LOWEST_EXPONENT)
+            # What was raised to the lowest exponent becomes an exact zero.
             weights = torch.threshold_(exponents.exp_(), 1e-200, 0)
             if self.pairs is not None:
-                (sources, targets), masses = self.pairs.indices(), self.pairs.values()
+                sources, targets = self.pairs.indices()
+                masses = self.pairs.values()
                 part = slice(*torch.searchsorted(sources, sources.new_tensor([rows.start, rows.stop])).tolist())
                 weights.index_put_((sources[part] - rows.start, targets[part]), masses[part], accumulate=True)
             yield rows, weights.addr_(self.left[rows], self.right)
 
     def apply(self, V: ArrayLike, *, transpose: bool = False) -> Tensor:
         """plan @ V, or planᵀ @ V."""
-        block, size = checks.as_float("V", V, torch.float64, self.cost.device), self.shape[not transpose]
+        block = checks.as_float("V", V, torch.float64, self.cost.device)
+        size = self.shape[not transpose]
         if block.ndim not in (1, 2) or len(block) != size:
             raise ValueError(f"V must be a vector or matrix of {size} rows, not {tuple(block.shape)}")
         result = block.new_zeros(self.shape[transpose], *block.shape[1:])

@@ -13,7 +13,8 @@ from ..runtime import checks
 from .costs import StoredCost
 from .sparse import SparseCost
 
-_LEAST_DOUBT = 1e-9  # marginals are scaled to equal mass, which moves every target a little
+# Marginals are scaled to equal mass, which may move any target by this much.
+_LEAST_UNCERTAINTY = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +26,12 @@ class ExtraConstraints:
     target: Tensor
     inequality: Tensor
     scales: Tensor
-    uncertainty: float  # how far a scaled target may miss by the rounding of the data
+    uncertainty: float  # The rounding of the data may have moved a scaled target this far.
 
     def measure(self, plan: Tensor, power: int = 1) -> Tensor:
-        return sparse_product(self.pattern, self.values**power if power != 1 else self.values, plan.reshape(-1, 1))[
-            :, 0
-        ]
+        """Each ⟨A_k, plan⟩, with the coefficients raised to that power."""
+        values = self.values if power == 1 else self.values**power
+        return sparse_product(self.pattern, values, plan.reshape(-1, 1))[:, 0]
 
     def penalty(self, multipliers: Tensor, like: Tensor) -> Tensor:
         """Σ_k θ_k A_k, on the entries."""
@@ -45,23 +46,29 @@ def _entries(name: str, A: Any, b: Any, cost: StoredCost) -> tuple[Tensor, Tenso
         A = torch.stack([checks.as_float(f"A_{name}", matrix, torch.float64).to_sparse() for matrix in A])
     matrices = checks.as_float(f"A_{name}", A, torch.float64, cost.device).detach()
     right = checks.as_float(f"b_{name}", b, torch.float64, cost.device).detach().reshape(-1)
-    (m, n), count = cost.shape, len(right)
+    m, n = cost.shape
+    count = len(right)
     index, values = checks.nonzero_entries(matrices)
     if matrices.shape == (count, m, n):
-        rows, keys = index[0], index[1] * n + index[2]
+        rows = index[0]
+        keys = index[1] * n + index[2]
     elif matrices.shape == (count, m * n):
         rows, keys = index
     elif matrices.shape == (m, n) and count == 1:
-        rows, keys = torch.zeros_like(index[0]), index[0] * n + index[1]
+        rows = torch.zeros_like(index[0])
+        keys = index[0] * n + index[1]
     else:
         raise ValueError(
             f"A_{name} must have shape ({count}, {m}, {n}) or ({count}, {m * n}) to go with b_{name} and the cost, "
             f"not {tuple(matrices.shape)}"
         )
-    if isinstance(cost, SparseCost):  # coefficients on forbidden pairs multiply zero
+    if isinstance(cost, SparseCost):
+        # Coefficients on forbidden pairs multiply zero.
         allowed = cost.pattern.rows * n + cost.pattern.columns
         kept = torch.isin(keys, allowed)
-        rows, keys, values = rows[kept], torch.searchsorted(allowed, keys[kept]), values[kept]
+        rows = rows[kept]
+        keys = torch.searchsorted(allowed, keys[kept])
+        values = values[kept]
     return rows, keys, values, right
 
 
@@ -83,5 +90,5 @@ def extra_constraints(
     precision = max((float(relative_errors(part, dtype).max()) for part in (values, right) if len(part)), default=0.0)
     target = right / scales / mass
     return ExtraConstraints(
-        pattern, values / scales[rows], target, inequality, scales, max(ROUNDINGS * precision, _LEAST_DOUBT)
+        pattern, values / scales[rows], target, inequality, scales, max(ROUNDINGS * precision, _LEAST_UNCERTAINTY)
     )

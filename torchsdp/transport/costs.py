@@ -11,8 +11,10 @@ from torch import Tensor
 
 from ..core.evaluation import Context
 
-LOG_ZERO = -1e200  # stands for log 0, but survives subtraction from itself
-LOWEST_EXPONENT = -500.0  # exp is slow where its result is subnormal
+# This stands for log 0, but survives subtraction from itself.
+LOG_ZERO = -1e200
+# Exponents are raised to this, since exp is slow where its result is subnormal.
+LOWEST_EXPONENT = -500.0
 
 
 def safe_log(mass: Tensor) -> Tensor:
@@ -20,7 +22,7 @@ def safe_log(mass: Tensor) -> Tensor:
     return torch.where(mass > 0, mass, 1).log().masked_fill(mass <= 0, LOG_ZERO)
 
 
-class Cost(ABC):
+class TransportCost(ABC):
     shape: tuple[int, int]
     device: torch.device
 
@@ -52,7 +54,7 @@ class Cost(ABC):
     def identity(self) -> Iterable[Tensor]: ...
 
 
-class StoredCost(Cost):
+class StoredCost(TransportCost):
     """A cost held entry by entry in `values`. Plans are tensors of the same shape, and autograd works."""
 
     values: Tensor

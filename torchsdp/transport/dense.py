@@ -1,4 +1,7 @@
-"""Dense costs. Outside autograd the kernel exp(−βc) is absorbed once, and a step is one pass over it."""
+"""Dense costs. Outside autograd the kernel exp(−βc) is absorbed once, and a step is one pass over it.
+
+Absorbing the potentials into the kernel keeps the scalings moderate at any β (Schmitzer, 2019).
+"""
 
 import functools
 import math
@@ -16,8 +19,14 @@ from ..kernels.threads import run_parallel, split
 from .costs import LOWEST_EXPONENT, StoredCost
 from .sparse import sparse_round_trip
 
+# A smaller share of a row's mass is lost to rounding beside the row's largest.
 _NEGLIGIBLE_SHARE = 1e-17
-_LARGEST_DRIFT = 80.0  # of g from the point where the kernel was last absorbed
+# If fewer than this share of the entries matter, as at large β, sparse products are sooner. Fitted.
+_SPARSE_SHARE = 1 / 8
+# The kernel is absorbed anew once g has drifted this far, long before the entries that were cut to zero could matter.
+_LARGEST_DRIFT = 80.0
+# Threads share work that is counted in vector operations.
+_NUMBERS_PER_VECTOR = 8
 
 
 @functools.cache
@@ -31,7 +40,9 @@ class DenseCost(StoredCost):
     """(..., m, n) costs."""
 
     def __init__(self, values: Tensor) -> None:
-        self.values, self.shape, self.device = values, (values.shape[-2], values.shape[-1]), values.device
+        self.values = values
+        self.shape = (values.shape[-2], values.shape[-1])
+        self.device = values.device
 
     def with_values(self, values: Tensor) -> "DenseCost":
         return DenseCost(values)
@@ -65,24 +76,28 @@ class DenseCost(StoredCost):
 
     def _by_rows(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         arrays = [each.detach().contiguous().numpy() if isinstance(each, Tensor) else each for each in arguments]
-        shares = split(self.shape[0], self.shape[0] * self.shape[1] / 8)
+        shares = split(self.shape[0], self.shape[0] * self.shape[1] / _NUMBERS_PER_VECTOR)
         return run_parallel(lambda rows: function(*arrays, rows.start, rows.stop), shares)
 
     def _absorbed(self, g: Tensor, beta: float, context: Context) -> tuple[Tensor, Tensor, Tensor]:
         """K, p and v with exp(g_j − β c_ij) = exp(p_i) K_ij v_j, where no factor under- or overflows."""
-        anchor, held = context.anchor, context.cache.exponentials
+        anchor = context.anchor
         drift = None if anchor is None or anchor.beta != beta else g - anchor.point
         if anchor is None or drift is None or not float(torch.linalg.vector_norm(drift, math.inf)) <= _LARGEST_DRIFT:
             anchor = context.anchor = Anchor(g, beta)
             drift = torch.zeros_like(g)
-        if held is None or held[0] is not anchor:
-            held = context.cache.exponentials = anchor, *self._kernel(anchor, None if held is None else held[1])
-        return held[1], held[2], drift.exp_()
+        held_anchor, kernel, peaks = context.cache.exponentials or (None, None, None)
+        if held_anchor is not anchor or kernel is None or peaks is None:
+            kernel, peaks = self._kernel(anchor, out=kernel)
+            context.cache.exponentials = anchor, kernel, peaks
+        return kernel, peaks, drift.exp_()
 
     def _kernel(self, anchor: Anchor, out: Tensor | None) -> tuple[Tensor, Tensor]:
-        g, beta = anchor.point, float(anchor.beta)
+        g = anchor.point
+        beta = float(anchor.beta)
         if compiled := self._compiled(g):
-            kernel, peaks = compiled.new_kernel(*self.shape) if out is None else out, g.new_empty(self.shape[0])
+            kernel = compiled.new_kernel(*self.shape) if out is None else out
+            peaks = g.new_empty(self.shape[0])
             self._by_rows(compiled.absorb, self.values, beta, g, LOWEST_EXPONENT, kernel, peaks)
             return kernel, peaks
         kernel = torch.sub(g[..., None, :], self.values, alpha=beta, out=out)
@@ -93,8 +108,7 @@ class DenseCost(StoredCost):
     def balance(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> tuple[Tensor, Tensor]:
         kernel, peaks, scaling = self._absorbed(g, beta, context)
         if compiled := self._compiled(g):
-            # Turning round at every step starts each pass on the rows that are still in cache.
-            return compiled.balance(kernel, peaks, scaling, mass.contiguous(), context.step % 2 == 1)
+            return compiled.balance(kernel, peaks, scaling, mass.contiguous())
         sums = (kernel @ scaling[..., None]).squeeze(-1)
         columns = ((mass / sums)[..., None, :] @ kernel).squeeze(-2)
         return sums.log_().add_(peaks), columns.mul_(scaling)
@@ -103,10 +117,12 @@ class DenseCost(StoredCost):
         kernel, _, scaling = self._absorbed(g, beta, context)
         shares = kernel * scaling[..., None, :]
         shares /= shares.sum(-1, keepdim=True)
-        if shares.ndim == 2 and 8 * int((matters := shares > _NEGLIGIBLE_SHARE).sum()) < shares.numel():  # large β
+        matters = shares > _NEGLIGIBLE_SHARE
+        if shares.ndim == 2 and int(matters.sum()) < _SPARSE_SHARE * shares.numel():
             rows, columns = matters.nonzero().T.contiguous()
             return sparse_round_trip(Pattern(rows, columns, self.shape), shares[rows, columns], mass)
-        torch.threshold_(shares, 1e-100, 0)  # products of smaller ones would be subnormal
+        # Products of smaller shares would be subnormal, and slow.
+        torch.threshold_(shares, 1e-100, 0)
         return lambda vector: ((vector[..., None, :] @ shares.mT * mass[..., None, :]) @ shares).squeeze(-2)
 
     def plan(self, f: Tensor, g: Tensor, beta: float, context: Context) -> Tensor:

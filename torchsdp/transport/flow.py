@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..kernels import Pattern
 
+# The whole mass is this many units, so that the sum of two capacities does not overflow.
 _UNITS = 2**30 - 1
 
 
@@ -13,10 +14,14 @@ def _route(pattern: Pattern, supply: Tensor, demand: Tensor, returnable: Tensor)
     """The largest flow from rows to columns, and its net amount on each pair, of which `returnable` may go back."""
     from scipy.sparse import csgraph, csr_array
 
-    (m, n), rows, columns = pattern.shape, pattern.rows.cpu().numpy().copy(), pattern.columns.cpu().numpy()
     if not len(pattern):
         return 0, np.zeros(0)
-    source, sink, columns = m + n, m + n + 1, columns + m
+    # The network's nodes are the rows, the columns, the source and the sink.
+    m, n = pattern.shape
+    rows = pattern.rows.cpu().numpy().copy()
+    columns = pattern.columns.cpu().numpy() + m
+    source = m + n
+    sink = m + n + 1
     tails = np.concatenate([rows, columns, np.full(m, source), m + np.arange(n)]).astype(np.int32)
     heads = np.concatenate([columns, rows, np.arange(m), np.full(n, sink)]).astype(np.int32)
     capacities = torch.cat([torch.full_like(returnable, _UNITS), returnable, supply, demand]).clamp(max=_UNITS)

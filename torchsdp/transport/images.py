@@ -13,7 +13,8 @@ def pixel_cost(side: int) -> Tensor:
 
 def synthetic_marginal(side: int, generator: torch.Generator) -> Tensor:
     """Uniform on [0, 1], and on [0, 10] in a randomly placed square that covers half of the image."""
-    image, inner = torch.rand(side, side, generator=generator, dtype=torch.float64), round(side / 2**0.5)
+    image = torch.rand(side, side, generator=generator, dtype=torch.float64)
+    inner = round(side / 2**0.5)
     top, left = torch.randint(side - inner + 1, (2,), generator=generator).tolist()
     image[top : top + inner, left : left + inner] *= 10
     return image.flatten() / image.sum()
@@ -21,7 +22,6 @@ def synthetic_marginal(side: int, generator: torch.Generator) -> Tensor:
 
 def digit_marginal(pixels: Tensor, side: int) -> Tensor:
     """A byte image scaled to [0, 1], resized, and with 0.01 added to every pixel."""
-    image = (
-        torch.nn.functional.interpolate(pixels[None, None].double() / 255, side, mode="bilinear", antialias=True) + 0.01
-    )
+    image = torch.nn.functional.interpolate(pixels[None, None].double() / 255, side, mode="bilinear", antialias=True)
+    image += 0.01
     return image.flatten() / image.sum()

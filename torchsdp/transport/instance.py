@@ -11,27 +11,36 @@ from torch import Tensor
 
 from ..kernels import Pattern
 from ..runtime import checks
+from ..runtime.arithmetic import EPSILON
 from ..runtime.memory import require_memory
 from .clouds import PointClouds
 from .constraints import ExtraConstraints, extra_constraints
-from .costs import Cost, StoredCost, safe_log
+from .costs import StoredCost, TransportCost, safe_log
 from .dense import DenseCost
 from .flow import is_infeasible
 from .sparse import SparseCost
 
+# A solve holds about eight vectors of each marginal's length.
 _BYTES_PER_POINT = 64
-_MASS_TOLERANCE = 1e-5  # relative; marginals normalized in float32 differ by up to about this
+# A dense one also holds the cost, the kernel, the plan and its copy.
+_BYTES_PER_ENTRY = 32
+# The masses of marginals that were normalized in float32 differ by up to about this share.
+_MASS_TOLERANCE = 1e-5
+# The bound's sums err by less than this share of their terms.
+_SUMMATION_ERROR = 64 * EPSILON
 
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    cost: Cost
-    mu: Tensor  # (..., m)
-    nu: Tensor  # (..., n)
-    mass: Tensor  # (...)
-    dtype: torch.dtype  # of the user's input
+    """`mu` is (..., m), `nu` is (..., n), and `mass` has the batch's shape. `dtype` is that of the user's input."""
+
+    cost: TransportCost
+    mu: Tensor
+    nu: Tensor
+    mass: Tensor
+    dtype: torch.dtype
     constraints: ExtraConstraints | None = None
-    was_dense: bool = False  # a dense cost with infinite entries is held sparsely
+    was_dense: bool = False  # A dense cost with infinite entries is held sparsely.
 
     @cached_property
     def log_nu(self) -> Tensor:
@@ -48,7 +57,7 @@ class Instance:
         """Whether the allowed pairs provably cannot carry the marginals."""
         return isinstance(self.cost, SparseCost) and is_infeasible(self.cost.pattern, self.mu, self.nu)
 
-    def cost_at(self, theta: Tensor) -> Cost:
+    def cost_at(self, theta: Tensor) -> TransportCost:
         """The cost with the extra constraints priced in at multipliers θ."""
         if self.constraints is None or not isinstance(self.cost, StoredCost):
             return self.cost
@@ -64,16 +73,19 @@ class Instance:
     def lower_bound(self, g: Tensor, theta: Tensor, beta: float) -> tuple[Tensor, Tensor, Tensor]:
         """A bound on the unregularized cost at mass 1, and its potentials, for which φ_i + ψ_j ≤ c_ij − θ·A_ij."""
         cost = self.cost_at(theta)
+        # Two c-transforms make any potentials feasible. Empty rows are left out of the second.
         phi = cost.row_minima(g / beta)
         psi = cost.column_minima(phi.masked_fill(self.mu == 0, -1e300))
-        if not (self.mu.all() and self.nu.all()):  # potentials of empty rows and columns must be feasible too
+        if not (self.mu.all() and self.nu.all()):
+            # The potentials of empty rows and columns must be feasible too.
             psi = psi.masked_fill(psi > 1e100, 0)
             phi = cost.row_minima(psi)
         bound = torch.linalg.vecdot(self.mu, phi) + torch.linalg.vecdot(self.nu, psi)
         size = torch.linalg.vecdot(self.mu, phi.abs()) + torch.linalg.vecdot(self.nu, psi.abs())
         if self.constraints is not None:
-            bound, size = bound + theta @ self.constraints.target, size + theta.abs().sum()
-        return bound - 64 * torch.finfo(torch.float64).eps * size, phi, psi
+            bound = bound + theta @ self.constraints.target
+            size = size + theta.abs().sum()
+        return bound - _SUMMATION_ERROR * size, phi, psi
 
     def as_output(self, entries: Tensor) -> Tensor:
         """A plan on the cost's entries, in the layout and dtype that the user's cost had."""
@@ -192,12 +204,9 @@ def make_instance(
         )
     stored = DenseCost(cost.to_dense()) if isinstance(cost, PointClouds) else _stored_cost(cost)
     if isinstance(stored, DenseCost):
-        require_memory(
-            32 * mu.numel() * nu.shape[-1],
-            f"a dense plan of shape {(*mu.shape, nu.shape[-1])}",
-            mu.device,
-            "use PointClouds",
-        )
+        shape = *mu.shape, nu.shape[-1]
+        what = f"a dense plan of shape {shape}"
+        require_memory(_BYTES_PER_ENTRY * math.prod(shape), what, mu.device, "use PointClouds")
     elif mass.ndim:
         raise ValueError("infinite costs cannot be batched here; solve_transport takes batches of them")
     constraints = extra_constraints(stored, mass, dtype, *extra) if is_constrained else None

@@ -1,4 +1,11 @@
-"""Transport under the certifying loop: the Trainer at a given β, or at rising ones until the bound is close enough."""
+"""Transport under the certifying loop: the Trainer at a given β, or at rising ones until the bound is close enough.
+
+The regularized plan is π_ij = exp(β(φ_i + ψ_j − c_ij)). Sinkhorn's method fits φ and ψ in turn (Cuturi, 2013). Here:
+
+1. β is annealed from a small value, since scaling is quick from a good start (Schmitzer, 2019).
+2. At each β, Anderson's method accelerates the scaling (Walker and Ni, 2011).
+3. If that crawls, or there are extra constraints, Newton's method on the semi-dual takes over.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -18,21 +25,13 @@ from .clouds import PointClouds
 from .instance import Instance
 from .judge import refutes
 from .problem import SemiDual, Transport, TransportProblem
-
-_FIRST_RANGE = 100.0  # annealing starts where β times the range of the costs is this
-_LARGEST_RANGE = 1e14  # of β · cost, beyond which float64 exponents mean nothing
-_FIRST_SHARE = 0.05  # of mass/accuracy for the first β; the entropy's gap is usually far below its bound
-_LEAST_GROWTH, _MOST_GROWTH, _OVERSHOOT = 1.5, 4.0, 1.2  # of β, which aims a little past where 1/β predicts
-_ROUGHEST, _FINEST = 1e-2, 1e-14  # marginal errors worth asking for
-_SCALING_PATIENCE = 800  # steps of accelerated scaling before Newton's method takes over
-_DEPTH = 16  # of Anderson's mixing; more saves fewer steps than it costs
-_LEAST_PRODUCTS, _MOST_PRODUCTS = 200, 1000  # of a Newton step; between them, one for each unknown
-_CHECK_EVERY = 5  # steps between tries at a proof of infeasibility, each of which costs about one
+from .settings import SETTINGS
 
 
 def _annealing(start: float) -> Annealing:
-    """Long jumps and rough stages, since each stage only gives the next one its start."""
-    return Annealing(start=start, factor=4, steps=50, tol=0.02)
+    return Annealing(
+        start=start, factor=SETTINGS.annealing_factor, steps=SETTINGS.annealing_steps, tol=SETTINGS.annealing_tol
+    )
 
 
 @dataclass(eq=False)
@@ -40,7 +39,7 @@ class TransportState:
     problem: TransportProblem
     goal: Goal
     beta: float
-    tol: float
+    tol: float  # This limits the marginal error at each β.
     fit: Fit | None = None
 
 
@@ -58,62 +57,73 @@ class TransportMethod:
             raise ValueError("Sinkhorn's method cannot handle extra constraints; use method='auto' or 'paper'")
         form = Transport(problem) if self.rule == "paper" else SemiDual(problem)
         if problem.is_blocked:
+            # No plan exists, so any point will do.
             budget.forbid_steps()
             return TransportState(form, goal, 1 / problem.span, goal.feasibility)
         if self.beta is not None:
             return TransportState(form, goal, self.beta, goal.feasibility)
+
         mass = float(problem.mass.max())
-        # Rounding costs at most the marginal error times the range, and much less in practice.
-        tol = min(goal.gap / (mass * problem.span), _ROUGHEST) / 2 if problem.constraints is None else goal.feasibility
-        return TransportState(form, goal, min(_FIRST_SHARE * mass / goal.gap, _LARGEST_RANGE / problem.span), tol)
+        beta = min(SETTINGS.first_beta_share * mass / goal.gap, SETTINGS.max_beta_range / problem.span)
+        if problem.constraints is not None:
+            return TransportState(form, goal, beta, goal.feasibility)
+        # Rounding costs at most the marginal error times the range. It gets half of the gap.
+        tol = min(goal.gap / (mass * problem.span) / 2, SETTINGS.roughest_marginal_error)
+        return TransportState(form, goal, beta, tol)
 
     def advance(self, state: TransportState, last: Verdict[object] | None, budget: Budget) -> Fit | Status:
         instance = state.problem.instance
+        min_growth, max_growth = SETTINGS.beta_growth
         if state.fit is None or last is None:
-            start = _FIRST_RANGE / instance.span
-            state.fit = self._fit(
-                state, None if _LEAST_GROWTH * start >= state.beta else _annealing(start), None, budget
-            )
+            first_beta = SETTINGS.first_beta_range / instance.span
+            schedule = _annealing(first_beta) if min_growth * first_beta < state.beta else None
+            state.fit = self._fit(state, schedule, None, budget)
             return state.fit
+
         if not state.fit.converged:
             return state.fit.status
-        if self.beta is not None or state.beta * max(instance.span, *map(abs, instance.cost.extent)) >= _LARGEST_RANGE:
+        largest_cost = max(instance.span, *map(abs, instance.cost.extent))
+        if self.beta is not None or state.beta * largest_cost >= SETTINGS.max_beta_range:
             return Status.STALLED
-        state.beta *= min(max(_OVERSHOOT * last.gap / state.goal.gap, _LEAST_GROWTH), _MOST_GROWTH)
-        if instance.constraints is None:
-            state.tol = max(state.tol / _LEAST_GROWTH, _FINEST)
+        state.beta *= min(max(SETTINGS.beta_overshoot * last.gap / state.goal.gap, min_growth), max_growth)
         state.fit = self._fit(state, None, state.fit.dual, budget)
         return state.fit
 
-    def _fit(self, state: TransportState, schedule: Annealing | None, init: Tensor | None, budget: Budget) -> Fit:
-        problem, instance = state.problem, state.problem.instance
+    def _fit(self, state: TransportState, schedule: Annealing | None, start: Tensor | None, budget: Budget) -> Fit:
+        problem = state.problem
+        instance = problem.instance
         callbacks: list[Callback] = []
         if instance.constraints is not None:
-            callbacks.append(lambda report: report.step % _CHECK_EVERY == 0 and refutes(report.gibbs))
+            every = SETTINGS.steps_between_refutations
+            callbacks.append(lambda report: report.step % every == 0 and refutes(report.gibbs))
 
-        def run(rule: Rule, schedule: Annealing | None, init: Tensor | None, steps: int, share: float = 1.0) -> Fit:
+        def run(rule: Rule, schedule: Annealing | None, start: Tensor | None, steps: int, tol: float) -> Fit:
             fit = Trainer(
                 beta=state.beta,
                 max_steps=min(steps, budget.steps_left),
                 rule=rule,
                 schedule=schedule,
-                tol=share * state.tol,
+                tol=tol,
                 time_limit=budget.remaining(),
                 callbacks=callbacks,
                 progress=self.progress,
-            ).fit(problem, init=init, warn=False)
+            ).fit(problem, init=start, warn=False)
             budget.steps += fit.steps
             return fit
 
-        if self.rule == "paper":  # its norm of the two errors is at least half their sum
-            return run(PaperStep(), None, init, budget.steps_left, share=0.5)
+        if self.rule == "paper":
+            # The paper's norm of the rows' and columns' errors may be as small as half their sum.
+            return run(PaperStep(), None, start, budget.steps_left, state.tol / 2)
         if self.rule == "sinkhorn":
-            return run(Scaling(), None, init, budget.steps_left)
+            return run(Scaling(), None, start, budget.steps_left, state.tol)
         if instance.constraints is None:
-            steps = budget.steps_left if isinstance(instance.cost, PointClouds) else _SCALING_PATIENCE
-            fit = run(Anderson(depth=_DEPTH), schedule, init, steps)
+            # Between clouds a Hessian product costs a whole pass, so Newton's method would gain nothing.
+            steps = budget.steps_left if isinstance(instance.cost, PointClouds) else SETTINGS.steps_before_newton
+            fit = run(Anderson(depth=SETTINGS.anderson_depth), schedule, start, steps, state.tol)
             if fit.status is not Status.MAX_STEPS or not budget.steps_left:
                 return fit
-            schedule, init = _annealing(fit.beta), fit.dual
-        newton = Newton(max_products=max(_LEAST_PRODUCTS, min(len(problem.target), _MOST_PRODUCTS)))
-        return run(newton, schedule, init, budget.steps_left)
+            schedule = _annealing(fit.beta)
+            start = fit.dual
+        least, most = SETTINGS.newton_products
+        newton = Newton(max_products=max(least, min(len(problem.target), most)))
+        return run(newton, schedule, start, budget.steps_left, state.tol)

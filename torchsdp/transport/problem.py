@@ -20,7 +20,8 @@ from .hessian import covariance, is_worth_forming
 from .instance import Instance, checked_inputs, make_instance
 from .rounding import Rounded, round_plan
 
-SMALLEST_MASS = 1e-150  # ratios of anything smaller are not trusted
+# A ratio of smaller masses could overflow, so they count as this.
+SMALLEST_MASS = 1e-150
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,8 @@ class TransportProblem(Problem[Coupling, Tensor | TiledPlan]):
     keeps_best_iterate = True
 
     def __init__(self, instance: Instance, marginals: list[Tensor], dtype: torch.dtype) -> None:
-        self.instance, extra = instance, instance.constraints
+        self.instance = instance
+        extra = instance.constraints
         self.sizes = [marginal.shape[-1] for marginal in marginals] + [0 if extra is None else len(extra.target)]
         self.target = torch.cat(marginals + ([] if extra is None else [extra.target]), dim=-1).to(dtype)
         self.norm = MaxNorm(self.sizes if len(marginals) > 1 else None)
@@ -85,10 +87,8 @@ class TransportProblem(Problem[Coupling, Tensor | TiledPlan]):
             self.inequality = torch.cat([plain, extra.inequality])
             # |θ·A_ij| ≤ ‖θ‖∞ Σ_k |A_k,ij|, which is what the paper's assumption on the norm needs.
             overlap = max(float(extra.pattern.column_sums(extra.values.abs()).max()), 1.0)
-            weights = torch.cat(
-                [torch.ones_like(plain, dtype=dtype), torch.full_like(extra.target, overlap, dtype=dtype)]
-            )
-            self.norm = MaxNorm(self.sizes, weights=weights)
+            weights = torch.ones_like(plain, dtype=dtype), torch.full_like(extra.target, overlap, dtype=dtype)
+            self.norm = MaxNorm(self.sizes, weights=torch.cat(weights))
 
     def through_entries(
         self, g: Tensor, theta: Tensor, beta: float, row_mass: Callable[[Tensor], Tensor]
@@ -97,7 +97,8 @@ class TransportProblem(Problem[Coupling, Tensor | TiledPlan]):
 
         `row_mass` maps the log sums to the row sums.
         """
-        cost, extra = self.instance.cost_at(theta), self.instance.constraints
+        cost = self.instance.cost_at(theta)
+        extra = self.instance.constraints
         assert isinstance(cost, StoredCost)
         log_sums, shares = cost.conditional(g, beta)
         rows = row_mass(log_sums)
@@ -137,8 +138,10 @@ class Transport(TransportProblem):
         b_ub: ArrayLike | None = None,
         device: checks.Device = None,
     ) -> None:
-        if isinstance(cost, Instance):  # from solve_transport, which works in float64
-            instance, dtype = cost, torch.float64
+        if isinstance(cost, Instance):
+            # It comes from solve_transport, which works in float64.
+            instance = cost
+            dtype = torch.float64
         else:
             instance = make_instance(*checked_inputs(cost, mu, nu, device), (A_eq, b_eq, A_ub, b_ub))
             dtype = instance.dtype
@@ -148,7 +151,8 @@ class Transport(TransportProblem):
 
     def closed_form(self, dual: Tensor, beta: float, context: Context) -> Evaluation:
         phi, psi, theta = dual.double().split(self.sizes, dim=-1)
-        f, g = self._log_rows.add(phi, alpha=beta), self._log_columns.add(psi, alpha=beta)
+        f = self._log_rows.add(phi, alpha=beta)
+        g = self._log_columns.add(psi, alpha=beta)
         extra: list[Tensor] = []
         if self.instance.needs_entries(dual):
             log_sums, rows, columns, extra = self.through_entries(g, theta, beta, lambda sums: (f + sums).softmax(-1))
@@ -157,13 +161,15 @@ class Transport(TransportProblem):
             rows = (f + log_sums).softmax(-1)
             columns = self.instance.cost.balance(g, beta, rows, context)[1]
         columns = columns.masked_fill(self.instance.nu == 0, 0)
-        values, free_energy = torch.cat([rows, columns, *extra], dim=-1), (f + log_sums).logsumexp(-1) / beta
+        values = torch.cat([rows, columns, *extra], dim=-1)
+        free_energy = (f + log_sums).logsumexp(-1) / beta
         gibbs = Coupling(rows, columns, self.instance, log_sums, g, theta, beta, context)
         return Evaluation(gibbs, values.to(dual.dtype), free_energy.to(dual.dtype))
 
     def scaling_step(self, point: Iterate) -> Tensor:
         """One round of Sinkhorn's method: fit the rows, and then the columns of the result."""
-        instance, plan = self.instance, point.evaluation.gibbs
+        instance = self.instance
+        plan = point.evaluation.gibbs
         if instance.constraints is not None:
             raise ValueError("scaling cannot handle extra constraints; use PaperStep, LBFGS or Newton")
         columns = instance.cost.balance(plan.g, plan.beta, instance.mu, plan.context)[1]
@@ -199,13 +205,15 @@ class SemiDual(TransportProblem):
         self._curvature = instance.nu.detach().clamp(min=SMALLEST_MASS)
         if (extra := instance.constraints) is not None:
             assert isinstance(instance.cost, StoredCost)
+            # The constraints' curvature is taken at the independent plan μ νᵀ.
             spread = instance.cost.from_rows(instance.mu) * instance.cost.from_columns(instance.nu)
             self._curvature = torch.cat([self._curvature, extra.measure(spread / spread.sum(), 2).clamp(min=1e-8)])
         self._floored = self.target.detach().clamp(min=SMALLEST_MASS)
         self._no_multipliers = self.target[..., :0]
 
     def closed_form(self, dual: Tensor, beta: float, context: Context) -> Evaluation:
-        instance, mu = self.instance, self.instance.mu
+        instance = self.instance
+        mu = self.instance.mu
         psi, theta = dual.split(self.sizes) if instance.constraints is not None else (dual, self._no_multipliers)
         g = instance.log_nu.add(psi, alpha=beta)
         if instance.needs_entries(dual):
@@ -224,7 +232,8 @@ class SemiDual(TransportProblem):
         return (self._floored / point.evaluation.values.clamp(min=SMALLEST_MASS)).log_().div_(point.beta)
 
     def curvature(self, point: Iterate) -> Tensor:
-        columns, count = point.evaluation.gibbs.column_sums.detach(), self.sizes[0]
+        columns = point.evaluation.gibbs.column_sums.detach()
+        count = self.sizes[0]
         return torch.maximum(self._curvature, torch.nn.functional.pad(columns, (0, self.target.shape[-1] - count)))
 
     def gauge(self) -> Tensor:
@@ -234,11 +243,13 @@ class SemiDual(TransportProblem):
 
     def hessian(self, point: Iterate) -> Hessian:
         """β (diag(column sums) − Pᵀ diag(μ) P), for the rows' softmax P, and its extension to θ."""
-        plan, extra = point.evaluation.gibbs, self.instance.constraints
+        plan = point.evaluation.gibbs
+        extra = self.instance.constraints
         if extra is not None:
             cost = self.instance.cost_at(plan.theta)
             assert isinstance(cost, StoredCost)
             if not is_worth_forming(cost, extra):
+                # The products then come from autograd.
                 with torch.enable_grad():
                     leaf = point.dual.detach().requires_grad_()
                     evaluation = self.closed_form(leaf, point.beta, Context())

@@ -1,4 +1,7 @@
-"""Altschuler, Weed and Rigollet's rounding to exact marginals."""
+"""The rounding to exact marginals of Altschuler, Weed and Rigollet (2017).
+
+It moves at most twice the marginal error of mass, so the cost changes by at most that times the range.
+"""
 
 from typing import NamedTuple
 
@@ -6,13 +9,15 @@ import torch
 from torch import Tensor
 
 from ..core.evaluation import Context
+from ..runtime.arithmetic import EPSILON
 from .clouds import PointClouds, TiledPlan
 from .costs import StoredCost, safe_log
 from .flow import fill_deficits
 from .instance import Instance
 from .sparse import SparseCost
 
-_EXPONENT_ERROR = 4 * torch.finfo(torch.float64).eps
+# An exponent errs by at most this share of its terms.
+_EXPONENT_ERROR = 4 * EPSILON
 
 
 class Rounded(NamedTuple):
@@ -21,7 +26,7 @@ class Rounded(NamedTuple):
     plan: Tensor | TiledPlan
     entries: Tensor | None
     cost: Tensor
-    marginal_error: Tensor  # ℓ1, as a share of the mass
+    marginal_error: Tensor  # It is in ℓ1, as a share of the mass.
 
 
 def round_plan(
@@ -31,14 +36,18 @@ def round_plan(
 
     That term would fall on forbidden pairs of a sparse cost, so there the missing mass is routed as a flow.
     """
-    priced, cost, mu, nu = instance.cost_at(theta), instance.cost, instance.mu, instance.nu
+    priced = instance.cost_at(theta)
+    cost = instance.cost
+    mu = instance.mu
+    nu = instance.nu
     row_mass = torch.minimum(row_mass, mu)
     log_sums, columns = priced.balance(g, beta, row_mass, context)
     f = safe_log(row_mass) - log_sums.masked_fill(row_mass == 0, 0)
     g = g + torch.where((columns > nu) & (nu > 0), nu / columns, 1).log()
     # Large exponents are inexact. Erring low leaves a deficit, which the next step fills; an excess would stay.
     reach = log_sums.abs() + g.masked_fill(nu == 0, 0).abs().amax(-1, keepdim=True)
-    f, mass = f - _EXPONENT_ERROR * reach, instance.mass[..., None]
+    f = f - _EXPONENT_ERROR * reach
+    mass = instance.mass[..., None]
 
     if isinstance(cost, PointClouds):
         plan = TiledPlan(cost, beta, f + mass.log(), g, torch.zeros_like(mu), torch.zeros_like(nu))
@@ -57,7 +66,8 @@ def round_plan(
         entries.addcmul_(left[..., None], right[..., None, :])
     rows, columns = cost.marginals(entries)
     error = (rows - mu).abs().sum(-1) + (columns - nu).abs().sum(-1)
-    if ((mass - 1).abs() > _EXPONENT_ERROR).any():  # normalized marginals sum to 1 only up to rounding
+    # Normalized marginals sum to 1 only up to rounding, which is not worth a pass.
+    if ((mass - 1).abs() > _EXPONENT_ERROR).any():
         entries *= cost.from_rows(mass.expand_as(mu))
     flat = entries.reshape(*mu.shape[:-1], -1)
     total = torch.dot(flat, cost.values.flatten()) if flat.ndim == 1 else (entries * cost.values).sum((-2, -1))
@@ -66,7 +76,9 @@ def round_plan(
 
 def _tiled_sums(plan: TiledPlan, *, with_cost: bool) -> tuple[Tensor, Tensor, Tensor]:
     """The row sums, the column sums and, if asked, the cost, which computes every distance a second time."""
-    rows, columns, total = torch.empty_like(plan.f), torch.zeros_like(plan.g), plan.f.new_zeros(())
+    rows = torch.empty_like(plan.f)
+    columns = torch.zeros_like(plan.g)
+    total = plan.f.new_zeros(())
     costs = plan.cost.tiles()
     for part, tile in plan.tiles():
         rows[part] = tile.sum(1)
@@ -77,5 +89,6 @@ def _tiled_sums(plan: TiledPlan, *, with_cost: bool) -> tuple[Tensor, Tensor, Te
 
 
 def _spread(row_deficit: Tensor, column_deficit: Tensor) -> tuple[Tensor, Tensor]:
-    left, right = row_deficit.clamp(min=0), column_deficit.clamp(min=0)
+    left = row_deficit.clamp(min=0)
+    right = column_deficit.clamp(min=0)
     return left, right / right.sum(-1, keepdim=True).clamp(min=1e-300)

@@ -11,14 +11,19 @@ from .costs import LOWEST_EXPONENT, StoredCost
 
 
 def sparse_round_trip(pattern: Pattern, shares: Tensor, mass: Tensor) -> Callable[[Tensor], Tensor]:
+    """Products with Pᵀ diag(mass) P, for the P that has these `shares`."""
     transposed, order = pattern.transposed
-    forth, back = pattern.csr(shares), transposed.csr((shares * mass[pattern.rows])[order])
+    forth = pattern.csr(shares)
+    back = transposed.csr((shares * mass[pattern.rows])[order])
     return lambda vector: back @ (forth @ vector)
 
 
 class SparseCost(StoredCost):
     def __init__(self, pattern: Pattern, values: Tensor) -> None:
-        self.pattern, self.values, self.shape, self.device = pattern, values, pattern.shape, values.device
+        self.pattern = pattern
+        self.values = values
+        self.shape = pattern.shape
+        self.device = values.device
 
     def with_values(self, values: Tensor) -> "SparseCost":
         return SparseCost(self.pattern, values)
@@ -41,7 +46,8 @@ class SparseCost(StoredCost):
         peaks = -self._minima(0, -exponents.detach())
         weights = (exponents - self.from_rows(peaks)).clamp(min=LOWEST_EXPONENT).exp()
         sums = self.pattern.row_sums(weights)
-        sums = sums + (sums == 0)  # a row with no allowed pair carries no mass
+        # A row with no allowed pair carries no mass, and must not divide by zero.
+        sums = sums + (sums == 0)
         return peaks + sums.log(), weights / self.from_rows(sums)
 
     def balance(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> tuple[Tensor, Tensor]:

@@ -18,146 +18,177 @@ from ..runtime.status import Status
 from .costs import LOG_ZERO, StoredCost
 from .instance import Instance
 from .judge import Bracket
+from .settings import SETTINGS
 from .sparse import SparseCost
 
-RELATIVE = 1e-3  # the default accuracy, of the plan's cost above the lowest entry
-_FLOOR = 1e-9  # of the range of the entries in use, for an optimum at the lowest entry
-_ROUNDING = 1e-13  # of the cost
-_FINEST = 1e-8  # of the largest entry: an accuracy that one run reaches without help
-_OFFSET = 100  # times the typical entry that is left without it
-_HUGE, _WIDENING = 1e4, 1e3  # times the cost found, and again whenever such entries prove necessary
-_HIGHEST_FALL = 100  # of the cost from one stage to the next that the aim allows for
-_SAFETY = 0.9
-
-Run = Callable[[Instance, float], tuple[Bracket, Status]]
+# It solves an instance to an accuracy.
+Runner = Callable[[Instance, float], tuple[Bracket, Status]]
 
 
 class Staged(NamedTuple):
     bracket: Bracket
     status: Status
-    accuracy: float  # that was sought
+    accuracy: float  # This is what was sought.
+
+
+class _Offsets(NamedTuple):
+    """Taking `rows` and `columns` off the cost leaves `instance`. Its optimum is measured from the entry `origin`."""
+
+    instance: Instance
+    rows: Tensor
+    columns: Tensor
+    origin: Tensor
 
 
 def is_too_fine(largest_entry: float, mass: Tensor, accuracy: float) -> bool:
-    return accuracy < _FINEST * largest_entry * float(mass.max())
+    """Whether a single run would not reach that accuracy."""
+    return accuracy < SETTINGS.single_run_accuracy * largest_entry * float(mass.max())
 
 
-def in_stages(given: Instance, accuracy: float | None, run: Run, budget: Budget) -> Staged:
+def in_stages(given: Instance, accuracy: float | None, run: Runner, budget: Budget) -> Staged:
     if accuracy is not None and not is_too_fine(max(map(abs, given.cost.extent)), given.mass, accuracy):
         return Staged(*run(given, accuracy), accuracy)
-    stages, best = _Stages(given, accuracy), None
+    plan = _StagePlan(given, accuracy)
+    best = None
     while True:
-        found, status = run(stages.work, stages.aim)
-        bracket = stages.lifted(found)
-        best = bracket if best is None or _gap(bracket) <= _gap(best) else best
-        if end := stages.plan(best, _gap(bracket), status, budget):
-            return Staged(best, end, float(stages.wanted(best).min()))
+        found, status = run(plan.instance, plan.aim)
+        bracket = plan.on_given_cost(found)
+        if best is None or _gap(bracket) <= _gap(best):
+            best = bracket
+        if end := plan.next_stage(best, _gap(bracket), status, budget):
+            return Staged(best, end, float(plan.wanted(best).min()))
 
 
-class _Stages:
-    """`whole` is the given instance without its offsets, and `work` the next stage's, with some entries forbidden."""
+class _StagePlan:
+    """The next stage solves `instance` to the accuracy `aim`."""
 
     def __init__(self, given: Instance, accuracy: float | None) -> None:
-        self._given, self._accuracy, self._mass, self._huge = given, accuracy, float(given.mass.max()), _HUGE
-        self._whole, rows, self._columns, lowest = _without_offsets(given)
-        self._base = given.mass * (torch.linalg.vecdot(given.mu, rows) + torch.linalg.vecdot(given.nu, self._columns))
-        self._zero = self._base + given.mass * lowest  # from which the cost is measured
-        self.work, self.aim = self._whole, max(RELATIVE * self._whole.span * self._mass, accuracy or 0)
+        offsets = _offsets(given)
+        self._given = given
+        self._accuracy = accuracy
+        self._mass = float(given.mass.max())
+        self._huge_entry = SETTINGS.huge_entry
+        # This one has lost only its offsets, and forbids nothing.
+        self._whole = offsets.instance
+        self._column_offsets = offsets.columns
+        mean_offset = torch.linalg.vecdot(given.mu, offsets.rows) + torch.linalg.vecdot(given.nu, offsets.columns)
+        self._offset_cost = given.mass * mean_offset
+        self._origin = self._offset_cost + given.mass * offsets.origin
+        self.instance = self._whole
+        self.aim = max(SETTINGS.relative_accuracy * self._whole.span * self._mass, accuracy or 0)
 
-    def lifted(self, found: Bracket) -> Bracket:
-        if self.work is self._given:
-            return found
+    def on_given_cost(self, found: Bracket) -> Bracket:
         given = self._given
-        psi = (found.potentials[1] + self._columns).masked_fill(given.nu == 0, LOG_ZERO)
+        if self.instance is given:
+            return found
+        psi = (found.potentials[1] + self._column_offsets).masked_fill(given.nu == 0, LOG_ZERO)
         bound, phi, psi = given.lower_bound(psi, found.theta, 1.0)
-        rounded = found.rounded._replace(cost=found.rounded.cost + self._base)
-        return found._replace(
-            rounded=rounded, bound=(bound * given.mass).where(found.bound < math.inf, math.inf), potentials=(phi, psi)
-        )
+        # An infinite bound stands for a proof of infeasibility, and stays.
+        bound = (bound * given.mass).where(found.bound < math.inf, math.inf)
+        rounded = found.rounded._replace(cost=found.rounded.cost + self._offset_cost)
+        return found._replace(rounded=rounded, bound=bound, potentials=(phi, psi))
+
+    def wanted(self, best: Bracket) -> Tensor:
+        """The accuracy for each member of a batch."""
+        size = best.rounded.cost - self._origin
+        if self._accuracy:
+            return size.new_tensor(self._accuracy)
+        return (SETTINGS.relative_accuracy * size).clamp(min=self._floor)
+
+    def next_stage(self, best: Bracket, last_gap: float, status: Status, budget: Budget) -> Status | None:
+        """Set it up, or say why there is none."""
+        if status is Status.INFEASIBLE:
+            return status
+        has_converged = status is Status.CONVERGED
+        forbids_entries = self.instance is not self._whole
+        size = (best.rounded.cost - self._origin).clamp(min=0)
+        wanted = self.wanted(best)
+        narrower = self._narrower(float(size.max()) / self._mass)
+
+        is_met = has_converged and bool(((best.rounded.cost - best.bound).abs() <= wanted).all())
+        # The default accuracy has a floor, which a narrower range would lower.
+        if is_met and (self._accuracy or narrower is None):
+            return status
+        if spent := budget.exhausted():
+            return spent
+        if not (has_converged or narrower or forbids_entries):
+            return status
+
+        holds_on_given_cost = has_converged and last_gap <= 2 * self.aim
+        if forbids_entries and not holds_on_given_cost:
+            self._widen()
+            return None
+        if narrower is None and self.aim <= SETTINGS.aim_share * float(wanted.min()) / 2:
+            # The stage was accurate enough, so the given cost's rounding hides the rest.
+            return Status.STALLED
+        self.instance = narrower or self.instance
+        self._sharpen_aim(torch.maximum(best.bound - self._origin, size / SETTINGS.max_cost_fall))
+        return None
 
     @property
     def _floor(self) -> float:
-        return max(_FLOOR * self.work.span * self._mass, _ROUNDING * float(self._zero.abs().max()))
+        of_range = SETTINGS.accuracy_floor * self.instance.span * self._mass
+        return max(of_range, SETTINGS.rounding_floor * float(self._origin.abs().max()))
 
-    def wanted(self, best: Bracket) -> Tensor:
-        size = best.rounded.cost - self._zero
-        return size.new_tensor(self._accuracy) if self._accuracy else (RELATIVE * size).clamp(min=self._floor)
-
-    def plan(self, best: Bracket, last_gap: float, status: Status, budget: Budget) -> Status | None:
-        """Set up the next stage, or say why there is none."""
-        size, wanted, has_converged = (
-            (best.rounded.cost - self._zero).clamp(min=0),
-            self.wanted(best),
-            status is Status.CONVERGED,
-        )
-        if status is Status.INFEASIBLE:
-            return status
-        narrower = self._narrower(float(size.max()) / self._mass)
-        is_met = has_converged and bool(((best.rounded.cost - best.bound).abs() <= wanted).all())
-        if is_met and (self._accuracy or narrower is None):  # a narrower range would lower the floor
-            return status
-        if (spent := budget.exhausted()) or not (has_converged or narrower or self.work is not self._whole):
-            return spent or status
-        if self.work is not self._whole and not (
-            has_converged and last_gap <= 2 * self.aim
-        ):  # a forbidden entry counts
-            wider = _without_entries_above(self._whole, self.work.span * _WIDENING)
-            self.work, self._huge = (
-                wider if wider and wider.span > self.work.span else self._whole,
-                self._huge * _WIDENING,
-            )
-            return None
-        if (
-            narrower is None and self.aim <= _SAFETY * float(wanted.min()) / 2
-        ):  # the given cost's rounding hides the rest
-            return Status.STALLED
-        self.work, likely = narrower or self.work, torch.maximum(best.bound - self._zero, size / _HIGHEST_FALL)
-        aim = max(RELATIVE * float(likely.min()), self._accuracy or self._floor)
-        if self._accuracy and not is_too_fine(self.work.span, self._given.mass, self._accuracy):
-            aim = self._accuracy
-        self.aim = min(self.aim / 2, _SAFETY * aim)
-        return None
+    def _sharpen_aim(self, likely_size: Tensor) -> None:
+        accuracy = self._accuracy
+        if accuracy and not is_too_fine(self.instance.span, self._given.mass, accuracy):
+            aim = accuracy
+        else:
+            aim = max(SETTINGS.relative_accuracy * float(likely_size.min()), accuracy or self._floor)
+        self.aim = min(self.aim / 2, SETTINGS.aim_share * aim)
 
     def _narrower(self, size: float) -> Instance | None:
-        if self.work.span <= self._huge * _HIGHEST_FALL * size:
+        """An instance without the entries that are huge beside an optimum of this size, if that gains much."""
+        if self.instance.span <= self._huge_entry * SETTINGS.max_cost_fall * size:
             return None
-        found = _without_entries_above(self._whole, self._huge * size)
-        return found if found and found.span < self.work.span else None
+        found = _without_entries_above(self._whole, self._huge_entry * size)
+        return found if found and found.span < self.instance.span else None
+
+    def _widen(self) -> None:
+        """Allow more entries, since some forbidden one has proved necessary."""
+        wider = _without_entries_above(self._whole, self.instance.span * SETTINGS.widening)
+        self.instance = wider if wider and wider.span > self.instance.span else self._whole
+        self._huge_entry *= SETTINGS.widening
 
 
 def _gap(bracket: Bracket) -> float:
     return float((bracket.rounded.cost - bracket.bound).abs().max())
 
 
-def _without_offsets(given: Instance) -> tuple[Instance, Tensor, Tensor, Tensor]:
-    """Less its rows' and columns' minima, if those are most of it; then those, and where to measure the cost from.
-
-    Taking them out moves every plan's cost alike, and may leave an optimum of 0. So it counts from one entry below.
-    """
-    cost, zeros = given.cost, (torch.zeros_like(given.mu), torch.zeros_like(given.nu))
+def _offsets(given: Instance) -> _Offsets:
+    """The rows' and columns' minima are taken out if they are most of the cost. That moves every plan's cost alike."""
+    cost = given.cost
+    no_rows = torch.zeros_like(given.mu)
+    no_columns = torch.zeros_like(given.nu)
     if given.mass.ndim:
-        return given, *zeros, cost.row_minima(zeros[1]).amin(-1)
+        return _Offsets(given, no_rows, no_columns, cost.row_minima(no_columns).amin(-1))
     if isinstance(cost, StoredCost) and cost.values.numel():
-        columns = cost.column_minima(rows := cost.row_minima(zeros[1]))
-        reduced = cost.with_values((cost.values - cost.from_rows(rows)).sub_(cost.from_columns(columns)))
-        positive, offset = reduced.values[reduced.values > 0], float(torch.cat([rows, columns]).abs().max())
-        if len(positive) and offset > _OFFSET * float(positive.median()):
-            step = positive.kthvalue(min(len(rows), len(positive)) // 2 + 1).values
-            return dataclasses.replace(given, cost=reduced), rows, columns, -step
-    return given, *zeros, given.mass.new_tensor(cost.extent[0])
+        rows = cost.row_minima(no_columns)
+        columns = cost.column_minima(rows)
+        rest = cost.with_values((cost.values - cost.from_rows(rows)).sub_(cost.from_columns(columns)))
+        positive = rest.values[rest.values > 0]
+        largest_offset = float(torch.cat([rows, columns]).abs().max())
+        if len(positive) and largest_offset > SETTINGS.offset_ratio * float(positive.median()):
+            # The optimum may now be 0, so it is measured from one small entry below.
+            small_entry = positive.kthvalue(min(len(rows), len(positive)) // 2 + 1).values
+            return _Offsets(dataclasses.replace(given, cost=rest), rows, columns, -small_entry)
+    return _Offsets(given, no_rows, no_columns, given.mass.new_tensor(cost.extent[0]))
 
 
 def _without_entries_above(whole: Instance, excess: float) -> Instance | None:
-    """Those that exceed the lowest by more than that, if the rest can still carry the marginals."""
+    """Without those that exceed the lowest by more than that, or by as much more as the marginals need."""
     cost = whole.cost
     if not isinstance(cost, StoredCost) or whole.constraints is not None or whole.mass.ndim:
         return None
-    is_dense = not isinstance(cost, SparseCost)
+    lowest, _ = cost.extent
+    was_dense = whole.was_dense or not isinstance(cost, SparseCost)
     while excess < whole.span:
-        is_allowed = cost.values <= cost.extent[0] + excess
+        is_allowed = cost.values <= lowest + excess
         rows, columns = cost.pattern.index[:, is_allowed] if isinstance(cost, SparseCost) else is_allowed.nonzero().T
         fewer = SparseCost(Pattern(rows, columns, cost.shape), cost.values[is_allowed])
-        if not (found := dataclasses.replace(whole, cost=fewer, was_dense=whole.was_dense or is_dense)).is_blocked:
+        found = dataclasses.replace(whole, cost=fewer, was_dense=was_dense)
+        if not found.is_blocked:
             return found
-        excess = float(cost.values[~is_allowed].min() - cost.extent[0]) * _WIDENING
+        excess = float(cost.values[~is_allowed].min() - lowest) * SETTINGS.widening
     return None

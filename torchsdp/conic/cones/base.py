@@ -22,8 +22,8 @@ class Scalings(NamedTuple):
     """
 
     sources: Array
-    weights: Array | float  # nonnegative, and adding up to 1 in each row
-    freedoms: int  # the length of θ
+    weights: Array | float  # They are nonnegative, and add up to 1 in each row.
+    freedoms: int  # This is the length of θ.
 
 
 class Cone(ABC):
@@ -64,7 +64,8 @@ def project_by_bisection(
     point: Array, sizes: Array, moved: Callable[[Array, Array], Array], is_inside: Callable[[Array], Array]
 ) -> Array:
     """For cones of three rows. `moved(point, reach)` is the point deepest inside that differs by at most `reach`."""
-    point, sizes = point.reshape(-1, 3), sizes.reshape(-1, 3)
+    point = point.reshape(-1, 3)
+    sizes = sizes.reshape(-1, 3)
     is_outside = ~is_inside(point)
     if not is_outside.any():
         return point.ravel()

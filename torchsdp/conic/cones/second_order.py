@@ -15,7 +15,7 @@ from .base import Array, Cone, Scalings
 @dataclass(frozen=True)
 class SecondOrder(Cone):
     count: int
-    length: int  # of each cone, and at least 3
+    length: int  # Each cone has this many rows, and at least 3.
     is_dual: bool = False  # The dual cone is 4 u v ≥ ‖w‖².
 
     @property

@@ -22,7 +22,7 @@ from ...program.precision import relative_errors
 from ...program.program import Program
 from ...program.rank_ones import with_found_rank_ones
 from ..cones import Product, Semidefinite
-from ..model import Point, Proposal
+from ..model import ModelPoint, Proposal
 
 Array = np.ndarray
 
@@ -30,14 +30,15 @@ Array = np.ndarray
 class Entries(NamedTuple):
     """Some entries of a block-diagonal X."""
 
-    positions: Array  # (2, entries), in the upper triangle
-    labels: Array  # the block of each row of X
+    positions: Array  # They have shape (2, entries), and lie in the upper triangle.
+    labels: Array  # This is the block of each row of X.
 
     @classmethod
     def of(cls, cone: Product, numbers: int) -> "Entries":
         """That many nonnegative numbers, and then the rows of the semidefinite cones."""
         own = np.arange(numbers)
-        positions, labels = [np.stack([own, own])], [own]
+        positions = [np.stack([own, own])]
+        labels = [own]
         size = numbers
         for part in cone.parts[2:]:
             assert isinstance(part, Semidefinite)
@@ -94,7 +95,7 @@ class Lowering(ABC):
         return int(np.count_nonzero(self._is_written))
 
     @abstractmethod
-    def restore(self, matrix: Gibbs, dual: Tensor) -> Point:
+    def restore(self, matrix: Gibbs, dual: Tensor) -> ModelPoint:
         """From the program's solution and multipliers."""
 
     @abstractmethod
@@ -108,10 +109,12 @@ class Lowering(ABC):
     @cached_property
     def program(self) -> Program:
         """The cost is built as one more constraint, so that it too is searched for a matrix of rank one."""
-        system, count = self._system, self.constraint_count
+        system = self._system
+        count = self.constraint_count
         both = with_found_rank_ones(self._matrices(), LONGEST_WRITTEN)
         is_cost = torch.arange(count + 1, device=self._device) == count
-        own, constraints = both.selected(is_cost), both.selected(~is_cost)
+        own = both.selected(is_cost)
+        constraints = both.selected(~is_cost)
         cost = Cost(own.index[1:], own.values, terms.selected(both.rank_ones, both.owners == count)).merged()
         errors = relative_errors(constraints.values, torch.float64)
         precision = constraints.precision.scatter_reduce(0, constraints.index[0], errors, "amax")
@@ -122,7 +125,8 @@ class Lowering(ABC):
 
     def _matrices(self) -> Constraints:
         """Those of the constraints, and last that of the cost."""
-        system, written = self._system, np.flatnonzero(self._is_written)
+        system = self._system
+        written = np.flatnonzero(self._is_written)
         entries = sparse.vstack([system.entry_rows[written], sparse.csr_array(system.entry_cost[None])], format="csr")
         free = sparse.vstack([system.free_rows[written], sparse.csr_array(system.free_cost[None])], format="csr")
         free = free[:, self._used]

@@ -10,7 +10,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ...linalg.psd import Gibbs
-from ..model import ConicModel, FarkasRay, ImprovingRay, Point
+from ..model import ConicModel, ImprovingRay, ModelFarkasRay, ModelPoint
 from .base import Entries, LinearSystem, Lowering
 
 
@@ -31,14 +31,14 @@ class DualForm(Lowering):
         )
         super().__init__(system, np.zeros(len(model.c), bool), entries, device)
 
-    def restore(self, matrix: Gibbs, dual: Tensor) -> Point:
-        return Point(self._multipliers(dual), self._y(matrix))
+    def restore(self, matrix: Gibbs, dual: Tensor) -> ModelPoint:
+        return ModelPoint(self._multipliers(dual), self._y(matrix))
 
     def restore_farkas_ray(self, dual: Tensor) -> ImprovingRay:
         return ImprovingRay(self._multipliers(dual))
 
-    def restore_improving_ray(self, matrix: Gibbs) -> FarkasRay:
-        return FarkasRay(self._y(matrix))
+    def restore_improving_ray(self, matrix: Gibbs) -> ModelFarkasRay:
+        return ModelFarkasRay(self._y(matrix))
 
     def _y(self, matrix: Gibbs) -> np.ndarray:
         entries, free = self._variables(matrix)

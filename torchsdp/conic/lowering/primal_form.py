@@ -17,7 +17,7 @@ from ...linalg.psd import Gibbs
 from ...program.free import Pivots
 from ...program.substitution import Substitution
 from ..cones import Semidefinite
-from ..model import ConicModel, FarkasRay, ImprovingRay, Point
+from ..model import ConicModel, ImprovingRay, ModelFarkasRay, ModelPoint
 from .base import Entries, LinearSystem, Lowering
 
 Array = np.ndarray
@@ -70,11 +70,11 @@ class PrimalForm(Lowering):
         entries = Entries.of(model.cone, inequalities - int(is_inequality.sum()))
         super().__init__(system, is_inequality, entries, device)
 
-    def restore(self, matrix: Gibbs, dual: Tensor) -> Point:
-        return Point(self._x(matrix, is_ray=False), self._y(dual, is_ray=False))
+    def restore(self, matrix: Gibbs, dual: Tensor) -> ModelPoint:
+        return ModelPoint(self._x(matrix, is_ray=False), self._y(dual, is_ray=False))
 
-    def restore_farkas_ray(self, dual: Tensor) -> FarkasRay:
-        return FarkasRay(self._y(dual, is_ray=True))
+    def restore_farkas_ray(self, dual: Tensor) -> ModelFarkasRay:
+        return ModelFarkasRay(self._y(dual, is_ray=True))
 
     def restore_improving_ray(self, matrix: Gibbs) -> ImprovingRay:
         return ImprovingRay(self._x(matrix, is_ray=True))
@@ -114,7 +114,8 @@ def _sparse_pivots(system: LinearSystem, allowed: Array, is_matrix: bool) -> Piv
     if not len(allowed) or not system.free_rows.nnz:
         return None
     stored = system.free_rows[allowed].tocoo()
-    (rows, variables), values = stored.coords, stored.data
+    rows, variables = stored.coords
+    values = stored.data
     is_fit = np.bincount(rows)[rows] == 1
     if is_matrix:
         is_shared = np.bincount(variables)[variables] > 1

@@ -14,9 +14,9 @@ from ..model import Proposal
 @dataclass(frozen=True, eq=False)
 class Findings:
     method: str
-    proposals: list[Proposal]  # for the given model, the most promising first
-    reason: Status = Status.STALLED  # why the method ended
-    program_result: SolveResult | None = None  # if the model was lowered
+    proposals: list[Proposal]  # They are for the given model, and the most promising comes first.
+    reason: Status = Status.STALLED  # The method ended for this reason.
+    program_result: SolveResult | None = None  # There is one if the model was lowered.
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from scipy import sparse
 from ...runtime.bar import IterationLog
 from ...runtime.budget import Budget
 from ..cones import Cone, Exponential, Nonnegative, Power, SecondOrder, Semidefinite, Zero
-from ..model import ConicModel, FarkasRay, ImprovingRay, Point, Proposal
+from ..model import ConicModel, ImprovingRay, ModelFarkasRay, ModelPoint, Proposal
 from ..reductions.base import Form
 from .base import Findings
 
@@ -40,16 +40,16 @@ class Clarabel:
         change = _to_clarabel(model)
         solution = self._solve(model, change, min(self.least_objective, 1 / form.objective_unit), budget)
         if solution is None:
-            return Findings(self.name, [form.restore(Point(np.zeros_like(model.c), np.zeros_like(model.b)))])
+            return Findings(self.name, [form.restore(ModelPoint(np.zeros_like(model.c), np.zeros_like(model.b)))])
         budget.steps += solution.iterations
         x = np.array(solution.x)
         y = np.array(solution.z) if change is None else change.T @ np.array(solution.z)
 
         # A run that fails may still end far out along a ray, but one that found a ray has no point.
         said = str(solution.status)
-        proposals: list[Proposal] = [Point(x, y), FarkasRay(y), ImprovingRay(x)]
+        proposals: list[Proposal] = [ModelPoint(x, y), ModelFarkasRay(y), ImprovingRay(x)]
         if "PrimalInfeasible" in said:
-            proposals = [FarkasRay(y)]
+            proposals = [ModelFarkasRay(y)]
         elif "DualInfeasible" in said:
             proposals = [ImprovingRay(x)]
         return Findings(self.name, [form.restore(each) for each in proposals])

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ...kernels import Pattern
 from ...linalg.sparse_cholesky import SparseCholesky
-from ...methods.costs import Cost
+from ...methods.costs import Requirements
 from ...runtime.memory import total_memory
 from ..cones import Semidefinite
 from ..model import ConicModel
@@ -20,7 +20,8 @@ Array = np.ndarray
 # These three were fitted to Clarabel 0.11 on two cores, over a whole run. Work is in operations of a dense product.
 _WORK_PER_BLOCK_ENTRY = 3e4
 _WORK_PER_BLOCK_CUBE = 6.0
-_WORK_PER_COUPLING = 750.0  # for each entry of A in a block, times the rows of that block
+# For each entry of A in a block, times the rows of that block.
+_WORK_PER_COUPLING = 750.0
 # A dense block is held in H, in the matrix, in its permuted copy and in the factor, most of them with an index.
 _BYTES_PER_BLOCK_ENTRY = 64
 _BYTES_PER_DATA_ENTRY = 200
@@ -31,7 +32,7 @@ LARGEST_UNSPLIT = 12
 _LARGEST_DENSE_SPLIT = 500
 
 
-def clarabel_cost(model: ConicModel, orders: Array) -> Cost:
+def clarabel_cost(model: ConicModel, orders: Array) -> Requirements:
     """From the `clique_orders`. The work is theirs alone, since on the rest no method of ours would do less."""
     lengths = orders * (orders + 1) / 2
     block_entries = float(np.square(lengths).sum())
@@ -41,11 +42,11 @@ def clarabel_cost(model: ConicModel, orders: Array) -> Cost:
         work += _WORK_PER_COUPLING * float(couplings) * block_entries / float(lengths.sum())
     memory = _BYTES_PER_BLOCK_ENTRY * block_entries + _BYTES_PER_DATA_ENTRY * (model.A.nnz + model.P.nnz + len(model.b))
     if memory > (available := total_memory()):
-        return Cost(
+        return Requirements(
             work, memory, f"it holds a dense matrix for a semidefinite block of {int(orders.max(initial=0)):,} rows"
         )
     memory += _BYTES_PER_FACTOR_ENTRY * _factor_entries(model, (available - memory) / _BYTES_PER_FACTOR_ENTRY)
-    return Cost(work, memory, "its sparse factorization fills in")
+    return Requirements(work, memory, "its sparse factorization fills in")
 
 
 def clique_orders(model: ConicModel) -> Array:
@@ -75,7 +76,8 @@ def _cliques(positions: Array, order: int) -> Array:
 
     # Each column of the factor is a clique. Like Clarabel, merge one into its parent if that lowers the sum of cubes.
     sizes = np.diff(factor.indptr).tolist()
-    shared = [size - 1 for size in sizes]  # with the parent
+    # Each clique shares this many rows with its parent.
+    shared = [size - 1 for size in sizes]
     kept = []
     for column, overlap in enumerate(shared):
         if overlap:

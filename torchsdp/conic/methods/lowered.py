@@ -14,15 +14,18 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ...certify import loop
-from ...certify.judge import Answer, Candidate, ProgramJudge
+from ...certify.answer import Answer
+from ...certify.candidate import Candidate
+from ...certify.judge import ProgramJudge
 from ...certify.residuals import goal_for
+from ...certify.stall import StallDetector
 from ...certify.verdict import Goal, Verdict
 from ...general.result import SolveResult
 from ...general.solve import result_of
 from ...general.warm import start_from
 from ...linalg.psd import Gibbs
-from ...methods.choose import Wishes
 from ...methods.drive import drive
+from ...methods.options import MethodOptions
 from ...program.reductions import Reduced
 from ...runtime.budget import Budget
 from ...runtime.status import Status
@@ -41,19 +44,20 @@ _PROGRESS = 0.99
 class Lowered:
     lowering: Lowering
     method: str | None
-    wishes: Wishes
+    options: MethodOptions
     start: SolveResult | None  # It is ignored unless it fits the program.
 
     def run(self, form: Form, model_judge: ModelJudge, budget: Budget) -> Findings:
-        lowering, program = self.lowering, self.lowering.program
-        wishes = self.wishes
+        lowering = self.lowering
+        program = self.lowering.program
+        options = self.options
         if self.start is not None and self.start.certificate is None and isinstance(self.start.solution, Gibbs):
             with contextlib.suppress(ValueError):
-                wishes = dataclasses.replace(wishes, start=start_from(self.start, program))
+                options = dataclasses.replace(options, start=start_from(self.start, program))
         make_judge = functools.partial(_ReviewedJudge, lowering, form, model_judge)
         # The run has a budget of its own, since it spends all of that if the reductions find a contradiction.
         with Budget(budget.remaining(), budget.steps_left) as own:
-            outcome = drive(program, goal_for(program, wishes.tol), self.method, wishes, own, make_judge)
+            outcome = drive(program, goal_for(program, options.tol), self.method, options, own, make_judge)
         budget.steps += own.steps
 
         judge = outcome.judge
@@ -95,7 +99,7 @@ class _ReviewedJudge(ProgramJudge):
         self._lowering = lowering
         self._form = form
         self._model_judge = model_judge
-        self._least_shortfall = math.inf
+        self._stall = StallDetector(_PROGRESS)
 
     def assess(self, candidate: Candidate, budget: Budget) -> Verdict[Answer]:
         verdict = super().assess(candidate, budget)
@@ -114,9 +118,7 @@ class _ReviewedJudge(ProgramJudge):
             return dataclasses.replace(verdict, gap=0.0, feasibility=0.0)
 
         # An error that does not fall comes from the form, such as a limit that was dropped. More steps cannot mend it.
-        has_fallen = max(gap, feasibility) < _PROGRESS * self._least_shortfall
-        self._least_shortfall = min(self._least_shortfall, max(gap, feasibility))
-        if not has_fallen:
+        if not self._stall.note("shortfall", max(gap, feasibility)):
             return verdict
         return dataclasses.replace(
             verdict,
@@ -132,6 +134,7 @@ class _ReviewedJudge(ProgramJudge):
 
     def _feasible_dual(self) -> Tensor:
         """Where the trace is fixed, a bound holds for any slack. The model needs the y that makes it semidefinite."""
-        dual, lowest = self.bound.dual, self.bound.lowest
+        dual = self.bound.dual
+        lowest = self.bound.lowest
         weights = self.reduced.rewritten.trace_weights if lowest else None
         return dual if weights is None else dual + lowest * weights.weights

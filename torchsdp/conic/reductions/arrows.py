@@ -35,7 +35,8 @@ def as_semidefinite(model: ConicModel) -> MixedRows | None:
     if not any(isinstance(part, SecondOrder) for part in model.cone.parts):
         return None
     equalities, inequalities, *_ = model.cone.parts
-    linear, matrices = RowSums(), RowSums()
+    linear = RowSums()
+    matrices = RowSums()
     linear.copy(np.arange(equalities.size + inequalities.size))
     cones: list[Cone] = []
     sources = len(model.b)  # A source beyond the model's own rows stands for a new variable.
@@ -45,7 +46,9 @@ def as_semidefinite(model: ConicModel) -> MixedRows | None:
             cones.append(part)
             continue
         own = np.arange(rows.start, rows.stop).reshape(part.count, part.length)
-        u, v, w = own[:, 0], own[:, 1], own[:, 2:]
+        u = own[:, 0]
+        v = own[:, 1]
+        w = own[:, 2:]
         if w.shape[1] <= _LONGEST_ARROW:
             cones.append(_add_arrows(matrices, v, u, w))
             continue

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..model import ConicModel, FarkasRay, ImprovingRay, Point, Proposal
+from ..model import ConicModel, ImprovingRay, ModelFarkasRay, ModelPoint, Proposal
 
 Array = np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Reduction:
+class ModelReduction:
     """The way back is linear, so it is the same for points and for rays."""
 
     model: ConicModel
@@ -29,20 +29,20 @@ class Reduction:
         return y
 
     def restore(self, proposal: Proposal) -> Proposal:
-        if isinstance(proposal, FarkasRay):
-            return FarkasRay(self.restore_y(proposal.y))
+        if isinstance(proposal, ModelFarkasRay):
+            return ModelFarkasRay(self.restore_y(proposal.y))
         if isinstance(proposal, ImprovingRay):
             return ImprovingRay(self.restore_x(proposal.x))
         dual_x = None if proposal.dual_x is None else self.restore_x(proposal.dual_x)
-        return Point(self.restore_x(proposal.x), self.restore_y(proposal.y), dual_x)
+        return ModelPoint(self.restore_x(proposal.x), self.restore_y(proposal.y), dual_x)
 
 
 @dataclass(frozen=True, eq=False)
-class MixedRows(Reduction):
+class MixedRows(ModelReduction):
     """The model's rows are `mixing` times the earlier ones. It may have further variables, after the earlier ones."""
 
     mixing: sparse.csr_array
-    variables: int  # of the earlier model
+    variables: int  # The earlier model had this many.
 
     def restore_x(self, x: Array) -> Array:
         return x[: self.variables]
@@ -56,13 +56,13 @@ class Form:
     """A model that stands for the given one, and the reductions that led to it."""
 
     model: ConicModel
-    steps: tuple[Reduction, ...] = ()
+    steps: tuple[ModelReduction, ...] = ()
 
     @property
     def objective_unit(self) -> float:
         return math.prod(step.objective_unit for step in self.steps)
 
-    def then(self, reduction: Reduction | None) -> "Form":
+    def then(self, reduction: ModelReduction | None) -> "Form":
         return self if reduction is None else Form(reduction.model, (*self.steps, reduction))
 
     def restore(self, proposal: Proposal) -> Proposal:

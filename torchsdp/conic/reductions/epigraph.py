@@ -12,8 +12,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ..cones import Product, SecondOrder
-from ..model import ConicModel, Point, Proposal
-from .base import Reduction
+from ..model import ConicModel, ModelPoint, Proposal
+from .base import ModelReduction
 
 Array = np.ndarray
 
@@ -24,9 +24,9 @@ MOST_COUPLED = 5000
 
 
 @dataclass(frozen=True, eq=False)
-class Epigraph(Reduction):
+class Epigraph(ModelReduction):
     earlier: ConicModel
-    right_inverse: sparse.csr_array  # of F
+    right_inverse: sparse.csr_array  # This is F's.
 
     def restore_x(self, x: Array) -> Array:
         return x[:-1]
@@ -37,9 +37,9 @@ class Epigraph(Reduction):
     def restore(self, proposal: Proposal) -> Proposal:
         """The multipliers of F x give the dual problem's own x, which agrees with x only to the root of the gap."""
         restored = super().restore(proposal)
-        if not isinstance(proposal, Point):
+        if not isinstance(proposal, ModelPoint):
             return restored
-        assert isinstance(restored, Point)
+        assert isinstance(restored, ModelPoint)
         return dataclasses.replace(restored, dual_x=self.right_inverse @ -proposal.y[len(self.earlier.b) + 2 :])
 
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..cones import Nonnegative, Product
 from ..model import ConicModel
-from .base import Reduction
+from .base import ModelReduction
 
 Array = np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class WithoutFarLimits(Reduction):
+class WithoutFarLimits(ModelReduction):
     is_kept: Array
 
     def restore_y(self, y: Array) -> Array:

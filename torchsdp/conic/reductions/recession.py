@@ -9,16 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from ..cones import Nonnegative, Product, Zero
-from ..model import ConicModel, FarkasRay, ImprovingRay, Proposal
+from ..model import ConicModel, ImprovingRay, ModelFarkasRay, Proposal
 from ..units import Units
-from .base import Reduction
+from .base import ModelReduction
 
 
 @dataclass(frozen=True, eq=False)
-class Recession(Reduction):
+class Recession(ModelReduction):
     def restore(self, proposal: Proposal) -> Proposal:
         """This model is feasible, so a Farkas ray of it is a mistake, and becomes a ray that shows nothing."""
-        return ImprovingRay(np.zeros_like(self.model.c) if isinstance(proposal, FarkasRay) else proposal.x)
+        return ImprovingRay(np.zeros_like(self.model.c) if isinstance(proposal, ModelFarkasRay) else proposal.x)
 
 
 def recession_directions(model: ConicModel, units: Units) -> Recession:

@@ -9,15 +9,15 @@ from scipy import sparse
 from ..cones import Exponential
 from ..model import ConicModel
 from ..units import Units
-from .base import Reduction
+from .base import ModelReduction
 
 Array = np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled(Reduction):
+class Scaled(ModelReduction):
     units: Units
-    shear: sparse.csr_array | None  # what was added to the scaled rows
+    shear: sparse.csr_array | None  # This was added to the scaled rows.
 
     @property
     def objective_unit(self) -> float:

@@ -12,13 +12,15 @@ from ..evaluation import Iterate
 from ..problem import Problem
 from .base import Rule, scaling_step
 
-_TOLERATED_GROWTH = 2.0  # of the residual, where no trustworthy objective exists
-_ROUNDING = 64  # machine epsilons by which an exact objective may seem to rise
+# Where no objective can be trusted, a step is kept unless the residual grows this many times.
+_TOLERATED_GROWTH = 2.0
+# An exact objective may seem to rise by this many machine epsilons.
+_ROUNDING = 64
 
 
 @dataclass(frozen=True, eq=False)
 class AndersonMemory:
-    weights: Tensor  # of the residual's entries, fixed at the first step
+    weights: Tensor  # They weigh the residual's entries, and are fixed at the first step.
     mixing: Mixing
 
 
@@ -43,9 +45,11 @@ class Anderson(Rule[AndersonMemory]):
         checks.integer("depth", self.depth)
 
     def update(self, problem: Problem, point: Iterate, memory: AndersonMemory | None) -> tuple[Tensor, AndersonMemory]:
-        step, is_exact = scaling_step(problem, point), point.evaluation.exact
+        step = scaling_step(problem, point)
+        is_exact = point.evaluation.exact
         weights = curvature(problem, point).sqrt() if memory is None else memory.weights
-        image, residual = point.dual + step, step * weights
+        image = point.dual + step
+        residual = step * weights
         merit = point.objective if is_exact else torch.linalg.vector_norm(residual, dim=-1)
         if memory is None:
             return image, AndersonMemory(weights, Mixing.start(image, residual, merit, self.depth))

@@ -16,8 +16,8 @@ MemoryT = TypeVar("MemoryT")
 
 
 class Rule(ABC, Generic[MemoryT]):
-    takes_trial_steps: ClassVar[bool] = False  # a step may be worse, so the Trainer keeps the best
-    needs_curvature: ClassVar[bool] = False  # the iterate's gradient must carry its autograd graph
+    takes_trial_steps: ClassVar[bool] = False  # A step may be worse, so the Trainer keeps the best.
+    needs_curvature: ClassVar[bool] = False  # The iterate's gradient must carry its autograd graph.
 
     @abstractmethod
     def update(self, problem: Problem, point: Iterate, memory: MemoryT | None) -> tuple[Tensor | None, MemoryT | None]:

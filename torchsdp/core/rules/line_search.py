@@ -18,8 +18,8 @@ ModelT = TypeVar("ModelT")
 @dataclass(frozen=True, eq=False)
 class SearchMemory(Generic[ModelT]):
     search: LineSearch | None  # None after a search has failed, which calls for the paper's step
-    model: ModelT | None  # what the rule knows of the curvature
-    is_fallback: bool = False  # whether the search is along the paper's step
+    model: ModelT | None  # This is what the rule knows of the curvature.
+    is_fallback: bool = False  # The search is along the paper's step.
 
 
 class LineSearchRule(Rule[SearchMemory[ModelT]]):
@@ -34,7 +34,9 @@ class LineSearchRule(Rule[SearchMemory[ModelT]]):
     def update(
         self, problem: Problem, point: Iterate, memory: SearchMemory[ModelT] | None
     ) -> tuple[Tensor | None, SearchMemory[ModelT]]:
-        dual, gradient, objective = point.dual.detach(), point.gradient.detach(), point.objective.detach().sum()
+        dual = point.dual.detach()
+        gradient = point.gradient.detach()
+        objective = point.objective.detach().sum()
         last, model = (None, None) if memory is None else (memory.search, memory.model)
         scale = 1 / point.beta if point.evaluation.exact else math.inf
         if memory is not None and last is not None and not last.accepts(dual, objective, gradient, scale=scale):

@@ -12,10 +12,17 @@ from ..evaluation import Iterate
 from ..problem import Problem
 from .line_search import LineSearchRule
 
-_LONGEST_STEP = 30.0  # in units of 1/β; the quadratic model of an exponential means nothing further out
+# A step is at most this over β, since the quadratic model of an exponential means nothing further out.
+_LONGEST_STEP = 30.0
+# The damping starts here, and adapts as in Levenberg and Marquardt's method.
 _FIRST_DAMPING = 0.1
-_RELIEF, _HIGHEST_RISE = 4.0, 10.0  # of the damping, after a full step and after a shortened one
-_LOOSEST_SOLVE, _TIGHTEST_SOLVE = 0.1, 1e-4  # between them √residual, which converges superlinearly
+# It is divided by this after a full step.
+_RELIEF = 4.0
+# It is multiplied by at most this after a shortened one.
+_HIGHEST_RISE = 10.0
+# Between these, the linear solve's tolerance is the residual's root, which converges superlinearly.
+_LOOSEST_SOLVE = 0.1
+_TIGHTEST_SOLVE = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """L-BFGS that starts from a factored model of the Hessian, where that pays."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -18,12 +19,7 @@ from ...optim.line_search import LineSearch
 from ...program.maps import flat_map
 from ...program.precision import ROUNDINGS
 from .problem import UnitTrace
-
-_MOST_CONSTRAINTS = 6000  # three matrices of this order take about 1 GB
-_CAUTION_STEP, _HIGHEST_CAUTION = 4.0, 1e6  # the damping rises by up to the first after a shortened step
-_RIDGES = (1e-12, 1e-9, 1e-6)  # tried in turn, since nearly dependent constraints make the model singular
-# In the units of `Schur.work`: a step's fixed cost, its eigendecompositions, and reading the factor.
-_STEP, _PER_CUBE, _PER_FACTOR_ENTRY = 4e7, 12, 40
+from .settings import SETTINGS
 
 
 class HessianModel:
@@ -33,32 +29,32 @@ class HessianModel:
     """
 
     def __init__(self, problem: UnitTrace) -> None:
-        count, blocks = len(problem.signs), problem.blocks
+        count = len(problem.signs)
         self._problem = problem
-        self._schur = Schur(flat_map(problem.program.constraints.scaled(problem.signs), blocks, count))
-        step = _STEP + _PER_CUBE * blocks.cubes
-        self.steps_worth = math.ceil((step + self._schur.work + count**3 / 3) / (step + _PER_FACTOR_ENTRY * count**2))
+        self._schur = Schur(flat_map(problem.program.constraints.scaled(problem.signs), problem.blocks, count))
+        plain_step = SETTINGS.step_overhead + SETTINGS.work_per_cube * problem.blocks.cubes
+        factoring = plain_step + self._schur.work + count**3 / 3
+        self.cost_in_steps = math.ceil(factoring / (plain_step + SETTINGS.work_per_factor_entry * count**2))
 
     @classmethod
     def if_affordable(cls, problem: UnitTrace) -> "HessianModel | None":
-        return cls(problem) if 0 < len(problem.signs) <= _MOST_CONSTRAINTS else None
+        return cls(problem) if 0 < len(problem.signs) <= SETTINGS.max_modelled_constraints else None
 
     def factor(self, point: Iterate, is_free: Tensor, damping: float) -> Tensor:
         """The Cholesky factor. Multipliers that are not free are uncoupled from the rest.
 
         `damping` adds a barrier's curvature, which keeps high eigenvalues from dropping through the lowest.
         """
-        problem, blocks = self._problem, self._problem.blocks
-        spectra = [eigh(batch) for batch in blocks.split(problem.hamiltonian(point.dual).to_blocks(blocks))]
-        lowest = torch.stack([values.min() for values, _ in spectra]).min()
-        weights = [1 / (values - lowest + 1 / point.beta) for values, _ in spectra]
-        resolvent = blocks.join((basis * w[:, None]) @ basis.mT for w, (_, basis) in zip(weights, spectra, strict=True))
+        problem = self._problem
+        blocks = problem.blocks
+        resolvent = self._resolvent(point)
         share = damping / resolvent[blocks.diagonal_position].sum()
         density = 2 * (point.evaluation.gibbs.flat + share * resolvent)
         model = self._schur.upper(density, resolvent).triu_()
         model = model + model.triu(1).T
         scales = torch.where(model.diagonal() > 0, model.diagonal(), 1)
-        if problem.gauge() is None:  # shifting H changes nothing, so the best shift is taken out of the model
+        if problem.gauge() is None:
+            # Adding a multiple of I to H changes nothing, so the best such shift is taken out of the model.
             product = blocks.join(x @ w for x, w in zip(blocks.split(density), blocks.split(resolvent), strict=True))
             overlaps = problem.constraint_values(DenseGibbs(blocks, product))
             model.addr_(overlaps, overlaps / -product[blocks.diagonal_position].sum())
@@ -67,18 +63,25 @@ class HessianModel:
         diagonal = model.diagonal() + ROUNDINGS * program.precision * program.constraints.is_inequality * scales
         if not is_free.all():
             model.mul_(is_free).mul_(is_free[:, None])
-        for ridge in _RIDGES:
+        for ridge in SETTINGS.ridges:
             model.diagonal().copy_(diagonal + ridge * scales)
             factor, failed = torch.linalg.cholesky_ex(model)
             if not failed:
                 return factor
         return scales.sqrt().diag()
 
+    def _resolvent(self, point: Iterate) -> Tensor:
+        """W = (H − λ_min + 1/β)⁻¹."""
+        blocks = self._problem.blocks
+        spectra = [eigh(batch) for batch in blocks.split(self._problem.hamiltonian(point.dual).to_blocks(blocks))]
+        lowest = torch.stack([values.min() for values, _ in spectra]).min()
+        weights = [1 / (values - lowest + 1 / point.beta) for values, _ in spectra]
+        return blocks.join((basis * w[:, None]) @ basis.mT for w, (_, basis) in zip(weights, spectra, strict=True))
+
 
 @dataclass(frozen=True, eq=False)
 class _Curvature:
-    wait: int  # steps until the next factorization
-    caution: float = 1.0
+    steps_until_factoring: int
     pairs: Pairs | None = None
     factor: Tensor | None = None
 
@@ -94,23 +97,22 @@ class PreconditionedLBFGS(LineSearchRule[_Curvature]):
     def direction(
         self, problem: Problem, point: Iterate, residual: Tensor, last: LineSearch | None, model: _Curvature | None
     ) -> tuple[Tensor | None, _Curvature]:
-        known, length = model or _Curvature(self.delay), 1.0 if last is None else last.length
-        caution = known.caution * (1 / _CAUTION_STEP if length >= 1 else min(1 / length, _CAUTION_STEP))
-        caution = min(max(caution, 1.0), _HIGHEST_CAUTION)
-        factor, wait, pairs = known.factor, known.wait, None
-        if wait == 0:  # older pairs describe a curvature that no longer holds
-            factor = self.model.factor(point, residual == point.gradient, caution * min(point.feasibility, 1.0))
-            wait = 2 * self.model.steps_worth
+        known = model or _Curvature(self.delay)
+        if known.steps_until_factoring == 0:
+            # The older pairs describe a curvature that no longer holds, so they are dropped.
+            factor = self.model.factor(point, residual == point.gradient, damping=min(point.feasibility, 1.0))
+            known = _Curvature(2 * self.model.cost_in_steps - 1, None, factor)
         else:
             pairs = with_last_step(known.pairs, last, point, residual, self.depth)
-        known = _Curvature(wait - 1, caution, pairs, factor)
-        if factor is None:
-            return diagonal_direction(pairs, problem, point, residual), known
+            known = _Curvature(known.steps_until_factoring - 1, pairs, known.factor)
+        if known.factor is None:
+            return diagonal_direction(known.pairs, problem, point, residual), known
+        precondition = functools.partial(_solve, known.factor)
+        if known.pairs is None:
+            return -precondition(residual[:, None])[:, 0], known
+        return known.pairs.direction(residual, precondition), known
 
-        def precondition(columns: Tensor) -> Tensor:
-            half = torch.linalg.solve_triangular(factor, columns, upper=False)
-            return torch.linalg.solve_triangular(factor.T, half, upper=True)
 
-        return -precondition(residual[:, None])[:, 0] if pairs is None else pairs.direction(
-            residual, precondition
-        ), known
+def _solve(factor: Tensor, columns: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(factor, columns, upper=False)
+    return torch.linalg.solve_triangular(factor.T, half, upper=True)

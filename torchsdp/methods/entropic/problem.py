@@ -29,14 +29,19 @@ class UnitTrace(Problem[Gibbs, None]):
     """A trace that is only limited gets a slack row, which takes up the rest. `limit` replaces the program's own."""
 
     def __init__(self, program: Program, dtype: torch.dtype, limit: float | None = None) -> None:
-        self.program, self.size, self.dtype = program, program.size, dtype
-        self._values, self._b, self._limit = program.cost.values, program.b, limit
+        self.program = program
+        self.size = program.size
+        self.dtype = dtype
+        self._values = program.cost.values
+        self._b = program.b
+        self._limit = limit
         constraints = program.constraints
         self.signs = constraints.signs
         self.inequality = constraints.is_inequality if constraints.senses.any() else None
 
     def _changed(self) -> Self:
         """A copy that shares the maps, and forgets what depends on the data."""
+        # Reading these builds them, so that the copies need not.
         self._map, self._slack, self.blocks  # noqa: B018
         problem = copy.copy(self)
         for name in ("target", "trace"):
@@ -46,7 +51,8 @@ class UnitTrace(Problem[Gibbs, None]):
     def with_data(self, cost_values: Tensor, b: Tensor) -> Self:
         """The same problem, differentiable in these."""
         problem = self._changed()
-        problem._values, problem._b = cost_values, b
+        problem._values = cost_values
+        problem._b = b
         return problem
 
     def with_limit(self, limit: float) -> Self:
@@ -67,7 +73,8 @@ class UnitTrace(Problem[Gibbs, None]):
     def total(self) -> Tensor:
         """What X is divided by. An implied trace follows b."""
         program = self.program
-        if self.has_slack:  # where the equalities leave only X = 0, any limit holds
+        if self.has_slack:
+            # Where the equalities leave only X = 0, any limit holds.
             return self._b.new_tensor(self._limit or program.trace_bound or 1.0)
         if program.trace is not None or program.trace_weights is None:
             return self._b.new_tensor(program.trace_range.high)
@@ -84,7 +91,8 @@ class UnitTrace(Problem[Gibbs, None]):
 
     @cached_property
     def blocks(self) -> Blocks:  # type: ignore[override]
-        cones, size = self.program.independent_blocks(), self.size
+        cones = self.program.independent_blocks()
+        size = self.size
         if not self.has_slack:
             return cones.blocks
         return cones.rearranged(torch.arange(size, device=self.signs.device), size + 1).blocks
@@ -116,14 +124,17 @@ class UnitTrace(Problem[Gibbs, None]):
         return None if weights is None else weights.weights.to(self.dtype)
 
     def identity(self) -> Iterable[Tensor]:
-        program, cost, constraints = self.program, self.program.cost, self.program.constraints
+        program = self.program
+        cost = self.program.cost
+        constraints = self.program.constraints
         tensors = [cost.index, cost.values, constraints.index, constraints.values, constraints.owners]
         tensors += [constraints.senses, program.b]
         for terms in (cost.rank_ones, constraints.rank_ones):
             tensors += [terms.pattern.index, terms.values, terms.weights]
         if cost.operator is not None:
             ramp = torch.linspace(1, 2, cost.size, dtype=cost.operator.dtype, device=cost.operator.device)
-            tensors.append(cost.operator.matvec(ramp).bfloat16())  # coarse, since rounding differs between machines
+            # The product is kept coarsely, since rounding differs between machines.
+            tensors.append(cost.operator.matvec(ramp).bfloat16())
         settings = program.b.new_tensor([program.maximize, program.trace or 0, program.trace_bound or 0])
         return [tensor.double() if tensor.is_floating_point() else tensor for tensor in (*tensors, settings)]
 

@@ -8,49 +8,61 @@ import torch
 from torch import Tensor
 
 from ...linalg.flat_map import FlatMap
+from .settings import SETTINGS
 
-_LEAST_PIVOT = 1e-3  # of the unit vectors' Gram factor; nearer ones would make P inaccurate
 
+class FaceProjector:
+    """P = I − U Wᵀ, for the vectors U and their dual basis W = U (UᵀU)⁻¹. `owners` are their constraints."""
 
-class Face:
-    def __init__(self, flat_map: FlatMap, terms: Tensor, gram_factor: Tensor) -> None:
+    def __init__(self, flat_map: FlatMap, is_face_term: Tensor, gram_factor: Tensor) -> None:
         """It takes those terms out of the map, whose constraints become 0 = 0."""
-        self._blocks, self.owners = flat_map.blocks, flat_map.term_owners[terms]
-        self._vectors, self._weights = flat_map.vectors[:, terms], flat_map.weights[terms]
-        self._duals = torch.cholesky_solve(self._vectors.T, gram_factor).T  # P = I − vectors · dualsᵀ
-        self._batches = list(zip(*map(self._blocks.gather, (self._vectors, self._duals)), strict=True))
-        flat_map.weights = flat_map.weights.masked_fill(terms, 0)
+        blocks = flat_map.blocks
+        self.owners = flat_map.term_owners[is_face_term]
+        self._blocks = blocks
+        self._vectors = flat_map.vectors[:, is_face_term]
+        self._weights = flat_map.weights[is_face_term]
+        self._dual_basis = torch.cholesky_solve(self._vectors.T, gram_factor).T
+        self._batches = list(zip(blocks.gather(self._vectors), blocks.gather(self._dual_basis), strict=True))
+        flat_map.weights = flat_map.weights.masked_fill(is_face_term, 0)
 
     @classmethod
-    def of(cls, flat_map: FlatMap, b: Tensor) -> "Face | None":
+    def of(cls, flat_map: FlatMap, b: Tensor) -> "FaceProjector | None":
         owners = flat_map.term_owners
         parts = torch.bincount(torch.cat([flat_map.pattern.rows, owners]), minlength=len(b))
-        if not (terms := (parts[owners] == 1) & (b[owners] == 0) & (flat_map.weights != 0)).any():
+        is_face_term = (parts[owners] == 1) & (b[owners] == 0) & (flat_map.weights != 0)
+        if not is_face_term.any():
             return None
-        vectors = flat_map.vectors[:, terms]
+        vectors = flat_map.vectors[:, is_face_term]
         factor, failed = torch.linalg.cholesky_ex(vectors.T @ vectors)
-        is_clear = not failed and bool((factor.diagonal() > _LEAST_PIVOT * vectors.norm(dim=0)).all())
-        return cls(flat_map, terms, factor) if is_clear else None
+        if failed or not (factor.diagonal() > SETTINGS.min_face_pivot * vectors.norm(dim=0)).all():
+            return None
+        return cls(flat_map, is_face_term, factor)
 
     def project(self, flat: Tensor) -> Tensor:
         """P M P."""
         parts = []
-        for batch, (vectors, duals) in zip(self._blocks.split(flat), self._batches, strict=True):
-            half = torch.baddbmm(batch, vectors, duals.mT @ batch, alpha=-1)
-            parts.append(half.baddbmm_(half @ duals, vectors.mT, alpha=-1))
+        for batch, (vectors, dual_basis) in zip(self._blocks.split(flat), self._batches, strict=True):
+            half = torch.baddbmm(batch, vectors, dual_basis.mT @ batch, alpha=-1)
+            parts.append(half.baddbmm_(half @ dual_basis, vectors.mT, alpha=-1))
         return self._blocks.join(parts)
 
     def padded(self, flat: Tensor) -> Tensor:
         """P M P, and off the face a positive multiple of I, of M's own size."""
         size = float(flat.norm()) / self._blocks.size**0.5
-        return self.project(flat) + size * self._blocks.join(vectors @ duals.mT for vectors, duals in self._batches)
+        off_face = self._blocks.join(vectors @ dual_basis.mT for vectors, dual_basis in self._batches)
+        return self.project(flat) + size * off_face
 
     def multipliers(self, slack: Tensor, shift: float) -> Tensor:
-        """Of the constraints that were taken out: enough to make slack + shift · I definite, as it is on the face."""
-        blocks, images = self._blocks, self._blocks.matmul(slack, self._duals)
-        needed = self._duals.T @ images
-        on_face, across = self.padded(slack) + shift * blocks.identity(slack), images - self._vectors @ needed
-        needed = needed.abs()
+        """Of the constraints that were taken out: enough to make slack + shift·I definite, as it is on the face.
+
+        They make the Schur complement of the face diagonally dominant, with a factor of 2 to spare.
+        """
+        blocks = self._blocks
+        images = blocks.matmul(slack, self._dual_basis)
+        off_face = self._dual_basis.T @ images
+        across = images - self._vectors @ off_face
+        on_face = self.padded(slack) + shift * blocks.identity(slack)
+        needed = off_face.abs()
         for batch, rows in zip(blocks.split(on_face), blocks.gather(across), strict=True):
             half = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(batch).L, rows, upper=False)
             needed += (half.mT @ half).sum(0).abs().nan_to_num(0, 0)

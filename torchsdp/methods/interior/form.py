@@ -12,17 +12,16 @@ from ...linalg.schur import Schur
 from ...program.cones import Point
 from ...program.maps import Slack, flat_map
 from ...program.program import Program
-from .face import Face
-
-_EQUILIBRATIONS = 3
-_MERGED_ROWS = 40  # up to here, one block costs less than a call for each size
+from .face import FaceProjector
+from .settings import SETTINGS
 
 
 def _merged(labels: Tensor) -> Blocks:
     """With the rarest sizes in one block. Every step keeps the zeros between its parts."""
     sizes = torch.bincount(labels)[labels]
     rows, order = torch.bincount(sizes).sort()
-    is_merged = torch.zeros_like(order, dtype=torch.bool).index_copy_(0, order, rows.cumsum(0) <= _MERGED_ROWS)
+    fits = rows.cumsum(0) <= SETTINGS.max_merged_rows
+    is_merged = torch.zeros_like(fits).index_copy_(0, order, fits)
     return Blocks((labels + 1).masked_fill(is_merged[sizes], 0))
 
 
@@ -33,28 +32,36 @@ class FlatProgram:
     """
 
     def __init__(self, program: Program, limit: float | None = None) -> None:
-        self.program, constraints, size = program, program.constraints, program.size
+        constraints = program.constraints
+        size = program.size
+        self.program = program
         self.trace = program.trace or limit
-        rows, self._norms = torch.arange(size, device=program.b.device), constraints.frobenius
-        slackened, signs, b = constraints.is_inequality.nonzero()[:, 0], constraints.signs, program.b
-        indices, values = [], []
-        if self.trace is not None:
-            indices, values = (
-                [torch.stack([torch.full_like(rows, len(b)), rows, rows])],
-                [b.new_full((size,), size**-0.5)],
-            )
-            slackened = slackened if program.trace else torch.cat([slackened, rows.new_tensor([len(b)])])
-            signs, b = torch.cat([signs, b.new_ones(1)]), torch.cat([b, b.new_tensor([self.trace])])
-            self._norms = torch.cat([self._norms, b.new_tensor([math.sqrt(size)])])
-        slacks = size + torch.arange(len(slackened), device=rows.device)
-        indices.append(torch.stack([slackened, slacks, slacks]))
-        values.append(signs[slackened])
+        self._norms = constraints.frobenius
+        rows = torch.arange(size, device=program.b.device)
+        inequalities = constraints.is_inequality.nonzero()[:, 0]
+        signs = constraints.signs
+        b = program.b
 
-        self.blocks = _merged(program.cones.rearranged(rows, size + len(slacks)).labels)
-        further = torch.cat(indices, dim=1), torch.cat(values)
-        self._map = flat_map(constraints.scaled(1 / constraints.frobenius), self.blocks, len(b), further)
+        # These are the entries that the program's own constraints lack.
+        indices = []
+        values = []
+        if self.trace is not None:
+            indices.append(torch.stack([torch.full_like(rows, len(b)), rows, rows]))
+            values.append(b.new_full((size,), size**-0.5))
+            if not program.trace:
+                inequalities = torch.cat([inequalities, rows.new_tensor([len(b)])])
+            signs = torch.cat([signs, b.new_ones(1)])
+            b = torch.cat([b, b.new_tensor([self.trace])])
+            self._norms = torch.cat([self._norms, b.new_tensor([math.sqrt(size)])])
+        slack_rows = size + torch.arange(len(inequalities), device=rows.device)
+        indices.append(torch.stack([inequalities, slack_rows, slack_rows]))
+        values.append(signs[inequalities])
+        further_entries = torch.cat(indices, dim=1), torch.cat(values)
+
+        self.blocks = _merged(program.cones.rearranged(rows, size + len(slack_rows)).labels)
         self.b = b / self._norms
-        self._face = Face.of(self._map, self.b) if program.free is None else None
+        self._map = flat_map(constraints.scaled(1 / constraints.frobenius), self.blocks, len(b), further_entries)
+        self._face = FaceProjector.of(self._map, self.b) if program.free is None else None
         self._schur = Schur(self._map)
         self.schur_work = self._schur.work
 
@@ -71,45 +78,56 @@ class FlatProgram:
         return self._cost if self._face is None else self._face.padded(self._cost)
 
     def measure(self, flat: Tensor) -> Tensor:
+        """A(X)."""
         return self._map(self._on_face(flat))
 
     def adjoint(self, dual: Tensor) -> Tensor:
+        """y·A."""
         return self._on_face(self._map.adjoint(dual))
 
     def schur(self, X: Tensor, inverse: Tensor, out: Tensor) -> Tensor:
-        """Its upper triangle."""
+        """The upper triangle of M_ij = A_i • X A_j S⁻¹."""
         return self._schur.upper(self._on_face(X), self._on_face(inverse), out)
 
     def natural_units(self) -> tuple[Tensor, Tensor]:
-        """Ruiz's d and e: each row of X has a coefficient near 1 in some e_k D A_k D, and none larger."""
-        flat_map, units, factors = self._map, self.b.new_ones(self.blocks.size), torch.ones_like(self.b)
-        (owners, rows, columns), sizes = flat_map.index, flat_map.values.abs()
+        """The d and e of Ruiz (2001): each row of X has a coefficient near 1 in some e_k D A_k D, and none larger."""
+        flat_map = self._map
+        # A rank-one term counts by its diagonal, which holds its largest entries.
         places, terms = flat_map.vectors.nonzero().T
-        owners, rows, columns = (
-            torch.cat([owners, flat_map.term_owners[terms]]),
-            torch.cat([rows, places]),
-            torch.cat([columns, places]),
-        )
-        sizes = torch.cat([sizes, flat_map.weights.abs()[terms] * flat_map.vectors[places, terms].square()])
-        for _ in range(_EQUILIBRATIONS):
-            for totals, index, power in ((units, rows, -0.5), (factors, owners, -1.0)):
-                scaled = sizes * factors.take(owners) * units.take(rows) * units.take(columns)
-                largest = torch.zeros_like(totals).scatter_reduce_(0, index, scaled, "amax")
-                totals *= largest.where(largest > 0, 1) ** power
+        term_index = torch.stack([flat_map.term_owners[terms], places, places])
+        term_sizes = flat_map.weights.abs()[terms] * flat_map.vectors[places, terms].square()
+        owners, rows, columns = (torch.cat(pair) for pair in zip(flat_map.index, term_index, strict=True))
+        sizes = torch.cat([flat_map.values.abs(), term_sizes])
+
+        units = self.b.new_ones(self.blocks.size)
+        factors = torch.ones_like(self.b)
+
+        def largest_by(groups: Tensor, like: Tensor) -> Tensor:
+            scaled = sizes * factors.take(owners) * units.take(rows) * units.take(columns)
+            largest = torch.zeros_like(like).scatter_reduce_(0, groups, scaled, "amax")
+            return largest.where(largest > 0, 1)
+
+        for _ in range(SETTINGS.equilibration_passes):
+            units *= largest_by(rows, units) ** -0.5
+            factors *= largest_by(owners, factors) ** -1.0
         return units, factors
 
     def free_part(self) -> tuple[Tensor, Tensor]:
         """B in the unit rows, and c, for a largest independent set of the free variables."""
-        if (free := self.program.free) is None:
+        free = self.program.free
+        if free is None:
             return self.b.new_zeros(len(self.b), 0), self.b.new_zeros(0)
         columns = self.b.new_zeros(len(self.b), len(free.pivots.columns))
         columns[: len(self.program.b)] = self.b.new_tensor(free.columns[:, free.pivots.columns].toarray())
         return columns / self._norms[:, None], self.b.new_tensor(free.cost[free.pivots.columns])
 
     def point(self, flat: Tensor, free: Tensor) -> Point:
-        program, blocks = self.program, self.program.cones.blocks
-        is_same, flat = blocks.largest == self.blocks.size, self._on_face(flat)
-        matrix = DenseGibbs(blocks, flat if is_same else flat[self.blocks.position(*blocks.coordinates())])
+        """The program's point for this X and z."""
+        program = self.program
+        blocks = program.cones.blocks
+        flat = self._on_face(flat)
+        has_same_storage = blocks.largest == self.blocks.size
+        matrix = DenseGibbs(blocks, flat if has_same_storage else flat[self.blocks.position(*blocks.coordinates())])
         if program.free is None:
             return Point(matrix)
         places = torch.from_numpy(program.free.pivots.columns).to(free.device)
@@ -129,4 +147,5 @@ class FlatProgram:
         return b if self._face is None else b.index_fill(0, self._face.owners, 0)
 
     def from_multipliers(self, dual: Tensor) -> Tensor:
+        """This form's y for the program's."""
         return dual * self._norms

@@ -1,1 +1,1 @@
-"""An augmented Lagrangian on X = VVᵀ, for large sparse programs."""
+"""An augmented Lagrangian method on a thin factor V of X = V Vᵀ. `method` describes it."""

@@ -1,6 +1,8 @@
-"""A whole round of `Descent` in one compiled call on one core, where calls from Python would cost more than the work.
+"""A whole round of descent in one compiled call on one core, where calls from Python would cost more than the work.
 
-A sparse matrix is (offsets, columns, values). `fused.py` packs the arguments.
+It takes the same steps as `descent` and `lagrangian`, which explain them. `fused` lays out the arguments: `program` is
+its `ProgramArrays`, `lagrangian` its `LagrangianArrays` and `work` its `Workspace`. `here` and `there` are 0 and 1 in
+some order, and pick a position's arrays.
 """
 
 from typing import Any
@@ -12,29 +14,41 @@ from ...kernels.jit import inlined, lean
 from ...kernels.simd import lane_sum, lanes, load, splat, store
 from ...optim import quartic
 from .compiled_kept import project, retract, row_product
-from .descent import LONGEST, MOST_RETREATS, RETREAT, SHORTEST
+from .settings import SETTINGS
 
 Array = np.ndarray
-_STRETCH = 2048  # numbers, after which a sum moves into float64
+
+# After this many numbers a sum moves into float64, which bounds float32's rounding error.
+_STRETCH = 2048
+# Numba reads plain numbers only.
+_MAX_STEP_LENGTH = SETTINGS.max_step_length
+_MIN_SQUARED_LENGTH = SETTINGS.min_squared_length
+_BACKTRACKING = SETTINGS.backtracking
+_MAX_BACKTRACKS = SETTINGS.max_backtracks
+
 _first_minimum = inlined(quartic.first_minimum)
 
 
 @inlined
-def _combine(
-    out: Array, base: Array, share: float, other: Array, scales: Array, is_scaled: bool, probe: Array
-) -> float:
-    """out = base + share · other, times `scales` if it `is_scaled`. Returns its product with `probe`."""
-    total, shares = 0.0, splat(out, share)
+def _add_scale_dot(out: Array, base: Array, share: float, other: Array, scales: Any, probe: Array) -> float:
+    """Set out = base + share·other, times `scales` unless that is None. Returns out's product with `probe`."""
+    total = 0.0
+    shares = splat(out, share)
     for first in range(0, out.size, _STRETCH):
         part = splat(out, 0)
         for at in range(first, min(first + _STRETCH, out.size), lanes(out)):
             value = load(base, at) + shares * load(other, at)
-            if is_scaled:
+            if scales is not None:
                 value = value * load(scales, at)
             store(out, at, value)
             part = part + value * load(probe, at)
         total += lane_sum(part)
     return total
+
+
+@inlined
+def _add_dot(out: Array, base: Array, share: float, other: Array, probe: Array) -> float:
+    return _add_scale_dot(out, base, share, other, None, probe)
 
 
 @inlined
@@ -49,15 +63,17 @@ def _dot(left: Array, right: Array) -> float:
 
 
 @inlined
-def _times(matrix: Any, block: Array, out: Array, adds: bool) -> None:
-    product_rows(matrix[0], matrix[1], matrix[2], block, out, adds, 0, len(matrix[0]) - 1)
+def _times_block(matrix: Any, block: Array, out: Array, adds: bool) -> None:
+    offsets, columns, values = matrix
+    product_rows(offsets, columns, values, block, out, adds, 0, len(offsets) - 1)
 
 
 @inlined
-def _sums(matrix: Any, vector: Array, out: Array) -> None:
+def _times_vector(matrix: Any, vector: Array, out: Array) -> None:
     offsets, columns, values = matrix
     for row in range(np.uint64(len(out))):
-        entry, end = offsets[row], offsets[row + np.uint64(1)]
+        entry = offsets[row]
+        end = offsets[row + np.uint64(1)]
         total = 0.0
         while entry < end:
             total += values[entry] * vector[columns[entry]]
@@ -66,181 +82,219 @@ def _sums(matrix: Any, vector: Array, out: Array) -> None:
 
 
 @inlined
-def _make_tangent(data: Any, block: Array, vector: Array, kept_dual: Array) -> None:
-    vectors, spread, inverse, overlaps = data.face
-    if len(inverse[0]) > 1:
-        _times(vectors, vector, overlaps[0], False)
-        _times(inverse, overlaps[0], overlaps[1], False)  # which is negated
-        _times(spread, overlaps[1], vector, True)
-    project(data.kept, block, vector, kept_dual, data.sums)
+def _make_tangent(program: Any, work: Any, block: Array, vector: Array, kept_dual: Array) -> None:
+    overlaps = work.face_overlaps
+    if overlaps.shape[1]:
+        _times_block(program.face, vector, overlaps[0], False)
+        _times_block(program.face_negated_inverse, overlaps[0], overlaps[1], False)
+        _times_block(program.face_transposed, overlaps[1], vector, True)
+    project(program.kept, block, vector, kept_dual, work.kept_sums)
 
 
 @inlined
-def _evaluate(
-    data: Any, block: Array, images: Array, values: Array, is_known: bool, gradient: Array, kept_dual: Array
-) -> Any:
-    """As `Descent.at`. Returns the value, the size of its terms, and the multipliers' squared change."""
-    entries, readings, slack, dual = len(data.slack) - len(images), data.readings, data.slack, data.moved
-    _times(data.terms, block, images, False)
-    if len(values) and not is_known:
-        sampled_rows(data.read[0], data.read[1], block, block, readings[:1], 0, len(block))
+def _evaluate(program: Any, lagrangian: Any, work: Any, here: int, are_values_known: bool) -> Any:
+    """As `AugmentedLagrangian.at`. Returns the value, the size of its terms, and the multipliers' squared change."""
+    block = work.factors[here]
+    images = work.images[here]
+    values = work.values[here]
+    gradient = work.gradients[here]
+    slack = work.slack
+    dual = work.updated_dual
+
+    _times_block(program.terms, block, images, False)
+    if len(values) and not are_values_known:
+        offsets, columns = program.read_pattern
+        sampled_rows(offsets, columns, block, block, work.readings[:1], 0, len(block))
+        first_term = work.readings.shape[1] - len(images)
         for term in range(len(images)):
-            readings[0, readings.shape[1] - len(images) + term] = row_product(images, term, images, term)
-        _sums(data.forward, readings[0], values)
-    priced = penalty = change = 0.0
+            work.readings[0, first_term + term] = row_product(images, term, images, term)
+        _times_vector(program.forward, work.readings[0], values)
+
+    constraint_part = penalty = squared_change = 0.0
     for own in range(np.uint64(len(values))):
-        dual[own] = min(data.dual[own] + data.penalties[own] * (data.b[own] - values[own]), data.ceiling[own])
-        priced += dual[own] * values[own]
-        penalty += dual[own] * dual[own] / data.penalties[own]
-        change += (dual[own] - data.dual[own]) ** 2 / data.penalties[own]
+        sigma = lagrangian.penalties[own]
+        dual[own] = min(lagrangian.dual[own] + sigma * (program.b[own] - values[own]), program.ceiling[own])
+        constraint_part += dual[own] * values[own]
+        penalty += dual[own] * dual[own] / sigma
+        squared_change += (dual[own] - lagrangian.dual[own]) ** 2 / sigma
     if len(values):
-        _sums(data.adjoint, dual, slack)
+        _times_vector(program.adjoint, dual, slack)
         for slot in range(np.uint64(len(slack))):
-            slack[slot] = data.cost[slot] - slack[slot]
-    product_rows(data.whole[0], data.whole[1], slack, block, gradient, False, 0, len(block))
+            slack[slot] = lagrangian.cost[slot] - slack[slot]
+
+    offsets, columns = program.pattern
+    product_rows(offsets, columns, slack, block, gradient, False, 0, len(block))
     if len(images):
+        first_term = len(slack) - len(images)
         for term in range(len(images)):
             for column in range(block.shape[1]):
-                data.images[2, term, column] = slack[entries + term] * images[term, column]
-        _times(data.spread, data.images[2], gradient, True)
-    product = _dot(block, gradient)
-    _make_tangent(data, block, gradient, kept_dual)
-    return product + priced + penalty / 2, abs(product) + abs(priced) + penalty / 2, change
+                work.images[2, term, column] = slack[first_term + term] * images[term, column]
+        _times_block(program.terms_transposed, work.images[2], gradient, True)
+    slack_part = _dot(block, gradient)
+    _make_tangent(program, work, block, gradient, work.kept_duals[here])
+    value = slack_part + constraint_part + penalty / 2
+    magnitude = abs(slack_part) + abs(constraint_part) + penalty / 2
+    return value, magnitude, squared_change
 
 
 @inlined
-def _curvature(data: Any, block: Array, images: Array, step: Array, kept_dual: Array) -> float:
-    """Of the cost and the kept constraints along `step`. It leaves the others' coefficients in `data.along`."""
-    readings, moved = data.readings, data.images[2]
-    sampled_rows(data.read[0], data.read[1], block, step, readings[: 2 if len(data.b) else 1], 0, len(block))
-    _times(data.terms, step, moved, False)
+def _ascent_direction(work: Any, gradient: Array) -> float:
+    """The two-loop recursion, in which each pass takes the product that the next needs. Returns the slope downhill."""
+    new = work.newer_pair[0]
+    old = 1 - new
+    direction = work.direction
+    steps = work.pair_directions
+    changes = work.pair_changes
+    reciprocals = work.reciprocal_overlaps
+
+    new_share = _dot(steps[new], gradient) * reciprocals[new]
+    old_share = _add_dot(direction, gradient, -new_share, changes[new], steps[old]) * reciprocals[old]
+    overlap = _add_scale_dot(direction, direction, -old_share, changes[old], work.preconditioner, changes[old])
+    share = old_share * work.pair_multiples[old] / work.scale[0] - overlap * reciprocals[old]
+    overlap = _add_dot(direction, direction, share, steps[old], changes[new])
+    share = new_share * work.pair_multiples[new] / work.scale[0] - overlap * reciprocals[new]
+    return -2 * _add_dot(direction, direction, share, steps[new], gradient)
+
+
+@inlined
+def _curvature(program: Any, lagrangian: Any, work: Any, here: int) -> float:
+    """Of the cost and the kept constraints along the direction. It leaves the others' coefficients in `work.along`."""
+    block = work.factors[here]
+    images = work.images[here]
+    readings = work.readings
+    direction_images = work.images[2]
+
+    offsets, columns = program.read_pattern
+    sampled_rows(offsets, columns, block, work.direction, readings[: 2 if len(program.b) else 1], 0, len(block))
+    _times_block(program.terms, work.direction, direction_images, False)
+    first_term = readings.shape[1] - len(images)
     for term in range(len(images)):
-        at = readings.shape[1] - len(images) + term
-        readings[0, at], readings[1, at] = (
-            row_product(moved, term, moved, term),
-            2 * row_product(moved, term, images, term),
-        )
-    _sums(data.forward, readings[0], data.along[0])
-    _sums(data.forward, readings[1], data.along[1])
+        readings[0, first_term + term] = row_product(direction_images, term, direction_images, term)
+        readings[1, first_term + term] = 2 * row_product(direction_images, term, images, term)
+    _times_vector(program.forward, readings[0], work.along[0])
+    _times_vector(program.forward, readings[1], work.along[1])
+
     total = 0.0
-    for at in range(np.uint64(len(data.prices))):
-        total += data.prices[at] * readings[0, at]
-    for entry in range(len(data.kept_readings)):
-        total -= kept_dual[data.kept[2][entry]] * data.kept_prices[entry] * readings[0, data.kept_readings[entry]]
+    for at in range(np.uint64(len(lagrangian.reading_costs))):
+        total += lagrangian.reading_costs[at] * readings[0, at]
+    owners = program.kept[2]
+    for entry in range(len(owners)):
+        multiplier = work.kept_duals[here, owners[entry]]
+        total -= multiplier * program.kept_coefficients[entry] * readings[0, program.kept_readings[entry]]
     return total
 
 
 @inlined
-def _length(data: Any, values: Array, slope: float, curvature: float, longest: float, turns: int) -> float:
-    """As `Descent._length`, against the direction."""
-    length, squares, linears = 0.0, data.along[0], data.along[1]
-    for _ in range(turns):
-        first, second, third, fourth = slope, curvature, 0.0, 0.0
+def _best_length(program: Any, lagrangian: Any, work: Any, here: int, slope: float, passes: int) -> float:
+    """Against the direction. Each pass takes the inequalities that are active at the last one's length."""
+    squared_direction = _dot(work.direction, work.direction)
+    if not squared_direction > 0:
+        return 0.0
+    squared_factor = max(_dot(work.factors[here], work.factors[here]), _MIN_SQUARED_LENGTH)
+    longest = _MAX_STEP_LENGTH * np.sqrt(squared_factor / squared_direction)
+    curvature = _curvature(program, lagrangian, work, here)
+    values = work.values[here]
+    squares = work.along[0]
+    linears = work.along[1]
+
+    length = 0.0
+    for _ in range(passes):
+        first = slope
+        second = curvature
+        third = fourth = 0.0
         for own in range(np.uint64(len(values))):
-            penalty, square, linear, ceiling = data.penalties[own], squares[own], -linears[own], data.ceiling[own]
-            unclamped = data.dual[own] + penalty * (data.b[own] - values[own])
-            is_active = unclamped - penalty * length * (linear + length * square) < ceiling
+            sigma = lagrangian.penalties[own]
+            square = squares[own]
+            linear = -linears[own]
+            ceiling = program.ceiling[own]
+            unclamped = lagrangian.dual[own] + sigma * (program.b[own] - values[own])
+            is_active = unclamped - sigma * length * (linear + length * square) < ceiling
             first += (min(unclamped, ceiling) - unclamped * is_active) * linear
-            second += (penalty * linear * linear / 2 - unclamped * square) * is_active
-            third += penalty * square * linear * is_active
-            fourth += penalty * square * square / 2 * is_active
+            second += (sigma * linear * linear / 2 - unclamped * square) * is_active
+            third += sigma * square * linear * is_active
+            fourth += sigma * square * square / 2 * is_active
         found = _first_minimum((first, second, third, fourth), longest)
         length = found if found else length / 2
     return length
 
 
+@inlined
+def _move(program: Any, work: Any, here: int, length: float, are_values_exact: bool) -> None:
+    """Fill the other position's factor, and its A(X) if the quadratic gives that exactly."""
+    there = 1 - here
+    _add_dot(work.factors[there], work.factors[here], -length, work.direction, work.factors[here])
+    retract(program.kept, work.factors[there], work.kept_sums)
+    if are_values_exact:
+        for own in range(np.uint64(len(program.b))):
+            change = length * (length * work.along[0, own] - work.along[1, own])
+            work.values[there, own] = work.values[here, own] + change
+
+
+@inlined
+def _remember(work: Any, here: int, length: float, had_pairs: bool) -> None:
+    """The step from `here` replaces the older pair. It counts only if the curvature along it is positive."""
+    old = 1 - work.newer_pair[0]
+    direction = work.direction
+    overlap = _add_dot(work.pair_changes[old], work.gradients[1 - here], -1.0, work.gradients[here], direction)
+    _add_dot(work.pair_directions[old], direction, 0.0, direction, direction)
+    work.pair_multiples[old] = -length
+    work.reciprocal_overlaps[old] = 1 / overlap if overlap < 0 else 0
+    if overlap < 0:
+        work.newer_pair[0] = old
+        work.scale[0] = np.sqrt(work.scale[0] * length) if had_pairs else length
+
+
+@inlined
+def _squared_gradient(gradient: Array, sizes: Array) -> float:
+    total = 0.0
+    for row in range(len(gradient)):
+        total += row_product(gradient, row, gradient, row) / sizes[row]
+    return total
+
+
 @lean
 def descend(
-    data: Any,
-    blocks: Array,
-    memory: Array,
-    sizes: Array,
-    stop: Any,
-    has_inequalities: bool,
-    noise: float,
-    weight: float,
+    program: Any, lagrangian: Any, work: Any, limits: Any, has_inequalities: bool, noise: float, weight: float
 ) -> Any:
-    """Returns the steps taken, and which of blocks[:2] holds the factor, which began in the first.
+    """Returns the steps taken, and which of `work.factors` holds the factor, which began in the first."""
+    keeps_nothing = not len(program.kept_readings)
+    is_quartic_exact = keeps_nothing and not has_inequalities
+    here = steps = 0
+    value, magnitude, squared_change = _evaluate(program, lagrangian, work, here, False)
+    while steps < limits.max_steps:
+        there = 1 - here
+        slope = _ascent_direction(work, work.gradients[here])
+        _make_tangent(program, work, work.factors[here], work.direction, work.kept_duals[there])
+        length = _best_length(program, lagrangian, work, here, slope, 1 + has_inequalities)
 
-    Further blocks are two gradients, the direction, and two pairs' directions and changes. `memory` holds the pairs'
-    reciprocal overlaps, which are 0 for none, the newer pair's place, the preconditioner's scale, and their steps.
-    """
-    least, most, balance, limit = stop
-    here, count, direction, inverse, is_free = 0, 0, blocks[4], data.inverse, not len(data.kept[0])
-    value, size, change = _evaluate(
-        data, blocks[0], data.images[0], data.values[0], False, blocks[2], data.kept_duals[0]
-    )
-    while count < most:
-        there, new, old = 1 - here, int(memory[2]), 1 - int(memory[2])
-        block, gradient, values = blocks[here], blocks[2 + here], data.values[here]
-        share = _dot(blocks[5 + new], gradient) * memory[new]
-        other = _combine(direction, gradient, -share, blocks[7 + new], inverse, False, blocks[5 + old]) * memory[old]
-        overlap = _combine(direction, direction, -other, blocks[7 + old], inverse, True, blocks[7 + old])
-        overlap = _combine(
-            direction,
-            direction,
-            other * memory[4 + old] / memory[3] - overlap * memory[old],
-            blocks[5 + old],
-            inverse,
-            False,
-            blocks[7 + new],
-        )
-        slope = -2 * _combine(
-            direction,
-            direction,
-            share * memory[4 + new] / memory[3] - overlap * memory[new],
-            blocks[5 + new],
-            inverse,
-            False,
-            gradient,
-        )
-        _make_tangent(data, block, direction, data.kept_duals[there])
-        curvature, reach = (
-            _curvature(data, block, data.images[here], direction, data.kept_duals[here]),
-            _dot(direction, direction),
-        )
-        length, has_moved = 0.0, False
-        if reach > 0:
-            longest = LONGEST * np.sqrt(max(_dot(block, block), SHORTEST) / reach)
-            length = _length(data, values, slope, curvature, longest, 1 + has_inequalities)
-        for _ in range(MOST_RETREATS if length > 0 else 0):
-            _combine(blocks[there], block, -length, direction, inverse, False, block)
-            retract(data.kept, blocks[there], data.sums)
-            for own in range(np.uint64(len(values) * is_free)):
-                data.values[there, own] = values[own] + length * (length * data.along[0, own] - data.along[1, own])
-            found = _evaluate(
-                data,
-                blocks[there],
-                data.images[there],
-                data.values[there],
-                is_free,
-                blocks[2 + there],
-                data.kept_duals[there],
+        has_moved = False
+        for _ in range(_MAX_BACKTRACKS if length > 0 else 0):
+            _move(program, work, here, length, keeps_nothing)
+            found = _evaluate(program, lagrangian, work, there, keeps_nothing)
+            has_moved = found[0] <= value + noise * (magnitude + weight) or (
+                is_quartic_exact and abs(found[0]) < np.inf
             )
-            if found[0] <= value + noise * (size + weight) or (
-                is_free and not has_inequalities and abs(found[0]) < np.inf
-            ):
-                (value, size, change), has_moved = found, True
+            if has_moved:
+                value, magnitude, squared_change = found
                 break
-            length *= RETREAT
-        had_pairs = memory[0] != 0 or memory[1] != 0
+            length *= _BACKTRACKING
+
+        had_pairs = work.reciprocal_overlaps[0] != 0 or work.reciprocal_overlaps[1] != 0
         if not has_moved:
-            memory[0] = memory[1] = 0
+            work.reciprocal_overlaps[0] = work.reciprocal_overlaps[1] = 0
             if had_pairs:
                 continue
             break
-        overlap = _combine(blocks[7 + old], blocks[2 + there], -1.0, gradient, inverse, False, direction)
-        _combine(blocks[5 + old], direction, 0.0, direction, inverse, False, direction)
-        memory[old], memory[4 + old] = 1 / overlap if overlap < 0 else 0, -length
-        if overlap < 0:
-            memory[2], memory[3] = old, np.sqrt(memory[3] * length) if had_pairs else length
-        here, count = there, count + 1
-        if size > limit:
+        _remember(work, here, length, had_pairs)
+        here = there
+        steps += 1
+
+        if magnitude > limits.max_magnitude:
             break
-        if len(values) and count >= least:
-            squared = 0.0
-            for row in range(len(block)):
-                squared += row_product(blocks[2 + here], row, blocks[2 + here], row) / sizes[row]
-            if squared <= balance * change:
-                break
-    return count, here
+        may_end = len(program.b) > 0 and steps >= limits.min_steps
+        if (
+            may_end
+            and _squared_gradient(work.gradients[here], lagrangian.sizes) <= limits.squared_balance * squared_change
+        ):
+            break
+    return steps, here

@@ -12,7 +12,8 @@ Array = np.ndarray
 
 @inlined
 def row_product(left: Array, own: int, right: Array, other: int) -> float:
-    width, total = left.shape[1], splat(left, 0)
+    width = left.shape[1]
+    total = splat(left, 0)
     for lane in range(0, width, lanes(left)):
         total = total + load(left, own * width + lane) * load(right, other * width + lane)
     return lane_sum(total)
@@ -33,7 +34,10 @@ def project(kept: Any, block: Array, vector: Array, dual: Array, sums: Array) ->
     for owner in range(len(dual)):
         sums[0, owner] = sums[1, owner] = 0
     for entry in range(len(rows)):
-        row, column, owner, coefficient = rows[entry], columns[entry], owners[entry], coefficients[entry]
+        row = rows[entry]
+        column = columns[entry]
+        owner = owners[entry]
+        coefficient = coefficients[entry]
         sums[0, owner] += coefficient * row_product(vector, row, block, column)
         sums[1, owner] += coefficient * coefficient * row_product(block, column, block, column)
     for owner in range(len(dual)):
@@ -49,19 +53,16 @@ def retract(kept: Any, block: Array, sums: Array) -> None:
     for owner in range(len(b)):
         sums[0, owner] = 0
     for entry in range(len(rows)):
-        row, column = rows[entry], columns[entry]
+        row = rows[entry]
+        column = columns[entry]
         if column < row:
-            _add_row(
-                block,
-                row,
-                block,
-                column,
-                -row_product(block, row, block, column) / row_product(block, column, block, column),
-            )
+            overlap = row_product(block, row, block, column) / row_product(block, column, block, column)
+            _add_row(block, row, block, column, -overlap)
         elif column == row:
             sums[0, owners[entry]] += coefficients[entry] * row_product(block, row, block, row)
     for entry in range(len(rows)):
         if rows[entry] == columns[entry]:
-            width, ratio = block.shape[1], splat(block, np.sqrt(b[owners[entry]] / sums[0, owners[entry]]))
+            width = block.shape[1]
+            ratio = splat(block, np.sqrt(b[owners[entry]] / sums[0, owners[entry]]))
             for at in range(rows[entry] * width, (rows[entry] + 1) * width, lanes(block)):
                 store(block, at, ratio * load(block, at))

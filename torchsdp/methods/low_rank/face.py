@@ -12,11 +12,16 @@ from torch import Tensor
 from ...kernels.products import row_products
 from ...program import terms as rank_one
 from ...program.constraints import Constraints
-from .layout import Sparse
+from .products import SparseMap
 
-_MOST_VECTORS = 1000  # their Gram matrix is dense
-_DEPENDENT = 1e-10  # of its largest eigenvalue
-_LEAST_WEIGHT, _SAFETY = 30.0, 8.0  # times a vector's rows in the slack, and times the weight that the factor asks for
+# The vectors' Gram matrix is dense, so more of them are left to the penalty.
+_MAX_VECTORS = 1000
+# An eigenvalue of that matrix below this share of the largest comes from dependent vectors.
+_DEPENDENT = 1e-10
+# A multiplier is at least this many times its vector's rows in the slack, which is "infinite" for the other rows.
+_MIN_MULTIPLIER = 30.0
+# It is also this many times what would just use up the margin, so that it takes only an eighth.
+_SAFETY = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +29,10 @@ class Face:
     """The constraints `numbers`, whose terms have unit `vectors`, with `weights`."""
 
     numbers: Tensor
-    owners: Tensor  # of each term, as a place in `numbers`
+    owners: Tensor  # Each term's constraint is at this place in `numbers`.
     weights: Tensor
-    vectors: Sparse
-    inverse: Tensor  # of the Gram matrix
+    vectors: SparseMap
+    inverse: Tensor  # This is the pseudo-inverse of the vectors' Gram matrix.
 
     def to(self, dtype: torch.dtype) -> "Face":
         return dataclasses.replace(self, vectors=self.vectors.to(dtype), inverse=self.inverse.to(dtype))
@@ -43,11 +48,12 @@ class Face:
 
         With S V = U M, the term t U Uᵀ leaves eigenvalues of about −‖M (VᵀDV)^-½‖²/t, in units of the rows' sizes D.
         """
-        pulls, gram = self.project(product).double(), (block.T @ (block * sizes[:, None])).double()
+        pulls = self.project(product).double()
+        gram = (block.T @ (block * sizes[:, None])).double()
         gram.diagonal().add_(margin * gram.trace() / len(gram) + torch.finfo(block.dtype).tiny)
         needed = _SAFETY * (pulls.T * torch.linalg.solve(gram, pulls.T)).sum() / margin
         pattern = self.vectors.pattern
-        least = _LEAST_WEIGHT * pattern.row_sums(self.vectors.values.square() * sizes[pattern.columns])
+        least = _MIN_MULTIPLIER * pattern.row_sums(self.vectors.values.square() * sizes[pattern.columns])
         wanted = (needed + least) / self.weights.abs()
         largest = wanted.new_zeros(len(self.numbers)).scatter_reduce_(0, self.owners, wanted, "amax")
         return -largest * largest.index_copy(0, self.owners, self.weights).sign()
@@ -55,20 +61,28 @@ class Face:
 
 def find_face(constraints: Constraints, b: Tensor) -> Face | None:
     """Every inequality must be ≤."""
-    terms, owners, count = constraints.rank_ones, constraints.owners, len(constraints)
+    terms = constraints.rank_ones
+    owners = constraints.owners
     if not len(owners):
         return None
-    given, rising, falling = (
-        torch.bincount(each, minlength=count) for each in (owners, owners[terms.weights > 0], owners[terms.weights < 0])
-    )
-    is_face = (b == 0) & (given > 0) & ((rising == given) | ((falling == given) & ~constraints.is_inequality))
+
+    def terms_per_constraint(which: Tensor) -> Tensor:
+        return torch.bincount(which, minlength=len(constraints))
+
+    given = terms_per_constraint(owners)
+    are_all_positive = terms_per_constraint(owners[terms.weights > 0]) == given
+    are_all_negative = terms_per_constraint(owners[terms.weights < 0]) == given
+    is_face = (b == 0) & (given > 0) & (are_all_positive | (are_all_negative & ~constraints.is_inequality))
+    # A constraint with plain entries, or with a zero vector, is left to the penalty.
     is_face[constraints.index[0]] = False
     is_face[owners[terms.pattern.row_sums(terms.values.square()) == 0]] = False
-    if not 0 < int(is_face[owners].sum()) <= _MOST_VECTORS:
+    if not 0 < int(is_face[owners].sum()) <= _MAX_VECTORS:
         return None
+
     terms = rank_one.selected(terms, is_face[owners])
-    pattern, lengths = terms.pattern, terms.pattern.row_sums(terms.values.square())
-    vectors = Sparse(pattern, terms.values * lengths.rsqrt()[pattern.rows])
+    pattern = terms.pattern
+    lengths = pattern.row_sums(terms.values.square())
+    vectors = SparseMap(pattern, terms.values * lengths.rsqrt()[pattern.rows])
     gram = row_products(pattern, vectors.values, vectors.values)
     inverse = torch.linalg.pinv(gram, rtol=_DEPENDENT, hermitian=True)
     places = (is_face.cumsum(0) - 1)[owners[is_face[owners]]]

@@ -1,121 +1,171 @@
-"""Runs rounds of a `Descent` as compiled code, and holds their L-BFGS pairs in between."""
+"""Runs rounds of descent as compiled code. It lays out the arrays, and holds the L-BFGS pairs between rounds."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...kernels import Pattern
-from .layout import Sparse
-
-if TYPE_CHECKING:
-    from .descent import Descent, Stop
+from .lagrangian import AugmentedLagrangian, RoundLimits
+from .products import SparseMap
 
 Array = np.ndarray
 Arrays = tuple[Array, ...]
-_BLOCKS = 9
 
 
-class Arguments(NamedTuple):
-    whole: Arrays
-    read: Arrays
+class ProgramArrays(NamedTuple):
+    """A `ScaledProgram`. A sparse matrix is (offsets, columns, values), and a pattern lacks the values."""
+
+    pattern: Arrays
+    read_pattern: Arrays
     forward: Arrays
     adjoint: Arrays
     terms: Arrays
-    spread: Arrays
-    face: tuple[Arrays, Arrays, Arrays, Array]
+    terms_transposed: Arrays
+    face: Arrays
+    face_transposed: Arrays
+    face_negated_inverse: Arrays
     kept: Arrays
     kept_readings: Array
-    kept_prices: Array
+    kept_coefficients: Array  # An entry off the diagonal counts twice here.
     b: Array
     ceiling: Array
-    # Space. Pairs are for this position and the next, or for the coefficients of t² and t.
-    sums: Array
-    readings: Array
-    images: Array
-    values: Array
-    along: Array
-    kept_duals: Array
-    moved: Array
-    slack: Array
-    # These change between rounds.
+
+
+class LagrangianArrays(NamedTuple):
+    """What changes between rounds."""
+
     cost: Array
-    prices: Array
+    reading_costs: Array
     dual: Array
     penalties: Array
-    inverse: Array
+    sizes: Array
 
 
-def _arrays(matrix: Sparse) -> Arrays:
-    from ...kernels.cpu import padded_csr
+class Workspace(NamedTuple):
+    """An array whose first axis is 2 holds both positions, both pairs, or the coefficients of t² and t."""
 
-    return *padded_csr(matrix.pattern), matrix.values.numpy()
+    factors: Array
+    gradients: Array
+    direction: Array
+    preconditioner: Array
+    images: Array  # Beyond the two positions', a third is scratch.
+    values: Array
+    kept_duals: Array
+    readings: Array
+    along: Array
+    updated_dual: Array
+    slack: Array
+    face_overlaps: Array
+    kept_sums: Array
+    # These are the L-BFGS pairs. A step is its direction times its multiple, and a missing pair has reciprocal 0.
+    pair_directions: Array
+    pair_changes: Array
+    pair_multiples: Array
+    reciprocal_overlaps: Array
+    newer_pair: Array
+    scale: Array
 
 
-class Fused:
-    """For a factor of one width."""
+class FusedDescent:
+    """For a factor of one width. `scale` is the preconditioner's."""
 
-    def __init__(self, descent: "Descent", width: int) -> None:
-        from ...kernels.cpu import padded_csr
-        from ...kernels.simd import aligned
+    def __init__(self, lagrangian: AugmentedLagrangian, width: int, scale: float) -> None:
+        self.width = width
+        self._lagrangian = lagrangian
+        self._program = _program_arrays(lagrangian)
+        self._work = _workspace(lagrangian, width, scale)
 
-        form, index = descent.form, descent.form.numbers[:0]
-        empty, self.width = form.b[:0].numpy(), width
-        none = Sparse(Pattern(index, index, (0, 0)), form.b[:0])
-        face = [none] * 3
-        if form.face is not None:
-            inverse = form.face.inverse.neg().to_sparse()
-            face = [form.face.vectors, form.face.vectors.transposed, Sparse(Pattern.of(inverse), inverse.values())]
-        kept = (index.numpy(),) * 3 + (empty,) * 2 if form.kept is None else form.kept.arrays
-
-        def space(*shape: int) -> Array:
-            return aligned(int(np.prod(shape)), empty.dtype, np.zeros).reshape(shape)
-
-        self._blocks, self._memory = space(_BLOCKS, form.size, width), np.array([0, 0, 0, descent.scale, 0, 0], float)
-        self._arguments = Arguments(
-            whole=padded_csr(form.pattern),
-            read=padded_csr(form.read),
-            forward=_arrays(form.forward),
-            adjoint=_arrays(form.adjoint),
-            terms=_arrays(form.terms),
-            spread=_arrays(form.terms.transposed),
-            face=(_arrays(face[0]), _arrays(face[1]), _arrays(face[2]), space(2, face[0].pattern.shape[0], width)),
-            kept=kept,
-            kept_readings=form.kept_readings.numpy(),
-            kept_prices=kept[3] * form.kept_repeats.numpy(),
-            b=form.b.numpy(),
-            ceiling=form.ceiling.numpy(),
-            sums=np.zeros((2, len(kept[4]))),
-            readings=space(2, len(descent.prices)),
-            images=space(3, form.terms.pattern.shape[0], width),
-            values=space(2, form.count),
-            along=space(2, form.count),
-            kept_duals=space(2, len(kept[4])),
-            moved=space(form.count),
-            slack=space(len(form.base)),
-            cost=empty,
-            prices=empty,
-            dual=empty,
-            penalties=empty,
-            inverse=space(form.size, width),
-        )
+    @property
+    def scale(self) -> float:
+        return float(self._work.scale[0])
 
     def forget(self) -> None:
-        self._memory[:2] = 0
+        self._work.reciprocal_overlaps[:] = 0
 
-    def run(self, descent: "Descent", block: Tensor, inverse: Tensor, stop: "Stop") -> tuple[Tensor, int]:
+    def run(self, block: Tensor, preconditioner: Tensor, limits: RoundLimits, sizes: Tensor) -> tuple[Tensor, int]:
+        """The factor after one round, and the steps that it took."""
         from .compiled_descent import descend
 
-        cost, prices, dual, penalties = (
-            each.numpy() for each in (descent.cost, descent.prices, descent.dual, descent.penalties)
+        lagrangian = self._lagrangian
+        form = lagrangian.form
+        work = self._work
+        tensors = lagrangian.cost, lagrangian.reading_costs, lagrangian.dual, lagrangian.penalties, sizes
+        arrays = LagrangianArrays(*(each.numpy() for each in tensors))
+        work.factors[0] = block.numpy()
+        work.preconditioner[:] = preconditioner.numpy()
+        if not form.count:
+            work.slack[:] = arrays.cost
+        steps, here = descend(
+            self._program, arrays, work, limits, form.has_inequalities, lagrangian.noise, lagrangian.weight
         )
-        arguments = self._arguments._replace(cost=cost, prices=prices, dual=dual, penalties=penalties)
-        self._blocks[0], arguments.inverse[:] = block.numpy(), inverse.numpy()
-        if not len(dual):
-            arguments.slack[:] = cost
-        limits, form = (stop.least, stop.most, stop.balance, stop.size), descent.form
-        rest = stop.sizes.numpy(), limits, form.has_inequalities, descent.noise, descent.weight
-        count, here = descend(arguments, self._blocks, self._memory, *rest)
-        descent.scale = float(self._memory[3])
-        return torch.from_numpy(self._blocks[here]).clone(), count
+        return torch.from_numpy(work.factors[here]).clone(), steps
+
+
+def _program_arrays(lagrangian: AugmentedLagrangian) -> ProgramArrays:
+    from ...kernels.cpu import padded_csr
+
+    def csr(matrix: SparseMap) -> Arrays:
+        return *padded_csr(matrix.pattern), matrix.values.numpy()
+
+    form = lagrangian.form
+    no_index = form.numbers[:0]
+    no_values = form.b[:0]
+    face = face_transposed = negated_inverse = SparseMap(Pattern(no_index, no_index, (0, 0)), no_values)
+    if form.face is not None:
+        face = form.face.vectors
+        face_transposed = face.transposed
+        entries = form.face.inverse.neg().to_sparse()
+        negated_inverse = SparseMap(Pattern.of(entries), entries.values())
+    kept = (no_index.numpy(),) * 3 + (no_values.numpy(),) * 2 if form.kept is None else form.kept.arrays
+    _, _, _, kept_coefficients, _ = kept
+    return ProgramArrays(
+        pattern=padded_csr(form.pattern),
+        read_pattern=padded_csr(form.read_pattern),
+        forward=csr(form.forward),
+        adjoint=csr(form.adjoint),
+        terms=csr(form.terms),
+        terms_transposed=csr(form.terms.transposed),
+        face=csr(face),
+        face_transposed=csr(face_transposed),
+        face_negated_inverse=csr(negated_inverse),
+        kept=kept,
+        kept_readings=form.kept_readings.numpy(),
+        kept_coefficients=kept_coefficients * form.kept_repeats.numpy(),
+        b=form.b.numpy(),
+        ceiling=form.ceiling.numpy(),
+    )
+
+
+def _workspace(lagrangian: AugmentedLagrangian, width: int, scale: float) -> Workspace:
+    from ...kernels.simd import aligned
+
+    form = lagrangian.form
+    kept_count = 0 if form.kept is None else len(form.kept.b)
+    face_count = 0 if form.face is None else form.face.vectors.pattern.shape[0]
+
+    def zeros(*shape: int) -> Array:
+        return aligned(int(np.prod(shape)), form.b.numpy().dtype, np.zeros).reshape(shape)
+
+    return Workspace(
+        factors=zeros(2, form.size, width),
+        gradients=zeros(2, form.size, width),
+        direction=zeros(form.size, width),
+        preconditioner=zeros(form.size, width),
+        images=zeros(3, form.terms.pattern.shape[0], width),
+        values=zeros(2, form.count),
+        kept_duals=zeros(2, kept_count),
+        readings=zeros(2, len(lagrangian.reading_costs)),
+        along=zeros(2, form.count),
+        updated_dual=zeros(form.count),
+        slack=zeros(len(form.cost)),
+        face_overlaps=zeros(2, face_count, width),
+        kept_sums=np.zeros((2, kept_count)),
+        pair_directions=zeros(2, form.size, width),
+        pair_changes=zeros(2, form.size, width),
+        pair_multiples=np.zeros(2),
+        reciprocal_overlaps=np.zeros(2),
+        newer_pair=np.zeros(1, np.int64),
+        scale=np.full(1, scale),
+    )

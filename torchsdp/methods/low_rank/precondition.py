@@ -11,56 +11,63 @@ import torch
 from torch import Tensor
 
 from ...linalg.sparse_cholesky import Factor, SparseCholesky
-from .form import Form
-from .metric import Metric
+from .form import ScaledProgram
+from .scales import Scales
+from .settings import SETTINGS
 
 Preconditioner = Callable[[Tensor], Tensor]
 
-_DEAREST_FACTORING, _DEAREST_SOLVE = 500, 8  # in steps of descent; with more, the diagonal is the better buy
-_WIDENING, _HIGHEST_SHIFT = 8.0, 0.1  # of a shift that fails; from the second on the diagonal does as well
-
 
 @dataclass(frozen=True, eq=False)
-class Diagonal:
+class DiagonalPreconditioner:
     inverse: Tensor
 
     def __call__(self, vector: Tensor) -> Tensor:
         return vector.mul_(self.inverse)
 
 
-def diagonal(metric: Metric, penalty: float, block: Tensor) -> Diagonal:
+def diagonal_preconditioner(scales: Scales, penalty: float, block: Tensor) -> DiagonalPreconditioner:
     """A constraint stiffens each column by that column's share of X."""
-    sizes = metric.sizes[:, None]
-    if len(metric.penalties):
-        shares = metric.sizes @ block.square()
+    curvature = scales.sizes[:, None]
+    if len(scales.penalties):
+        shares = scales.sizes @ block.square()
         shares *= penalty / max(float(shares.sum()), torch.finfo(block.dtype).tiny)
-        sizes = torch.addcmul(sizes, metric.stiffness[:, None], shares)
-    return Diagonal(sizes.reciprocal())
+        curvature = torch.addcmul(curvature, scales.stiffness[:, None], shares)
+    return DiagonalPreconditioner(curvature.reciprocal())
 
 
-class Factoring:
-    """Factors the slack's sparse part on the CPU, shifted just enough to be definite."""
+class SlackFactoring:
+    """Factors the slack's sparse part on the CPU, shifted just enough to be definite.
 
-    def __init__(self, form: Form, width: int) -> None:
+    `shift` is that of the last factorization, as a share of the rows' sizes. It is infinite while there is none.
+    """
+
+    def __init__(self, form: ScaledProgram, width: int) -> None:
         step_work = form.step_work(width)
-        self._plan = SparseCholesky(form.pattern, _DEAREST_FACTORING * step_work)
-        self.steps = self._plan.work / step_work  # that one factorization is worth
-        is_cheap = self.steps <= _DEAREST_FACTORING and self._plan.entries * width / 4 <= _DEAREST_SOLVE * step_work
-        self.shift = math.inf  # of the last factorization, in units of the rows' sizes
-        self.is_worthwhile = is_cheap and len(form.pattern) > form.size
-
-    def preconditioner(self, form: Form, slack: Tensor, sizes: Tensor, shift: float) -> Preconditioner | None:
-        """With at least that shift."""
-        values, own, sizes = (
-            each.double().cpu() for each in (slack[: len(form.pattern)], slack[form.diagonal_slots], sizes)
+        self._cholesky = SparseCholesky(form.pattern, SETTINGS.max_factoring_cost * step_work)
+        self.cost_in_steps = self._cholesky.work / step_work
+        self.shift = math.inf
+        is_diagonal = len(form.pattern) <= form.size
+        self.is_worthwhile = (
+            not is_diagonal
+            and self.cost_in_steps <= SETTINGS.max_factoring_cost
+            # A solve passes twice over the factor, with eight numbers to a vector operation.
+            and self._cholesky.entries * width / 4 <= SETTINGS.max_solve_cost * step_work
         )
-        while shift < _HIGHEST_SHIFT:
-            if (factor := self._plan.factor(values, own.add(sizes, alpha=shift))) is not None:
+
+    def preconditioner(self, form: ScaledProgram, slack: Tensor, sizes: Tensor, shift: float) -> Preconditioner | None:
+        """With at least that shift."""
+        values = slack[: len(form.pattern)].double().cpu()
+        diagonal = slack[form.diagonal_slots].double().cpu()
+        sizes = sizes.double().cpu()
+        while shift < SETTINGS.max_shift:
+            factor = self._cholesky.factor(values, diagonal.add(sizes, alpha=shift))
+            if factor is not None:
                 self.shift = shift
                 return self._solver(factor)
-            shift *= _WIDENING
+            shift *= SETTINGS.shift_growth
         self.shift = math.inf
         return None
 
     def _solver(self, factor: Factor) -> Preconditioner:
-        return lambda vector: self._plan.solve(factor, vector.to("cpu", torch.float64)).to(vector)
+        return lambda vector: self._cholesky.solve(factor, vector.to("cpu", torch.float64)).to(vector)

@@ -1,158 +1,155 @@
-"""When a point is worth a proof, what a refusal teaches, and when to give up."""
+"""Decides when a point is worth a proof, what a failed proof changes, and when to give up."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from ...certify.verdict import Goal, Verdict
+from ...certify.stall import StallDetector
 from ...runtime.status import Status
-from .gauge import Reading
-from .mend import Mending
+from .estimates import Estimates
+from .repair import RepairedDual
+from .settings import SETTINGS
+from .spectrum import Eigenpairs
 from .state import LowRankState
 
-# The slack is likely to be definite once the gradient is below a few margins. With no penalty, its eigenvalues err
-# only by the gradient's square.
-_MARGINS, _ROOT_MARGINS = 2.0, 0.3
-_STRICTER, _UNSEEN, _STRICTEST = 0.75, 0.7, 1e-5  # after a fault, after a refusal that no look explains, and in all
-_WHOLE_GAP, _USUAL_GAP = 0.97, 0.8  # of the tolerance
-_NEARLY = 3.0  # times too long a gradient, below which mending is tried before an escape unsettles the point
-_FINEST_IN_FLOAT32, _SETTLED = 1e-6, 1e-5  # margins, and the gradient from which they matter
-_LARGEST_IN_FLOAT32 = 1e6  # of the value's terms, for each row
-# An error must fall to this share within so many steps, or within twice those before. Float32 gets a part of them.
-_PROGRESS, _PATIENCE, _LEAST_ROUND = 0.7, 1000, 8
-_SETTLED_SHARE, _UNSETTLED_SHARE = 0.2, 0.8
-_FIRST_RAY, _RAY_GROWTH, _LAST_RAY = 10.0, 30.0, 1e13  # prices of the residual, in objectives
-_RUNAWAY = 1e12  # times the typical trace
-_FREE_GROWTH, _FREE_WEIGHT = 1e3, 1e-5  # times the typical trace, and the objective's share of the rows' weight
-_STRICTEST_UNLOWERED = 0.02
-_SMALLEST_ERROR = 1e-3
+
+class Errors(NamedTuple):
+    """How many times too far from its goal each part is."""
+
+    point: float  # This is the worse of its gap and its residual.
+    slack: float  # This is the gradient, which says how far the slack may be from definite.
 
 
 @dataclass(eq=False)
 class Run:
+    """A state, with the `estimates` of its last round."""
+
     state: LowRankState
-    reading: Reading
-    strictness: float = 1.0
-    least_errors: tuple[float, float] = (math.inf, math.inf)
-    idle: int = 0  # steps since one of them fell
-    ray_price: float = _FIRST_RAY
-    is_ready: bool = False  # whether the point is expected to pass
-    mending: Mending | None = None
-    refusals: int = 0
-    end: Status | None = None
+    estimates: Estimates
+    strictness: float = 1.0  # The gradient's limit is multiplied by this. It falls with each failed proof.
+    is_ready: bool = False  # The point is expected to pass.
+    repaired: RepairedDual | None = None  # This change of the multipliers should help it to.
+    end: Status | None = None  # This says why nothing better will come.
+    _stall: StallDetector = field(default_factory=lambda: StallDetector(SETTINGS.progress))
+    _failed_proofs: int = 0
+    _next_ray_price: float = SETTINGS.first_ray_price
 
-    @property
-    def _goal(self) -> Goal:
-        return self.state.gauge.goal
+    def before_round(self) -> None:
+        state = self.state
+        estimates = self.estimates
+        errors = self._errors()
+        accuracy = max(estimates.margin, estimates.stationarity)
+        if state.goal.has_cost and state.is_search_due(accuracy):
+            state.escape(state.negative_eigenpairs(accuracy), accuracy)
+        least = 1 / SETTINGS.max_error_ratio
+        error_ratio = min(max(errors.point, least) / max(errors.slack, least), SETTINGS.max_error_ratio)
+        state.update(estimates, error_ratio)
+        if state.form is not state.float64_form and self._needs_float64():
+            state.change_to_float64()
 
-    @property
-    def _is_doubtful(self) -> bool:
-        return self.refusals > 0 or self.state.lowest < -self.reading.margin
+    def after_round(self, estimates: Estimates, is_hurried: bool) -> None:
+        self.estimates = estimates
+        self.repaired = None
+        self.is_ready = max(self._errors()) <= 1
+        if self.is_ready and self._failed_proofs and not is_hurried:
+            self.is_ready = self._passes_second_look()
+        self.end = None if self.is_ready else self._reason_to_give_up()
 
-    @property
-    def _errors(self) -> tuple[float, float]:
-        """How many times too far from their goals the point and the slack are."""
-        reading, margin, of_point = self.reading, self.reading.margin, self.state.gauge.shortfall(self.reading)
-        if self._goal.floor == math.inf:  # any feasible point is optimal
-            return of_point, 0.0
-        allowed = self.strictness * (_MARGINS * margin if self.state.form.count else _ROOT_MARGINS * math.sqrt(margin))
-        return of_point, max(
-            reading.stationarity / allowed, 2.0 * (self.state.lowers_cost and reading.held_margin < margin / 2)
-        )
-
-    def prepare(self) -> None:
-        """Before a round."""
-        state, reading, (of_point, of_slack) = self.state, self.reading, self._errors
-        if state.is_time_to_look(reading) and self._goal.floor < math.inf:
-            if (
-                of_slack <= _NEARLY
-                and self._is_doubtful
-                and self._mended(min(reading.gap, _USUAL_GAP * self._goal.gap))
-            ):
-                state.looked_at = state.steps
-            else:
-                state.look(reading, max(reading.margin, reading.stationarity))
-        state.update(reading, min(max(of_point, _SMALLEST_ERROR) / max(of_slack, _SMALLEST_ERROR), 1 / _SMALLEST_ERROR))
-        if state.form is not state.exact and self._needs_float64():
-            state.in_float64()
-
-    def _needs_float64(self) -> bool:
-        state, is_settled = self.state, self.reading.stationarity < _SETTLED
-        is_fine = is_settled and self.reading.margin * self.strictness < _FINEST_IN_FLOAT32
-        is_stuck = not state.last_steps or self.idle > _PATIENCE * (_SETTLED_SHARE if is_settled else _UNSETTLED_SHARE)
-        return (
-            is_fine
-            or is_stuck
-            or self.ray_price > _FIRST_RAY
-            or state.here.size > _LARGEST_IN_FLOAT32 * state.form.size
-        )
-
-    def review(self, reading: Reading, is_hurried: bool) -> None:
-        """After a round."""
-        self.reading, self.mending = reading, None
-        self.is_ready = max(self._errors) <= 1
-        if self.is_ready and self._is_doubtful and not is_hurried:
-            self.mending = self._mended(reading.gap)
-            self.is_ready = self.mending is not None or not self._finds_fault(is_last=True)
-        self.end = None if self.is_ready else self._hopeless()
-
-    def grows_for_free(self) -> bool:
-        """Whether X runs off along a direction that pays only because the cost was lowered. No y is then definite."""
-        state, program = self.state, self.state.form.program
-        is_long = state.trace > _FREE_GROWTH * program.typical_trace and program.trace_range.high == math.inf
-        return state.lowers_cost and is_long and self.reading.margin < _FREE_WEIGHT * self._goal.gap
-
-    def start_again(self, state: LowRankState) -> None:
-        """With the cost as it is."""
-        state.lowers_cost, state.steps = False, self.state.steps
-        vars(self).update(vars(Run(state, state.read())))
+    def tighten_after_failed_proof(self) -> None:
+        self._failed_proofs += 1
+        state = self.state
+        if self._failed_proofs == 1 and state.form.row_spheres is not None:
+            # A repair of the multipliers is tried first, since it leaves the point as it is.
+            return
+        margin = self.estimates.margin
+        pairs = state.negative_eigenpairs(margin)
+        self._escape_or_tighten(pairs)
+        if pairs.lowest > -margin:
+            self.strictness *= SETTINGS.unexplained_tightening
 
     def has_new_ray(self) -> bool:
         """Whether the multipliers have run so much further off that they may now prove infeasibility."""
-        if has_run_off := abs(self.reading.price) > self.ray_price:
-            self.ray_price = _RAY_GROWTH * abs(self.reading.price)
+        price = abs(self.estimates.price)
+        has_run_off = price > self._next_ray_price
+        if has_run_off:
+            self._next_ray_price = SETTINGS.ray_price_growth * price
         return has_run_off
 
-    def heed(self, refusal: Verdict[object]) -> None:
-        state, reading = self.state, self.reading
-        if refusal.feasibility > self._goal.feasibility and reading.feasibility > 0:
-            state.gauge.understatement *= refusal.feasibility / reading.feasibility
-            if refusal.gap <= self._goal.gap:
-                return
-        self.refusals += 1
-        if state.form.levers is None or self.refusals > 1:  # otherwise mending has not been tried yet
-            self._finds_fault(is_last=False)
-            self.strictness *= _UNSEEN if state.lowest > -reading.margin else 1
-
-    def _mended(self, gap: float) -> Mending | None:
-        """Within what the point's own gap leaves."""
-        goal, reading = self._goal, self.reading
-        return self.state.mend(reading.margin, (_WHOLE_GAP * goal.gap - gap) * goal.scale(reading.objective))
-
-    def _finds_fault(self, is_last: bool) -> bool:
-        state, width = self.state, self.state.here.block.shape[1]
-        if not state.look(self.reading, self.reading.margin, is_last):
+    def grows_for_free(self) -> bool:
+        """Whether X runs off along a direction that pays only because the cost was lowered. No y is then definite."""
+        state = self.state
+        program = state.form.program
+        if not state.lowers_cost or program.trace_range.high < math.inf:
             return False
-        if state.here.block.shape[1] > width:
-            self.least_errors, self.idle = (math.inf, math.inf), 0
-        else:
-            self.strictness *= _STRICTER
-        return True
+        is_large = state.trace > SETTINGS.free_growth_trace * program.typical_trace
+        return is_large and self.estimates.margin < SETTINGS.free_growth_margin * state.goal.gap
 
-    def _hopeless(self) -> Status | None:
-        state, form, (of_point, of_slack) = self.state, self.state.form, self._errors
-        if not state.trace < _RUNAWAY * form.program.typical_trace:
+    def restart_unlowered(self, state: LowRankState) -> None:
+        """Go on from a fresh state, with the cost as it is."""
+        state.lowers_cost = False
+        state.steps = self.state.steps
+        vars(self).update(vars(Run(state, state.estimate())))
+
+    def _errors(self) -> Errors:
+        state = self.state
+        goal = state.goal
+        estimates = self.estimates
+        of_point = max(estimates.feasibility / goal.feasibility, estimates.gap / goal.gap)
+        if not goal.has_cost:
+            return Errors(of_point, 0.0)
+        if state.form.count:
+            limit = SETTINGS.gradient_in_margins * estimates.margin
+        else:
+            limit = SETTINGS.gradient_in_root_margins * math.sqrt(estimates.margin)
+        of_slack = estimates.stationarity / (self.strictness * limit)
+        if state.lowers_cost and estimates.held_margin < estimates.margin / 2:
+            # The cost has not yet been lowered enough for any gradient to do.
+            of_slack = max(of_slack, 2.0)
+        return Errors(of_point, of_slack)
+
+    def _needs_float64(self) -> bool:
+        is_settled = self.estimates.stationarity < SETTINGS.settled_gradient
+        if is_settled and self.estimates.margin * self.strictness < SETTINGS.min_float32_margin:
+            return True
+        share = SETTINGS.settled_patience if is_settled else SETTINGS.unsettled_patience
+        return not self.state.last_steps or self._stall.idle > share * SETTINGS.patience
+
+    def _passes_second_look(self) -> bool:
+        """Once a proof has failed, the next waits for a repair, or for a search that finds nothing to stop it."""
+        state = self.state
+        estimates = self.estimates
+        spare_gap = SETTINGS.usable_gap * state.goal.gap - estimates.gap
+        self.repaired = state.repair_dual(estimates.margin, spare_gap * state.goal.scale(estimates.objective))
+        if self.repaired is not None:
+            return True
+        pairs = state.negative_eigenpairs(estimates.margin)
+        if pairs.lowest > -SETTINGS.harmless_eigenvalue * estimates.margin:
+            return True
+        self._escape_or_tighten(pairs)
+        return False
+
+    def _escape_or_tighten(self, pairs: Eigenpairs) -> None:
+        """If the factor needs no more columns, the eigenvalues are negative because it has not converged."""
+        state = self.state
+        width = state.width
+        state.escape(pairs, self.estimates.margin)
+        if state.width > width:
+            self._stall.restart()
+        else:
+            self.strictness *= SETTINGS.tightening
+
+    def _reason_to_give_up(self) -> Status | None:
+        state = self.state
+        if not state.trace < SETTINGS.max_trace * state.form.program.typical_trace:
             return Status.TRACE_BOUND
-        least_of_point, least_of_slack = self.least_errors
-        if of_point < _PROGRESS * least_of_point:
-            least_of_point, self.idle = of_point if of_point > 1 else 0.0, 0
-        if of_slack * self.strictness < _PROGRESS * least_of_slack:
-            least_of_slack, self.idle = of_slack * self.strictness, 0
-        self.least_errors, self.idle = (least_of_point, least_of_slack), self.idle + max(state.last_steps, _LEAST_ROUND)
-        is_idle = self.idle > max(_PATIENCE, 2 * (state.steps - self.idle))
-        return (
-            Status.STALLED
-            if is_idle
-            or self.strictness < (_STRICTEST if state.lowers_cost else _STRICTEST_UNLOWERED)
-            or abs(self.reading.price) > _LAST_RAY
-            else None
-        )
+
+        stall = self._stall
+        errors = self._errors()
+        stall.note("point", errors.point, goal=1.0)
+        stall.note("slack", errors.slack * self.strictness)
+        # A round of few steps costs about as much as a usual one.
+        stall.count(max(state.last_steps, SETTINGS.usual_round_steps))
+        is_idle = stall.idle > max(SETTINGS.patience, 2 * (state.steps - stall.idle))
+        min_strictness = SETTINGS.min_strictness if state.lowers_cost else SETTINGS.min_strictness_unlowered
+        has_overflowed = abs(self.estimates.price) > SETTINGS.max_ray_price
+        return Status.STALLED if is_idle or self.strictness < min_strictness or has_overflowed else None

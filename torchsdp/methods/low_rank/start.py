@@ -9,56 +9,61 @@ from ...certify.residuals import Residuals
 from ...certify.verdict import Goal
 from ...program.cones import Start
 from ...program.program import Program
-from . import rank
+from . import columns
 from .descent import Descent
-from .form import Form
-from .gauge import Gauge
-from .metric import measure
+from .form import ScaledProgram
+from .lagrangian import AugmentedLagrangian
+from .scales import measure_scales
+from .settings import SETTINGS
 from .state import LowRankState
 
-_FIRST_COLUMNS, _SPARE_COLUMNS = 16, 2
-_SMALLEST_IN_FLOAT32 = 2000  # entries of the slack; with fewer, a step's time is all overhead
-_WARM_NOISE = 1e-3  # of a typical row, since a zero row or column has no gradient
 
-
-def begin(program: Program, goal: Goal, seed: int, start: Start | None) -> LowRankState:
-    exact = Form(program)
-    form = exact.to(torch.float32) if len(exact.pattern) >= _SMALLEST_IN_FLOAT32 and exact.fits_float32 else exact
+def first_state(program: Program, goal: Goal, seed: int, start: Start | None) -> LowRankState:
+    float64_form = form = ScaledProgram(program)
+    if len(form.pattern) >= SETTINGS.min_float32_entries and form.fits_float32:
+        form = form.to(torch.float32)
     generator = torch.Generator(program.b.device).manual_seed(seed % 2**63)
     if start is None:
-        block, dual = _noise(form, _FIRST_COLUMNS, generator), torch.zeros_like(form.b)
+        block = _noise(form, SETTINGS.first_columns, generator)
+        dual = torch.zeros_like(form.b)
     else:
-        block, dual = _warm(form, start.factor, generator), form.own_dual(start.dual)
-    return state_at(exact, form, block, dual, goal, seed + 1)
+        block = _warm_factor(form, start.factor, generator)
+        dual = form.own_dual(start.dual)
+    return state_at(float64_form, form, block, dual, goal, seed + 1)
 
 
-def state_at(exact: Form, form: Form, block: Tensor, dual: Tensor, goal: Goal, seed: int) -> LowRankState:
-    program, generator = form.program, torch.Generator(block.device).manual_seed(seed % 2**63)
-    block, descent = form.retract(block), Descent.of(form, dual, 0.0)
-    metric = measure(form, block, form.slack(form.base, dual), None)
-    # Some solution has r (r + 1)/2 ≤ m, and a wider factor has no spurious minima.
-    most = min(program.cones.blocks.largest + 1, math.isqrt(2 * len(program.b)) + 2 * _SPARE_COLUMNS)
-    descent.penalties = metric.penalties
+def state_at(
+    float64_form: ScaledProgram, form: ScaledProgram, block: Tensor, dual: Tensor, goal: Goal, seed: int
+) -> LowRankState:
+    program = form.program
+    block = form.retract(block)
+    scales = measure_scales(form, block, form.slack(form.cost, dual), None)
+    lagrangian = AugmentedLagrangian(form, dual, weight=0.0)
+    lagrangian.penalties = scales.penalties
+    # With r(r + 1)/2 > m, a factor almost never has spurious minima (Boumal, Voroninski and Bandeira, 2016).
+    enough_columns = math.isqrt(2 * len(program.b)) + SETTINGS.spare_columns
     state = LowRankState(
-        exact,
-        descent,
-        descent.at(block),
-        metric,
-        Gauge(goal, Residuals(program)),
-        generator,
-        most,
-        goal.floor < math.inf,
+        float64_form=float64_form,
+        goal=goal,
+        residuals=Residuals(program),
+        descent=Descent(lagrangian),
+        here=lagrangian.at(block),
+        scales=scales,
+        generator=torch.Generator(block.device).manual_seed(seed % 2**63),
+        max_columns=min(program.cones.blocks.largest + 1, enough_columns),
+        lowers_cost=goal.has_cost,
     )
     state.move_to(block)
     return state
 
 
-def _noise(form: Form, columns: int, generator: torch.Generator) -> Tensor:
-    return form.b.new_empty(form.size, columns).normal_(0, columns**-0.5, generator=generator)
+def _noise(form: ScaledProgram, width: int, generator: torch.Generator) -> Tensor:
+    """Its rows have a length of about 1."""
+    return form.b.new_empty(form.size, width).normal_(0, width**-0.5, generator=generator)
 
 
-def _warm(form: Form, factor: Tensor, generator: torch.Generator) -> Tensor:
+def _warm_factor(form: ScaledProgram, factor: Tensor, generator: torch.Generator) -> Tensor:
     block = factor / math.sqrt(form.unit)
-    block, used = rank.principal(block, block.new_ones(form.size), form.program.cones.blocks)
-    block = rank.resized(block.to(form.dtype), used + _SPARE_COLUMNS)
-    return block.add_(_noise(form, block.shape[1], generator), alpha=_WARM_NOISE)
+    block, used = columns.principal(block, block.new_ones(form.size), form.program.cones.blocks)
+    block = columns.resized(block.to(form.dtype), used + SETTINGS.warm_spare_columns)
+    return block.add_(_noise(form, block.shape[1], generator), alpha=SETTINGS.warm_noise)

@@ -1,4 +1,4 @@
-"""A run of the low-rank method: its rounds, and what adapts between them.
+"""The factor and the multipliers, and what adapts between rounds: the penalty, the scales, the rank, the precision.
 
 The cost is lowered by a small multiple of the rows' sizes. At the lowered problem's optimum the true slack is then
 definite by that margin, so the bound needs no trace, and its proof has room.
@@ -10,174 +10,187 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...kernels.factor import padded_width
+from ...certify.residuals import Residuals
+from ...certify.verdict import Goal
 from ...runtime.budget import Budget
-from . import precondition, rank
-from .descent import Descent, Position, Stop, dot
-from .form import Form
-from .gauge import Gauge, Reading
-from .mend import Mender, Mending
-from .metric import Metric, measure
-from .precondition import Factoring
+from . import columns, spectrum
+from .descent import Descent
+from .estimates import Estimates, estimate
+from .form import ScaledProgram
+from .lagrangian import AugmentedLagrangian, Position, RoundLimits, dot, squared_row_lengths
+from .precondition import SlackFactoring, diagonal_preconditioner
+from .repair import DualRepairer, RepairedDual
+from .scales import Scales, measure_scales
+from .settings import SETTINGS
+from .spectrum import Eigenpairs
 
-# A round ends once the gradient is below `balance` times the residual. The penalty then moves so that this takes
-# about _USUAL_STEPS: a higher one makes rounds harder, and a lower one makes more of them necessary.
-_LEAST_STEPS, _USUAL_STEPS, _MOST_STEPS, _FREE_STEPS = 2, 8, 40, 8  # the last is for rounds with no penalty
-_PENALTY_RATE, _FASTEST_CHANGE, _PENALTIES = 0.15, 4.0, (0.01, 1e10)
-_BALANCE_RATE, _BALANCES = 0.1, (0.05, 1.5)
-_RUNAWAY = 1e4  # growth of the value's terms within a round, at which it ends before float32 overflows
-_EARLY_ROUNDS, _MEASURE_EVERY = 4, 4
-_LAGGING = 2.0  # from here on the shifts no longer follow the sizes, which would unsettle the point
-_MARGIN_BAND = 0.8, 1.15  # of the wanted margin, within which the shifts stay as they are
-_LOOK_STEPS, _DEGREES_PER_STEP = 50, 2.0  # at one cache line a row: the descent that comes between two looks
-_PROBES, _GROWTH, _SPARE_COLUMNS, _WASTED_COLUMNS = 16, 0.25, 4, 24
-_HARMLESS, _WORTH_ESCAPING = 0.7, 0.3  # negative eigenvalues, as shares of the margin and of a look's level
-_STEPS_BEFORE_FACTORING, _SHIFT_FALL = 40, 64.0
+
+def _clamped(value: float, limits: tuple[float, float]) -> float:
+    return min(max(value, limits[0]), limits[1])
 
 
 @dataclass(eq=False)
 class LowRankState:
-    exact: Form  # in float64
+    float64_form: ScaledProgram
+    goal: Goal
+    residuals: Residuals
     descent: Descent
     here: Position
-    metric: Metric
-    gauge: Gauge
+    scales: Scales
     generator: torch.Generator
-    most_columns: int
+    max_columns: int
     lowers_cost: bool
-    penalty: float = 1.0
-    balance: float = 0.5
-    steps: int = 0
+    penalty: float = 1.0  # It multiplies the scales' penalties.
+    balance: float = SETTINGS.first_balance
     rounds: int = 0
-    last_steps: int = 0  # of the last round
-    looked_at: int = 0  # these two count steps
-    factored_at: int = 0
-    lowest: float = 0.0  # the Ritz value of the last look
-    factoring: Factoring | None = None
-    mender: Mender | None = None
+    steps: int = 0
+    last_steps: int = 0  # The last round took this many.
+    steps_at_search: int = 0
+    steps_at_factoring: int = 0
+    factoring: SlackFactoring | None = None
+    repairer: DualRepairer | None = None
 
     @property
-    def form(self) -> Form:
-        return self.descent.form
+    def lagrangian(self) -> AugmentedLagrangian:
+        return self.descent.lagrangian
+
+    @property
+    def form(self) -> ScaledProgram:
+        """In the precision that the steps now use."""
+        return self.lagrangian.form
+
+    @property
+    def width(self) -> int:
+        return self.here.block.shape[1]
 
     @property
     def slack(self) -> Tensor:
-        """With the kept constraints' part."""
-        form, here = self.form, self.here
-        return (
-            here.slack
-            if form.kept is None
-            else here.slack.index_add(0, form.kept_slots, form.kept.values(here.kept_dual))
-        )
+        """Its values, with the kept constraints' part."""
+        kept = self.form.kept
+        if kept is None:
+            return self.here.slack
+        return self.here.slack.index_add(0, self.form.kept_slots, kept.values(self.here.kept_dual))
 
     @property
     def trace(self) -> float:
+        """In the program's units."""
         return dot(self.here.block, self.here.block) * self.form.unit
 
-    def descend(self, budget: Budget, time_share: float) -> Reading:
+    def estimate(self) -> Estimates:
+        return estimate(self.lagrangian, self.here, self.scales.sizes, self.goal, self.residuals)
+
+    def descend(self, budget: Budget, time_share: float) -> Estimates:
         """One round at fixed multipliers."""
-        descent, most = self.descent, _MOST_STEPS if len(self.form.b) else _FREE_STEPS
-        limit = _RUNAWAY * (self.here.size + descent.weight)
-        stop = Stop(_LEAST_STEPS, most, self.balance**2 / self.penalty, limit, self.metric.sizes)
-        here, count = descent.run(self.here, stop, lambda: budget.expired(time_share))
-        self.here, self.last_steps, self.steps, self.rounds = here, count, self.steps + count, self.rounds + 1
-        return self.read()
+        limits = RoundLimits(
+            min_steps=SETTINGS.min_round_steps,
+            max_steps=SETTINGS.max_round_steps if self.form.count else SETTINGS.usual_round_steps,
+            squared_balance=self.balance**2 / self.penalty,
+            max_magnitude=SETTINGS.max_round_growth * (self.here.magnitude + self.lagrangian.weight),
+        )
+        self.here, self.last_steps = self.descent.run(
+            self.here, limits, self.scales.sizes, lambda: budget.expired(time_share)
+        )
+        self.steps += self.last_steps
+        self.rounds += 1
+        return self.estimate()
 
-    def read(self) -> Reading:
-        return self.gauge.read(self.descent, self.here, self.metric.sizes)
-
-    def update(self, reading: Reading, lag: float) -> None:
-        """Before the next round. `lag` is how many times further from its goal the point is than the slack."""
-        descent, form = self.descent, self.form
-        if len(form.b):
-            ease = min(max(_USUAL_STEPS / max(self.last_steps, 1), 1 / _FASTEST_CHANGE), _FASTEST_CHANGE)
-            # Penalties are relative to X, so they would fall as an infeasible one grows, and let it grow further.
-            growth = max(reading.weight / descent.weight, 1.0) if reading.feasibility > 1 and descent.weight else 1.0
-            self.penalty = min(max(self.penalty * ease**_PENALTY_RATE * growth, _PENALTIES[0]), _PENALTIES[1])
-            self.balance = min(max(self.balance * lag**_BALANCE_RATE, _BALANCES[0]), _BALANCES[1])
-            descent.dual = self.here.dual
-        block, held = self.here.block, reading.held_margin / reading.margin
-        if is_due := self.rounds <= _EARLY_ROUNDS or not self.rounds % _MEASURE_EVERY:
-            self.metric = measure(form, block, self.slack, self.metric.sizes)
-        if self.lowers_cost and ((is_due and lag < _LAGGING) or not _MARGIN_BAND[0] < held < _MARGIN_BAND[1]):
-            self._lower_cost(reading)
-        descent.weight = reading.weight
-        self._refactor(reading)
+    def update(self, estimates: Estimates, error_ratio: float) -> None:
+        """Before the next round. The point is `error_ratio` times as far from its goal as the slack."""
+        if self.form.count:
+            self.lagrangian.dual = self.here.dual
+            step_ratio = SETTINGS.usual_round_steps / max(self.last_steps, 1)
+            step_ratio = _clamped(step_ratio, (1 / SETTINGS.max_step_ratio, SETTINGS.max_step_ratio))
+            self.penalty = _clamped(self.penalty * step_ratio**SETTINGS.penalty_rate, SETTINGS.penalty_range)
+            self.balance = _clamped(self.balance * error_ratio**SETTINGS.balance_rate, SETTINGS.balance_range)
+        block = self.here.block
+        self.scales = measure_scales(self.form, block, self.slack, self.scales.sizes)
+        if self.lowers_cost:
+            self._lower_cost(estimates)
+        self.lagrangian.weight = estimates.weight
+        self._refactor(estimates)
         # Entries that decay for ever would become subnormal numbers, which are a hundred times slower.
-        self.move_to(torch.nn.functional.hardshrink(block, torch.finfo(form.dtype).eps ** 2))
-
-    def _lower_cost(self, reading: Reading) -> None:
-        sizes, lengths = self.metric.sizes, torch.linalg.vector_norm(self.here.block, dim=1).square_()
-        loss, weight = reading.margin * reading.weight, max(dot(sizes, lengths), reading.weight / 4)
-        self.descent.lower_cost(sizes * (loss / weight))
+        self.move_to(torch.nn.functional.hardshrink(block, torch.finfo(block.dtype).eps ** 2))
 
     def move_to(self, block: Tensor) -> None:
-        descent = self.descent
-        descent.penalties = self.metric.penalties * self.penalty
+        """With the present penalty and scales."""
+        self.lagrangian.penalties = self.scales.penalties * self.penalty
         if self.factoring is None or self.factoring.shift == math.inf:
-            descent.precondition = precondition.diagonal(self.metric, self.penalty, block)
-        self.here = descent.at(block)
+            self.descent.precondition = diagonal_preconditioner(self.scales, self.penalty, block)
+        self.here = self.lagrangian.at(block)
 
-    def _refactor(self, reading: Reading) -> None:
-        """Factoring is tried once the steps have cost about as much. A penalty's stiffness would undo its gain."""
-        if len(self.form.b) or self.steps < _STEPS_BEFORE_FACTORING:
-            return
-        factoring = self.factoring = self.factoring or Factoring(self.form, self.here.block.shape[1])
-        if factoring.is_worthwhile and self.steps - self.factored_at >= min(2 * factoring.steps, self.steps):
-            shift = max(min(factoring.shift / _SHIFT_FALL, reading.stationarity), reading.margin)
-            if found := factoring.preconditioner(self.form, self.slack, self.metric.sizes, shift):
-                self.descent.precondition = found
-            self.descent.forget()
-            self.factored_at = self.steps
-
-    def in_float64(self) -> None:
-        old, form = self.descent, self.exact
-        self.metric = Metric(*(each.double() for each in self.metric))
-        self.descent = Descent.of(form, old.dual.double(), old.weight)
+    def change_to_float64(self) -> None:
+        old = self.lagrangian
+        precondition = self.descent.precondition
+        self.scales = Scales(*(each.double() for each in self.scales))
+        self.descent = Descent(AugmentedLagrangian(self.float64_form, old.dual.double(), old.weight))
         if old.shifts is not None:
-            self.descent.lower_cost(old.shifts.double())
+            self.lagrangian.lower_cost(old.shifts.double())
         if self.factoring is not None:
-            self.descent.precondition = old.precondition
-        self.move_to(form.retract(self.here.block.double()))
+            self.descent.precondition = precondition
+        self.move_to(self.form.retract(self.here.block.double()))
 
-    def mend(self, margin: float, spare: float) -> Mending | None:
-        """None unless the constraints fix the diagonal, and the bound loses at most `spare`, in the program's units."""
-        form, shifts = self.form, self.descent.shifts
-        if form.levers is None or shifts is None:
+    def repair_dual(self, margin: float, allowed_loss: float) -> RepairedDual | None:
+        """None unless the constraints fix the diagonal, and the bound loses at most that, in the program's units."""
+        form = self.form
+        shifts = self.lagrangian.shifts
+        if form.row_spheres is None or shifts is None:
             return None
-        self.mender, spare = self.mender or Mender(self.generator), spare / (form.unit * form.cost_unit)
-        return self.mender.mend(form, self.slack, self.metric.sizes, shifts, self.here.block, margin, spare)
+        self.repairer = self.repairer or DualRepairer(self.generator)
+        allowed_loss /= form.unit * form.cost_unit
+        return self.repairer.repair(form, self.slack, self.scales.sizes, shifts, self.here.block, margin, allowed_loss)
 
-    def is_time_to_look(self, reading: Reading) -> bool:
-        lines = self.here.block.shape[1] / _PROBES
-        return (self.steps - self.looked_at) * lines >= _LOOK_STEPS + rank.degree_for(
-            max(reading.margin, reading.stationarity)
-        ) / _DEGREES_PER_STEP
+    def is_search_due(self, accuracy: float) -> bool:
+        """Whether the steps since the last search for eigenvalues have cost more than another would."""
+        steps = (self.steps - self.steps_at_search) * (self.width / SETTINGS.probes)
+        return steps >= SETTINGS.steps_between_searches + spectrum.filter_degree(accuracy) / SETTINGS.degrees_per_step
 
-    def look(self, reading: Reading, level: float, is_last: bool = False) -> bool:
-        """Escape along eigenvectors of the slack that are negative by about `level`, in spare columns or new ones.
+    def negative_eigenpairs(self, accuracy: float) -> Eigenpairs:
+        sizes = self.scales.sizes
+        probes = sizes.new_empty(self.form.size, SETTINGS.probes).normal_(generator=self.generator)
+        return spectrum.lowest_eigenpairs(self.form, self.slack, sizes, probes, accuracy)
 
-        Returns False, with the position as it was, if `is_last` and nothing there would stop a proof.
-        """
-        form, descent, sizes, width = self.form, self.descent, self.metric.sizes, self.here.block.shape[1]
-        probes = padded_width(max(_PROBES, int(_GROWTH * width)), form.dtype)
-        start = sizes.new_empty(form.size, probes).normal_(generator=self.generator)
-        found = rank.lowest(form, self.slack, sizes, start, level)
-        self.lowest = float(found.values[0]) if len(found.values) else 0.0
-        if is_last and self.lowest > -_HARMLESS * reading.margin:
-            return False
-        count = int((found.values < -_WORTH_ESCAPING * level).sum())
-        block, used = rank.principal(self.here.block, sizes, form.program.cones.blocks)
-        if count and used + 1 >= width:
-            block = rank.resized(block, max(width, min(used + max(count, _SPARE_COLUMNS), self.most_columns)))
-        elif used + _WASTED_COLUMNS <= width:
-            block = rank.resized(block, used + max(count, _SPARE_COLUMNS))
-        descent.forget()
-        self.looked_at = self.steps
+    def escape(self, pairs: Eigenpairs, accuracy: float) -> None:
+        """Step along the clearly negative eigenvectors, in spare columns or new ones."""
+        form = self.form
+        count = int((pairs.values < -SETTINGS.useful_eigenvalue * accuracy).sum())
+        block, used = columns.principal(self.here.block, self.scales.sizes, form.program.cones.blocks)
+        wanted = used + max(count, SETTINGS.spare_columns)
+        if count and used + 1 >= self.width:
+            block = columns.resized(block, max(self.width, min(wanted, self.max_columns)))
+        elif used + SETTINGS.wasted_columns <= self.width:
+            block = columns.resized(block, wanted)
+        self.descent.forget()
+        self.steps_at_search = self.steps
         self.move_to(form.retract(block))
-        if count := min(count, block.shape[1] - used):
+
+        count = min(count, self.width - used)
+        if count:
             direction = torch.zeros_like(block)
-            direction[:, used : used + count] = found.vectors[:, :count] * (-found.values[:count]).sqrt().to(block)
+            direction[:, used : used + count] = pairs.vectors[:, :count] * (-pairs.values[:count]).sqrt().to(block)
+            # An eigenvector has no sign of its own, so each gets the one that descends.
             direction *= torch.where((direction * self.here.gradient).sum(0) > 0, -1, 1)
-            self.here = descent.move(self.here, direction, 1.0)[0] or self.here
-        return True
+            there, _ = self.lagrangian.line_search(self.here, direction, 1.0)
+            self.here = there or self.here
+
+    def _lower_cost(self, estimates: Estimates) -> None:
+        """So that the bound loses what the margin was meant to cost, although the sizes have changed."""
+        sizes = self.scales.sizes
+        loss = estimates.margin * estimates.weight
+        # If the sizes have collapsed, the margin grows at most fourfold.
+        weight = max(dot(sizes, squared_row_lengths(self.here.block)), estimates.weight / 4)
+        self.lagrangian.lower_cost(sizes * (loss / weight))
+
+    def _refactor(self, estimates: Estimates) -> None:
+        """The slack is factored once the steps have cost twice as much. A penalty's stiffness would undo its gain."""
+        if self.form.count or self.steps < SETTINGS.steps_before_factoring:
+            return
+        self.factoring = factoring = self.factoring or SlackFactoring(self.form, self.width)
+        is_due = self.steps - self.steps_at_factoring >= min(2 * factoring.cost_in_steps, self.steps)
+        if not (factoring.is_worthwhile and is_due):
+            return
+        shift = max(min(factoring.shift / SETTINGS.shift_fall, estimates.stationarity), estimates.margin)
+        precondition = factoring.preconditioner(self.form, self.slack, self.scales.sizes, shift)
+        if precondition is not None:
+            self.descent.precondition = precondition
+        self.descent.forget()
+        self.steps_at_factoring = self.steps

@@ -1,1 +1,1 @@
-"""The method for a fixed diagonal: a short ascent, then sweeps of the Mixing method on its factor."""
+"""The Mixing method for Max-Cut relaxations, and for programs that fix only a diagonal. `method` describes it."""

@@ -1,4 +1,4 @@
-"""The short annealed ascent that gives refinement its starting factor."""
+"""The short annealed ascent that gives the sweeps their starting factor."""
 
 import torch
 from torch import Tensor
@@ -11,12 +11,16 @@ from ...core.trainer import Trainer
 from ...kernels import Pattern
 from ...linalg.psd import FactorGibbs
 
-_FIRST_BETA, _LAST_BETA = 2.0, 16.0  # for weights divided by their nodes' degrees
-_STEP = 1.0  # of βH/2 for each product. With H in [−1, 1], a longer one would turn the top of the spectrum over.
-_LOWEST = 1e-12  # of the largest degree, which an isolated node counts as
+# β rises over this range, for weights that are divided by their nodes' degrees. More buys the sweeps nothing.
+_FIRST_BETA = 2.0
+_LAST_BETA = 16.0
+# Each product applies this much of βH/2. With H in [−1, 1], a longer step would turn the top of the spectrum over.
+_STEP = 1.0
+# An isolated node counts as having this share of the largest degree.
+_LEAST_DEGREE = 1e-12
 
 
-class _Rough(DiagonalProblem[None]):
+class _RoughGibbsProblem(DiagonalProblem[None]):
     """Takes exp(−βH/2) as a power of 1 − H, on the diagonal's two sides. A start needs no more than that.
 
     It needs no estimate of the spectrum and no compiled code, which would each cost more than the start saves.
@@ -24,7 +28,8 @@ class _Rough(DiagonalProblem[None]):
 
     def __init__(self, pattern: Pattern, values: Tensor, target: Tensor, probes: Tensor) -> None:
         super().__init__(pattern, values, target)
-        self._matrix, self._probes = pattern.csr(values), probes
+        self._matrix = pattern.csr(values)
+        self._probes = probes
 
     def closed_form(self, dual: Tensor, beta: float, context: Context) -> Evaluation:
         count = max(1, round(beta / 2 / _STEP))
@@ -45,9 +50,9 @@ def ascend(
     Dividing row and column i by the root of its degree leaves the relaxation as it is. Then one β suits every
     scale of weight, and hubs don't stretch the spectrum.
     """
-    scales = degrees.clamp(min=_LOWEST * float(degrees.max())).rsqrt()
+    scales = degrees.clamp(min=_LEAST_DEGREE * float(degrees.max())).rsqrt()
     scaled = scales[pattern.rows].mul_(scales[pattern.columns]).mul_(values).float()
-    problem = _Rough(pattern, scaled, scaled.new_full((len(degrees),), 1 / len(degrees)), probes)
+    problem = _RoughGibbsProblem(pattern, scaled, scaled.new_full((len(degrees),), 1 / len(degrees)), probes)
     fit = Trainer(
         beta=_LAST_BETA,
         max_steps=steps,

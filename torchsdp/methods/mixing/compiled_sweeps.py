@@ -1,15 +1,18 @@
-"""The compiled loops of refinement: numbering the nodes, the Mixing method's sweep, and the repair's."""
+"""The compiled loops: numbering the nodes, the Mixing method's sweep, and the repair's."""
 
 import numpy as np
 
 from ...kernels.cpu import CACHED_PANEL_BYTES, LOOKAHEAD
-from ...kernels.jit import lean
+from ...kernels.jit import inlined, lean
 from ...kernels.phases import begin, finish
 from ...kernels.simd import lane_sum, lanes, load, prefetch, root, splat, store, where_greater
 
 Array = np.ndarray
+
+# A sweep moves this many rows together, which is one vector of their coefficients in float32.
 BATCH = 16
-_NEGLIGIBLE = 1e-30  # a squared length; the squares of smaller numbers are subnormal in float32
+# A squared length below this counts as zero, since the squares of smaller numbers are subnormal in float32.
+_NEGLIGIBLE = 1e-30
 
 
 @lean
@@ -31,8 +34,70 @@ def renumber(
     for row in range(len(order)):
         for entry in range(offsets[order[row]], offsets[order[row] + 1]):
             other = places[columns[entry]]
-            out[ends[other]], weights[ends[other]] = row, values[entry]
+            out[ends[other]] = row
+            weights[ends[other]] = values[entry]
             ends[other] += 1
+
+
+@inlined
+def _pull(
+    offsets: Array, columns: Array, values: Array, factor: Array, node: int, scratch: Array, start: int
+) -> tuple[float, float]:
+    """Write the node's g = Σ w v_j into `scratch` from `start` on. Returns ‖g‖² and g·v."""
+    rank = factor.shape[1]
+    width = lanes(factor)
+    is_out_of_cache = factor.size * factor.itemsize > 2 * CACHED_PANEL_BYTES
+    one = np.uint64(1)
+    ahead = np.uint64(LOOKAHEAD // 2)
+    own = np.int64(node) * rank
+    end = offsets[node + one]
+    squares = products = splat(factor, 0)
+    part = 0
+    while part < rank:
+        low = high = splat(factor, 0)
+        entry = offsets[node]
+        if part + width < rank:
+            # Two vectors share each entry's index and weight.
+            while entry < end:
+                if is_out_of_cache:
+                    prefetch(factor, columns[entry + ahead] * rank + part)
+                    prefetch(factor, columns[entry + ahead] * rank + part + width)
+                weight = splat(factor, values[entry])
+                other = columns[entry] * rank + part
+                low = low + weight * load(factor, other)
+                high = high + weight * load(factor, other + width)
+                entry += one
+            store(scratch, start + part + width, high)
+            squares = squares + high * high
+            products = products + high * load(factor, own + part + width)
+        else:
+            while entry < end:
+                if is_out_of_cache:
+                    prefetch(factor, columns[entry + ahead] * rank + part)
+                low = low + splat(factor, values[entry]) * load(factor, columns[entry] * rank + part)
+                entry += one
+        store(scratch, start + part, low)
+        squares = squares + low * low
+        products = products + low * load(factor, own + part)
+        part += 2 * width
+    return lane_sum(squares), lane_sum(products)
+
+
+@inlined
+def _coefficients(scratch: Array, start: int, omega: float) -> None:
+    """Turn a batch's ‖g‖² and g·v, from `start` on, into the a and b of each new row a v + b g."""
+    zero = splat(scratch, 0)
+    one = splat(scratch, 1)
+    for lane in range(start, start + BATCH, lanes(scratch)):
+        square = load(scratch, lane)
+        overlap = load(scratch, lane + BATCH)
+        # A row that nothing pulls stays. The tiny term keeps its division finite.
+        turn = where_greater(square, splat(scratch, _NEGLIGIBLE), splat(scratch, omega), zero)
+        of_pull = zero - turn / root(square + splat(scratch, _NEGLIGIBLE**1.2))
+        of_row = one - turn
+        inverse_length = one / root(of_row * of_row + turn * turn + (of_row + of_row) * of_pull * overlap)
+        store(scratch, lane, of_row * inverse_length)
+        store(scratch, lane + BATCH, of_pull * inverse_length)
 
 
 @lean
@@ -43,7 +108,7 @@ def sweep(
     offsets: Array,
     columns: Array,
     values: Array,
-    stops: Array,
+    colour_ends: Array,
     factor: Array,
     omegas: Array,
     scratch: Array,
@@ -51,68 +116,49 @@ def sweep(
 ) -> None:
     """Once per ω, move each row: v ← normalize((1 − ω) v + ω u), for the unit vector u along −g = −Σ w v_j.
 
-    ω = 0 only notes each g·v. A row's roots and divisions are one long chain, so rows go
-    in batches within a colour, which ends at `stops`. Each chunk has a row of `scratch` for a batch's g.
+    ω = 0 only notes each g·v in `overlaps`. A row's roots and divisions are one long chain, so rows go in batches
+    within a colour. Each chunk has a row of `scratch`: two numbers for each row of a batch, and then the batch's g.
     """
-    rank, width, far = factor.shape[1], lanes(factor), factor.size * factor.itemsize > 2 * CACHED_PANEL_BYTES
-    zero, one, ahead = splat(factor, 0), np.uint64(1), np.uint64(LOOKAHEAD // 2)
+    rank = factor.shape[1]
+    one = np.uint64(1)
+    batch = np.uint64(BATCH)
     for slot in range(len(omegas) * len(plan)):
         chunk = begin(plan, counters, thread, slot)
         if chunk < 0:
             continue
-        omega, first, end_of_chunk = omegas[slot // len(plan)], np.uint64(plan[chunk, 0]), np.uint64(plan[chunk, 1])
-        moves, pulls = np.uint64(BATCH), chunk * scratch.shape[1] + 2 * BATCH
-        while first < end_of_chunk:
-            count = (np.uint64(stops[first]) if stops[first] < end_of_chunk else end_of_chunk) - first
-            count = count if count < moves else moves
+        omega = omegas[slot // len(plan)]
+        first = np.uint64(plan[chunk, 0])
+        chunk_end = np.uint64(plan[chunk, 1])
+        own = np.uint64(chunk)
+        numbers = chunk * scratch.shape[1]
+        pulls = numbers + 2 * BATCH
+        while first < chunk_end:
+            count = (np.uint64(colour_ends[first]) if colour_ends[first] < chunk_end else chunk_end) - first
+            count = count if count < batch else batch
             at = np.uint64(0)
             while at < count:
-                squares, products, end = zero, zero, offsets[first + at + one]
-                own, pull, part = np.int64(first + at) * rank, pulls + np.int64(at) * rank, 0
-                while part < rank:
-                    low, high, entry = zero, zero, offsets[first + at]
-                    if part + width < rank:  # two vectors share each entry's index and weight
-                        while entry < end:
-                            if far:
-                                prefetch(factor, columns[entry + ahead] * rank + part)
-                                prefetch(factor, columns[entry + ahead] * rank + part + width)
-                            weight, other = splat(factor, values[entry]), columns[entry] * rank + part
-                            low, high = low + weight * load(factor, other), high + weight * load(factor, other + width)
-                            entry += one
-                        store(scratch, pull + part + width, high)
-                        squares, products = squares + high * high, products + high * load(factor, own + part + width)
-                    else:
-                        while entry < end:
-                            if far:
-                                prefetch(factor, columns[entry + ahead] * rank + part)
-                            low = low + splat(factor, values[entry]) * load(factor, columns[entry] * rank + part)
-                            entry += one
-                    store(scratch, pull + part, low)
-                    squares, products = squares + low * low, products + low * load(factor, own + part)
-                    part += 2 * width
-                scratch[np.uint64(chunk), at], scratch[np.uint64(chunk), moves + at] = (
-                    lane_sum(squares),
-                    lane_sum(products),
-                )
+                pull = pulls + np.int64(at) * rank
+                square, overlap = _pull(offsets, columns, values, factor, first + at, scratch, pull)
+                scratch[own, at] = square
+                scratch[own, batch + at] = overlap
                 at += one
             if omega > 0:
-                for lane in range(pulls - 2 * BATCH, pulls - BATCH, width):
-                    square, overlap, unit = load(scratch, lane), load(scratch, lane + BATCH), splat(factor, 1)
-                    turn = where_greater(square, splat(factor, _NEGLIGIBLE), splat(factor, omega), zero)
-                    move, kept = zero - turn / root(square + splat(factor, _NEGLIGIBLE**1.2)), unit - turn
-                    inverse = unit / root(kept * kept + turn * turn + (kept + kept) * move * overlap)
-                    store(scratch, lane, kept * inverse)
-                    store(scratch, lane + BATCH, move * inverse)
+                _coefficients(scratch, numbers, omega)
             at = np.uint64(0)
             while at < count:
-                own, pull, part = np.int64(first + at) * rank, pulls + np.int64(at) * rank, 0
-                kept, moved = splat(factor, scratch[np.uint64(chunk), at]), scratch[np.uint64(chunk), moves + at]
                 if omega == 0:
-                    overlaps[first + at], part = moved, rank
-                while part < rank:
-                    row = kept * load(factor, own + part) + splat(factor, moved) * load(scratch, pull + part)
-                    store(factor, own + part, row)
-                    part += width
+                    overlaps[first + at] = scratch[own, batch + at]
+                else:
+                    of_row = splat(factor, scratch[own, at])
+                    of_pull = splat(factor, scratch[own, batch + at])
+                    row = np.int64(first + at) * rank
+                    pull = pulls + np.int64(at) * rank
+                    part = 0
+                    while part < rank:
+                        store(
+                            factor, row + part, of_row * load(factor, row + part) + of_pull * load(scratch, pull + part)
+                        )
+                        part += lanes(factor)
                 at += one
             first += count
         finish(counters)
@@ -132,17 +178,22 @@ def settle(
     lengths: Array,
 ) -> None:
     """Once per ω, move each row of one vector: x ← (1 − ω) x − ω g/d, cut back to length 1. It notes each ‖g‖."""
-    width, one, real = lanes(block), np.uint64(1), block.dtype.type
-    far = block.size * block.itemsize > CACHED_PANEL_BYTES
+    width = lanes(block)
+    one = np.uint64(1)
+    real = block.dtype.type
+    is_out_of_cache = block.size * block.itemsize > CACHED_PANEL_BYTES
     for slot in range(len(omegas) * len(plan)):
-        turn, chunk = slot // len(plan), begin(plan, counters, thread, slot)
+        chunk = begin(plan, counters, thread, slot)
         if chunk < 0:
             continue
-        omega, entry = omegas[turn], offsets[plan[chunk, 0]]
+        turn = slot // len(plan)
+        omega = omegas[turn]
+        entry = offsets[plan[chunk, 0]]
         for node in range(np.uint64(plan[chunk, 0]), np.uint64(plan[chunk, 1])):
-            pull, own = splat(block, 0), np.int64(node) * width
+            pull = splat(block, 0)
+            own = np.int64(node) * width
             while entry < offsets[node + one]:
-                if far:
+                if is_out_of_cache:
                     prefetch(block, columns[entry + np.uint64(LOOKAHEAD)] * width)
                 pull = pull + splat(block, values[entry]) * load(block, columns[entry] * width)
                 entry += one
@@ -159,15 +210,19 @@ def settle(
 @lean
 def value(offsets: Array, columns: Array, values: Array, factor: Array, scales: Array, first: int, last: int) -> float:
     """Σ w ‖u_i − u_j‖²/4 over these rows' edges to earlier ones, where u = scale · v, in float64."""
-    total, rank = 0.0, factor.shape[1]
+    total = 0.0
+    rank = factor.shape[1]
     for node in range(np.uint64(first), np.uint64(last)):
-        own, entry = 0.0, offsets[node]
+        own = 0.0
+        entry = offsets[node]
         while entry < offsets[node + np.uint64(1)] and columns[entry] < node:
             prefetch(factor, columns[entry + np.uint64(LOOKAHEAD)] * rank)
-            other, square = columns[entry], 0.0
+            other = columns[entry]
+            square = 0.0
             for lane in range(np.uint64(rank)):
                 difference = scales[node] * factor[node, lane] - scales[other] * factor[other, lane]
                 square += difference * difference
-            own, entry = own + values[entry] * square, entry + np.uint64(1)
+            own = own + values[entry] * square
+            entry = entry + np.uint64(1)
         total += own
     return total / 4

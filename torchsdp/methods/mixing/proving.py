@@ -5,94 +5,108 @@ Once the value has settled, λ is repaired locally. The rank grows only if that 
 
 import math
 
-import numpy as np
 import torch
+from torch import Tensor
 
-from ...linalg.certificate import MOST_STEPS
+from ...linalg.proofs.settings import SETTINGS as PROOF_SETTINGS
 from ...runtime.budget import Budget
 from .rank import grown
-from .refine import unit_rows
 from .repair import repair
-from .state import ROUND, USABLE, MixingState
-
-_TRY_BELOW = 2.0  # times the goal: a round that gained more leaves a proof no chance
-_LIKELY = 0.5  # times the goal: λ's error is two or three times the value's, so a dear proof waits for this
-_DEAR, _SURE = 3.0, 0.3  # a proof that costs this many rounds waits for the smaller error
-_SETTLED = 0.25  # times the goal: after a smaller gain, a failed proof is the fault of a few spots
-_REPAIR_SHIFT, _REPAIR_COST = 0.4, 0.45  # of the allowed shift: what a repair takes as given, and may cost
-_LEAST_REPAIR, _REPAIR_LENGTH = 24, 1.0  # sweeps, and sweeps times √shift
-_CHEAP, _PAYBACK = 0.25, 0.7  # a try that costs this share of a round is always made; others wait for as much sweeping
-_FLAT = 10  # a round that gains this many times less than a repair costs will not close the gap
-_LOOKS = 8  # two estimates and a repair each get one such part of the last proof's time
-_LAST_REPAIR_SHIFT = 0.25  # of the shift that the unrepaired λ needs
-_LEAST_STEPS = 16  # of a last proof, even with no time left
+from .settings import SETTINGS
+from .state import MixingState
+from .sweeps import unit_rows
 
 
 def try_proof(state: MixingState, budget: Budget, time_share: float) -> None:
-    bounds, goal, shift = state.bounds, state.goal.gap, state.shift
-    if state.gain > _TRY_BELOW * goal:
+    goal = state.goal.gap
+    if state.gain > SETTINGS.hopeless_gain * goal:
         return
-    cost, next_round = bounds.work(shift)[1], state.next_round * state.refiner.work(state.factor)
-    likely = _LIKELY if cost < _DEAR * next_round else _SURE
-    if cost > _CHEAP * next_round and (state.error > likely * goal or state.work < state.next_try):
+    shift = state.allowed_shift
+    failure_work = state.prover.work(shift).failure
+    is_cheap = failure_work <= SETTINGS.cheap_proof * state.next_round_sweeps * state.sweep_work
+    is_promising = state.expected_gain <= SETTINGS.promising_error * goal and state.work >= state.next_proof_work
+    if not (is_cheap or is_promising):
         return
+
     dual = state.dual
-    if state.next_try and state.gain <= _SETTLED * goal:
-        repaired = repair(state, _REPAIR_SHIFT * shift, _repair_length(state, _REPAIR_SHIFT * shift))
-        need = goal * repaired.cost / shift
-        if repaired.cost < _REPAIR_COST * shift:
-            dual, shift = repaired.dual, shift - repaired.cost
-        elif _enlarge(state, need):
+    has_failed_before = state.next_proof_work > 0
+    if has_failed_before and state.gain <= SETTINGS.settled_gain * goal:
+        assumed_shift = SETTINGS.repair_shift * shift
+        repaired = repair(state, assumed_shift, _repair_sweeps(state, assumed_shift))
+        repair_gap = goal * repaired.cost / shift
+        if repaired.cost < SETTINGS.max_repair_cost * shift:
+            dual = repaired.dual
+            shift -= repaired.cost
+        elif _enlarge(state, repair_gap):
             return
-        state.note_need(need)
-    for share in (1, 0.5):  # where float64 is short of digits, a proof's own rounding takes more than was kept for it
-        state.keep(proof := bounds.attempt(dual, share * shift, lambda: budget.expired(time_share)))
-        if proof is None or state.is_proved or not state.is_near(proof.bound.value):
-            break
-    state.next_try = state.work + _PAYBACK * cost
+        state.note_repair(repair_gap)
+
+    _attempt(state, dual, shift, budget, time_share)
+    state.next_proof_work = state.work + SETTINGS.payback * failure_work
     if not state.is_proved and state.is_stuck:
-        _enlarge(state, state.need)
+        _enlarge(state, state.repair_gap)
+
+
+def _attempt(state: MixingState, dual: Tensor, shift: float, budget: Budget, time_share: float) -> None:
+    """Where float64 is short of digits, a proof's own rounding exceeds what was kept for it. Half the shift helps."""
+    for tried in (shift, shift / 2):
+        proof = state.prover.attempt(dual, tried, lambda: budget.expired(time_share))
+        state.keep_if_better(proof)
+        if proof is None or state.is_proved:
+            return
+        if state.gap(state.value, proof.bound.value) >= SETTINGS.near_miss * state.goal.gap:
+            return
 
 
 def last_proof(state: MixingState, budget: Budget, time_share: float) -> None:
     """The best bound that the point gives in the time that is left."""
-    bounds, dual, shift = state.bounds, state.dual, state.shift
+    prover = state.prover
+    dual = state.dual
+    shift = state.allowed_shift
+    steps = _proof_steps_in_time(state, budget, time_share)
+    part = steps // SETTINGS.last_proof_parts
+    needed = prover.needed_shift(dual, shift, max(part, SETTINGS.min_last_proof_steps // 4))
 
-    def steps_in_time() -> int:
-        remaining = 0.0 if budget.expired() else budget.remaining(time_share)
-        steps = MOST_STEPS if remaining is None else remaining / (state.pace * bounds.step_work)
-        return int(min(max(steps, _LEAST_STEPS), MOST_STEPS))
+    if needed > shift and steps > SETTINGS.last_proof_parts * SETTINGS.min_repair_sweeps:
+        assumed_shift = max(SETTINGS.last_repair_shift * needed, SETTINGS.repair_shift * shift)
+        repaired = repair(state, assumed_shift, min(part, 2 * _repair_sweeps(state, assumed_shift)))
+        if repaired.cost < needed:
+            still_needed = prover.needed_shift(repaired.dual, assumed_shift, part)
+            if repaired.cost + still_needed < needed:
+                dual = repaired.dual
+                needed = still_needed
 
-    steps = steps_in_time()
-    needed = bounds.estimate(dual, shift, max(steps // _LOOKS, _LEAST_STEPS // 4))
-    if needed > shift and steps > _LOOKS * _LEAST_REPAIR:
-        given = max(needed * _LAST_REPAIR_SHIFT, shift * _REPAIR_SHIFT)
-        repaired = repair(state, given, min(steps // _LOOKS, 2 * _repair_length(state, given)))
-        if (
-            repaired.cost < needed
-            and repaired.cost + (left := bounds.estimate(repaired.dual, given, steps // _LOOKS)) < needed
-        ):
-            dual, needed = repaired.dual, left
-    enough = max(bounds.allowed_shift(dual, state.value + USABLE * state.allowed), 0.0)
-    state.keep(bounds.best(dual, enough, needed, steps_in_time(), lambda: budget.expired(time_share)))
-
-
-def _repair_length(state: MixingState, shift: float) -> int:
-    """Enough for what the shift has made positive to die out, but no longer than the sweeps have taken."""
-    return int(max(_LEAST_REPAIR, min(_REPAIR_LENGTH / math.sqrt(shift), 2 * state.age)))
+    good_enough = max(prover.allowed_shift(dual, state.value + SETTINGS.usable_gap * state.allowed_excess), 0.0)
+    steps = _proof_steps_in_time(state, budget, time_share)
+    state.keep_if_better(prover.best(dual, good_enough, needed, steps, lambda: budget.expired(time_share)))
 
 
-def _enlarge(state: MixingState, need: float) -> bool:
+def _proof_steps_in_time(state: MixingState, budget: Budget, time_share: float) -> int:
+    remaining = 0.0 if budget.expired() else budget.remaining(time_share)
+    steps = math.inf if remaining is None else remaining / (state.seconds_per_work * state.prover.step_work)
+    return int(min(max(steps, SETTINGS.min_last_proof_steps), PROOF_SETTINGS.max_krylov_steps))
+
+
+def _repair_sweeps(state: MixingState, shift: float) -> int:
+    """Enough for what the shift has made positive to die out, but no more than twice the sweeps so far."""
+    return int(max(SETTINGS.min_repair_sweeps, min(1 / math.sqrt(shift), 2 * state.age)))
+
+
+def _enlarge(state: MixingState, repair_gap: float) -> bool:
     """Where sweeps have stopped helping, add columns if all are in use, and otherwise precision."""
-    factor, is_single = state.factor, state.factor.dtype == torch.float32
-    if state.gain > need / _FLAT and not state.is_stuck:
+    if state.gain > repair_gap / SETTINGS.flat_ratio and not state.is_stuck:
         return False
-    if (larger := grown(factor, state.directions, state.is_stuck and not is_single, state.generator)) is not None:
-        state.factor, state.age = larger, min(state.age, ROUND)
-    elif is_single and state.is_stuck:
-        state.factor = unit_rows(factor, torch.float64)
+    wider = grown(state.factor, state.generator)
+    if wider is not None:
+        state.factor = wider
+        state.age = min(state.age, SETTINGS.round_sweeps)
+    elif state.factor.dtype == torch.float32 and state.is_stuck:
+        state.factor = unit_rows(state.factor, torch.float64)
     else:
         return False
-    state.idle, state.need, state.directions, state.next_try = 0, math.inf, None, 0.0
-    state.sweep(np.zeros(1))
+    state.stall.restart()
+    state.repair_gap = math.inf
+    state.repair_directions = None
+    state.next_proof_work = 0.0
+    state.measure()
     return True

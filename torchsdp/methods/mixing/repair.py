@@ -1,4 +1,4 @@
-"""Mends λ where it is wrong, so that one bad spot does not set the shift for every node.
+"""Repairs λ where it is wrong, so that one bad spot does not set the shift for every node.
 
 The least Στ with A − diag(λ) + shift · D + diag(τ) ⪰ 0 is the dual of lowering that matrix's quadratic form over rows
 in the unit ball. There, directions that the shift has made positive die out. What survives sits where λ is wrong,
@@ -11,30 +11,32 @@ import torch
 from torch import Tensor
 
 from ...kernels.factor import new_factor
-from .refine import schedule
+from .settings import SETTINGS
 from .state import MixingState
-
-_HEAD_START = 50  # sweeps of momentum; the form is convex but for a few directions, so it needs no slow start
-_FRESH = 0.3  # the length of the random rows that are added to the last repair's
-_LEAST_OVERSHOOT, _MOST_OVERSHOOT, _SPARE = 1.2, 4.0, 0.4  # τ is raised for as long as it costs this share of the shift
-_LEAST_DIAGONAL = 1e-4  # of the degree; a row that nothing holds yet is simply normalized
+from .sweeps import VECTOR_BYTES, omega_schedule
 
 
 class Repair(NamedTuple):
     dual: Tensor
-    cost: float  # as the shift that would cost as much
+    cost: float  # A shift of this size would cost the bound as much.
 
 
 def repair(state: MixingState, shift: float, sweeps: int) -> Repair:
-    factor, degrees = state.factor, state.bounds.degrees
-    block = new_factor(len(factor), 64 // factor.itemsize, factor)
+    factor = state.factor
+    degrees = state.prover.degrees
+    block = new_factor(len(factor), VECTOR_BYTES // factor.itemsize, factor)
     block.normal_(0, block.shape[1] ** -0.5, generator=state.generator)
-    if state.directions is not None and state.directions.dtype == block.dtype:  # they take long to grow, and last
-        block.mul_(_FRESH).add_(state.directions)
-    state.directions = block
+    earlier = state.repair_directions
+    if earlier is not None and earlier.dtype == block.dtype:
+        # The directions take long to grow and change little, so each repair starts from the last.
+        block.mul_(SETTINGS.repair_noise).add_(earlier)
+    state.repair_directions = block
+
     diagonal = torch.where(degrees > 0, shift - state.dual / degrees, 1)
-    lengths = state.refiner.settle(block, diagonal.clamp(min=_LEAST_DIAGONAL), schedule(_HEAD_START, sweeps))
-    amounts = (lengths - diagonal).clamp_(min=0) * degrees
-    cost = float(amounts.sum()) / state.bounds.total_degree
-    overshoot = min(max(_SPARE * shift / max(cost, 1e-300), _LEAST_OVERSHOOT), _MOST_OVERSHOOT)
+    omegas = omega_schedule(SETTINGS.repair_head_start, sweeps)
+    pulls = state.sweeper.settle(block, diagonal.clamp(min=SETTINGS.min_repair_diagonal), omegas)
+    amounts = (pulls - diagonal).clamp_(min=0) * degrees
+    cost = float(amounts.sum()) / state.prover.total_degree
+    least, most = SETTINGS.repair_overshoot
+    overshoot = min(max(SETTINGS.overshoot_cost * shift / max(cost, 1e-300), least), most)
     return Repair(state.dual - overshoot * amounts, overshoot * cost)

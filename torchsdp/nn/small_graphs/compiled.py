@@ -31,15 +31,18 @@ from .path import (
 
 Array = np.ndarray
 _LOWEST = LOWEST_EXPONENT[torch.float64]
-_CLOSE_EXPONENTS = 0.01  # nearer ones would lose digits in the difference of their weights
-_SQUARES, _ROWS = 7, 10
+# Nearer exponents than this would lose digits in the difference of their weights.
+_CLOSE_EXPONENTS = 0.01
+# The work space holds this many matrices, and this many vectors.
+_SQUARES = 7
+_ROWS = 10
 
 
 class _Work(NamedTuple):
     """The point that was evaluated last, and room for what follows from it."""
 
-    basis: Array  # eigenvectors, as rows
-    columns: Array  # the same, as columns
+    basis: Array  # These are the eigenvectors, as rows.
+    columns: Array  # These are the same, as columns.
     slopes: Array
     hessian: Array
     left: Array
@@ -61,7 +64,8 @@ class _Work(NamedTuple):
 def _work(room: Array, width: int) -> _Work:
     squares = room[: _SQUARES * width * width].reshape((_SQUARES, width, width))
     rows = room[squares.size : squares.size + _ROWS * width].reshape((_ROWS, width))
-    a, b = squares, rows
+    a = squares
+    b = rows
     return _Work(a[0], a[1], a[2], a[3], a[4], a[5], a[6], b[0], b[1], b[2], b[3], b[4], b[5], b[6], b[7], b[8], b[9])
 
 
@@ -73,7 +77,8 @@ def _evaluate(matrix: Array, n: int, share: float, work: _Work) -> tuple[float, 
     for i in range(n):
         work.left[i, i] = work.dual[i]
     eigh(work.left, n, work.exponents, work.basis, work.coupling, work.product)
-    top, total = work.exponents[0], 0.0
+    top = work.exponents[0]
+    total = 0.0
     for a in range(n):
         work.weights[a] = math.exp(max(work.exponents[a] - top, _LOWEST))
         total += work.weights[a] / n
@@ -83,10 +88,14 @@ def _evaluate(matrix: Array, n: int, share: float, work: _Work) -> tuple[float, 
         work.exponents[a] -= shift
         work.dual[a] -= shift
     _diagonal(work.basis, work.weights, n, work.diagonal)
-    low, high, squares = math.inf, -math.inf, 0.0
+    low = math.inf
+    high = -math.inf
+    squares = 0.0
     for i in range(n):
         logarithm = work.logarithms[i] = math.log(work.diagonal[i])
-        low, high, squares = min(low, logarithm), max(high, logarithm), squares + logarithm**2
+        low = min(low, logarithm)
+        high = max(high, logarithm)
+        squares = squares + logarithm**2
     return low, high, squares
 
 
@@ -103,10 +112,14 @@ def _diagonal(basis: Array, values: Array, n: int, out: Array) -> None:
 @inlined
 def _factor_hessian(n: int, work: _Work) -> None:
     """Σ_ab D_ab (u_a ∘ u_b)(u_a ∘ u_b)ᵀ, for the exponential's divided differences D, which go to `work.slopes`."""
-    width, basis, weights, negligible = len(work.basis), work.basis, work.weights, EPSILON
+    width = len(work.basis)
+    basis = work.basis
+    weights = work.weights
+    negligible = EPSILON
     clear(work.hessian)
     for i in range(n):
-        work.hessian[i, i], negligible = RIDGE * work.diagonal[i], min(negligible, EPSILON * work.diagonal[i])
+        work.hessian[i, i] = RIDGE * work.diagonal[i]
+        negligible = min(negligible, EPSILON * work.diagonal[i])
     for a in range(n):
         for b in range(a, n):
             gap = max(work.exponents[a] - work.exponents[b], 1e-30)
@@ -127,7 +140,8 @@ def _factor_hessian(n: int, work: _Work) -> None:
 @inlined
 def _product(out: Array, left: Array, right: Array, n: int) -> None:
     clear(out)
-    add_product(out, left, right, np.int64(0), n, np.bool_(False))  # a literal would compile it anew
+    # A literal would compile it anew.
+    add_product(out, left, right, np.int64(0), n, np.bool_(False))
 
 
 @inlined
@@ -143,12 +157,14 @@ def _find_directions(n: int, work: _Work) -> float:
     """The corrector and the predictor. Returns the slope of Σy along the corrector."""
     _factor_hessian(n, work)
     for i in range(n):
-        work.corrector[i], work.plain[i] = -work.diagonal[i] * work.logarithms[i], 1 - work.diagonal[i]
+        work.corrector[i] = -work.diagonal[i] * work.logarithms[i]
+        work.plain[i] = 1 - work.diagonal[i]
         work.product[i] = -work.exponents[i] * work.weights[i]
     _diagonal(work.basis, work.product, n, work.predictor)
     for vector in (work.corrector, work.plain, work.predictor):
         cholesky_solve(work.hessian, n, vector)
-    slope, plain_slope = 0.0, 0.0
+    slope = 0.0
+    plain_slope = 0.0
     for i in range(n):
         slope += work.corrector[i] * (1 - work.diagonal[i])
         plain_slope += work.plain[i] * (1 - work.diagonal[i])
@@ -185,19 +201,25 @@ def _follow(
     if is_warm and not high - low < WIDEST_MISS:
         share = _cold_start(matrix, n, work.dual)
         low, high, squares = _evaluate(matrix, n, share, work)
-    steps, is_new = 0, True
+    steps = 0
+    is_new = True
     while is_new:
         for i in range(n):
             dual[i] = work.dual[i]
         error = max(math.expm1(high), -math.expm1(low), 1 - share)
         if (error <= tol and share == 1) or steps == max_steps:
             break
-        slope, last_squares = _find_directions(n, work), squares
+        slope = _find_directions(n, work)
+        last_squares = squares
         noise = ROUNDING * n * (1 + work.exponents[0] - work.exponents[n - 1])
         is_near = slope < NEAR_DECREMENT * n and max(high, -low) < NEAR_LOGARITHM
-        growth, length, is_new = min(GROWTH, 1 / share) if is_near else 1.0, 1.0, False
+        growth = min(GROWTH, 1 / share) if is_near else 1.0
+        length = 1.0
+        is_new = False
         while not is_new and length >= SHORTEST_STEP and steps < max_steps:
-            trial_share, rise, steps = growth * share if growth * share < 1 - RIDGE else 1.0, 0.0, steps + 1
+            trial_share = growth * share if growth * share < 1 - RIDGE else 1.0
+            rise = 0.0
+            steps = steps + 1
             for i in range(n):
                 work.dual[i] = growth * (dual[i] + length * work.corrector[i]) + (growth - 1) * work.predictor[i]
             low, high, squares = _evaluate(matrix, n, trial_share, work)
@@ -241,7 +263,8 @@ def _differentiate(matrix: Array, n: int, dual: Array, cotangent: Array, work: _
     _factor_hessian(n, work)
     for i in range(n):
         for j in range(n):
-            work.columns[i, j], work.direction[i, j] = work.basis[j, i], -cotangent[i, j]
+            work.columns[i, j] = work.basis[j, i]
+            work.direction[i, j] = -cotangent[i, j]
     _derivative(work.direction, n, work, cotangent)
     for i in range(n):
         work.plain[i] = cotangent[i, i]
@@ -266,8 +289,14 @@ def _run(
 ) -> None:
     """Solve, or differentiate if there are `cotangents`. One entry point compiles what they share only once."""
     for row in range(len(graphs)):
-        graph, n, width, at, slot = graphs[row, 0], graphs[row, 1], graphs[row, 2], graphs[row, 3], graphs[row, 4]
-        work, dual, end = _work(room, width), duals[slot : slot + width], at + width * width
+        graph = graphs[row, 0]
+        n = graphs[row, 1]
+        width = graphs[row, 2]
+        at = graphs[row, 3]
+        slot = graphs[row, 4]
+        work = _work(room, width)
+        dual = duals[slot : slot + width]
+        end = at + width * width
         matrix = matrices[at:end].reshape((width, width))
         if len(cotangents):
             _differentiate(matrix, n, dual, cotangents[at:end].reshape((width, width)), work)
@@ -278,10 +307,12 @@ def _run(
 
 def _on_threads(group: Group, *arguments: Any) -> None:
     """Graphs are dealt out from the largest down, which evens out the threads' work."""
-    sizes, widths = group.sizes, group.widths
+    sizes = group.sizes
+    widths = group.widths
     starts = np.cumsum(widths**2) - widths**2, np.cumsum(widths) - widths
     graphs = np.stack([np.arange(len(sizes)), sizes, widths, *starts], axis=1)[np.argsort(-sizes)]
-    shares, widest = split(len(sizes), float(np.sum(sizes**3))), int(widths.max())
+    shares = split(len(sizes), float(np.sum(sizes**3)))
+    widest = int(widths.max())
 
     def take(share: range) -> None:
         room = aligned((_SQUARES * widest + _ROWS) * widest, np.float64)
@@ -295,7 +326,8 @@ def solve(
 ) -> tuple[Tensor, Tensor, Tensor, int]:
     """As `padded.solve`, on flat storage."""
     duals = matrices.new_zeros(int(group.widths.sum())) if start is None else start.clone()
-    solutions, outcomes = torch.empty_like(matrices), np.empty((2, len(group.sizes)))
+    solutions = torch.empty_like(matrices)
+    outcomes = np.empty((2, len(group.sizes)))
     arrays = matrices.numpy(), duals.numpy(), solutions.numpy(), np.empty(0)
     _on_threads(group, *arrays, start is not None, tol, max_steps, outcomes)
     return solutions, duals, torch.from_numpy(outcomes[0]), int(outcomes[1].max())
@@ -303,7 +335,8 @@ def solve(
 
 def pull_back(group: Group, matrices: Tensor, dual: Tensor, cotangent: Tensor) -> tuple[Tensor, Tensor]:
     """As `padded.pull_back`, on flat storage."""
-    solutions, gradient = torch.empty_like(matrices), cotangent.clone()
+    solutions = torch.empty_like(matrices)
+    gradient = cotangent.clone()
     arrays = matrices.numpy(), dual.numpy(), solutions.numpy(), gradient.numpy()
     _on_threads(group, *arrays, False, 0.0, 0, np.empty((2, 0)))
     return solutions, gradient

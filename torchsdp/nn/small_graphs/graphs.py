@@ -8,15 +8,16 @@ from torch import Tensor
 from ...graphs.edges import EdgeList
 from ...linalg.blocks import Blocks
 from . import padded
-from .layout import Layout
+from .layout import BatchLayout
 
-_LARGEST_WEIGHT = 1e100  # times β; squares of more would overflow
+# A weight times β may be at most this, since squares of more would overflow.
+_LARGEST_WEIGHT = 1e100
 
 
 class Solution(NamedTuple):
     value: Tensor
     correlation: Tensor
-    dual: Tensor  # λ, with X = exp(−β(A − diag λ))
+    dual: Tensor  # This is λ, with X = exp(−β(A − diag λ)).
     error: float
     steps: int
 
@@ -25,10 +26,14 @@ class SmallGraphs:
     """The work is in float64. The two nodes of each of the `pairs` are in one graph."""
 
     def __init__(self, edges: EdgeList, batch: Tensor, pairs: Tensor, beta: float) -> None:
-        self._edges, self._batch, self._pairs, self._beta = edges, batch, pairs, beta
-        layout = self._layout = Layout(batch)
+        self._edges = edges
+        self._batch = batch
+        self._pairs = pairs
+        self._beta = beta
+        layout = self._layout = BatchLayout(batch)
         rows, columns = edges.index
-        self._forth, self._back = layout.position(rows, columns), layout.position(columns, rows)
+        self._forth = layout.position(rows, columns)
+        self._back = layout.position(columns, rows)
         self._asked = (
             (self._forth, self._back)
             if pairs is edges.index
@@ -43,9 +48,12 @@ class SmallGraphs:
         return dual.new_zeros(self._layout.slots).index_copy_(0, self._layout.node_slots, self._beta * dual)
 
     def solve(self, count: int, start: Tensor | None, tol: float, max_steps: int) -> Solution:
-        layout, starts, parts = self._layout, None if start is None else self._slots(start), []
+        layout = self._layout
+        starts = None if start is None else self._slots(start)
+        parts = []
         for group in layout.groups:
-            matrices, own = self._matrices[group.matrices], None if starts is None else starts[group.vectors]
+            matrices = self._matrices[group.matrices]
+            own = None if starts is None else starts[group.vectors]
             if group.is_compiled:
                 from . import compiled
 
@@ -70,13 +78,18 @@ class SmallGraphs:
 
     def pull_back(self, dual: Tensor, for_value: Tensor | None, for_correlation: Tensor | None, tol: float) -> Tensor:
         """The gradient in each edge's weight."""
-        layout, duals, cotangent, parts = self._layout, self._slots(dual), torch.zeros_like(self._matrices), []
+        layout = self._layout
+        duals = self._slots(dual)
+        cotangent = torch.zeros_like(self._matrices)
+        parts = []
         if for_correlation is not None:
             forth, back = self._asked
             halves = for_correlation.double().masked_fill(forth == back, 0) / 2
             cotangent.scatter_add_(0, forth, halves).scatter_add_(0, back, halves)
         for group in layout.groups:
-            matrices, own, given = self._matrices[group.matrices], duals[group.vectors], cotangent[group.matrices]
+            matrices = self._matrices[group.matrices]
+            own = duals[group.vectors]
+            given = cotangent[group.matrices]
             if group.is_compiled:
                 from . import compiled
 

@@ -10,17 +10,22 @@ from ...linalg import dense_exponential as dense
 from ...linalg.blocks import eigh
 from . import path
 
-_SPACING, _QUADRATURE_ERROR = 1.25, 1e-2  # of the Hessian's nodes in log(s/(1 − s)), and what that leaves
-_TAIL = 4.0  # the last node lies this many times nearer to 0 than the inverse of the spectrum's width
+# The Hessian's quadrature nodes lie this far apart in log(s/(1 − s)).
+_SPACING = 1.25
+# That leaves this relative error.
+_QUADRATURE_ERROR = 1e-2
+# The last node lies this many times nearer to 0 than the inverse of the spectrum's width.
+_TAIL = 4.0
+# Nodes are taken in groups of this many numbers, which bounds the memory.
 _ENTRIES_AT_ONCE = 2**24
 
 
 class _Point(NamedTuple):
     dual: Tensor
     share: Tensor  # τ
-    exponents: Tensor  # ascending
+    exponents: Tensor  # They are in ascending order.
     basis: Tensor
-    logarithms: Tensor  # of X's diagonal
+    logarithms: Tensor  # These are the logarithms of X's diagonal.
 
 
 class _Trial(NamedTuple):
@@ -66,12 +71,14 @@ def _hessian_factor(point: _Point) -> Tensor:
 
 
 def _first_trial(point: _Point) -> _Trial:
-    diagonal, tilt = point.logarithms.exp(), _diagonal(point.basis, point.exponents * dense.weights(point.exponents))
+    diagonal = point.logarithms.exp()
+    tilt = _diagonal(point.basis, point.exponents * dense.weights(point.exponents))
     right = torch.stack([-diagonal * point.logarithms, 1 - diagonal, -tilt], dim=-1)
     steps = torch.cholesky_solve(right, _hessian_factor(point)).nan_to_num_(0, 0, 0)
     slope, plain_slope, _ = (steps * right[..., 1:2]).sum(1).unbind(-1)
     is_weak = slope < path.LEAST_SLOPE * plain_slope
-    corrector, slope = torch.where(is_weak[:, None], steps[..., 1], steps[..., 0]), plain_slope.where(is_weak, slope)
+    corrector = torch.where(is_weak[:, None], steps[..., 1], steps[..., 0])
+    slope = plain_slope.where(is_weak, slope)
     is_near = (slope < path.NEAR_DECREMENT * diagonal.shape[-1]) & (point.logarithms.abs() < path.NEAR_LOGARITHM).all(
         -1
     )
@@ -108,9 +115,12 @@ def _start(matrices: Tensor, dual: Tensor | None) -> _Point:
 
 def solve(matrices: Tensor, start: Tensor | None, tol: float, max_steps: int) -> tuple[Tensor, Tensor, Tensor, int]:
     """X, y, each graph's error, and the most steps that one took."""
-    point, active = _start(matrices, start), torch.arange(len(matrices), device=matrices.device)
-    solutions, duals = torch.empty_like(matrices), torch.empty_like(point.dual)
-    errors, is_new = torch.empty_like(point.share), torch.ones_like(active, dtype=torch.bool)
+    point = _start(matrices, start)
+    active = torch.arange(len(matrices), device=matrices.device)
+    solutions = torch.empty_like(matrices)
+    duals = torch.empty_like(point.dual)
+    errors = torch.empty_like(point.share)
+    is_new = torch.ones_like(active, dtype=torch.bool)
     trial = _Trial(point.dual, point.dual, point.share, point.share, torch.ones_like(errors))
     for steps in range(max_steps + 1):
         error = torch.maximum(point.logarithms.expm1().abs().amax(-1), 1 - point.share)
@@ -119,27 +129,35 @@ def solve(matrices: Tensor, start: Tensor | None, tol: float, max_steps: int) ->
         if len(done := is_done.nonzero()[:, 0]):
             place = active[done]
             solutions[place] = dense.from_spectrum(point.basis[done], dense.weights(point.exponents[done]))
-            duals[place], errors[place] = (point.dual / point.share[:, None])[done], error[done]
+            duals[place] = (point.dual / point.share[:, None])[done]
+            errors[place] = error[done]
             if len(done) == len(active):
                 break
             rest = is_done.argsort(stable=True)[: len(active) - len(done)]
-            point, trial = _Point(*(each[rest] for each in point)), _Trial(*(each[rest] for each in trial))
-            matrices, active, is_new = matrices[rest], active[rest], is_new[rest]
+            point = _Point(*(each[rest] for each in point))
+            trial = _Trial(*(each[rest] for each in trial))
+            matrices = matrices[rest]
+            active = active[rest]
+            is_new = is_new[rest]
         trial = _where(is_new, _first_trial(point), trial)
-        growth, share = trial.growth[:, None], trial.growth * point.share
+        growth = trial.growth[:, None]
+        share = trial.growth * point.share
         dual = growth * (point.dual + trial.length[:, None] * trial.corrector) + (growth - 1) * trial.predictor
         result = _evaluate(matrices, dual, share.where(share < 1 - path.RIDGE, 1))
         is_new = _is_accepted(point, trial, result)
-        point, trial = _where(is_new, result, point), _shortened(trial)
+        point = _where(is_new, result, point)
+        trial = _shortened(trial)
     return solutions, duals, errors, steps
 
 
 def pull_back(matrices: Tensor, dual: Tensor, cotangent: Tensor, tol: float) -> tuple[Tensor, Tensor]:
     """X, and the gradient of ⟨cotangent, X⟩ in M for a symmetric cotangent."""
     point = _evaluate(matrices, dual, dual.new_ones(len(dual)))
-    factor, slopes = _hessian_factor(point), dense.divided_differences(point.exponents)
+    factor = _hessian_factor(point)
+    slopes = dense.divided_differences(point.exponents)
     change = dense.derivative(point.basis, slopes, cotangent)
-    for _ in range(math.ceil(math.log(tol) / math.log(_QUADRATURE_ERROR))):  # each round removes what the last left
+    for _ in range(math.ceil(math.log(tol) / math.log(_QUADRATURE_ERROR))):
+        # Each round removes what the last left.
         adjoint = torch.cholesky_solve(change.diagonal(dim1=1, dim2=2)[..., None], factor)
         change -= point.basis @ (slopes * (point.basis.mT @ (adjoint * point.basis))) @ point.basis.mT
     return dense.from_spectrum(point.basis, dense.weights(point.exponents)), -change

@@ -14,7 +14,10 @@ from .pairs import merge_paired_inequalities, merge_split_variables
 from .phases import halve_diagonal
 from .scaling import scale_constraints
 
-_HARMLESS_FILL, _MOST_GROWTH = 20_000, 3  # entries after elimination: in all, or for each one before
+# Free variables are eliminated if that leaves at most this many entries.
+_HARMLESS_FILL = 20_000
+# They are also eliminated if it leaves at most this many times as many as before.
+_MOST_GROWTH = 3
 
 
 @dataclass(eq=False)
@@ -29,8 +32,8 @@ class Reduced:
     rewritten: Program
     program: Program
     steps: list[Reduction] = field(default_factory=list)
-    rays: list[Tensor] = field(default_factory=list)  # of the original
-    weak_combinations: list[WeakCombination] = field(default_factory=list)  # likewise
+    rays: list[Tensor] = field(default_factory=list)  # They belong to the original program.
+    weak_combinations: list[WeakCombination] = field(default_factory=list)  # So do these.
 
     def apply(self, reduction: Reduction | None) -> None:
         if reduction is not None:
@@ -69,7 +72,8 @@ def reduce(program: Program, *, may_keep_free: bool = False) -> Reduced:
     """
     reduced = Reduced(program, program, program)
     if program.fixed_diagonal is not None and program.trace is None:
-        return reduced  # nothing to clean, and looking would take as long as the Max-Cut method
+        # There is nothing to clean, and looking would take as long as the Max-Cut method.
+        return reduced
     if halved := halve_diagonal(program):
         reduced.apply(halved)
         return reduced

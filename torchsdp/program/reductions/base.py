@@ -13,8 +13,8 @@ from ..program import Program
 class WeakCombination(NamedTuple):
     """Equalities that nearly cancel, so that small residuals in them can hide a large error in X."""
 
-    weights: Tensor  # a y with ‖y·A‖ = 1
-    separation: float  # what is left of the rows' own size
+    weights: Tensor  # This is a y with ‖y·A‖ = 1.
+    separation: float  # This share of the rows' own size is left.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +23,8 @@ class Reduction:
 
     program: Program
     _: KW_ONLY
-    rays: tuple[Tensor, ...] = ()  # multipliers of the earlier program that may prove it infeasible
-    weak_combinations: tuple[WeakCombination, ...] = ()  # of the earlier program's rows
+    rays: tuple[Tensor, ...] = ()  # These multipliers of the earlier program may prove it infeasible.
+    weak_combinations: tuple[WeakCombination, ...] = ()  # They combine the earlier program's rows.
 
     def restore_point(self, point: Point) -> Point:
         return point
@@ -42,7 +42,7 @@ class Reduction:
 
 @dataclass(frozen=True, eq=False)
 class FewerConstraints(Reduction):
-    kept: Tensor  # a mask over the earlier constraints
+    kept: Tensor  # This is a mask over the earlier constraints.
 
     def restore_ray(self, ray: Tensor) -> Tensor:
         return torch.zeros_like(self.kept, dtype=ray.dtype).masked_scatter_(self.kept, ray)

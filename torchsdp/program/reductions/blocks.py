@@ -13,7 +13,7 @@ from .base import Reduction
 
 @dataclass(frozen=True, eq=False)
 class _FewerRows(Reduction):
-    kept: Tensor  # a mask over the earlier rows of X
+    kept: Tensor  # This is a mask over the earlier rows of X.
 
     def restore_point(self, point: Point) -> Point:
         return Point(rearranged(point.matrix, self.kept.nonzero()[:, 0], len(self.kept)))
@@ -33,7 +33,8 @@ def places_of(kept: Tensor) -> Tensor:
 
 def drop_unused(program: Program) -> Reduction | None:
     """Such a row would fill any limit on the trace. Under a given trace it is a slack, and stays."""
-    cost, constraints = program.cost, program.constraints
+    cost = program.cost
+    constraints = program.constraints
     if program.trace is not None or cost.operator is not None:
         return None
     is_used = ~program.cones.is_nonnegative

@@ -20,13 +20,22 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Solver = Callable[[np.ndarray], np.ndarray]
-_MOST_DENSE_ROWS = 4000  # a pivoted factorization of this many takes about a second
-_MOST_FILL = 3 * 10**7  # entries of a sparse Gram matrix or its factor; beyond, every constraint stays
-_LEAST_PIVOT = 1e-10  # squared distance from the span that makes a unit row a suspect; float32's is 1e-13
-_RIDGE, _LEAST_SPARSE_PIVOT = 1e-13, 1e-6  # without pivoting, a dependent row shows as ridge · ‖coefficients‖²
-_PROBES = 16  # their root mean square is within a factor of three of a norm, but for one time in a million
-_PEELINGS = 8  # a chain loses only its ends each time, and is as cheap to factor
-_CROWDED = 10  # times the median number of neighbours; such rows go last, where they cause no fill
+# A pivoted factorization of this many rows takes about a second.
+_MOST_DENSE_ROWS = 4000
+# If a sparse Gram matrix or its factor would have more entries, every constraint stays.
+_MOST_FILL = 3 * 10**7
+# A unit row with a smaller squared distance from the others' span is a suspect. Float32's rounding gives 1e-13.
+_LEAST_PIVOT = 1e-10
+# The sparse factorization does not pivot, so this is added to the diagonal.
+_RIDGE = 1e-13
+# A dependent row then has a pivot of the ridge times its squared coefficients, which is below this.
+_LEAST_SPARSE_PIVOT = 1e-6
+# The root mean square of this many probes is within a factor of three of a norm, but for one time in a million.
+_PROBES = 16
+# Rows with an entry of their own are peeled off this often. A chain loses only its ends each time.
+_PEELINGS = 8
+# A row with this many times the median number of neighbours goes last, where it causes no fill.
+_CROWDED = 10
 # Unit rows that cancel to less than this are nearly dependent: a residual of 1e-4 then hides an error of 10% in X.
 _WEAK_SEPARATION = 1e-3
 
@@ -34,7 +43,8 @@ _WEAK_SEPARATION = 1e-3
 def _entangled(matrix: "csr_array", is_equality: np.ndarray, among: np.ndarray) -> np.ndarray:
     """The rows left once those with an entry of their own are set aside, which most problems are made of."""
     deadline.check(deadline.sorting(matrix.nnz))
-    (count, width), columns = matrix.shape, matrix.indices
+    count, width = matrix.shape
+    columns = matrix.indices
     owners = np.repeat(np.arange(count), np.diff(matrix.indptr))
     largest = np.zeros(count)
     np.maximum.at(largest, owners, np.abs(matrix.data))
@@ -55,7 +65,8 @@ def _dense_basis(rows: "csr_array") -> tuple[np.ndarray, Solver]:
 
     is_full = 10 * rows.nnz > rows.shape[0] * rows.shape[1]
     gram = (dense := rows.toarray()) @ dense.T if is_full else (rows @ rows.T).toarray()
-    weights = 1 + 1 / np.sqrt(np.diff(rows.indptr) + 1)  # short rows are picked first, so that long ones go
+    # Short rows are picked first, so that long ones go.
+    weights = 1 + 1 / np.sqrt(np.diff(rows.indptr) + 1)
     factor, order, rank, _ = lapack.dpstrf(gram * weights * weights[:, None], tol=_LEAST_PIVOT)
     basis = order[:rank] - 1
     factor = np.triu(factor[:rank, :rank]) / weights[basis]
@@ -83,26 +94,33 @@ def _sparse_basis(rows: "csr_array") -> tuple[np.ndarray, Solver] | None:
         factor = splu(gram.tocsc(), **options)
         is_basic = factor.U.diagonal()[factor.perm_c] > _LEAST_SPARSE_PIVOT
         return order[is_basic], splu(gram[is_basic][:, is_basic].tocsc(), **options).solve
-    except RuntimeError:  # rounding left a pivot of exactly zero
+    except RuntimeError:
+        # Rounding left a pivot of exactly zero.
         return None
 
 
 def drop_dependent(program: Program) -> Reduction | None:
     from scipy.sparse import csr_array, vstack
 
-    constraints, count = program.constraints, len(program.b)
+    constraints = program.constraints
+    count = len(program.b)
     matrix, positions, is_written = constraints.table
-    signs = (constraints.signs * constraints.is_inequality).cpu().numpy()  # 0 for an equality
-    b, precision = program.b.cpu().numpy(), constraints.precision.cpu().numpy()
+    # An equality gets 0.
+    signs = (constraints.signs * constraints.is_inequality).cpu().numpy()
+    b = program.b.cpu().numpy()
+    precision = constraints.precision.cpu().numpy()
     if program.trace is not None:
         matrix = vstack([matrix, csr_array((positions[0] == positions[1]).astype(float)[None])], format="csr")
-        b, is_written = np.append(b, program.trace), np.append(is_written, True)
-        signs, precision = np.append(signs, 0), np.append(precision, 0)
+        b = np.append(b, program.trace)
+        is_written = np.append(is_written, True)
+        signs = np.append(signs, 0)
+        precision = np.append(precision, 0)
     rows = _entangled(matrix, signs == 0, is_written)
     if not len(rows):
         return None
 
-    unit, equalities = matrix[rows], np.flatnonzero(signs[rows] == 0)
+    unit = matrix[rows]
+    equalities = np.flatnonzero(signs[rows] == 0)
     owners = np.repeat(np.arange(len(rows)), np.diff(unit.indptr))
     norms = np.sqrt(np.bincount(owners, np.square(unit.data), len(rows))).astype(float)
     norms[norms == 0] = 1
@@ -112,7 +130,8 @@ def drop_dependent(program: Program) -> Reduction | None:
         found = (_dense_basis if len(equalities) <= _MOST_DENSE_ROWS else _sparse_basis)(unit[equalities])
     if found is None:
         return None
-    basis, solve = equalities[found[0]], found[1]
+    basis = equalities[found[0]]
+    solve = found[1]
     spanning = unit[basis]
 
     def least_norm(values: np.ndarray) -> np.ndarray:

@@ -19,17 +19,19 @@ from .base import Reduction
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_MOST_ENTRIES = 5 * 10**7  # that substitution may fill in; about 2 GB while they are sorted
+# Substitution may fill in this many entries, which take about 2 GB while they are sorted.
+_MOST_ENTRIES = 5 * 10**7
 
 
 @dataclass(frozen=True, eq=False)
 class _Eliminated(Reduction):
-    earlier: Program  # with a slack variable in each inequality that was solved for z
-    size: int  # of X before that
+    earlier: Program  # It has a slack variable in each inequality that was solved for z.
+    size: int  # X had this many rows before that.
     substitution: Substitution
 
     def restore_point(self, point: Point) -> Point:
-        earlier, matrix = self.earlier, point.matrix
+        earlier = self.earlier
+        matrix = point.matrix
         assert earlier.free is not None
         missing = (earlier.b - ConstraintMap(earlier.constraints, earlier.size)(matrix)).cpu().numpy()
         free = np.zeros(len(earlier.free.cost))
@@ -56,7 +58,8 @@ def _with_slacks(program: Program, rows: Tensor) -> Program:
     if not len(rows):
         return program
     places = torch.arange(program.size + len(rows), device=rows.device)
-    slacks, larger = places[program.size :], program.rearranged(places[: program.size], len(places))
+    slacks = places[program.size :]
+    larger = program.rearranged(places[: program.size], len(places))
     constraints = larger.constraints
     constraints = dataclasses.replace(
         constraints,
@@ -81,7 +84,9 @@ def eliminate_free(program: Program, most_entries: int | None = None) -> Reducti
     from scipy.sparse import csr_array
 
     assert program.free is not None
-    free, size, b = program.free, program.size, program.b
+    free = program.free
+    size = program.size
+    b = program.b
     solved = torch.from_numpy(free.pivots.rows).to(b.device)
     program = _with_slacks(program, solved[program.constraints.is_inequality[solved]])
     table = program.constraints.table

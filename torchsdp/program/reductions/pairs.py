@@ -28,16 +28,20 @@ if TYPE_CHECKING:
 def _parallel_rows(matrix: "csr_array", precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A label that rows share if they are multiples of each other entry by entry, and each row's first entry."""
     matrix.sort_indices()
-    starts, lengths, random = matrix.indptr[:-1], np.diff(matrix.indptr), np.random.default_rng(0)
+    starts = matrix.indptr[:-1]
+    lengths = np.diff(matrix.indptr)
+    random = np.random.default_rng(0)
     firsts = matrix.data[starts]
     ratios = matrix.data / np.repeat(firsts, lengths)
     patterns = np.add.reduceat(random.integers(2**62, size=matrix.shape[1])[matrix.indices], starts)
     order = np.lexsort((np.add.reduceat(ratios * random.random(matrix.shape[1])[matrix.indices], starts), patterns))
-    one, other = order[:-1], order[1:]
+    one = order[:-1]
+    other = order[1:]
     is_same = (patterns[one] == patterns[other]) & (lengths[one] == lengths[other])
     pair = np.repeat(np.flatnonzero(is_same), lengths[one[is_same]])
     within = np.arange(len(pair)) - np.searchsorted(pair, pair)
-    left, right = starts[one[pair]] + within, starts[other[pair]] + within
+    left = starts[one[pair]] + within
+    right = starts[other[pair]] + within
     tolerance = ROUNDINGS * np.maximum(precision[one] + precision[other], np.finfo(float).eps)[pair]
     differs = np.abs(ratios[left] - ratios[right]) > tolerance * np.abs(ratios[left])
     is_same[pair[differs | (matrix.indices[left] != matrix.indices[right])]] = False
@@ -61,8 +65,8 @@ class _MergedInequalities(FewerConstraints):
     """The equality has the place of one inequality. A multiplier of the wrong sign for that goes to the other."""
 
     pairs: Tensor
-    ratios: Tensor  # of the first's matrix to the second's
-    signs: Tensor  # of the first
+    ratios: Tensor  # Each is the first variable's matrix over the second's.
+    signs: Tensor  # These are the first variable's.
 
     def restore_ray(self, ray: Tensor) -> Tensor:
         ray = super().restore_ray(ray)
@@ -76,27 +80,33 @@ class _MergedInequalities(FewerConstraints):
 
 def merge_paired_inequalities(program: Program) -> Reduction | None:
     """Of parallel inequalities, keep the tightest on each side, or one equality if those two meet."""
-    constraints, b = program.constraints, program.b
+    constraints = program.constraints
+    b = program.b
     if int(constraints.is_inequality.sum()) < 2:
         return None
-    matrix, signs = constraints.table.matrix, constraints.signs.cpu().numpy()
+    matrix = constraints.table.matrix
+    signs = constraints.signs.cpu().numpy()
     rows = np.flatnonzero(constraints.is_inequality.cpu().numpy() & (np.diff(matrix.indptr) > 0))
     if len(rows) < 2:
         return None
     labels, firsts = _parallel_rows(matrix[rows], constraints.precision.cpu().numpy()[rows])
     if labels.max() + 1 == len(rows):
         return None
-    limits, is_upper = b.cpu().numpy()[rows] / firsts, signs[rows] * firsts > 0
-    upper, lower = _least_of_each(labels, limits, is_upper), _least_of_each(labels, -limits, ~is_upper)
+    limits = b.cpu().numpy()[rows] / firsts
+    is_upper = signs[rows] * firsts > 0
+    upper = _least_of_each(labels, limits, is_upper)
+    lower = _least_of_each(labels, -limits, ~is_upper)
     kept = np.ones(len(b), bool)
     kept[rows] = np.isin(np.arange(len(rows)), [upper, lower])
     pairs = np.stack([upper, lower])[:, (upper >= 0) & (lower >= 0)]
     rounding = program.allowance.cpu().numpy()[rows] / np.abs(firsts)
-    room, rounding = limits[pairs[0]] - limits[pairs[1]], rounding[pairs].sum(0)
+    room = limits[pairs[0]] - limits[pairs[1]]
+    rounding = rounding[pairs].sum(0)
 
     rays = []
     if (room < -rounding).any():
-        worst, ray = pairs[:, np.argmin(room / rounding)], np.zeros(len(b))
+        worst = pairs[:, np.argmin(room / rounding)]
+        ray = np.zeros(len(b))
         ray[rows[worst]] = np.array([-1, 1]) / firsts[worst]
         rays.append(b.new_tensor(ray))
     pairs = pairs[:, np.abs(room) <= rounding]
@@ -114,7 +124,7 @@ def merge_paired_inequalities(program: Program) -> Reduction | None:
 class _MergedVariables(Reduction):
     """Each free z is x⁺ − ratio · x⁻, and goes back with one of the two at zero."""
 
-    places: Tensor  # the earlier row of each row of X
+    places: Tensor  # This is the earlier row of each row of X.
     size: int
     pairs: Tensor
     ratios: Tensor
@@ -132,16 +142,21 @@ def merge_split_variables(program: Program) -> Reduction | None:
     """Nonnegative numbers whose costs and coefficients are opposite become one free variable."""
     from scipy.sparse import csr_array, hstack
 
-    cost, constraints, device = program.cost, program.constraints, program.b.device
+    cost = program.cost
+    constraints = program.constraints
+    device = program.b.device
     is_plain = program.cones.is_nonnegative.clone()
     is_plain[torch.cat([cost.rank_ones.pattern.columns, constraints.rank_ones.pattern.columns])] = False
-    if program.trace is not None or int(is_plain.sum()) < 2:  # a given trace tells the two halves apart
+    if program.trace is not None or int(is_plain.sum()) < 2:
+        # A given trace tells the two halves apart.
         return None
-    numbers, table = np.flatnonzero(is_plain.cpu().numpy()), constraints.table
+    numbers = np.flatnonzero(is_plain.cpu().numpy())
+    table = constraints.table
     diagonal = program.b.new_zeros(program.size).index_add_(0, cost.index[0], cost.values.double())[is_plain]
     columns = table.matrix[:, np.flatnonzero(table.positions[0] == table.positions[1])[numbers]]
     stacked = hstack([columns.T, csr_array(diagonal.cpu().numpy()[:, None])], format="csr")
-    if not np.diff(stacked.indptr).all():  # only where nothing at all is used
+    if not np.diff(stacked.indptr).all():
+        # A row is empty only where nothing at all is used.
         return None
     precision = float(torch.cat([constraints.precision, relative_errors(diagonal, cost.values.dtype)]).max())
     # Bounds and certificates treat a pair as one variable, so it must be opposite as given, whatever its dtype.
@@ -150,13 +165,15 @@ def merge_split_variables(program: Program) -> Reduction | None:
     pairs = pairs[:, (pairs >= 0).all(0)]
     if not pairs.size:
         return None
-    scales, is_inequality = constraints.scales.cpu().numpy(), constraints.is_inequality.cpu().numpy()
+    scales = constraints.scales.cpu().numpy()
+    is_inequality = constraints.is_inequality.cpu().numpy()
     own = columns[:, pairs[0]]
     if (free := FreeVariables.of(diagonal.cpu().numpy()[pairs[0]], own, precision, scales, is_inequality)) is None:
         return None
 
     kept = torch.ones_like(is_plain)
-    kept[torch.from_numpy(numbers[np.isin(labels, labels[pairs[0]])]).to(device)] = False  # further copies stay at zero
+    # Further copies stay at zero.
+    kept[torch.from_numpy(numbers[np.isin(labels, labels[pairs[0]])]).to(device)] = False
     places = kept.nonzero()[:, 0]
     smaller = dataclasses.replace(program.rearranged(places_of(kept), max(len(places), 1)), free=free)
     if not len(places):  # X needs a row, so it gets one that is best left at zero

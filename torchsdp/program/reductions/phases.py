@@ -19,7 +19,7 @@ from .base import Reduction
 
 @dataclass(frozen=True, eq=False)
 class _Halved(Reduction):
-    owners: Tensor  # the earlier constraint of each one
+    owners: Tensor  # This is the earlier constraint behind each one.
 
     def restore_ray(self, ray: Tensor) -> Tensor:
         return ray.new_zeros(len(ray) // 2).index_add_(0, self.owners, ray / 2)
@@ -29,7 +29,8 @@ class _Halved(Reduction):
 
 
 def halve_diagonal(program: Program) -> Reduction | None:
-    constraints, size = program.constraints, program.size
+    constraints = program.constraints
+    size = program.size
     entries = len(constraints.values) + len(constraints.rank_ones.values)
     if not (program.is_complex and 2 * len(constraints) == entries == size) or program.trace is not None:
         return None

@@ -11,11 +11,12 @@ from ..program import Program
 from ..trace import rescaled
 from .base import Reduction
 
-_HARMLESS_EXPONENT = 10  # the methods' own preconditioners absorb sizes within 2^±10
+# The methods' own preconditioners absorb sizes within 2 to this power of 1.
+_HARMLESS_EXPONENT = 10
 
 
 @dataclass(frozen=True, eq=False)
-class _Scaled(Reduction):
+class _ScaledRows(Reduction):
     factors: Tensor
 
     def restore_ray(self, ray: Tensor) -> Tensor:
@@ -32,4 +33,4 @@ def scale_constraints(program: Program) -> Reduction | None:
         return None
     factors = torch.exp2(-exponents.double())
     scaled = dataclasses.replace(program, constraints=rescaled(program.constraints, factors), b=program.b * factors)
-    return _Scaled(scaled, factors)
+    return _ScaledRows(scaled, factors)

@@ -1,0 +1,1 @@
+"""Graph formats. `read` tells them apart, and each has a reader of its own."""

@@ -1,0 +1,1 @@
+"""What torchsdp itself stores: checkpoints and results, in one versioned container."""

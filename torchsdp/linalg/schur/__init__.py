@@ -1,0 +1,3 @@
+"""The Schur complement matrix of interior-point methods."""
+
+from .matrix import Schur as Schur

@@ -1,0 +1,65 @@
+"""The tuning numbers of `solve_transport`. The *range* is the largest allowed cost less the smallest."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TransportSettings:
+    # The choice of β.
+    # Annealing starts where β times the range is this. Scaling takes only a few steps there.
+    first_beta_range: float = 100.0
+    # Beyond this β times the cost, float64 exponents mean nothing.
+    max_beta_range: float = 1e14
+    # The first β to be judged is this share of mass/accuracy. The entropy's gap is usually far below its bound.
+    first_beta_share: float = 0.05
+    # The gap falls about as 1/β. The next β aims this far past what that predicts, so that one more is seldom needed.
+    beta_overshoot: float = 1.2
+    # It grows by a factor in this range. Less is not worth a judgement, and more loses the warm start.
+    beta_growth: tuple[float, float] = (1.5, 4.0)
+
+    # Annealing takes long jumps and rough stages, since each stage only gives the next one its start.
+    # Each stage multiplies β by this.
+    annealing_factor: int = 4
+    # It has at most this many steps.
+    annealing_steps: int = 50
+    # It ends at this marginal error.
+    annealing_tol: float = 0.02
+
+    # The steps at one β.
+    # However rough the accuracy is, the marginal error is brought below this, so that rounding changes little.
+    roughest_marginal_error: float = 5e-3
+    # Anderson's acceleration mixes this many steps. More save fewer steps than they cost.
+    anderson_depth: int = 16
+    # After this many steps of accelerated scaling, Newton's method takes over.
+    steps_before_newton: int = 800
+    # A Newton step gets one Hessian product for each unknown, within this range.
+    newton_products: tuple[int, int] = (200, 1000)
+    # A try at a proof of infeasibility costs about one step, so it is made once in this many.
+    steps_between_refutations: int = 5
+
+    # Accuracy.
+    # By default the gap is this share of the plan's cost, measured from the lowest entry.
+    relative_accuracy: float = 1e-3
+    # For an optimum at the lowest entry, it is this share of the range of the entries in use.
+    accuracy_floor: float = 1e-9
+    # It is never below this share of the cost, which is the cost's rounding error.
+    rounding_floor: float = 1e-13
+    # One run reaches an accuracy of this share of the largest entry. A finer one needs stages.
+    single_run_accuracy: float = 1e-8
+
+    # The stages towards a fine accuracy.
+    # The rows' and columns' minima are taken out if they are this many times the typical entry that is left.
+    offset_ratio: int = 100
+    # An entry this many times the cost found so far is forbidden, which narrows the range.
+    huge_entry: float = 1e4
+    # If such entries prove necessary, the limit is multiplied by this.
+    widening: float = 1e3
+    # A stage's aim allows for the cost to fall this many times from the last stage's.
+    max_cost_fall: int = 100
+    # A stage aims at this share of what is wanted, since the cost that the accuracy depends on still moves.
+    aim_share: float = 0.9
+    # If a batch's largest entry is more than this many times some member's typical one, each is solved alone.
+    similar_members: int = 100
+
+
+SETTINGS = TransportSettings()
