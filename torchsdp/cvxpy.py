@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from .conic.from_cvxpy import read_model
 from .conic.model import ModelFarkasRay, ModelPoint, Proposal
+from .conic.reductions.base import MixedRows
 from .conic.solve import METHOD_NAMES, ModelOptions, ModelOutcome, solve_model
 from .methods.choose import NoSuitableMethod
 from .runtime import checks, clock
@@ -110,9 +111,7 @@ class CvxpySolver(ConicSolver):
     ) -> _Solved:
         began = clock.now()
         options = _with_keywords(self._options, solver_opts)
-        matrices = [each.args[0].shape for each in data[settings.PARAM_PROB].constraints if isinstance(each, cvxpy.PSD)]
-        arrays = data.get(settings.P), data[settings.C], data[settings.OFFSET], data[settings.A], data[settings.B]
-        reading = read_model(*arrays, data[ConicSolver.DIMS], matrices)
+        reading = model_of(data)
         cache = {} if solver_cache is None else solver_cache
         try:
             outcome = solve_model(reading.model, options, cache.get(self.name()) if warm_start else None, verbose)
@@ -149,6 +148,13 @@ class CvxpySolver(ConicSolver):
         failure = failure_solution(status, statistics)
         failure.dual_vars = duals if status == settings.INFEASIBLE else {}
         return failure
+
+
+def model_of(data: dict) -> MixedRows:
+    """From what CVXPY hands to a solver."""
+    matrices = [each.args[0].shape for each in data[settings.PARAM_PROB].constraints if isinstance(each, cvxpy.PSD)]
+    arrays = data.get(settings.P), data[settings.C], data[settings.OFFSET], data[settings.A], data[settings.B]
+    return read_model(*arrays, data[ConicSolver.DIMS], matrices)
 
 
 def _status(outcome: ModelOutcome) -> str:

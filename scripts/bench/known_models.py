@@ -322,7 +322,7 @@ class Model(NamedTuple):
         """Those that accept it."""
         own = ["interior", "low_rank", "entropic"] if self.family in LOWERED else []
         is_diagonal = self.family == "odd_cycle" and len(self.problem.constraints) == 2
-        return [None, "clarabel", *own, *["maxcut"] * is_diagonal]
+        return [None, "clarabel", "splitting", *own, *["maxcut"] * is_diagonal]
 
 
 def model(seed: int) -> Model:

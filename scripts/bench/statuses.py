@@ -16,8 +16,8 @@ import torch
 import torchsdp as ts
 
 ENDS = "right", "inaccurate", "limit", "unsolved", "crashed", "wrong"
-# The two first-order methods are not meant for such small models, and a run that is cut short is judged all the same.
-MOST_STEPS = {"low_rank": 60, "entropic": 150}
+# The first-order methods are not meant for such small models, and a run that is cut short is judged all the same.
+MOST_STEPS = {"low_rank": 60, "entropic": 150, "splitting": 2000}
 # In plain units the terms of a row add up to about 10, so an error of ten times the tolerance is within it.
 SLACK = 30
 

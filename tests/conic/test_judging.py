@@ -121,7 +121,7 @@ def test_a_model_that_is_unbounded_or_feasible_only_in_the_limit_is_not_optimal(
     assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize("method", ["clarabel", "interior", "low_rank"])
+@pytest.mark.parametrize("method", ["clarabel", "interior", "low_rank", "splitting"])
 def test_a_run_that_is_cut_short_says_if_no_point_was_near_feasible(method):
     problem = models.theta(random_adjacency(20, 0.2).numpy(), "PSD")
     problem = cp.Problem(problem.objective, [*problem.constraints, problem.variables()[0] >= 0])
@@ -156,12 +156,15 @@ def test_clarabel_is_not_started_on_what_its_memory_cannot_hold(monkeypatch):
     for module in (plan, clarabel_cost):
         monkeypatch.setattr(module, "total_memory", lambda: 2e7)
     X, x = cp.Variable((40, 40), PSD=True), cp.Variable(3000)
-    dense = cp.Problem(cp.Minimize(X[0, 1]), [cp.trace(X) == 1])
+    dense = cp.Problem(cp.Maximize(cp.sum(X)), [cp.trace(X) == 1])
     with pytest.raises(cp.SolverError, match=r"needs about .* block of 40 rows"):
         dense.solve(solver=ts.CvxpySolver(method="clarabel"))
-    assert dense.solve(solver=ts.CvxpySolver()) == pytest.approx(-0.5)
-    with pytest.raises(cp.SolverError, match="other methods take no exponential"):
-        cp.Problem(cp.Maximize(cp.log_det(X)), [cp.trace(X) == 1]).solve(solver=ts.CvxpySolver())
+    assert dense.solve(solver=ts.CvxpySolver()) == pytest.approx(40)
+    determinant = cp.Problem(cp.Maximize(cp.log_det(X)), [cp.trace(X) == 1])
+    assert determinant.solve(solver=ts.CvxpySolver()) == pytest.approx(-40 * np.log(40), rel=1e-4)
+    assert determinant.solver_stats.extra_stats.method == "splitting"
+    with pytest.raises(cp.SolverError, match="takes no exponential"):
+        determinant.solve(solver=ts.CvxpySolver(method="interior"))
 
     # A chain's factor stays sparse, and an expander's does not.
     chain = cp.Problem(cp.Minimize(cp.sum(x)), [x[1:] + x[:-1] >= 1, x >= 0])
@@ -184,7 +187,7 @@ def test_each_model_goes_to_the_method_that_suits_it():
         problem.solve(solver=ts.CvxpySolver())
         result = problem.solver_stats.extra_stats
         assert (problem.status, result.method, result.converged) == ("optimal", method, True)
-        assert (result.bound == -np.inf) == (method == "clarabel")
+        assert -np.inf < result.bound or method == "clarabel"
     with pytest.raises(cp.SolverError, match="takes no exponential"):
         cp.Problem(cp.Minimize(cp.exp(y[0]) - y[0])).solve(solver=ts.CvxpySolver(method="interior"))
     x, chain = cp.Variable(10_000), scipy.sparse.diags_array([1.0, 3, 1], offsets=[-1, 0, 1], shape=(10_000, 10_000))

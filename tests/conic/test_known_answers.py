@@ -152,7 +152,7 @@ def test_bounds_beside_another_attribute_hold(attributes):
     assert problem().solve(solver=ts.CvxpySolver()) == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("method", ["interior", "low_rank", "entropic"])
+@pytest.mark.parametrize("method", ["interior", "low_rank", "entropic", "splitting"])
 def test_a_diamond_norm_in_the_dual_form(method):
     """Between two unitary channels it is 2 sin θ, where 2θ is the angle between the eigenvalues of UᴴV."""
     plain, turned = np.eye(2).ravel(), np.diag([1, np.exp(1.2j)]).ravel()

@@ -118,7 +118,7 @@ def check(seed, traces, spoilers, dtype, method):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["float32", "float64"])
 @pytest.mark.parametrize("spoilers", SPOILERS)
 @pytest.mark.parametrize("traces", ["given", "implied", "bounded", "unknown"])
-@pytest.mark.parametrize("method", ["interior", "low_rank", "entropic"])
+@pytest.mark.parametrize("method", ["interior", "low_rank", "entropic", "splitting"])
 def test_spoiled_programs_keep_their_optimum(method, traces, spoilers, dtype):
     for seed in range(4):
         check(seed, traces, spoilers, dtype, method)
@@ -127,7 +127,7 @@ def test_spoiled_programs_keep_their_optimum(method, traces, spoilers, dtype):
 @pytest.mark.parametrize("trace_bound", [None, 1e4, 1e10])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["float32", "float64"])
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize("method", ["interior", "low_rank", "entropic"])
+@pytest.mark.parametrize("method", ["interior", "low_rank", "entropic", "splitting"])
 def test_a_matrix_inequality_with_paired_equalities(method, seed, dtype, trace_bound):
     """min c·x with Σ x_i F_i ⪰ F₀ and G x = h, each equality twice over as inequalities, as SDPA files hold it."""
     random = np.random.default_rng(seed)

@@ -55,6 +55,7 @@ def test_the_closed_forms():
         {"method": "maxcut"},
         {"method": "interior"},
         {"method": "low_rank"},
+        {"method": "splitting"},
         {"method": "entropic"},
         {"estimator": ts.Sampled(24), "tol": 1e-2},
     ],
@@ -75,7 +76,7 @@ def test_every_method_gives_a_complex_solution_and_the_multipliers_of_its_bound(
     assert ts.solve(problem, init=result, **options).converged
 
 
-@pytest.mark.parametrize("method", ["interior", "low_rank", "entropic"])
+@pytest.mark.parametrize("method", ["interior", "low_rank", "entropic", "splitting"])
 @pytest.mark.parametrize("seed", range(3))
 def test_mixed_constraints_and_rank_one_terms_match_cvxpy(seed, method):
     random = np.random.default_rng(seed)

@@ -11,7 +11,7 @@ import torch
 import torchsdp as ts
 from torchsdp.runtime.status import filtered
 
-METHODS = ["interior", "low_rank", "entropic"]
+METHODS = ["interior", "low_rank", "entropic", "splitting"]
 
 
 def solved(problem, **options):

@@ -253,16 +253,13 @@ def test_the_method_follows_time_and_memory(monkeypatch):
     def theta(nodes, degree):
         return ts.lovasz_theta(ts.erdos_renyi(nodes, degree / nodes))
 
-    assert [chosen(theta(300, 20)), chosen(theta(400, 200)), chosen(theta(20_000, 3))] == [
-        "interior",
-        "exact",
-        "sampled",
-    ]
+    assert [chosen(theta(300, 20)), chosen(theta(20_000, 3))] == ["interior", "sampled"]
+    assert ts.solve(theta(200, 100)).method == "splitting"
     assert [chosen(theta(2500, 2), tol) for tol in (1e-1, 1e-6)] == ["sampled", "interior"]
     monkeypatch.setattr(choose, "total_memory", lambda device: 1e8)
-    assert chosen(theta(300, 30)) == "exact"
+    assert chosen(theta(300, 30)) == "splitting"
     with pytest.raises(ValueError, match=r"needs about 0\.2 GB.*try the low-rank method"):
         ts.solve(theta(300, 30), method="interior")
     with pytest.raises(ValueError) as refusal:
         ts.solve(theta(50_000, 3))
-    assert len(re.findall(r"needs about [\d,.]+ GB", str(refusal.value))) == 3 and "fewer probes" in str(refusal.value)
+    assert len(re.findall(r"needs about [\d,.]+ GB", str(refusal.value))) == 4 and "fewer probes" in str(refusal.value)

@@ -47,7 +47,7 @@ def reference(C, dense, b, maximize=False):
 
 @pytest.mark.parametrize("maximize", [False, True])
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize("method", ["interior", "low_rank", "entropic"])
+@pytest.mark.parametrize("method", ["interior", "low_rank", "entropic", "splitting"])
 def test_mixed_constraints_match_cvxpy(method, seed, maximize):
     C, A, b, dense = instance(seed)
     result, optimum, sign = (

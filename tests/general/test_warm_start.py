@@ -45,7 +45,7 @@ def test_a_start_goes_through_every_reduction():
     torch.testing.assert_close(reduced.restore_point(Point(matrix)).matrix.diagonal()[2:], result.solution[2:].double())
 
 
-@pytest.mark.parametrize("method", [None, "interior", "low_rank", "entropic"])
+@pytest.mark.parametrize("method", [None, "interior", "low_rank", "entropic", "splitting"])
 def test_any_method_takes_any_start(method):
     earlier = ts.solve(ts.lovasz_theta(networkx.path_graph(5)), estimator=ts.Sampled(8), tol=0.1)
     other = networkx.star_graph(4)

@@ -27,6 +27,7 @@ PROBLEMS = {
     "maxcut": ("maxcut", {}, DIAGONAL, LOWEST),
     "interior": ("interior", {}, DIAGONAL, LOWEST),
     "low_rank": ("low_rank", {}, DIAGONAL, LOWEST),
+    "splitting": ("splitting", {}, DIAGONAL, LOWEST),
     "exact": ("entropic", {}, DIAGONAL, LOWEST),
     "sampled": ("entropic", {"estimator": ts.Sampled(40), "tol": 1e-2}, DIAGONAL, LOWEST),
 }

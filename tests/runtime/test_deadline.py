@@ -54,7 +54,7 @@ def test_solve_claims_nothing_without_a_step(problem, slow, tmp_path):
     assert ts.solve(problem).converged  # Nothing half done is left in the problem.
 
 
-@pytest.mark.parametrize("method", ["interior", "low_rank", "entropic"])
+@pytest.mark.parametrize("method", ["interior", "low_rank", "entropic", "splitting"])
 def test_a_point_that_took_steps_is_kept_when_its_proof_has_no_time(method, monkeypatch):
     def has_time_for(budget, seconds):
         return not (budget.steps > 1 and seconds > 1000)

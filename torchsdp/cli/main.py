@@ -79,7 +79,9 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--tol", type=float, default=1e-4, help="relative gap and residual (default: %(default)g)")
     solve.add_argument("--trace-bound", type=float, metavar="T", help="a number that the optimal trace stays below")
     solve.add_argument(
-        "--method", choices=("interior", "low_rank", "entropic", "maxcut"), help="default: chosen by time and memory"
+        "--method",
+        choices=("interior", "low_rank", "splitting", "entropic", "maxcut"),
+        help="default: chosen by time and memory",
     )
     solve.add_argument(
         "--progress", action=argparse.BooleanOptionalAction, help="show each iteration (default: on a terminal)"

@@ -4,8 +4,8 @@ A ray must be exact for data that differs from the given by 1e-10 of itself, ent
 vanish must cancel among its own terms. Against a norm of the data, 1e-6·x² − x would pass for unbounded.
 
 A method's ray is seldom that exact. It holds what is left of b or c, in entries far smaller than the rest, and those
-are set to zero. The sums that should vanish are then made to by a least-squares correction. Neither step needs to be
-right, since only the result is checked.
+are set to zero. The sums that should vanish are then made to by a least-squares correction, or by `exact_ray` if
+the ray lies on the cone's boundary. None of that needs to be right, since only the result is checked.
 """
 
 from collections.abc import Iterator
@@ -64,11 +64,15 @@ def _farkas_versions(model: ConicModel, units: Units, y: Array) -> Iterator[Arra
     cleaned = [y * (model.cone.implied_sizes(1.0 * (entries > level)) > 0) for level in _stray_levels(entries)]
     cleaned = [each for each in cleaned if model.b @ each < 0]
     yield from cleaned
-    for each in cleaned:
-        # Each entry changes in proportion to its size, which keeps the ray in its cone.
-        sums = sparse.diags_array(units.variables / units.objective) @ model.A.T
-        if np.abs(sums @ each).max() <= _MOST_CORRECTED * entries.max():
-            yield _corrected(sums, each, np.maximum(np.abs(each), model.cone.implied_sizes(np.abs(each))))
+    sums = sparse.diags_array(units.variables / units.objective) @ model.A.T
+    near = [each for each in cleaned if np.abs(sums @ each).max() <= _MOST_CORRECTED * entries.max()]
+    for each in near:
+        # Each entry changes in proportion to its size, which keeps a ray inside its cone there.
+        yield _corrected(sums, each, np.maximum(np.abs(each), model.cone.implied_sizes(np.abs(each))))
+    if near:
+        from .exact_ray import exact_versions
+
+        yield from exact_versions(model, units, y)
 
 
 def _improving_versions(model: ConicModel, units: Units, x: Array) -> Iterator[Array]:
@@ -92,14 +96,18 @@ def _stray_levels(entries: Array) -> list[float]:
 
 
 def _corrected(sums: sparse.csr_array, ray: Array, weights: Array) -> Array:
-    """The ray moved so that sums @ ray = 0, by the change that is least in units of the weights."""
+    """The ray moved so that sums @ ray = 0."""
+    return ray - least_change(sums, sums @ ray, weights, _CORRECTION_STEPS)
+
+
+def least_change(sums: sparse.csr_array, wanted: Array, weights: Array, max_steps: int) -> Array:
+    """The solution of sums @ change = wanted that is least in units of the weights, by LSQR."""
     from scipy.sparse.linalg import lsqr
 
     weighted = sums @ sparse.diags_array(weights)
     terms = np.maximum(abs(weighted).sum(axis=1), _NO_SIZE)
     balanced = sparse.diags_array(1 / terms) @ weighted
-    change = lsqr(balanced, sums @ ray / terms, atol=1e-12, btol=1e-12, conlim=0, iter_lim=_CORRECTION_STEPS)[0]
-    return ray - weights * change
+    return weights * lsqr(balanced, wanted / terms, atol=1e-12, btol=1e-12, conlim=0, iter_lim=max_steps)[0]
 
 
 def _with_implied(cone: Cone, sizes: Array) -> Array:

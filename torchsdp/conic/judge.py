@@ -19,10 +19,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..certify.verdict import Goal, Verdict
+from ..runtime import deadline
 from ..runtime.budget import Budget
 from ..runtime.status import Status
 from .certificates import checked_farkas_ray, checked_improving_ray
-from .model import ConicModel, ImprovingRay, ModelPoint, Proposal
+from .model import ConicModel, ImprovingRay, ModelPoint, Proposal, inner
 from .units import REACHED, Units, natural_units, shares_of_limits
 
 Array = np.ndarray
@@ -73,8 +74,10 @@ class ModelJudge:
         self._last: tuple[Proposal, Verdict[Assessed]] | None = None
 
     def assess(self, candidate: Proposal, budget: Budget) -> Verdict[Assessed]:
-        if self._last is None or self._last[0] is not candidate:
-            with np.errstate(all="ignore"):  # A point that overflows gets an error that is not finite, and fails.
+        # A method that ran under this judge offers its best point once more, and that needs no second look.
+        if self._last is None or all(candidate is not each for each in (self._last[0], self._last[1].answer.proposal)):
+            # A point that overflows gets an error that is not finite, and fails.
+            with np.errstate(all="ignore"), deadline.enforced(budget):
                 self._last = candidate, self._assess(candidate)
         return self._last[1]
 
@@ -100,7 +103,7 @@ class ModelJudge:
         violation, row_sizes = self._violation(x, floors)
 
         # A constant may cancel the rest of the objective, but it must not hide an error.
-        objective = float(x @ (model.P @ x / 2 + model.c))
+        objective = inner(x, model.P @ x / 2 + model.c)
         value = min(abs(objective), abs(objective + model.offset))
         objective_size = max(value, floors.objective)
 
@@ -111,13 +114,13 @@ class ModelJudge:
         dual_x = x if point.dual_x is None else point.dual_x
         gradient = model.P @ dual_x
         residual = gradient + model.c + model.A.T @ y
-        dual_objective = -float(dual_x @ gradient) / 2 - float(model.b @ y)
+        dual_objective = -inner(dual_x, gradient) / 2 - inner(model.b, y)
         dual_terms = model.absolute_P @ np.abs(dual_x) + model.absolute_A.T @ np.abs(y)
         telling_costs = objective_size / np.maximum(np.abs(x), floors.units.variables)
         dual_error = self._dual_error(residual, dual_terms, telling_costs, floors.units)
 
         # To first order, mending the two residuals would move the two objectives by this much.
-        price = abs(float(y @ violation)) + abs(float(residual @ x))
+        price = abs(inner(y, violation)) + abs(inner(residual, x))
         gap = (abs(objective - dual_objective) + price) / max(value, _ZERO_OBJECTIVE * floors.objective)
         return Verdict(
             answer=Assessed(ModelPoint(x, y, point.dual_x), dual_objective),

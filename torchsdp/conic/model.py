@@ -83,6 +83,11 @@ class ConicModel:
         return self.cone.rows_of(Nonnegative) & (self.b > _FAR * row_sizes)
 
 
+def inner(left: Array, right: Array) -> float:
+    """NumPy's own would wake its BLAS threads, which then spin for a tenth of a second and compete with torch's."""
+    return float(np.einsum("i,i", left, right))
+
+
 def _absolute(matrix: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
 

@@ -25,13 +25,26 @@ from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
 from ..runtime.deadline import Overdue
 from ..runtime.status import Status
+from .bound import proved_bound
 from .forms import forms
 from .judge import Assessed, ModelJudge
 from .methods.base import Findings, Replay
 from .methods.clarabel import Clarabel
 from .methods.lowered import Lowered
+from .methods.splitting import ModelSplitting
 from .model import ConicModel, ImprovingRay, ModelFarkasRay, ModelPoint
-from .plan import CLARABEL, Route, routes
+from .plan import (
+    CLARABEL,
+    PRECISE_TOL,
+    SPLITTING,
+    USUAL_TOL,
+    ClarabelRoute,
+    LoweredRoute,
+    Request,
+    Route,
+    SplittingRoute,
+    routes,
+)
 from .reductions.base import Form
 from .reductions.recession import recession_directions
 from .reductions.scaling import scale
@@ -39,15 +52,14 @@ from .units import REACHED, natural_units, shares_of_limits
 
 METHOD_NAMES = (*METHODS, CLARABEL)
 
-# With no tolerance given, a model that a precise method solves quickly must meet the first, and any other the second.
-_PRECISE_TOL = 1e-6
-_USUAL_TOL = 1e-4
 # Interior-point methods measure their errors in norms, and gain digits cheaply, so they aim at this share of `tol`.
 _AIM = 1e-3
 # Once an answer has been refused, Clarabel goes on for as long as it makes progress.
 _FINEST_AIM = 1e-13
 # All routes after the first may take this many times its work, or that of a quick solve if that is more.
 _RETRY_WORK = 3.0
+# Clarabel takes a model of more rows only if it is sparse. A proof is dense, and would take as long as the solve.
+_MOST_PROVED_ROWS = 20_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +95,7 @@ def solve_model(
         raise search.objections[0]
     findings = search.runs.get(best.verdict) or next(iter(search.runs.values()))
     tried = list(dict.fromkeys(each.method for each in search.runs.values()))
-    return ModelOutcome(best.verdict, _result(best, findings, budget), search.judge.goal.gap, tried)
+    return ModelOutcome(best.verdict, _result(model, best, findings, budget), search.judge.goal.gap, tried)
 
 
 class _Search:
@@ -103,12 +115,12 @@ class _Search:
         self.runs: dict[Verdict[Assessed], Findings] = {}
         self.objections: list[NoSuitableMethod] = []
 
+        tol = None if options.tol is None else checks.positive("tol", options.tol)
+        self._request = Request(method=options.method, device=self._device, tol=tol, is_warm=start is not None)
+        self._has_split = False
         self._routes = self._routes_for(model)
         self._first = next(self._routes)
-        default = _PRECISE_TOL if self._first.is_precise else _USUAL_TOL
-        self.judge = ModelJudge(
-            model, self._units, default if options.tol is None else checks.positive("tol", options.tol)
-        )
+        self.judge = ModelJudge(model, self._units, tol or (PRECISE_TOL if self._first.is_precise else USUAL_TOL))
 
     def attempts(self) -> Iterator[Callable[[], loop.Trial[Assessed]]]:
         for route in self._all_routes():
@@ -132,10 +144,10 @@ class _Search:
         if judge.has_feasible_point and judge.improving_ray is None and self._first.is_precise:
             directions = Form(model).then(recession_directions(model, self._units))
             scaled = directions.then(scale(directions.model, natural_units(directions.model)))
-            yield from _affordable(routes(scaled.model, iter([scaled]), self._options.method, self._device))
+            yield from _affordable(routes(scaled.model, iter([scaled]), self._request))
 
     def _routes_for(self, model: ConicModel) -> Iterator[Route]:
-        return routes(model, forms(model, self._units, self._latest), self._options.method, self._device)
+        return routes(model, forms(model, self._units, self._latest), self._request)
 
     def _latest(self) -> ModelPoint | ImprovingRay | None:
         proposals = (verdict.answer.proposal for verdict in reversed(self.runs))
@@ -161,19 +173,51 @@ class _Search:
         log = IterationLog(self._is_verbose)
         if self._is_verbose:
             steps = ", ".join(type(step).__name__ for step in route.form.steps) or "none"
-            taken = "Clarabel" if route.lowering is None else f"the {route.lowering.name} form"
-            print(f"torchsdp takes {taken}, to {tol:g}; reductions: {steps}", file=sys.stderr)
-        if route.lowering is None:
-            aim = _FINEST_AIM if self.runs else max(_AIM * tol, _FINEST_AIM)
+            print(f"torchsdp takes {_described(route)}, to {tol:g}; reductions: {steps}", file=sys.stderr)
+        if isinstance(route, ClarabelRoute):
+            aim = _FINEST_AIM if self._has_refused_an_answer() else max(_AIM * tol, _FINEST_AIM)
             return Clarabel(aim=aim, log=log).run(route.form, self._budget)
-        aim = _AIM * tol if route.is_precise and self._options.tol is None else tol
-        options = MethodOptions(tol=aim, seed=self._seed, progress=self._is_verbose, log=log)
-        method = Lowered(route.lowering, self._options.method, options, None if self.runs else self._start)
         try:
-            return method.run(route.form, self.judge, self._budget)
+            if isinstance(route, SplittingRoute):
+                self._has_split = True
+                method = ModelSplitting(max_work=route.max_work, start=self._start_point(), log=log)
+                return method.run(route.split, self.judge, self._budget)
+            return self._lowered(route, log).run(route.form, self.judge, self._budget)
         except Overdue:
             origin = ModelPoint(np.zeros_like(self._model.c), np.zeros_like(self._model.b))
             return Findings(self._options.method or "none", [origin], self._budget.why_cut_short())
+
+    def _has_refused_an_answer(self) -> bool:
+        """A first try at splitting says nothing about how many digits the model needs."""
+        return any(findings.method != SPLITTING for findings in self.runs.values())
+
+    def _lowered(self, route: LoweredRoute, log: IterationLog) -> Lowered:
+        tol = self.judge.goal.gap
+        options = MethodOptions(
+            tol=_AIM * tol if route.is_precise and self._options.tol is None else tol,
+            seed=self._seed,
+            progress=self._is_verbose,
+            # Where splitting has crawled, the low-rank method would too.
+            excluded=(SPLITTING, "low_rank") if self._has_split else (),
+            log=log,
+        )
+        return Lowered(route.lowering, self._options.method, options, None if self.runs else self._start)
+
+    def _start_point(self) -> ModelPoint | None:
+        """The earlier result, if it is a point of a model of these sizes."""
+        start = self._start
+        if self.runs or start is None or not isinstance(start.solution, torch.Tensor):
+            return None
+        x = start.solution.numpy()
+        y = start.dual.numpy()
+        fits = x.shape == self._model.c.shape and y.shape == self._model.b.shape
+        return ModelPoint(x, y) if fits and np.isfinite(x).all() and np.isfinite(y).all() else None
+
+
+def _described(route: Route) -> str:
+    if isinstance(route, LoweredRoute):
+        return f"the {route.lowering.name} form"
+    return "Clarabel" if isinstance(route, ClarabelRoute) else "the splitting method"
 
 
 def _with_origin(findings: Findings, model: ConicModel) -> Findings:
@@ -191,6 +235,10 @@ def _affordable(candidates: Iterator[Route]) -> Iterator[Route]:
     """The first, and those that are worth their cost after it."""
     first = next(candidates)
     yield first
+    if isinstance(first, SplittingRoute) and first.max_work < math.inf:
+        # That was only a head start, so the surer method comes whatever it costs.
+        first = next(candidates)
+        yield first
     allowance = _RETRY_WORK * max(first.work, costs.MODEL.quick)
     for route in candidates:
         if route.work <= allowance:
@@ -198,7 +246,7 @@ def _affordable(candidates: Iterator[Route]) -> Iterator[Route]:
             yield route
 
 
-def _result(best: loop.Trial[Assessed], findings: Findings, budget: Budget) -> SolveResult:
+def _result(model: ConicModel, best: loop.Trial[Assessed], findings: Findings, budget: Budget) -> SolveResult:
     """The status and the errors are the model's. The rest is the program's, if there was one."""
     verdict = best.verdict
     proposal = best.verdict.answer.proposal
@@ -209,7 +257,7 @@ def _result(best: loop.Trial[Assessed], findings: Findings, budget: Budget) -> S
         ray = None if isinstance(proposal, ModelPoint) or verdict.finding is None else np.concatenate([x, y])
         result = SolveResult(
             objective=verdict.objective,
-            bound=-math.inf,
+            bound=_bound(model, verdict, findings.method, budget),
             dual_objective=verdict.answer.dual_objective,
             gap=verdict.gap,
             feasibility=verdict.feasibility,
@@ -234,3 +282,11 @@ def _result(best: loop.Trial[Assessed], findings: Findings, budget: Budget) -> S
         steps=budget.steps,
         seconds=budget.elapsed,
     )
+
+
+def _bound(model: ConicModel, verdict: Verdict[Assessed], method: str, budget: Budget) -> float:
+    proposal = verdict.answer.proposal
+    is_too_dear = method == CLARABEL and len(model.b) > _MOST_PROVED_ROWS
+    if not isinstance(proposal, ModelPoint) or is_too_dear or not budget.has_time_for(0.0):
+        return -math.inf
+    return proved_bound(model, proposal, verdict.objective)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .model import ConicModel
+from .model import ConicModel, inner
 
 Array = np.ndarray
 
@@ -103,7 +103,7 @@ def _equilibrated(model: ConicModel, constants: Array) -> Units:
         row_scales = np.exp(spread @ row_exponents)
 
         curvature = P @ column_scales
-        totals = _Parts(row_scales @ constants, column_scales @ costs, column_scales @ curvature / 2)
+        totals = _Parts(inner(row_scales, constants), inner(column_scales, costs), inner(column_scales, curvature) / 2)
         constant_scale, cost_scale = _overall_scales(totals, counts)
 
         # A column's sum is linear in its scale but for P, which makes it a quadratic with one positive root.

@@ -36,6 +36,7 @@ from .constraints import (
     widened,
 )
 from .hermitian import is_complex, read_hermitian, real_right_side
+from .limits import LimitLike, with_limits
 
 
 class SDP(Problem[Gibbs, None]):
@@ -51,6 +52,7 @@ class SDP(Problem[Gibbs, None]):
         A: an (m, n, n) tensor, or a list of symmetric matrices and `RankOne`s.
         b: m numbers.
         sense: "==", "<=" or ">=", or one of them per constraint.
+        lower, upper: limits on X's entries, each a number or an (n, n) matrix, in which ±inf is no limit.
         maximize: whether to maximize.
         trace: adds the constraint Tr X = trace. Where the equalities fix the trace, it is inferred.
         trace_bound: a number that the trace of an optimal X stays below.
@@ -72,6 +74,8 @@ class SDP(Problem[Gibbs, None]):
         b: ArrayLike,
         *,
         sense: Senses = "==",
+        lower: LimitLike = None,
+        upper: LimitLike = None,
         maximize: bool = False,
         trace: float | None = None,
         trace_bound: float | None = None,
@@ -90,7 +94,7 @@ class SDP(Problem[Gibbs, None]):
         if has_complex:
             program = dataclasses.replace(program, is_complex=True)
             dtype = dtype.to_real() if isinstance(dtype, torch.dtype) else dtype
-        self._hold(program, dtype, norm)
+        self._hold(with_limits(program, lower, upper), dtype, norm)
 
     @classmethod
     def of(cls, program: Program, dtype: torch.dtype | None = None) -> Self:
@@ -117,7 +121,9 @@ class SDP(Problem[Gibbs, None]):
     def __repr__(self) -> str:
         name = type(self).__name__
         program = self.program
-        return f"{name}(size={self.size}, constraints={len(program.b)}, maximize={program.maximize})"
+        count = len(program.b) - program.limit_count
+        limits = f", limits={program.limit_count}" if program.limit_count else ""
+        return f"{name}(size={self.size}, constraints={count}{limits}, maximize={program.maximize})"
 
     # The rest is what the Trainer asks of a `Problem`.
 
@@ -125,6 +131,8 @@ class SDP(Problem[Gibbs, None]):
     def _unit_trace(self) -> UnitTrace:
         if self.program.is_complex:
             raise ValueError("the Trainer takes only real problems; call solve, with method='entropic' for the paper's")
+        if self.program.limit_count:
+            raise ValueError("the Trainer takes no limits on entries; call solve")
         return UnitTrace(self.program, self.dtype)
 
     @cached_property

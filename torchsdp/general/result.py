@@ -22,14 +22,16 @@ class SolveResult:
             If a run converged with an infinite bound, `dual_objective` stands in for that.
         feasibility: the relative residual of the constraints.
         status, converged: why the run ended, and whether gap and feasibility met the tolerance.
-        method: "interior", "low_rank", "maxcut", or the entropic method's estimator, "exact" or "sampled". It is
-            "none" if the time was up before one was chosen.
+        method: "interior", "low_rank", "splitting", "maxcut", or the entropic method's estimator, "exact" or
+            "sampled". It is "none" if the time was up before one was chosen.
         solution, trace: X as a `Gibbs`, or for an `LP` the vector x; and its trace.
         dual: y with bound ≤ b·y + Tr X · λ_min(C − y·A) when minimizing, and ≥ with λ_max when maximizing.
+        limit_dual: under limits on entries, their multipliers as a matrix Z. It is taken off C beside y·A, and adds
+            Σ Z_ij · limit_ij to b·y. If no X is feasible, it belongs to the certificate in the same way.
         certificate: if no X is feasible, a y with b·y > Tr X · λ_max(y·A), y_i ≤ 0 on ≤ and y_i ≥ 0 on ≥. If the
             problem is unbounded, an R ⪰ 0 of unit trace that can be added to `solution` and improves it.
         failure_probability: the chance that the bound or the certificate is invalid; 0 for a deterministic proof.
-        beta, steps, seconds: how far the run went. The interior and low-rank methods have no β, and give 0.
+        beta, steps, seconds: how far the run went. A method that has no β gives 0.
 
     Example:
         >>> result = ts.solve(ts.SDP(1 - torch.eye(2), [torch.eye(2)], [1]))
@@ -53,3 +55,4 @@ class SolveResult:
     steps: int = field(repr=False)
     seconds: float = field(repr=False)
     dual_objective: float = field(default=math.nan, repr=False)
+    limit_dual: Tensor | None = field(default=None, repr=False)

@@ -20,6 +20,7 @@ from ..runtime.bar import IterationLog
 from ..runtime.budget import Budget
 from ..runtime.status import Status, warn_short
 from .ill_posed import is_within_float32_rounding, warn_if_ill_posed
+from .limits import split_multipliers
 from .problem import LP, SDP
 from .result import SolveResult
 from .warm import start_from
@@ -59,12 +60,13 @@ def solve(
     Args:
         problem: an `SDP` or an `LP`.
         tol: the relative gap and residual to reach, on the problem as it was given.
-        method: "interior"; "low_rank", for large sparse problems; "entropic", the paper's; "maxcut", for
-            constraints that fix the diagonal; or None to choose by the time and memory that each would take.
-        init: the result of a problem of the same sizes. The low-rank and Max-Cut methods start from it.
+        method: "interior"; "low_rank", for large sparse problems; "splitting", for high ranks and limits on
+            entries; "entropic", the paper's; "maxcut", for constraints that fix the diagonal; or None to choose by the
+            time and memory that each would take.
+        init: the result of a problem of the same sizes. The low-rank, splitting and Max-Cut methods start from it.
         trace_bound: replaces the problem's own.
         estimator: asks for the entropic method. Its default is exact for blocks of up to 1,500 rows, else sampled.
-        max_steps: the most interior-point steps, low-rank rounds, entropic gradients, or Max-Cut sweeps.
+        max_steps: the most interior-point or splitting steps, low-rank rounds, entropic gradients, or Max-Cut sweeps.
         time_limit: seconds, after which the best point so far is returned, as it is at Ctrl-C.
         seed: of all that is random.
         progress: show each iteration's objective, gap and residual on stderr.
@@ -122,7 +124,7 @@ def _without_a_step(problem: SDP, method: str | None, budget: Budget) -> SolveRe
         converged=False,
         method=method or "none",
         solution=solution.diagonal() if isinstance(problem, LP) else solution,
-        dual=torch.zeros_like(program.b, dtype=problem.dtype),
+        dual=program.b.new_zeros(len(program.b) - program.limit_count, dtype=problem.dtype),
         certificate=None,
         trace=0.0,
         failure_probability=0.0,
@@ -153,7 +155,11 @@ def result_of(
     if (traces := judge.reduced.rewritten.trace_range).low:
         dual_objective += traces.least_product(bound.lowest)
 
-    proof = None if certificate is None else certificate.ray.to(dtype)
+    dual, limit_dual = split_multipliers(given, given.sign * dual)
+    proof = None
+    if certificate is not None:
+        proof, limit_dual = split_multipliers(given, certificate.ray)
+        proof = proof.to(dtype)
     if judge.improving_ray is not None:
         proof = as_certificate(judge.improving_ray, is_linear).to(dtype)
         proof = complex_matrix(proof) if given.is_complex else proof
@@ -170,7 +176,8 @@ def result_of(
         converged=outcome.status is Status.CONVERGED,
         method=outcome.method,
         solution=solution.diagonal() if is_linear else solution,
-        dual=(given.sign * dual).to(dtype),
+        dual=dual.to(dtype),
+        limit_dual=None if limit_dual is None else limit_dual.to(dtype),
         certificate=proof,
         trace=answer.trace,
         failure_probability=(certificate or bound).failure_probability,

@@ -7,6 +7,7 @@ from ..linalg.hermitian import ComplexGibbs
 from ..linalg.psd import DenseGibbs, Gibbs
 from ..program.cones import Start
 from ..program.program import Program
+from .limits import joined_multipliers
 from .result import SolveResult
 
 
@@ -18,15 +19,16 @@ def start_from(result: SolveResult, program: Program) -> Start:
         raise ValueError("init and this problem must both be real, or both complex")
     solution = solution.real if isinstance(solution, ComplexGibbs) else solution
     given = (len(solution) if isinstance(solution, Tensor) else solution.size, len(result.dual))
-    wanted = (program.size, len(program.b))
+    wanted = (program.size, len(program.b) - program.limit_count)
     if given != wanted:
         sizes = ("{:,} rows and {:,} constraints".format(*each) for each in (given, wanted))
         raise ValueError("init solved a problem of {}, but this one has {}".format(*sizes))
     factor = _narrow_factor(solution).detach().to(program.b)
-    dual = result.dual.detach().to(program.b)
+    limit_dual = None if result.limit_dual is None else program.sign * result.limit_dual.to(program.b)
+    dual = joined_multipliers(program, program.sign * result.dual.detach().to(program.b), limit_dual)
     if not (factor.isfinite().all() and dual.isfinite().all()):
         raise ValueError(f"init holds numbers that are not finite, since its run ended {result.status}; leave it out")
-    return Start(factor, program.sign * dual)
+    return Start(factor, dual)
 
 
 def _narrow_factor(solution: Gibbs | Tensor) -> Tensor:

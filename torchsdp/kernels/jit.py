@@ -60,6 +60,12 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(**options, **_OPTIONS)(function)
 
 
+def always_inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `inlined`, for a long function in an innermost loop. LLVM would call it, and copy every array's header."""
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "forceinline": True}
+    return numba.njit(**options, **_OPTIONS)(function)
+
+
 def lean(function: Callable[..., Any]) -> Callable[..., Any]:
     """As `compiled`, for a function that allocates nothing. Without reference counts it compiles far sooner."""
     options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False}

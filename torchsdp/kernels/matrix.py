@@ -13,6 +13,8 @@ from ..runtime.checks import spend_sparse_notices
 
 # Fewer keys are sorted sooner than a shortcut can be looked for.
 _SHORTEST_WORTH_CHECKING = 4096
+# Keys are replaced by their places this many at a time, which bounds the temporaries.
+_KEYS_AT_ONCE = 2**20
 
 
 def _rises(keys: Tensor) -> bool:
@@ -20,15 +22,24 @@ def _rises(keys: Tensor) -> bool:
     return len(keys) >= _SHORTEST_WORTH_CHECKING and bool((keys[1:] > keys[:-1]).all())
 
 
-def _distinct(keys: Tensor, span: int) -> tuple[Tensor, Tensor]:
-    """The sorted distinct keys, all from 0 to below `span`, and the place of each given one among them."""
-    if _rises(keys):
-        return keys, torch.arange(len(keys), device=keys.device)
-    if len(keys) < max(span, _SHORTEST_WORTH_CHECKING):
-        return torch.unique(keys, return_inverse=True)
+def _distinct(parts: list[Tensor], span: int) -> tuple[Tensor, list[Tensor]]:
+    """The sorted distinct keys, all from 0 to below `span`, and the place of each given one. It may overwrite those."""
+    lengths = [len(each) for each in parts]
+    if sum(lengths) <= max(span, _SHORTEST_WORTH_CHECKING):
+        keys = parts[0] if len(parts) == 1 else torch.cat(parts)
+        if _rises(keys):
+            return keys, list(torch.arange(len(keys), device=keys.device).split(lengths))
+        distinct, slots = torch.unique(keys, return_inverse=True)
+        return distinct, list(slots.split(lengths))
     # Dense data has more entries than positions. Marking them takes a fraction of a sort's time and memory.
-    is_used = torch.zeros(span, dtype=torch.bool, device=keys.device).index_fill_(0, keys, True)
-    return is_used.nonzero()[:, 0], is_used.cumsum(0).sub_(1).take(keys)
+    is_used = torch.zeros(span, dtype=torch.bool, device=parts[0].device)
+    for keys in parts:
+        is_used.index_fill_(0, keys, True)
+    places = is_used.cumsum(0).sub_(1)
+    for keys in parts:
+        for piece in keys.split(_KEYS_AT_ONCE):
+            piece.copy_(places.take(piece))
+    return is_used.nonzero()[:, 0], parts
 
 
 @dataclass(eq=False)
@@ -50,7 +61,7 @@ class Pattern:
     def merge(cls, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> tuple["Pattern", Tensor]:
         """The pattern of unsorted entries with repeats, and the slot of each entry in it."""
         deadline.check(deadline.sorting(len(rows), rows.device))
-        keys, slots = _distinct(torch.add(columns, rows, alpha=max(shape[1], 1)), shape[0] * shape[1])
+        keys, (slots,) = _distinct([torch.add(columns, rows, alpha=max(shape[1], 1))], shape[0] * shape[1])
         return cls._of_keys(keys, shape), slots
 
     @classmethod
@@ -61,8 +72,8 @@ class Pattern:
         lengths = [len(each) for each in keys]
         deadline.check(deadline.sorting(sum(lengths), first.device))
         if not _rises(first) or 2 * len(first) < sum(lengths):
-            distinct, slots = _distinct(torch.cat(keys), size**2)
-            return cls._of_keys(distinct, (size, size)), list(slots.split(lengths))
+            distinct, own_slots = _distinct(keys, size**2)
+            return cls._of_keys(distinct, (size, size)), own_slots
         rest = torch.cat([first[:0], *keys[1:]])
         places = torch.searchsorted(first, rest)
         own = torch.ones_like(first)

@@ -1,10 +1,13 @@
 """The one place where methods are picked for a reduced program.
 
 A *sure* method is one whose work can be foretold. The cheapest sure method that fits in memory is taken. The low-rank
-method is often far quicker, but its steps cannot be foretold, so it goes first with a share of the sure method's work.
+and splitting methods are often far quicker, but their steps cannot be foretold. So they go first, each with a share of
+the work of what would follow. Splitting suits constraints on a good share of X's entries, and the low-rank method the
+rest.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -19,9 +22,12 @@ from .interior.method import Interior
 from .low_rank.method import LowRankMethod
 from .mixing.fixed_diagonal import FixedDiagonal
 from .options import MethodOptions
+from .splitting.method import Splitting
 
-# The low-rank method may spend this share of the sure method's work, so a failed try costs at most half as much again.
-_HEAD_START = 0.5
+# A method that goes first may spend this share of the next one's work, so a failed try adds at most that share.
+HEAD_START = 0.5
+
+_NO_LIMITS = "takes no limits on entries; 'splitting' does, and so does 'interior' for a small problem"
 
 
 class ProgramMethod(Method[Program, Any, Candidate], Protocol):
@@ -55,15 +61,27 @@ def _low_rank(program: Program, options: MethodOptions) -> Offer | str:
         return "takes no estimator"
     if program.free is not None:
         return "takes no free variables"
+    if program.limit_count:
+        return _NO_LIMITS
     if program.cost.operator is not None:
         return "takes no matrix-free cost"
     method = LowRankMethod(seed=options.seed, start=options.start, log=options.log)
     return Offer(method, costs.of_low_rank_step(program))
 
 
+def _splitting(program: Program, options: MethodOptions) -> Offer | str:
+    if options.estimator is not None:
+        return "takes no estimator"
+    if program.cost.operator is not None:
+        return "takes no matrix-free cost"
+    return Offer(Splitting(start=options.start, log=options.log), costs.of_splitting_step(program))
+
+
 def _entropic(program: Program, options: MethodOptions) -> Offer | str:
     if program.free is not None:
         return "takes no free variables"
+    if program.limit_count:
+        return _NO_LIMITS
     method = Entropic.of(program, options)
     return Offer(method, costs.of_entropic(program, method.estimator, options.tol))
 
@@ -74,42 +92,70 @@ METHODS: dict[str, Callable[[Program, MethodOptions], Offer | str]] = {
     "interior": _interior,
     "low_rank": _low_rank,
     "entropic": _entropic,
+    "splitting": _splitting,
 }
 
 
 def choose(program: Program, name: str | None, options: MethodOptions) -> list[ProgramMethod]:
     """The methods in the order in which to try them. A `name` allows only that one."""
-    memory = total_memory(program.b.device)
-    reasons = []
-    sure: Offer | None = None
-    low_rank: Offer | None = None
-    for each in METHODS if name is None else (name,):
-        offer = METHODS[each](program, options)
-        if isinstance(offer, str):
-            reasons.append(f"method={each!r} {offer}")
-        elif objection := offer.requirements.objection(memory):
-            reasons.append(f"method={each!r} {objection}")
-        elif isinstance(offer.method, LowRankMethod):
-            low_rank = offer
-        elif sure is None or offer.requirements.work < sure.requirements.work:
-            sure = offer
-        # Pricing a method takes time too, so the search ends once a later one could save little.
-        good_enough = 0.0 if low_rank is None else costs.MODEL.quick
-        if sure is not None and sure.requirements.work <= good_enough:
-            break
-
-    if sure is not None and low_rank is not None:
-        return [*_head_start(program, options, low_rank, sure), sure.method]
-    only = sure or low_rank
-    if only is None:
-        raise NoSuitableMethod("; ".join(reasons))
-    return [only.method]
+    offers = _Offers(program, options)
+    methods = _in_order(offers) if name is None else [offer.method for offer in filter(None, [offers.get(name)])]
+    if not methods:
+        raise NoSuitableMethod("; ".join(offers.objections))
+    return methods
 
 
-def _head_start(program: Program, options: MethodOptions, low_rank: Offer, sure: Offer) -> list[ProgramMethod]:
-    """The low-rank method with a limit on its steps, unless that limit is too low to be worth a try."""
-    assert isinstance(low_rank.method, LowRankMethod)
-    steps = _HEAD_START * sure.requirements.work / low_rank.requirements.work
-    if steps < costs.low_rank_steps(program, options.tol, is_warm=options.start is not None):
-        return []
-    return [dataclasses.replace(low_rank.method, max_steps=steps)]
+class _Offers:
+    """Pricing a method takes time too, so each is priced only when it is asked for."""
+
+    def __init__(self, program: Program, options: MethodOptions) -> None:
+        self.program = program
+        self.options = options
+        self.objections: list[str] = []
+        self._memory = total_memory(program.b.device)
+
+    def get(self, name: str) -> Offer | None:
+        if name in self.options.excluded:
+            return None
+        offer = METHODS[name](self.program, self.options)
+        objection = offer if isinstance(offer, str) else offer.requirements.objection(self._memory)
+        if objection:
+            self.objections.append(f"method={name!r} {objection}")
+        return None if objection or isinstance(offer, str) else offer
+
+
+def _in_order(offers: _Offers) -> list[ProgramMethod]:
+    if maxcut := offers.get("maxcut"):
+        return [maxcut.method]
+    program = offers.program
+    options = offers.options
+    is_warm = options.start is not None
+    is_linear = program.cones.is_linear
+    is_dense = not is_linear and costs.has_dense_constraints(len(program.b), program.cones.blocks.length / 2)
+
+    sure = offers.get("interior")
+    is_quick = sure is not None and sure.requirements.work <= costs.MODEL.quick
+    # On a linear program the entropic method's steps cost far less, and splitting seldom gets the last digits.
+    splitting = offers.get("splitting") if is_dense or not (is_quick or is_linear) else None
+    if not is_quick and (entropic := offers.get("entropic")):
+        # An exact Gibbs state costs more than a splitting step, and takes more steps.
+        is_beaten = splitting is not None and entropic.method.name == "exact"
+        if not is_beaten and (sure is None or entropic.requirements.work < sure.requirements.work):
+            sure = entropic
+
+    methods = [] if sure is None else [sure.method]
+    next_work = math.inf if sure is None else sure.requirements.work
+    if splitting is not None:
+        likely_work = costs.splitting_steps(options.tol, is_warm) * splitting.requirements.work
+        if likely_work <= HEAD_START * next_work:
+            assert isinstance(splitting.method, Splitting)
+            methods.insert(0, dataclasses.replace(splitting.method, max_work=HEAD_START * next_work))
+            if is_dense:
+                return methods
+            next_work = min(next_work, costs.MODEL.first_order_risk * likely_work)
+    if low_rank := offers.get("low_rank"):
+        steps = HEAD_START * next_work / low_rank.requirements.work
+        if not methods or steps >= costs.low_rank_steps(program, options.tol, is_warm=is_warm):
+            assert isinstance(low_rank.method, LowRankMethod)
+            methods.insert(0, dataclasses.replace(low_rank.method, max_steps=steps))
+    return methods

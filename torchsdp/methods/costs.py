@@ -13,6 +13,8 @@ from ..core.exact import Exact
 from ..core.free_energy import Estimator
 from ..program.maps import LONGEST_WRITTEN
 from ..program.program import Program
+from .splitting.cones import SemidefiniteProjector
+from .splitting.problem import SplitProblem
 
 _FLOAT_BYTES = 8
 
@@ -56,6 +58,24 @@ class CostModel:
     late_digit_growth: int = 3
     # A warm start leaves this share of the steps.
     warm_share: float = 0.3
+
+    # A splitting step's calls from Python cost this much. Fitted.
+    splitting_overhead: float = 1e7
+    # Its passes over the vectors cost this for each row. Fitted.
+    splitting_per_row: int = 500
+    # Its products cost this for each entry of the data. Fitted.
+    splitting_per_entry: int = 100
+    # Its linear solve costs this for each multiplication. Fitted.
+    splitting_per_solve_entry: int = 20
+    # Projecting a block of order n costs about this times n³, and then this times n². Fitted.
+    projection_per_cube: int = 2
+    projection_per_square: int = 2000
+    # It holds this many numbers for each row, with the acceleration's history.
+    splitting_numbers_per_row: int = 50
+    # An easy problem takes this many steps for each digit of the tolerance.
+    splitting_steps_per_digit: int = 50
+    # With a constraint for this share of X's entries, the rank is not likely to be low. On θ the methods tie near here.
+    dense_constraint_share: float = 1 / 4
 
     # The steps of a first-order method vary so much that their estimate is multiplied by this.
     first_order_risk: int = 5
@@ -143,10 +163,53 @@ def low_rank_steps(program: Program, tol: float, is_warm: bool) -> float:
     """With fewer steps the low-rank method is not worth trying. Nor is it on a linear program that factors quickly."""
     if program.cones.is_linear and len(program.b) ** 3 <= MODEL.quick:
         return math.inf
+    return _first_order_steps(MODEL.low_rank_steps_per_digit, tol, is_warm)
+
+
+def splitting_steps(tol: float, is_warm: bool) -> float:
+    """With fewer steps the splitting method is not worth trying."""
+    return _first_order_steps(MODEL.splitting_steps_per_digit, tol, is_warm)
+
+
+def _first_order_steps(per_digit: int, tol: float, is_warm: bool) -> float:
     digits = max(-math.log10(tol), 1.0)
-    late_digits = max(digits - MODEL.usual_digits, 0)
-    steps = MODEL.low_rank_steps_per_digit * digits * MODEL.late_digit_growth**late_digits
+    steps = per_digit * digits * MODEL.late_digit_growth ** max(digits - MODEL.usual_digits, 0)
     return MODEL.warm_share * steps if is_warm else steps
+
+
+def _splitting_step(rows: float, entries: float, squares: float, cubes: float) -> float:
+    projections = MODEL.projection_per_cube * cubes + MODEL.projection_per_square * squares
+    return MODEL.splitting_overhead + MODEL.splitting_per_row * rows + MODEL.splitting_per_entry * entries + projections
+
+
+def splitting_step_work(problem: SplitProblem, solve_work: float = 0.0) -> float:
+    """A complex block counts as a real one of 1.5 times the order."""
+    blocks = [cone for cone in problem.cones if isinstance(cone, SemidefiniteProjector)]
+    orders = [(cone.count, 1.5 * cone.order if cone.is_complex else cone.order) for cone in blocks]
+    squares, cubes = (sum(count * order**power for count, order in orders) for power in (2, 3))
+    step = _splitting_step(len(problem.b), problem.A.nnz + problem.P.nnz, squares, cubes)
+    return step + MODEL.splitting_per_solve_entry * solve_work
+
+
+def factoring_work(multiplications: float) -> float:
+    """Of the splitting method's linear system."""
+    return MODEL.splitting_per_solve_entry * multiplications
+
+
+def of_splitting_step(program: Program) -> Requirements:
+    """Rank-one constraints are written out."""
+    constraints = program.constraints
+    blocks = program.cones.blocks
+    rows = len(constraints) + blocks.length / 2
+    entries = (len(constraints.values) + constraints.rank_one_entries + blocks.length) / 2
+    memory = MODEL.bytes_per_entry * entries + _FLOAT_BYTES * MODEL.splitting_numbers_per_row * rows
+    advice = f"it holds dense matrices for blocks of up to {blocks.largest:,} rows; try the low-rank method"
+    return Requirements(_splitting_step(rows, entries, blocks.length, blocks.cubes), memory, advice)
+
+
+def has_dense_constraints(count: int, matrix_entries: float) -> bool:
+    """For blocks with that many entries in their upper triangles."""
+    return count >= MODEL.dense_constraint_share * matrix_entries
 
 
 def likely_work(program: Program, is_small: bool) -> float:

@@ -14,4 +14,5 @@ class MethodOptions:
     start: Start | None = None
     seed: int = 0
     progress: bool = False
+    excluded: tuple[str, ...] = ()  # These methods have had their turn, and are not chosen again.
     log: IterationLog = field(default_factory=IterationLog)

@@ -89,9 +89,8 @@ class Constraints:
         squares.index_add_(0, self.owners, sizes.square())
         return torch.where(squares > 0, squares, 1).sqrt() * scales
 
-    @cached_property
     def _row_sums(self) -> tuple[Pattern, Tensor]:
-        """The absolute row sums of each A_i, as a sparse (m, n) matrix."""
+        """The absolute row sums of each A_i, as a sparse (m, n) matrix. They are too large to keep."""
         ones = self.rank_ones
         sizes = self.rank_ones.values.abs()
         reach = sizes * (ones.weights.abs() * ones.pattern.row_sums(sizes))[ones.pattern.rows]
@@ -102,7 +101,7 @@ class Constraints:
     @cached_property
     def scales(self) -> Tensor:
         """s_i, the largest absolute row sum of A_i, which bounds its spectral norm; 1 for a zero matrix."""
-        pattern, row_sums = self._row_sums
+        pattern, row_sums = self._row_sums()
         scales = row_sums.new_zeros(len(self)).scatter_reduce_(0, pattern.rows, row_sums, "amax")
         return torch.where(scales > 0, scales, 1)
 
@@ -113,7 +112,7 @@ class Constraints:
         Entry by entry, |λ·A| ≤ max_i(s_i |λ_i|) · Σ_i |A_i|/s_i, and the spectral norm of a symmetric matrix
         is at most its largest absolute row sum.
         """
-        pattern, row_sums = self._row_sums
+        pattern, row_sums = self._row_sums()
         return self.scales * pattern.column_sums(row_sums / self.scales[pattern.rows]).max().clamp(min=1)
 
     @property

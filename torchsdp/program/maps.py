@@ -31,7 +31,8 @@ class ConstraintMap:
     def __init__(self, constraints: Constraints, size: int, dtype: torch.dtype = torch.float64) -> None:
         owners, rows, columns = constraints.index
         upper = (rows <= columns).nonzero()[:, 0]  # X is symmetric, so half of its entries are enough to read
-        self._pattern, self._slots = Pattern.merge(rows[upper], columns[upper], (size, size))
+        self._pattern, slots = Pattern.merge(rows[upper], columns[upper], (size, size))
+        self._slots = slots.to(self._pattern.index_dtype)
         self._owners = owners[upper]
         self._coefficients = (constraints.values[upper] * (1 + (rows[upper] < columns[upper]))).to(dtype)
         self._terms = rank_one.stacked([constraints.rank_ones], size, dtype)
@@ -52,7 +53,8 @@ class Slack:
 
     def __init__(self, cost: Cost, constraints: Constraints, size: int, dtype: torch.dtype = torch.float64) -> None:
         self._owners = constraints.index[0]
-        self._pattern, (cost_slots, self._slots) = Pattern.union([cost.index, constraints.index[1:]], size)
+        self._pattern, (cost_slots, slots) = Pattern.union([cost.index, constraints.index[1:]], size)
+        self._slots = slots.to(self._pattern.index_dtype)
         self._cost_slots = cost_slots.to(self._pattern.index_dtype)
         self._coefficients = constraints.values.to(dtype)
         self._term_owners = constraints.owners
@@ -66,7 +68,7 @@ class Slack:
         is_touched[self._slots] = True
         places = is_touched.cumsum(0).sub_(1)
         touched = is_touched.nonzero()[:, 0]
-        return touched, places.take(torch.cat([touched, self._slots]))
+        return touched, places.take(torch.cat([touched, self._slots.long()]))
 
     def with_errors(self, cost_values: Tensor, dual: Tensor, moves: Tensor) -> tuple[SparseOperator, SparseOperator]:
         """The slack without any matrix-free part, and how far each entry may be from that of any y within `moves`."""
@@ -104,7 +106,7 @@ class Slack:
 
     def __call__(self, cost_values: Tensor, dual: Tensor) -> Operator:
         values = dual.new_zeros(len(self._pattern)).index_add(0, self._cost_slots, cost_values.to(dual.dtype))
-        values = values.index_add(0, self._slots, self._coefficients * dual[self._owners], alpha=-1)
+        values.index_add_(0, self._slots, dual[self._owners].mul_(self._coefficients), alpha=-1)
         operator = SparseOperator(self._pattern, values, None, self._weighted(dual))
         return operator if self._matrix_free is None else operator + self._matrix_free
 

@@ -41,6 +41,7 @@ class Program:
     trace_bound: float | None = None  # It is the user's claim about an optimal X.
     is_complex: bool = False  # If so, rows 2i and 2i + 1 are the two parts of a Hermitian problem's row i.
     block_sizes: tuple[int, ...] | None = None  # An SDPA file declared these.
+    limit_count: int = 0  # The user gave this many of the last constraints as limits on X's entries.
 
     def __post_init__(self) -> None:
         if self.b.shape != (len(self.constraints),):

@@ -17,6 +17,7 @@ from ...linalg.psd import Gibbs
 from ...program.free import Pivots
 from ...program.substitution import Substitution
 from ..cones import Semidefinite
+from ..hermitian import hermitian_cones
 from ..model import ConicModel, ImprovingRay, ModelFarkasRay, ModelPoint
 from .base import Entries, LinearSystem, Lowering
 
@@ -143,27 +144,17 @@ def _distinct_rows(model: ConicModel) -> sparse.csr_array:
     signs = np.ones(count)
     is_kept = np.ones(count, bool)
     for part, rows in model.cone:
-        if not isinstance(part, Semidefinite) or part.order % 2 or part.order == 2:
+        if not isinstance(part, Semidefinite):
             continue
-        half = part.order // 2
-        for start in range(rows.start, rows.stop, part.length):
-            # Most blocks are not Hermitian, and the first entry shows it.
-            if not _are_copies(model, np.array([start]), start + part.place(*np.full((2, 1), half)), np.ones(1)):
-                continue
+        starts = np.arange(rows.start, rows.stop, part.length)[hermitian_cones(model, part, rows)]
+        if len(starts):
             copies = stacked_copies(part.order)
-            first, second = (start + part.place(*each) for each in (copies.first, copies.second))
-            if _are_copies(model, first, second, copies.signs):
-                mates[first] = second
-                signs[first] = copies.signs
-                is_kept[second] = False  # An entry that is minus itself goes altogether.
+            first, second = (starts[:, None] + part.place(*each) for each in (copies.first, copies.second))
+            mates[first] = second
+            signs[first] = copies.signs
+            is_kept[second] = False  # An entry that is minus itself goes altogether.
     if is_kept.all():
         return sparse.eye_array(count, format="csr")
     kept = np.flatnonzero(is_kept)
     index = np.tile(np.arange(len(kept)), 2), np.concatenate([kept, mates[kept]])
     return sparse.csr_array((np.concatenate([np.ones(len(kept)), signs[kept]]) / 2, index), shape=(len(kept), count))
-
-
-def _are_copies(model: ConicModel, first: Array, second: Array, signs: Array) -> bool:
-    if not np.array_equal(model.b[first], signs * model.b[second]):
-        return False
-    return not (model.A[first] - sparse.diags_array(signs) @ model.A[second]).count_nonzero()

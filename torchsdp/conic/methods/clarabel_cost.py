@@ -12,6 +12,7 @@ from ...kernels import Pattern
 from ...linalg.sparse_cholesky import SparseCholesky
 from ...methods.costs import Requirements
 from ...runtime.memory import total_memory
+from ..chordal import LARGEST_UNSPLIT, cliques
 from ..cones import Semidefinite
 from ..model import ConicModel
 
@@ -26,8 +27,6 @@ _WORK_PER_COUPLING = 750.0
 _BYTES_PER_BLOCK_ENTRY = 64
 _BYTES_PER_DATA_ENTRY = 200
 _BYTES_PER_FACTOR_ENTRY = 16
-# Up to this order, splitting a cone saves too little to look for.
-LARGEST_UNSPLIT = 12
 # Beyond this order, a pattern that is half full has cliques that no memory holds, and finding them is slow.
 _LARGEST_DENSE_SPLIT = 500
 
@@ -61,33 +60,9 @@ def clique_orders(model: ConicModel) -> Array:
         is_used = (np.diff(model.A.indptr[rows.start : rows.stop + 1]) > 0) | (model.b[rows] != 0)
         for own in is_used.reshape(part.count, part.length):
             is_dense = own.all() or (part.order > _LARGEST_DENSE_SPLIT and 2 * np.count_nonzero(own) > part.length)
-            orders.append(np.array([part.order]) if is_dense else _cliques(part.positions[:, own], part.order))
+            sizes = [part.order] if is_dense else [len(each) for each in cliques(part.positions[:, own], part.order)]
+            orders.append(np.array(sizes))
     return np.concatenate(orders)
-
-
-def _cliques(positions: Array, order: int) -> Array:
-    """The sizes of a pattern's cliques, once a minimum-degree factorization has filled it in and they are merged."""
-    from scipy.sparse.linalg import splu
-
-    upper = sparse.csc_array((np.ones(positions.shape[1]), tuple(positions)), shape=(order, order))
-    dominant = sparse.csc_array(2.0 * (order + 1) * sparse.eye_array(order) - upper - upper.T)
-    factor = splu(dominant, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).L
-    factor.sort_indices()
-
-    # Each column of the factor is a clique. Like Clarabel, merge one into its parent if that lowers the sum of cubes.
-    sizes = np.diff(factor.indptr).tolist()
-    # Each clique shares this many rows with its parent.
-    shared = [size - 1 for size in sizes]
-    kept = []
-    for column, overlap in enumerate(shared):
-        if overlap:
-            parent = factor.indices[factor.indptr[column] + 1]
-            union = sizes[parent] + sizes[column] - overlap
-            if union**3 <= sizes[parent] ** 3 + sizes[column] ** 3:
-                sizes[parent] = union
-                continue
-        kept.append(sizes[column])
-    return np.array(kept)
 
 
 def _factor_entries(model: ConicModel, room: float) -> float:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...certify import loop
 from ...certify.answer import Answer
-from ...certify.candidate import Candidate
+from ...certify.candidate import Candidate, FarkasRay
 from ...certify.judge import ProgramJudge
 from ...certify.residuals import goal_for
 from ...certify.stall import StallDetector
@@ -38,6 +38,8 @@ from .base import Findings
 
 # A run goes on after a refusal while the model's errors fall to this share each time.
 _PROGRESS = 0.99
+# With more rows, the model's look at a ray costs more than all the steps between two rays.
+_MOST_REVIEWED_ROWS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,8 @@ class Lowered:
 
         judge = outcome.judge
         assert isinstance(judge, _ReviewedJudge)
+        if judge.accepted_ray is not None:
+            return Findings(outcome.method, [judge.accepted_ray])
         proposals: list[Proposal] = []
         if judge.certificate is not None:
             proposals.append(form.restore(lowering.restore_farkas_ray(judge.certificate.ray)))
@@ -89,13 +93,14 @@ class Lowered:
 
 
 class _ReviewedJudge(ProgramJudge):
-    """`accepted` is a point that both judges are content with."""
+    """`accepted` is a point that both judges are content with. `accepted_ray` is one that only the model's is."""
 
     def __init__(
         self, lowering: Lowering, form: Form, model_judge: ModelJudge, reduced: Reduced, goal: Goal, seed: int
     ) -> None:
         super().__init__(reduced, goal, seed)
         self.accepted: Proposal | None = None
+        self.accepted_ray: Proposal | None = None
         self._lowering = lowering
         self._form = form
         self._model_judge = model_judge
@@ -103,6 +108,8 @@ class _ReviewedJudge(ProgramJudge):
 
     def assess(self, candidate: Candidate, budget: Budget) -> Verdict[Answer]:
         verdict = super().assess(candidate, budget)
+        if verdict.finding is None and (finding := self._review_rays(candidate, budget)):
+            return dataclasses.replace(verdict, finding=finding)
         # The method may aim beyond the model's tolerance. A point that it offers need not be proved that far.
         goal = self._model_judge.goal
         tolerated = dataclasses.replace(self.goal, gap=goal.gap, feasibility=goal.feasibility)
@@ -125,6 +132,19 @@ class _ReviewedJudge(ProgramJudge):
             gap=max(gap * self.goal.gap, verdict.gap),
             feasibility=max(feasibility * self.goal.feasibility, verdict.feasibility),
         )
+
+    def _review_rays(self, candidate: Candidate, budget: Budget) -> Status | None:
+        """The model's judge corrects a ray before it checks it, so it may accept one that the program's has refused."""
+        if len(self._form.model.b) > _MOST_REVIEWED_ROWS:
+            return None
+        for ray in candidate.rays:
+            if isinstance(ray, FarkasRay):
+                proposal = self._form.restore(self._lowering.restore_farkas_ray(self.reduced.restore_ray(ray.dual)))
+                review = self._model_judge.assess(proposal, budget)
+                if review.finding is not None:
+                    self.accepted_ray = review.answer.proposal
+                    return review.finding
+        return None
 
     def points(self, answer: Answer) -> Iterator[Proposal]:
         """For the given model: with the multipliers that prove the bound, and then with the point's own."""

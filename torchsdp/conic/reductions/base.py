@@ -28,6 +28,10 @@ class ModelReduction:
     def restore_y(self, y: Array) -> Array:
         return y
 
+    def reduce(self, point: ModelPoint) -> ModelPoint:
+        """The other way, for a warm start. Only the reductions before the splitting method need it."""
+        raise NotImplementedError
+
     def restore(self, proposal: Proposal) -> Proposal:
         if isinstance(proposal, ModelFarkasRay):
             return ModelFarkasRay(self.restore_y(proposal.y))
@@ -50,6 +54,16 @@ class MixedRows(ModelReduction):
     def restore_y(self, y: Array) -> Array:
         return self.mixing.T @ y
 
+    def reduce(self, point: ModelPoint) -> ModelPoint:
+        return ModelPoint(
+            np.pad(point.x, (0, len(self.model.c) - self.variables)), forward_multipliers(self.mixing, point.y)
+        )
+
+
+def forward_multipliers(mixing: sparse.csr_array, y: Array) -> Array:
+    """The multipliers z of the mixed rows with mixingᵀz = y, if the mixing's own rows are orthogonal."""
+    return mixing @ y / mixing.power(2).sum(axis=1)
+
 
 @dataclass(frozen=True, eq=False)
 class Form:
@@ -69,3 +83,8 @@ class Form:
         for step in reversed(self.steps):
             proposal = step.restore(proposal)
         return proposal
+
+    def reduce(self, point: ModelPoint) -> ModelPoint:
+        for step in self.steps:
+            point = step.reduce(point)
+        return point

@@ -1,6 +1,7 @@
-"""Merges equalities that are equal up to their sign, as those of two symmetric matrices are.
+"""Merges linear rows that say the same, as those of a symmetric matrix's two triangles do.
 
-The copies share the multiplier evenly, so an equality of symmetric matrices gets a symmetric one.
+Equalities may also differ in their sign. The copies share the multiplier evenly, so a symmetric matrix gets a symmetric
+one.
 """
 
 import dataclasses
@@ -8,15 +9,18 @@ import dataclasses
 import numpy as np
 from scipy import sparse
 
-from ..cones import Product, Zero
+from ..cones import Nonnegative, Product, Zero
 from ..model import ConicModel
 from .base import MixedRows
 
 
 def merge_copies(model: ConicModel) -> MixedRows | None:
-    equalities, *others = model.cone.parts
-    count = equalities.size
-    rows = sparse.hstack([model.A[:count], sparse.csr_array(model.b[:count, None])], format="csr")
+    equalities, inequalities, *others = model.cone.parts
+    count = equalities.size + inequalities.size
+    is_equality = np.arange(count) < equalities.size
+    # A last column tells the inequalities from the equalities, and from their own negatives.
+    constants = sparse.csr_array(np.stack([model.b[:count], ~is_equality], axis=1))
+    rows = sparse.hstack([model.A[:count], constants], format="csr")
     rows.sort_indices()
 
     # Equal rows have equal products with a random vector. Each row is then compared with the first of its group.
@@ -34,6 +38,7 @@ def merge_copies(model: ConicModel) -> MixedRows | None:
     _, groups, copies = np.unique(originals, return_inverse=True, return_counts=True)
     means = sparse.csr_array((signs / copies[groups], (groups, own)), shape=(len(copies), count))
     mixing = sparse.block_diag([means, sparse.eye_array(len(model.b) - count)], format="csr")
-    cone = Product((Zero(len(copies)), *others))
+    equality_count = len(np.unique(groups[is_equality]))
+    cone = Product((Zero(equality_count), Nonnegative(len(copies) - equality_count), *others))
     merged = dataclasses.replace(model, A=mixing @ model.A, b=mixing @ model.b, cone=cone)
     return MixedRows(merged, mixing, len(model.c))

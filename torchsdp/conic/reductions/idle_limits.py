@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..cones import Nonnegative, Product
-from ..model import ConicModel
+from ..model import ConicModel, ModelPoint
 from .base import ModelReduction
 
 Array = np.ndarray
@@ -23,6 +23,9 @@ class WithoutFarLimits(ModelReduction):
         whole = np.zeros(len(self.is_kept))
         whole[self.is_kept] = y
         return whole
+
+    def reduce(self, point: ModelPoint) -> ModelPoint:
+        return ModelPoint(point.x, point.y[self.is_kept])
 
 
 def drop_far_limits(model: ConicModel, row_sizes: Array) -> WithoutFarLimits | None:

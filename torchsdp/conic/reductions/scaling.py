@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..cones import Exponential
-from ..model import ConicModel
+from ..model import ConicModel, ModelPoint
 from ..units import Units
 from .base import ModelReduction
 
@@ -28,6 +28,10 @@ class Scaled(ModelReduction):
 
     def restore_y(self, y: Array) -> Array:
         return (y if self.shear is None else y + self.shear.T @ y) * self.units.multipliers
+
+    def reduce(self, point: ModelPoint) -> ModelPoint:
+        y = point.y / self.units.multipliers
+        return ModelPoint(point.x / self.units.variables, y if self.shear is None else y - self.shear.T @ y)
 
 
 def scale(model: ConicModel, units: Units) -> Scaled:

@@ -41,6 +41,7 @@ class InteriorState:
     direction: FarPoint | None = None  # The objective falls without end along it.
     end: Status | None = None
     unproved_points: int = 0  # This many in a row have lacked only a bound.
+    offered_run_off: float = 0.0  # The last ray that was offered unproved had this dual objective.
     has_offered: bool = False
 
 
@@ -113,7 +114,14 @@ class Interior:
             # Before the limit is tried, the proof must hold for any trace.
             program = dataclasses.replace(program, trace_bound=None)
         dual, _ = state.attempt.form.multipliers(point.dual)
-        return FarkasRay(dual) if InfeasibilityProver(program, self.seed).check(dual) else None
+        if InfeasibilityProver(program, self.seed).check(dual):
+            return FarkasRay(dual)
+        # A judge may be able to correct a ray that is nearly exact, so each that has run much further off is offered.
+        is_further = point.dual_objective > SETTINGS.ray_growth * state.offered_run_off
+        if state.program.trace_range.is_claim or not is_further:
+            return None
+        state.offered_run_off = point.dual_objective
+        return FarkasRay(dual)
 
 
 def _retreat_if_refused(state: InteriorState) -> None:

@@ -78,6 +78,8 @@ class InteriorSettings:
     # Certificates and bounds.
     # An objective this many times what the other side's size could explain is mostly a ray's.
     run_off_ratio: float = 30.0
+    # A ray that proves nothing as it is goes to the judge whenever its objective has grown this many times.
+    ray_growth: float = 30.0
     # A stalled path whose objective is this many times what the data suggest is probably unbounded.
     endless_ratio: float = 1e6
     # A direction of descent is offered at this many times the typical trace, where b is nothing beside it.

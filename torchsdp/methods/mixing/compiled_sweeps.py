@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...kernels.cpu import CACHED_PANEL_BYTES, LOOKAHEAD
-from ...kernels.jit import inlined, lean
+from ...kernels.jit import always_inlined, lean
 from ...kernels.phases import begin, finish
 from ...kernels.simd import lane_sum, lanes, load, prefetch, root, splat, store, where_greater
 
@@ -39,7 +39,7 @@ def renumber(
             ends[other] += 1
 
 
-@inlined
+@always_inlined
 def _pull(
     offsets: Array, columns: Array, values: Array, factor: Array, node: int, scratch: Array, start: int
 ) -> tuple[float, float]:
@@ -83,7 +83,7 @@ def _pull(
     return lane_sum(squares), lane_sum(products)
 
 
-@inlined
+@always_inlined
 def _coefficients(scratch: Array, start: int, omega: float) -> None:
     """Turn a batch's ‖g‖² and g·v, from `start` on, into the a and b of each new row a v + b g."""
     zero = splat(scratch, 0)

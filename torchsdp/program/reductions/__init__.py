@@ -18,6 +18,8 @@ from .scaling import scale_constraints
 _HARMLESS_FILL = 20_000
 # They are also eliminated if it leaves at most this many times as many as before.
 _MOST_GROWTH = 3
+# With more limits on entries only the splitting method is quick. It needs no cleaning, which would double the memory.
+_MOST_CLEANED_LIMITS = 10_000
 
 
 @dataclass(eq=False)
@@ -73,6 +75,8 @@ def reduce(program: Program, *, may_keep_free: bool = False) -> Reduced:
     reduced = Reduced(program, program, program)
     if program.fixed_diagonal is not None and program.trace is None:
         # There is nothing to clean, and looking would take as long as the Max-Cut method.
+        return reduced
+    if program.limit_count > _MOST_CLEANED_LIMITS:
         return reduced
     if halved := halve_diagonal(program):
         reduced.apply(halved)

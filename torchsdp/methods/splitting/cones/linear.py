@@ -1,0 +1,22 @@
+"""The cones of equalities and of linear inequalities."""
+
+import torch
+from torch import Tensor
+
+from .base import Projector
+
+
+class ZeroProjector(Projector):
+    def __init__(self, count: int) -> None:
+        super().__init__(count, 1)
+
+    def project(self, point: Tensor, out: Tensor, allowed_error: float) -> None:
+        out.zero_()
+
+
+class NonnegativeProjector(Projector):
+    def __init__(self, count: int) -> None:
+        super().__init__(count, 1)
+
+    def project(self, point: Tensor, out: Tensor, allowed_error: float) -> None:
+        torch.clamp(point, min=0, out=out)
