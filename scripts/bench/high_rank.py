@@ -1,4 +1,4 @@
-"""CvxpySolver against SCS and Clarabel at equal true accuracy, and k-means stated as an SDP."""
+"""CvxpySolver against SCS and Clarabel at equal true accuracy."""
 
 import multiprocessing
 import statistics
@@ -12,7 +12,6 @@ import common
 import cvxpy
 import field_models
 import numpy as np
-import torch
 
 import torchsdp as ts
 from torchsdp.conic.methods.clarabel_cost import clarabel_cost, clique_orders
@@ -164,13 +163,15 @@ def fields(options: Namespace) -> None:
 
 
 def nonnegative(options: Namespace) -> None:
-    """Errors are against our value at 1e-5."""
+    """Errors are against our value at 3e-5, which its proved bound confirms."""
     limit = float(options.limit or 120)
     common.header("model", "rows", "steps", "error", "violation", "ours, s", "SCS's steps", "SCS, s", "ratio")
     for build in (field_models.kmeans, field_models.theta_plus, field_models.communities):
-        for size in (200, 350, 500) if is_chosen(build, options) else ():
+        for size in (200, 500) if is_chosen(build, options) else ():
             problem = build(size)
-            optimum = solved(problem, ts.CvxpySolver(tol=1e-5)).value
+            optimum = solved(problem, ts.CvxpySolver(tol=3e-5)).value
+            finer = problem.solver_stats.extra_stats
+            assert abs(finer.bound / finer.objective - 1) < VALUE_ERROR / 2
             own = ours(problem, options)
             scs = by_scs(problem, optimum, limit)
             theirs = (
@@ -180,33 +181,10 @@ def nonnegative(options: Namespace) -> None:
             common.row(name, size, own.steps, own.error(optimum), own.violation, own.seconds, *theirs)
 
 
-def kmeans_problem(count: int, clusters: int = 4) -> ts.SDP:
-    random = np.random.default_rng(0)
-    points = 1.5 * random.normal(size=(clusters, 5))[np.arange(count) % clusters] + random.normal(size=(count, 5))
-    points = torch.from_numpy(points)
-    own, other = torch.cartesian_prod(torch.arange(count), torch.arange(count)).T
-    index = torch.cat([torch.stack([own, own, other]), torch.stack([own, other, own])], dim=1)
-    row_sums = torch.sparse_coo_tensor(index, torch.full((index.shape[1],), 0.5).double(), check_invariants=True)
-    return ts.SDP(torch.cdist(points, points).square() / 2, row_sums, torch.ones(count), trace=clusters, lower=0)
-
-
-def _kmeans(count: int) -> tuple[Any, ...]:
-    seconds, result = common.timed(lambda: ts.solve(kmeans_problem(count), tol=1e-3))
-    return result.method, result.status, result.steps, result.gap, seconds
-
-
-def stated(_: Namespace) -> None:
-    """The time includes building the problem."""
-    common.header("points", "method", "status", "steps", "gap", "s", "peak, GB")
-    for count in (500, 1000):
-        found, peak = common.isolated(_kmeans, count)
-        common.row(count, *found, peak)
-
-
 if __name__ == "__main__":
     common.main(
         __doc__,
-        [fields, nonnegative, stated],
+        [fields, nonnegative],
         ("--limit", "seconds for each run of a peer"),
         ("--only", "words of the models' names, separated by commas"),
     )

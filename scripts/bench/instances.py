@@ -5,7 +5,6 @@ import itertools
 import numpy as np
 import torch
 from scipy.sparse import coo_array
-from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 import torchsdp as ts
@@ -20,6 +19,8 @@ def symmetric(index: np.ndarray, values: np.ndarray | float, shape: tuple[int, .
 
 def measurements(nodes: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """A path with random edges up to a mean degree of 8, each turned by 0.2 radians of noise about each axis."""
+    from scipy.spatial.transform import Rotation  # It would add to the memory figures of the others.
+
     random, path = np.random.default_rng(seed), np.arange(nodes - 1)
     first = random.integers(nodes, size=3 * nodes + 1)
     extra = np.stack([first, (first + random.integers(1, nodes, size=len(first))) % nodes])
@@ -111,3 +112,13 @@ def fits_of(matches: dict[tuple[int, int], np.ndarray], labels: list[np.ndarray]
     """The input matches that the labels keep, and those less the matches that they add."""
     kept = sum(int((labels[i][found[:, 0]] == labels[j][found[:, 1]]).sum()) for (i, j), found in matches.items())
     return kept, 2 * kept - sum(len(np.intersect1d(labels[i], labels[j])) for i, j in matches)
+
+
+def kmeans(count: int, clusters: int = 4) -> ts.SDP:
+    """The relaxation of Peng and Wei, for overlapping Gaussian clusters in five dimensions."""
+    random = np.random.default_rng(0)
+    centres = 1.5 * random.normal(size=(clusters, 5))
+    points = torch.from_numpy(centres[np.arange(count) % clusters] + random.normal(size=(count, 5)))
+    own, other = np.divmod(np.arange(count**2), count)
+    row_sums = symmetric(np.stack([own, own, other]), 1.0, (count,) * 3)
+    return ts.SDP(torch.cdist(points, points).square() / 2, row_sums, torch.ones(count), trace=clusters, lower=0)

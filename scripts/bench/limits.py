@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import common
+import instances
 import torch
 
 import torchsdp as ts
@@ -106,15 +107,23 @@ def _large_images(keypoints: int) -> tuple[str, float]:
     return f"{result.status}, {result.relaxation}", result.seconds
 
 
-def memory(_: Namespace) -> None:
+def _kmeans(count: int) -> tuple[str, float]:
+    """The time includes building the problem."""
+    seconds, result = common.timed(lambda: ts.solve(instances.kmeans(count), tol=1e-3))
+    return result.status, seconds
+
+
+def memory(options: Namespace) -> None:
     """Each in a process of its own, beside a tiny problem of the same kind."""
     common.header("problem", "status", "s", "peak, GB", "of a tiny one, GB")
     for name, function, sizes in (
         (f"{CONSTRAINTS:,} dense constraints on {ROWS} rows", _dense_solve, (CONSTRAINTS, 5)),
         ("20 images of 1,000 keypoints", _large_images, (1000, 30)),
+        ("k-means of 1,000 points, to 1e-3", _kmeans, (1000, 30)),
     ):
-        (found, peak), (_, least) = (common.isolated(function, size) for size in sizes)
-        common.row(name, *found, peak, least)
+        if any(word in name for word in (options.only or "").split(",")):
+            (found, peak), (_, least) = (common.isolated(function, size) for size in sizes)
+            common.row(name, *found, peak, least)
 
 
 if __name__ == "__main__":

@@ -112,7 +112,7 @@ def _best_change(row: Array, limit: float, residual: Array, ranges: Ranges) -> f
     order = np.argsort(bends)
     first_slope = np.maximum(row * ranges.low, row * ranges.high).sum() - limit
     slopes = first_slope - np.cumsum((np.abs(row) * (ranges.high - ranges.low))[order])
-    return float(bends[order[min(np.count_nonzero(slopes > 0), len(row) - 1)]])
+    return float(bends[order[min(int(np.count_nonzero(slopes > 0)), len(row) - 1)]])
 
 
 def _evaluated(model: ConicModel, x: Array, y: Array, cost_multiplier: float, ranges: Ranges, cutoff: float) -> float:

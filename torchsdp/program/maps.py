@@ -33,13 +33,13 @@ class ConstraintMap:
         upper = (rows <= columns).nonzero()[:, 0]  # X is symmetric, so half of its entries are enough to read
         self._pattern, slots = Pattern.merge(rows[upper], columns[upper], (size, size))
         self._slots = slots.to(self._pattern.index_dtype)
-        self._owners = owners[upper]
+        self._owners = owners[upper].to(torch.int32 if len(constraints) < 2**31 else torch.int64)
         self._coefficients = (constraints.values[upper] * (1 + (rows[upper] < columns[upper]))).to(dtype)
         self._terms = rank_one.stacked([constraints.rank_ones], size, dtype)
         self._constraints = constraints
 
     def __call__(self, matrix: Gibbs) -> Tensor:
-        products = matrix.entries(self._pattern)[self._slots] * self._coefficients
+        products = matrix.entries(self._pattern).index_select(0, self._slots) * self._coefficients
         terms = self._terms
         values = products.new_zeros(len(self._constraints)).index_add(0, self._owners, products)
         if terms is None:

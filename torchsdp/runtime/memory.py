@@ -1,6 +1,7 @@
 """Refuses work that cannot fit in memory before anything is allocated."""
 
 import contextlib
+import ctypes
 import functools
 import math
 import re
@@ -13,6 +14,8 @@ import torch
 # Linux lists its control groups in the first, and this process's own in the second.
 _GROUPS = Path("/sys/fs/cgroup")
 _OWN_GROUPS = Path("/proc/self/cgroup")
+# Shorter arrays leave holes that are not worth the time to touch their pages again.
+_LEAST_RELEASED_BYTES = 4 * 10**6
 
 
 def total_memory(device: torch.device | None = None) -> float:
@@ -46,6 +49,16 @@ def _left_by_ulimit() -> float:
 
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     return math.inf if limit == resource.RLIM_INFINITY else max(limit - psutil.Process().memory_info().vms, 1)
+
+
+def release_freed_memory(array_bytes: int) -> None:
+    """Hand the heap's holes back to the system, between phases of work on arrays of that size.
+
+    glibc keeps freed arrays of up to 32 MB, and the holes of one phase seldom fit the next.
+    """
+    if array_bytes >= _LEAST_RELEASED_BYTES and sys.platform == "linux":
+        with contextlib.suppress(AttributeError):  # Other C libraries have no such function.
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def require_memory(needed: float, what: str, device: torch.device | None = None, advice: str = "") -> None:

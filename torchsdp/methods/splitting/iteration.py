@@ -16,6 +16,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...runtime.memory import release_freed_memory
 from .. import costs
 from .acceleration import Accelerator
 from .cones import ZeroProjector
@@ -133,6 +134,7 @@ class Iteration:
     def _revise_penalties(self) -> None:
         self._next_revision = self.steps + max(SETTINGS.min_revision_steps, int(SETTINGS.revision_share * self.steps))
         is_paid_for = (self.steps - self._factored_at) * self.step_work >= costs.factoring_work(self.system.factor_work)
+        release_freed_memory(self.b.nbytes)
         point = self.point()
         if self._penalties.revise(point, SETTINGS.min_change if is_paid_for else SETTINGS.urgent_change):
             self._restart_at(point)

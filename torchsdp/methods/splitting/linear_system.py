@@ -52,7 +52,6 @@ class LinearSystem:
         self._P = problem.P
         self._A = problem.A
         self._lengths = np.diff(problem.A.indptr)
-        self._squares = squared_entries(problem.A)
         deadline.check(deadline.sorting(2 * problem.A.nnz))
         self.inversion, self._is_long = self._choose()
         self._long = problem.A[np.flatnonzero(self._is_long)]
@@ -125,7 +124,7 @@ class LinearSystem:
     def factor(self, penalties: Array) -> Solver:
         """For R = diag(penalties)."""
         deadline.check(deadline.multiplying(self.factor_work, self._device))
-        diagonal = penalties @ self._squares + self._P.diagonal()
+        diagonal = self._diagonal(penalties)
         # A variable that nothing holds may move freely, so it gets the weight of a typical one.
         diagonal[diagonal <= 0] = diagonal.mean() or 1.0
         ridge = (SETTINGS.woodbury_ridge if self._is_long.any() else SETTINGS.ridge) * diagonal
@@ -134,7 +133,7 @@ class LinearSystem:
             matrix.diagonal().add_(self._tensor(ridge))
             return dense_solver(matrix)
         if self._is_diagonal:
-            short_diagonal = (penalties * ~self._is_long) @ self._squares + self._P.diagonal() + ridge
+            short_diagonal = self._diagonal(penalties * ~self._is_long) + ridge
             return self._by_blocks(sparse.diags_array(1 / short_diagonal, format="csr"), penalties)
         if self._blocks is not None:
             return self._by_blocks(self._blocks(penalties, ridge), penalties)
@@ -144,6 +143,10 @@ class LinearSystem:
                 sparse.csr_array(short.T @ short + self._P + sparse.diags_array(ridge)), penalties
             )
         return self._by_conjugate_gradients(penalties, diagonal, ridge)
+
+    def _diagonal(self, penalties: Array) -> Array:
+        """Of P + AᵀR A. The squared entries are too large to keep."""
+        return penalties @ squared_entries(self._A) + self._P.diagonal()
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(array).to(self._device)
@@ -155,7 +158,10 @@ class LinearSystem:
         if transposed.layout == torch.strided:
             coupling = self._long_tensor @ (tensor[:, None] * transposed if is_diagonal else tensor @ transposed)
         else:
-            coupling = self._tensor((self._long @ (inverse @ self._long_columns)).toarray())
+            columns = (
+                with_rows_scaled(self._long_columns, inverse.data) if is_diagonal else inverse @ self._long_columns
+            )
+            coupling = self._tensor((self._long @ columns).toarray())
         return self._with_long_rows(tensor.mul if is_diagonal else tensor.mv, coupling, penalties)
 
     def _with_long_rows(self, solve_short: Solver, coupling: Tensor, penalties: Array) -> Solver:

@@ -14,6 +14,7 @@ from ...program.cones import Start
 from ...program.program import Program
 from ...runtime.bar import IterationLog
 from ...runtime.budget import Budget
+from ...runtime.memory import release_freed_memory
 from ...runtime.status import Status
 from .problem import SplitPoint
 from .settings import SETTINGS
@@ -65,6 +66,7 @@ class Splitting:
         run.advance(budget, self.time_share)
         found = run.iteration.exact_point()
         point = state.form.point(found)
+        release_freed_memory(found.s.nbytes)
         state.trace = float(point.matrix.diagonal().sum())
         return Candidate(point=point, dual=state.form.multipliers(found.y), slack=UnknownSlack(), rays=_rays(state))
 

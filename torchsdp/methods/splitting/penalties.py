@@ -45,9 +45,8 @@ class Penalties:
         self._overall = self._first
         self._lean = 1.0
         self._by_group = self._row_weights.new_full((sum(self._counts),), self._first)
-        self._limits = torch.zeros_like(start.s)
-        self._limits[self._inequalities] = torch.from_numpy(problem.b[self._inequalities]).to(device)
-        self._last = start.s, start.y
+        self._limits = torch.from_numpy(problem.b[self._inequalities]).to(device)
+        self._last = start.s.clone(), start.y.clone()
         if start.y.any() and (suggested := self._by_size(start)) is not None:
             self._by_group.fill_(suggested[0])
             self._overall = suggested[0]
@@ -61,7 +60,8 @@ class Penalties:
     def revise(self, point: SplitPoint, min_change: float) -> bool:
         """Returns whether the values have changed, which they do only if some would by that factor."""
         last_s, last_y = self._last
-        suggested = self._suggested(point.s - last_s, point.y - last_y)
+        suggested = self._suggested(last_s.sub_(point.s), last_y.sub_(point.y))
+        del last_s, last_y
         self._last = point.s, point.y
         if suggested is None:
             return False
@@ -85,7 +85,9 @@ class Penalties:
 
     def _by_size(self, point: SplitPoint) -> tuple[float, Tensor] | None:
         """An inequality's slack counts without its limit, which may be idle and huge."""
-        return self._suggested(point.s - self._limits, point.y)
+        slack = point.s.clone()
+        slack[self._inequalities] -= self._limits
+        return self._suggested(slack, point.y)
 
     def _suggested(self, slack: Tensor, dual: Tensor) -> tuple[float, Tensor] | None:
         """‖y‖/‖s‖ for all the groups together, and for each. None if either has not moved."""
