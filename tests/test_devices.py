@@ -130,7 +130,33 @@ def layers(to):
     )
 
 
-FAMILIES = [maxcut, one_call_maxcut, transport, sync, general, large_and_sparse, layers]
+def splitting(to):
+    graph = to(GRAPH)
+    problems = (
+        ts.SDP(graph - 0.2, [], [], trace=1, lower=0, upper=0.2),
+        ts.SDP(to(random_adjacency(70)), [], [], trace=1),
+    )
+    results = [ts.solve(problem, method="splitting", tol=1e-5) for problem in problems]
+    return graph.new_tensor([each.bound for each in results]), results[0].solution.to_dense() / 10
+
+
+def entropy(to):
+    strings = ["XYIZ", "ZIIX", "IYYI"]
+    values = to(GRAPH[0, :3] / 2 + 0.1)
+    matrices = [to(GRAPH), to(GRAPH).square().to_sparse()]
+    exact = ts.max_entropy(strings, values, errors=0.01)
+    sampled = ts.max_entropy(strings, values, estimator=ts.Sampled(64), tol=0.5)
+    return (
+        exact.state.to_dense(),
+        sampled.expectation(["ZZII", "XYIZ"]) / 100,
+        ts.max_entropy(matrices, values[:2] / 10, prior=to(GRAPH).matrix_exp()).coefficients,
+        ts.thermal_state(matrices, values[:2], estimator=ts.Sampled(8), tol=1).expectations,
+        *gradient(lambda each: ts.nn.GibbsLayer(strings)(each).expectations, values),
+        *gradient(lambda each: ts.nn.GibbsLayer(strings, estimator=ts.Sampled(4))(each).expectations, values),
+    )
+
+
+FAMILIES = [maxcut, one_call_maxcut, transport, sync, general, large_and_sparse, layers, splitting, entropy]
 
 
 def assert_same(actual, expected, device):

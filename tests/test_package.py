@@ -20,7 +20,7 @@ from tests.helpers import ROOT, run_python
 from torchsdp.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FAMILIES = {"maxcut", "transport", "permsync", "general", "partition", "rotations"}
+FAMILIES = {"maxcut", "transport", "permsync", "general", "partition", "rotations", "entropy"}
 LEVELS = [
     {"runtime"},
     {"kernels"},

@@ -21,6 +21,7 @@ with atheris.instrument_imports(include=["torchsdp.io", "torchsdp.graphs"]):
     from torchsdp.io.graphs.read import read_graph
     from torchsdp.io.problems.g2o import read_g2o
     from torchsdp.io.problems.match_table import read_matches
+    from torchsdp.io.problems.pauli_table import read_pauli_table
     from torchsdp.io.problems.qubo import read_ising, read_qubo
     from torchsdp.io.problems.sdpa import read_sdpa
     from torchsdp.io.problems.transport_tables import read_transport
@@ -75,6 +76,7 @@ READERS = {
     "qubo": (_samples("four.qubo", "triangle.ising", "biqmac.qubo"), [read_qubo, read_ising]),
     "sdpa": (_samples("petersen_theta.dat-s", "blocks.dat-s"), [read_sdpa]),
     "matches": (_samples("matches.csv"), [read_matches]),
+    "paulis": (_samples("spins.csv"), [read_pauli_table]),
     "transport": (
         _samples("cost.csv", "supply.csv", "listed.csv", "points.csv"),
         [

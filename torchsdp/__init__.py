@@ -28,6 +28,11 @@ if TYPE_CHECKING:
     from .core.state import Fit as Fit
     from .core.trainer import Trainer as Trainer
     from .cvxpy import CvxpySolver as CvxpySolver
+    from .entropy.problem import MaxEntropy as MaxEntropy
+    from .entropy.result import MaxEntropyResult as MaxEntropyResult
+    from .entropy.result import ThermalState as ThermalState
+    from .entropy.solve import max_entropy as max_entropy
+    from .entropy.thermal import thermal_state as thermal_state
     from .general.constraints import RankOne as RankOne
     from .general.library import lovasz_theta as lovasz_theta
     from .general.library import min_bisection as min_bisection

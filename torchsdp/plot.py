@@ -22,6 +22,8 @@ _GREY = "#999999"
 _LARGEST_DRAWN_GRAPH = 400
 # A matrix is shown with at most this many rows and columns.
 _PIXELS = 400
+# More names than this would overlap along an axis.
+_MOST_NAMED = 70
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (4.6, 3.5)) -> tuple[Any, Any]:
@@ -203,6 +205,25 @@ def rotations_figure(edge_index: Tensor, relative: Tensor, rotations: Tensor) ->
     degrees = torch.rad2deg(2 * torch.asin((misses / 8**0.5).clamp(max=1)))
     axes.plot(degrees.cpu().numpy(), ".", markersize=3)
     axes.set(title="how far each measurement is from the result", xlabel="edge", ylabel="degrees", ylim=(0, None))
+    return figure
+
+
+def entropy_figure(strings: Sequence[str], values: np.ndarray, errors: np.ndarray | None, result: Any) -> Any:
+    """The given values beside the state's, and the coefficients."""
+    figure, (upper, lower) = panels(2, 1, (9, 3.2))
+    places = np.arange(len(strings))
+    upper.errorbar(places, values, errors, fmt="_", color=_GREY, label="given")
+    upper.plot(places, result.expectations.cpu().numpy(), ".", color=_BLUE, label="the state's", zorder=3)
+    upper.set(title=f"entropy {result.entropy:.6g} nats ({result.status})", ylabel="expectation", xticks=[])
+    upper.legend(fontsize="small")
+
+    bars = result.coefficient_errors.cpu().numpy() if result.is_determined else None
+    lower.bar(places, result.coefficients.cpu().numpy(), yerr=bars, color=_BLUE, ecolor=_GREY)
+    lower.set(ylabel="coefficient", xlabel="row", title="" if result.is_determined else "not determined")
+    upper.set_xlim(lower.get_xlim())
+    if len(strings) <= _MOST_NAMED:
+        lower.set_xticks(places, strings, rotation=90, family="monospace", fontsize="x-small")
+        lower.set_xlabel("")
     return figure
 
 

@@ -35,6 +35,18 @@ for dtype, n, width, wide in cases:
         arguments = SparseMatrix(*parts), series, probes, cotangent, True
         torch.testing.assert_close(*(portable.series_gradient(*arguments, step) for step in steps), **close)
         assert len(cuda._tasks(parts[0])[0].rows) == 5
+from torchsdp.entropy.observables import read_terms, stacked
+from torchsdp.kernels import cuda_pauli, pauli_strings
+
+cuda_pauli._MOST_PARTS = 3
+strings = stacked(read_terms(["XYZIIZY", "XXIIIIY", "ZIIZIIZ", "IIIIIII", "YYYIIIX"]), None)._strings
+left, right = torch.randn(2, 256, 70).double()
+expected = pauli_strings.torch_forms(strings, left, right)
+torch.testing.assert_close(cuda_pauli.triton_forms(strings, left, right), expected)
+results = left.clone(), left.clone()
+for make_step, result in zip((cuda_pauli.triton_step, pauli_strings.torch_step), results):
+    make_step(strings, torch.arange(1.0, 6.0).double(), 0.1)(right, result, left, 0.3, -0.7)
+torch.testing.assert_close(*results)
 for dtype in (torch.float32, torch.float64):  # this compares the kernels that turn and swing too
     device._check(torch.device("cpu"), dtype)
 print("agrees")
@@ -55,8 +67,10 @@ def test_the_kernels_compile(architecture, real, index, wide, update, tmp_path, 
     from triton.backends.compiler import GPUTarget
 
     from torchsdp.kernels.cuda import sampled_kernel, step_kernel, swing_kernel, turn_kernel
+    from torchsdp.kernels.cuda_pauli import pauli_forms_kernel, pauli_step_kernel
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    tile = {"ROWS": 64, "LANES": 16}
     for kernel, kinds, constants in (
         (
             step_kernel,
@@ -66,6 +80,8 @@ def test_the_kernels_compile(architecture, real, index, wide, update, tmp_path, 
         (sampled_kernel, ["*i64"] * 2 + [f"*{real}"] * 3 + ["i32"] * 2, {"ROWS": 64, "LANES": 16, "BOTH": update}),
         (turn_kernel, [f"*{real}"] * 4 + ["i32", "i32", "i64"], {"ROWS": 16, "LANES": 64}),
         (swing_kernel, ["*fp32"] * 5 + [index, "i32"] + ["fp32"] * 3, {"TILE": 1024}),
+        (pauli_step_kernel, ["*i64"] * 3 + [f"*{real}"] * 4 + ["i32", index, "i32"] + ["i64"] * 3, tile),
+        (pauli_forms_kernel, ["*i64"] * 3 + [f"*{real}"] * 3 + [index, "i32"], tile),
     ):
         signature = dict(zip(kernel.arg_names, kinds + ["constexpr"] * len(constants), strict=True))
         source = triton.compiler.ASTSource(kernel, signature, constants)

@@ -12,6 +12,7 @@ from ..io.problems.sdpa import read_sdpa
 from ..io.stored.results import save_result
 from ..io.writing import write_atomically
 from ..runtime.status import Status
+from .entropy_command import entropy
 from .graph_commands import bisection, maxcut, maxkcut
 from .output import fields_of, kind_of_proof, write_csv
 from .qubo_command import qubo
@@ -54,6 +55,7 @@ _COMMANDS = {
     "transport": transport,
     "sync": sync,
     "rotations": rotations,
+    "entropy": entropy,
     "solve": _solve,
 }
 

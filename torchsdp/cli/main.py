@@ -74,6 +74,15 @@ def _parser() -> argparse.ArgumentParser:
     rotations.add_argument("file", help="a .g2o file, compressed or not")
     rotations.add_argument("--tol", type=float, default=1e-4, help="relative gap to certify (default: %(default)g)")
 
+    entropy = command("entropy", "the state of largest entropy with given expectations, and its Hamiltonian")
+    entropy.add_argument("file", help="a table with the columns: Pauli string, value and optionally error bar")
+    entropy.add_argument("--columns", metavar="ROLES", help="what each column holds: string, value, error or skip")
+    entropy.add_argument(
+        "--error", type=float, metavar="E", help="one error bar for all values, in place of the file's"
+    )
+    entropy.add_argument("--tol", type=float, help="of the residuals (default: 1e-8, and 1e-2 with probes)")
+    entropy.add_argument("--probes", type=int, metavar="S", help="default: none up to 11 qubits, then as --tol needs")
+
     solve = command("solve", "a semidefinite program in SDPA's sparse format")
     solve.add_argument("file", help="a .dat-s file, compressed or not")
     solve.add_argument("--tol", type=float, default=1e-4, help="relative gap and residual (default: %(default)g)")
@@ -87,9 +96,9 @@ def _parser() -> argparse.ArgumentParser:
         "--progress", action=argparse.BooleanOptionalAction, help="show each iteration (default: on a terminal)"
     )
 
-    for each in (maxcut, maxkcut, bisection, transport, sync):
+    for each in (maxcut, maxkcut, bisection, transport, sync, entropy):
         each.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the table names its columns")
-    for each in (maxcut, maxkcut, bisection, qubo, transport, sync, rotations, solve):
+    for each in (maxcut, maxkcut, bisection, qubo, transport, sync, rotations, entropy, solve):
         add_common_options(each)
         each.add_argument(
             "--out",

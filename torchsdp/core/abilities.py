@@ -1,12 +1,16 @@
 """What a problem may offer beyond the paper's needs. It offers one by defining the method, with no inheritance."""
 
-from typing import Protocol, TypeGuard, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, TypeGuard, TypeVar, runtime_checkable
 
 from torch import Tensor
 
 from ..linalg.krylov import LinearMap
 from ..optim.newton import Hessian
 from .evaluation import Context, Evaluation, Iterate
+
+if TYPE_CHECKING:
+    from .exact import Exact
+    from .sampled import Sampled
 
 _Ability = TypeVar("_Ability")
 
@@ -51,6 +55,12 @@ class Centred(Protocol):
 class ClosedForm(Protocol):
     def closed_form(self, dual: Tensor, beta: float, context: Context) -> Evaluation:
         """The exact evaluation, which stands in for any estimator."""
+
+
+@runtime_checkable
+class OwnEvaluation(Protocol):
+    def evaluate(self, dual: Tensor, beta: float, estimator: "Exact | Sampled", context: Context) -> Evaluation:
+        """What the estimator would give, for a problem that knows a better way or must correct the result."""
 
 
 @runtime_checkable

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 from ..runtime.types import ArrayLike
-from .abilities import ClosedForm, offers
+from .abilities import ClosedForm, OwnEvaluation, offers
 from .evaluation import Context, Evaluation
 from .exact import Exact
 from .problem import Problem
@@ -41,6 +41,8 @@ def choose_estimator(problem: Problem, estimator: Estimator | None, *, fixed: bo
 def evaluate(problem: Problem, dual: Tensor, beta: float, estimator: Estimator, context: Context) -> Evaluation:
     if offers(problem, ClosedForm):
         return problem.closed_form(dual, beta, context)
+    if offers(problem, OwnEvaluation):
+        return problem.evaluate(dual, beta, estimator, context)
     return estimator.evaluate(problem, dual, beta, context)
 
 

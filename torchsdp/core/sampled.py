@@ -1,5 +1,6 @@
 """The paper's trace estimator: W = exp(−βH/2) Z and X ≈ W Wᵀ/‖W‖²."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
@@ -68,7 +69,7 @@ class Sampled:
     def is_deterministic(self) -> bool:
         return self.fixed or isinstance(self.probes, Tensor)
 
-    def draw(self, problem: Problem, operator: Operator, context: Context, columns: range) -> Tensor:
+    def draw(self, problem: Problem | None, operator: Operator, context: Context, columns: range) -> Tensor:
         if isinstance(self.probes, Tensor):
             if len(self.probes) != operator.size:
                 raise ValueError(f"probes must have {operator.size} rows, not {len(self.probes)}")
@@ -92,6 +93,23 @@ class Sampled:
         width -= width % _PANEL if width > _PANEL else 0
         return [columns[start : start + width] for start in range(0, len(columns), width)]
 
+    def factors(
+        self,
+        problem: Problem | None,
+        exponential: MatrixExponential,
+        log_scale: float,
+        context: Context,
+        columns: range,
+    ) -> Iterator[tuple[range, Tensor, float]]:
+        """W chunk by chunk: the columns, their values, and the weight of their squares in units of e^(2·log_scale)."""
+        for chunk in self._chunks(exponential.operator, columns):
+            action = exponential.apply(self.draw(problem, exponential.operator, context, chunk))
+            yield chunk, action.values, math.exp(2 * (action.log_scale - log_scale))
+
+    def own_columns(self) -> range:
+        """Those that this rank works on."""
+        return ranks.share(self.count) if self.distributed else range(self.count)
+
     def evaluate(self, problem: Problem, dual: Tensor, beta: float, context: Context) -> Evaluation:
         operator = problem.operator(dual)
         exponential = MatrixExponential(operator, -beta / 2, self.tol)
@@ -99,17 +117,13 @@ class Sampled:
         everything = range(self.count)
         # The caller's context moves on.
         moment = Context(context.seed, context.step, cache=context.cache)
-
-        def pieces(columns: range) -> Iterator[tuple[range, Tensor, float]]:
-            for chunk in self._chunks(operator, columns):
-                action = exponential.apply(self.draw(problem, operator, moment, chunk))
-                yield chunk, action.values, math.exp(2 * (action.log_scale - log_scale))
+        pieces = functools.partial(self.factors, problem, exponential, log_scale, moment)
 
         # Row 0 sums the first half of the probes and row 1 the second, when noise is wanted.
         sums = [dual.new_zeros(len(dual) + 1), dual.new_zeros(len(dual) + 1)]
         half = self.count // 2 if context.wants_noise else 0
         held: Piece | None = None
-        for chunk, piece, weight in pieces(ranks.share(self.count) if self.distributed else everything):
+        for chunk, piece, weight in pieces(self.own_columns()):
             cut = min(max(half - chunk.start, 0), len(chunk))
             for row, part in enumerate((piece[:, :cut], piece[:, cut:] if cut else piece)):
                 if part.shape[1]:

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,12 +23,7 @@ def is_complex(value: Any) -> bool:
         return is_complex(value.vector)
     if isinstance(value, list | tuple):
         return any(map(is_complex, value))
-    dtype = getattr(value, "dtype", None)
-    return (
-        dtype.is_complex
-        if isinstance(dtype, torch.dtype)
-        else isinstance(value, complex) or getattr(dtype, "kind", "") == "c"
-    )
+    return checks.is_complex(value)
 
 
 def read_hermitian(C: CostLike, A: ConstraintsLike, sense: Senses, device: Device) -> tuple[Cost, Constraints]:
@@ -51,7 +45,7 @@ def read_hermitian(C: CostLike, A: ConstraintsLike, sense: Senses, device: Devic
 def real_right_side(b: ArrayLike) -> ArrayLike:
     if not is_complex(b):
         return b
-    real, imaginary = _parts("b", b, None)
+    real, imaginary = checks.real_and_imaginary("b", b, None)
     if imaginary.numel() and imaginary.abs().max() > _STRAY * torch.finfo(real.dtype).eps * real.abs().max().clamp(
         min=1
     ):
@@ -59,35 +53,16 @@ def real_right_side(b: ArrayLike) -> ArrayLike:
     return real
 
 
-def _parts(name: str, value: Any, device: Device) -> tuple[Tensor, Tensor]:
-    if not is_complex(value):
-        real = checks.as_float(name, value, device=device)
-        return real, torch.zeros_like(real)
-    if isinstance(value, Tensor) and value.layout != torch.strided:
-        value = value.to_sparse_coo().coalesce()
-        parts = [checks.sparse_coo(value.indices(), each, value.shape) for each in _parts(name, value.values(), None)]
-    else:
-        value = (
-            value.resolve_conj()
-            if isinstance(value, Tensor)
-            else value
-            if checks.is_scipy_sparse(value)
-            else np.asarray(value)
-        )
-        parts = [value.real, value.imag]
-    return checks.as_float(name, parts[0], device=device), checks.as_float(name, parts[1], device=device)
-
-
 def _embedded(name: str, value: Any, shape: tuple[int, ...] | None, device: Device) -> Tensor | RankOne:
     """A rank-one matrix gets only the first of its two terms."""
     if isinstance(value, RankOne):
-        parts = [each.to_dense() for each in _parts(f"the vector of {name}", value.vector, device)]
+        parts = [each.to_dense() for each in checks.real_and_imaginary(f"the vector of {name}", value.vector, device)]
         if parts[0].ndim != 1 or (shape and len(parts[0]) != shape[0]):
             raise ValueError(
                 f"the vector of {name} must have one entry for each row, not shape {tuple(parts[0].shape)}"
             )
         return RankOne(real_vector(*parts), weight=value.weight)
-    real, imaginary = _parts(name, value, device)
+    real, imaginary = checks.real_and_imaginary(name, value, device)
     given = tuple(real.shape)
     if len(given) != len(shape or (0, 0)) or given[-2:] != (shape or given[::-1])[-2:]:
         wanted = "be a square matrix" if shape is None else f"have shape {shape}, as C has".replace("-1", "m")

@@ -62,7 +62,7 @@ def _read(name: str, limit: Any, none: float, rows: Tensor, columns: Tensor) -> 
     size = int(rows[-1]) + 1
     limit = none if limit is None else limit
     given = (
-        torch.tensor(float(limit), dtype=torch.float64)
+        torch.tensor(float(limit), dtype=torch.float64, device=rows.device)
         if isinstance(limit, int | float)
         else checks.as_tensor(name, limit, rows.device)
     )

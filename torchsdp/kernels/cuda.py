@@ -20,9 +20,9 @@ from .portable import HEAT, Step
 # A long row is cut into segments of at least this many entries, so that a hub does not hold up its program.
 _SHORTEST_SEGMENT = 128
 # Each program takes this many elements.
-_TILE = 1024
+TILE = 1024
 # At most this many of them lie in one row.
-_WIDEST_TILE = 64
+WIDEST_TILE = 64
 # From this many elements on, offsets need 64 bits.
 _WIDE_FROM = 2**31
 
@@ -179,7 +179,7 @@ def _tasks(pattern: Pattern) -> tuple[_Tasks, _Tasks]:
     return pattern.layouts["cuda"]
 
 
-def _bits(number: float) -> int:
+def float_bits(number: float) -> int:
     return struct.unpack("q", struct.pack("d", number))[0]
 
 
@@ -191,15 +191,15 @@ def _multiply(
     width = current.shape[1]
     diagonal, probes, scale, weight = update or (current, current, 0.0, 0.0)
     parts = current.new_empty(max(len(segments.rows), 1), width)
-    lanes = min(triton.next_power_of_2(width), _WIDEST_TILE)
+    lanes = min(triton.next_power_of_2(width), WIDEST_TILE)
     is_wide = (max(*pattern.shape, len(parts)) + 1) * (width + lanes) >= _WIDE_FROM
     arrays = (pattern.compressed[1], values, diagonal, current, probes, parts)
-    bits = (_bits(scale), _bits(weight))
+    bits = (float_bits(scale), float_bits(weight))
     with torch.cuda.device_of(current):  # Triton launches on the current device
         for tasks, target in ((segments, parts), (rows, out)):
             if count := len(tasks.rows):
-                grid = triton.cdiv(count, _TILE // lanes), triton.cdiv(width, lanes)
-                shape = {"ROWS": _TILE // lanes, "LANES": lanes, "WIDE": is_wide}
+                grid = triton.cdiv(count, TILE // lanes), triton.cdiv(width, lanes)
+                shape = {"ROWS": TILE // lanes, "LANES": lanes, "WIDE": is_wide}
                 duties = {"PARTS": tasks is rows, "UPDATE": tasks is rows and update is not None}
                 step_kernel[grid](*tasks, *arrays, target, count, width, *bits, **shape, **duties)
 
@@ -225,28 +225,28 @@ def sampled(pattern: Pattern, right: Tensor, left: Tensor | None) -> Tensor:
     width = right.shape[1]
     has_both = left is not None
     out = right.new_empty(1 + has_both, count)
-    lanes = min(triton.next_power_of_2(width), _WIDEST_TILE)
+    lanes = min(triton.next_power_of_2(width), WIDEST_TILE)
     arrays = pattern.rows.contiguous(), pattern.columns.contiguous(), right if left is None else left, right, out
     if count:
         with torch.cuda.device_of(right):
-            grid = (triton.cdiv(count, _TILE // lanes),)
-            sampled_kernel[grid](*arrays, count, width, ROWS=_TILE // lanes, LANES=lanes, BOTH=has_both)
+            grid = (triton.cdiv(count, TILE // lanes),)
+            sampled_kernel[grid](*arrays, count, width, ROWS=TILE // lanes, LANES=lanes, BOTH=has_both)
     return out
 
 
 def turn(pull: Tensor, current: Tensor, previous: Tensor, top: Tensor, omega: float) -> None:
     count, width = pull.shape
     lanes = triton.next_power_of_2(pull.shape[1])
-    rows = max(1, _TILE // lanes)
+    rows = max(1, TILE // lanes)
     with torch.cuda.device_of(pull):
         grid = (triton.cdiv(count, rows),)
-        turn_kernel[grid](pull, current, previous, top, count, width, _bits(omega), ROWS=rows, LANES=lanes)
+        turn_kernel[grid](pull, current, previous, top, count, width, float_bits(omega), ROWS=rows, LANES=lanes)
 
 
 def swing(
     pull: Tensor, couplings: Tensor, places: Tensor, speeds: Tensor, signs: Tensor, pace: float, stiffness: float
 ) -> None:
     with torch.cuda.device_of(pull):
-        grid = (triton.cdiv(pull.numel(), _TILE),)
+        grid = (triton.cdiv(pull.numel(), TILE),)
         sizes = (pull.numel(), len(couplings))
-        swing_kernel[grid](pull, couplings, places, speeds, signs, *sizes, pace, stiffness, HEAT, TILE=_TILE)
+        swing_kernel[grid](pull, couplings, places, speeds, signs, *sizes, pace, stiffness, HEAT, TILE=TILE)

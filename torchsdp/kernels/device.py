@@ -11,6 +11,7 @@ from torch import Tensor
 from ..runtime import clock
 from . import portable
 from .matrix import Pattern, Series, SparseMatrix
+from .pauli_strings import PauliStrings
 
 _Result = TypeVar("_Result")
 _trusted: dict[tuple[torch.device, torch.dtype], bool] = {}
@@ -21,9 +22,10 @@ def _has_triton(device: torch.device) -> bool:
 
 
 def _triton() -> portable.Backend:
-    from . import cuda
+    from . import cuda, cuda_pauli
 
-    return portable.Backend(cuda.triton_step, cuda.product, cuda.sampled, cuda.turn, cuda.swing)
+    sparse = cuda.triton_step, cuda.product, cuda.sampled, cuda.turn, cuda.swing
+    return portable.Backend(*sparse, cuda_pauli.triton_step, cuda_pauli.triton_forms)
 
 
 def _check(device: torch.device, dtype: torch.dtype) -> None:
@@ -37,6 +39,10 @@ def _check(device: torch.device, dtype: torch.dtype) -> None:
     matrix = SparseMatrix(pattern, (pattern.rows + pattern.columns).to(dtype).cos(), probes[:, 0].clone())
     series = Series((0.3, -0.7, 0.0, 0.2, 0.1), 0.1, 14.3)
 
+    # These are the strings IZI, XXI, YYZ and XYI.
+    masks = torch.tensor([[0, 6, 6, 6], [2, 0, 7, 2], [0, 0, 2, 1]], device=device)
+    strings = PauliStrings(3, *masks)
+
     def results(backend: portable.Backend) -> tuple[Tensor, ...]:
         expanded = portable.apply_series(matrix, series, probes, backend.step)
         pull = backend.product(pattern, matrix.values, probes)
@@ -48,7 +54,11 @@ def _check(device: torch.device, dtype: torch.dtype) -> None:
         backend.swing(probes.float().square(), probes[1].float(), places, speeds, signs, 0.5, 0.25)
         # They are compared as far as they are continuous.
         swung = places, speeds * (1 - places.abs()), signs * places
-        return expanded, pull, backend.sampled(pattern, probes, probes.cos()), turned, *swung
+        vectors = probes[: 2 * strings.size]
+        stepped = vectors.cos()
+        backend.pauli_step(strings, probes[0, 1:5], 0.1)(vectors, stepped, vectors.square(), 0.7, 0.3)
+        forms = backend.pauli_forms(strings, vectors, vectors.cos()).to(dtype)
+        return expanded, pull, backend.sampled(pattern, probes, probes.cos()), turned, *swung, stepped, forms
 
     for expected, actual in zip(results(portable.Backend()), results(_triton()), strict=True):
         error = float((actual - expected).abs().max() / expected.abs().max())

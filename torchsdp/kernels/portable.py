@@ -6,7 +6,9 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from . import pauli_strings
 from .matrix import LowRank, Pattern, Series, SparseMatrix
+from .pauli_strings import PauliStep, PauliStrings
 from .products import pair_products
 
 # Speeds grow at this rate, which shakes particles out of shallow minima.
@@ -73,6 +75,8 @@ class Backend(NamedTuple):
     sampled: Callable[[Pattern, Tensor, Tensor | None], Tensor] = _sampled
     turn: Callable[[Tensor, Tensor, Tensor, Tensor, float], None] = _turn
     swing: Callable[[Tensor, Tensor, Tensor, Tensor, Tensor, float, float], None] = _swing
+    pauli_step: Callable[[PauliStrings, Tensor, float], PauliStep] = pauli_strings.torch_step
+    pauli_forms: Callable[[PauliStrings, Tensor, Tensor], Tensor] = pauli_strings.torch_forms
 
 
 def _with_low_rank(inner: Step, terms: LowRank) -> Step:
@@ -87,7 +91,7 @@ def _with_low_rank(inner: Step, terms: LowRank) -> Step:
     return step
 
 
-def _clenshaw_terms(step: Step, series: Series, probes: Tensor) -> Iterator[Tensor]:
+def clenshaw_terms(step: Step | PauliStep, series: Series, probes: Tensor) -> Iterator[Tensor]:
     """b_degree, ..., b_1 and last the result. Each is overwritten two steps later."""
     current = probes * series.coefficients[-1]
     previous = torch.zeros_like(probes)
@@ -102,7 +106,7 @@ def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor, make_step
     step = make_step(matrix, series.centre)
     if matrix.low_rank is not None:
         step = _with_low_rank(step, matrix.low_rank)
-    *_, result = _clenshaw_terms(step, series, probes.detach().contiguous())
+    *_, result = clenshaw_terms(step, series, probes.detach().contiguous())
     return result
 
 
@@ -121,7 +125,7 @@ def series_gradient(
     blocks = (tensor.detach().split(_ADJOINT_COLUMNS, dim=1) for tensor in (probes, cotangent))
     for block, weights in zip(*blocks, strict=True):
         block = block.contiguous()
-        terms = [term.clone() for term in _clenshaw_terms(step, series, block)][-2::-1]
+        terms = [term.clone() for term in clenshaw_terms(step, series, block)][-2::-1]
         current = weights.clone(memory_format=torch.contiguous_format)
         previous = torch.zeros_like(block)
         for k, term in enumerate(terms):

@@ -165,6 +165,16 @@ def sign_bits(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def parity(_: Any, mask: Any) -> Any:
+    """1 if an odd number of the integer's bits are set, and otherwise 0."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.and_(builder.ctpop(args[0]), ir.Constant(args[0].type, 1))
+
+    return types.int64(types.int64), build
+
+
+@intrinsic
 def load_row(_: Any, like: Any, panel: Any, row: Any) -> Any:
     """A panel's row as a vector of the element type of `like`. A uint16 panel holds `sign_bits`, and gives ±1."""
     vector = Vector(like.dtype)

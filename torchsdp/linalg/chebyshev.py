@@ -1,7 +1,7 @@
 """Polynomials of an operator applied to a block, with gradients.
 
 Σ_k c_k T_k(H) Z is summed from the top by Clenshaw's recurrence, B_k = c_k Z + 2 H B_{k+1} − B_{k+2}. The last step has
-H in place of 2 H. A sparse H runs on the fused kernels, and any other on plain products.
+H in place of 2 H. A sparse H and a sum of Pauli strings run on fused kernels, and any other on plain products.
 """
 
 from typing import Any
@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..kernels import Pattern, Series, SparseMatrix
+from ..kernels import Pattern, Series, SparseMatrix, pauli
 from ..runtime.memory import require_memory
 from .autodiff import places, pull_back, spread
 from .operators import Operator, SparseOperator
+from .pauli import PauliOperator
 
 # Autograd holds this many blocks for each degree when it records both the recurrence and its adjoint.
 _RECORDED_ARRAYS = 8
@@ -68,12 +69,17 @@ def unrolled_series(operator: Operator, series: Series, probes: Tensor) -> Tenso
 
 def apply_series(operator: Operator, series: Series, probes: Tensor) -> Tensor:
     """series(operator) @ probes, on the fused kernel wherever it can serve."""
+    if isinstance(operator, PauliOperator) and not _is_recorded(operator.coefficients, probes):
+        return pauli.apply_series(operator.strings, operator.coefficients, series, probes)
     if not isinstance(operator, SparseOperator):
         return unrolled_series(operator, series, probes)
     matrix = operator.matrix
     if (terms := matrix.low_rank) is None:
         return _FusedSeries.apply(matrix.pattern, series, matrix.values, matrix.diagonal, probes)
-    inputs = (matrix.values, matrix.diagonal, terms.values, terms.weights, probes)
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+    if _is_recorded(matrix.values, matrix.diagonal, terms.values, terms.weights, probes):
         return unrolled_series(operator, series, probes)
     return kernels.apply_series(matrix, series, probes)
+
+
+def _is_recorded(*inputs: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)

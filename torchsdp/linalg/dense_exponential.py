@@ -1,4 +1,4 @@
-"""The exponential of batches of symmetric matrices, with derivatives that survive repeated eigenvalues.
+"""The exponential of batches of Hermitian matrices, with derivatives that survive repeated eigenvalues.
 
 For M = Q diag(a) Qᵀ, the derivative of exp along Δ is Q (Γ ∘ QᵀΔQ) Qᵀ, where Γ_ij is the divided difference of exp at
 a_i and a_j. Higher derivatives come from scaling and squaring instead. Both are in Higham (2008).
@@ -21,7 +21,7 @@ def weights(exponents: Tensor) -> Tensor:
 
 
 def from_spectrum(basis: Tensor, values: Tensor) -> Tensor:
-    return (basis * values[..., None, :]) @ basis.mT
+    return (basis * values[..., None, :]) @ basis.mH
 
 
 def divided_differences(exponents: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ def divided_differences(exponents: Tensor) -> Tensor:
 
 def derivative(basis: Tensor, slopes: Tensor, direction: Tensor) -> Tensor:
     """Of the exponential along `direction`, from the eigenvectors and `divided_differences`. It is its own adjoint."""
-    return basis @ (slopes * (basis.mT @ direction @ basis)) @ basis.mT
+    return basis @ (slopes * (basis.mH @ direction @ basis)) @ basis.mH
 
 
 def by_squaring(matrices: Tensor, norm: float) -> Tensor:

@@ -86,7 +86,7 @@ class MatrixExponential:
     """exp(tH), with its interval and degree settled once for any number of blocks."""
 
     def __init__(self, operator: Operator, t: float, tol: float | None = None) -> None:
-        self._operator = operator
+        self.operator = operator
         self._t = t
         self._tol = min(_DEFAULT_TOL[operator.dtype] if tol is None else tol, 0.1)
         lanczos = Lanczos(operator)
@@ -99,7 +99,7 @@ class MatrixExponential:
     def _fit(self, low: float, high: float, margin: float) -> None:
         """Set the series for an interval a little wider than these estimates of the spectrum's ends."""
         self._ends = low, high
-        rounding = 16 * torch.finfo(self._operator.dtype).eps * max(abs(low), abs(high))
+        rounding = 16 * torch.finfo(self.operator.dtype).eps * max(abs(low), abs(high))
         room = margin * (high - low) + rounding + SETTINGS.least_room / abs(self._t)
         dominant_room = min(room, SETTINGS.dominant_end_loss * margin / abs(self._t)) + rounding
         below, above = (dominant_room, room) if self._t < 0 else (room, dominant_room)
@@ -110,13 +110,13 @@ class MatrixExponential:
         """The series is at most 1 on its interval, so growth beyond rounding shows an eigenvalue outside."""
         largest_norm = (1.01 + self._tol) * frobenius(probes)
         for attempt in range(1, SETTINGS.max_tries + 1):
-            values = applier(self._operator, self.series, probes)
+            values = applier(self.operator, self.series, probes)
             if frobenius(values) <= largest_norm:
                 return ScaledAction(values, self.log_scale)
             # The columns that grew point along the eigenvector that was missed.
             grown = values.detach().sum(1)
             start = grown / grown.abs().max() if bool(grown.isfinite().all()) else probes.detach().sum(1)
-            low, high = Lanczos(self._operator, start).advance(SETTINGS.retry_steps * attempt)
+            low, high = Lanczos(self.operator, start).advance(SETTINGS.retry_steps * attempt)
             self._fit(min(low, self._ends[0]), max(high, self._ends[1]), margin=SETTINGS.margin * 2**attempt)
         raise ValueError("the Chebyshev recurrence keeps growing: the operator is not symmetric and finite")
 

@@ -21,6 +21,19 @@ def real_vector(real: Tensor, imaginary: Tensor) -> Tensor:
     return torch.stack([real, imaginary], dim=1).flatten(0, 1)
 
 
+def complex_vectors(block: Tensor) -> Tensor:
+    """The inverse of `real_vector`."""
+    return torch.complex(block[::2], block[1::2])
+
+
+def dense_real_matrix(matrix: Tensor) -> Tensor:
+    """The real form of a dense matrix, which may itself be real."""
+    real, imaginary = (matrix.real, matrix.imag) if matrix.is_complex() else (matrix, torch.zeros_like(matrix))
+    even_rows = torch.stack([real, -imaginary], dim=2).flatten(1)
+    odd_rows = torch.stack([imaginary, real], dim=2).flatten(1)
+    return real_vector(even_rows, odd_rows)
+
+
 def real_matrix(real: Tensor, imaginary: Tensor) -> Tensor:
     """The sparse real form of a square matrix, or of a stack of them."""
     indices = []
@@ -83,10 +96,6 @@ def stacked_copies(size: int) -> Copies:
     return Copies(first, second, np.repeat([1.0, -1.0], len(rows)))
 
 
-def _joined(block: Tensor) -> Tensor:
-    return torch.complex(block[::2], block[1::2])
-
-
 class ComplexGibbs(Gibbs):
     """A Hermitian X ⪰ 0, held in its real form."""
 
@@ -103,7 +112,7 @@ class ComplexGibbs(Gibbs):
     @property
     def factor(self) -> Tensor:
         """F with X = F Fᴴ."""
-        return _joined(self.real.factor)
+        return complex_vectors(self.real.factor)
 
     def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         def part(row: int, column: int) -> Tensor:
@@ -113,7 +122,7 @@ class ComplexGibbs(Gibbs):
 
     def _apply(self, block: Tensor) -> Tensor:
         def half(block: Tensor) -> Tensor:
-            return _joined(self.real._apply(real_vector(block.real, block.imag)))
+            return complex_vectors(self.real._apply(real_vector(block.real, block.imag)))
 
         # The real X need not have the pattern of a complex one, so its two copies of each entry are both read.
         return half(block) + 1j * half(-1j * block)

@@ -22,15 +22,22 @@ class LinearSolution(NamedTuple):
 
 
 def conjugate_gradients(
-    apply: LinearMap, right: Tensor, *, tol: float, max_steps: int, diagonal: Tensor | float = 1.0
+    apply: LinearMap,
+    right: Tensor,
+    *,
+    tol: float,
+    max_steps: int,
+    diagonal: Tensor | float = 1.0,
+    precondition: LinearMap | None = None,
 ) -> LinearSolution:
-    """Solve a consistent positive semidefinite system, preconditioned by `diagonal`.
+    """Solve a consistent positive semidefinite system, preconditioned by a rough inverse or else by its `diagonal`.
 
     On a singular system rounding makes late iterates diverge, so the one with the least residual is returned.
     """
+    precondition = precondition or (lambda vector: vector / diagonal)
     solution = torch.zeros_like(right)
     residual = right.clone()
-    direction = residual / diagonal
+    direction = precondition(residual)
     first_energy = float((residual * direction).sum())
     energy = first_energy
     best = LinearSolution(solution, 1.0 if first_energy > 0 else 0.0)
@@ -45,7 +52,7 @@ def conjugate_gradients(
         solution = solution.add(direction, alpha=length)
         residual.sub_(product, alpha=length)
 
-        preconditioned = residual / diagonal
+        preconditioned = precondition(residual)
         last_energy = energy
         energy = float((residual * preconditioned).sum())
         direction = preconditioned.add_(direction, alpha=energy / last_energy)

@@ -229,6 +229,25 @@ def symmetric_part(name: str, matrix: Tensor, kind: str = "symmetric") -> Tensor
     return result
 
 
+def hermitian_part(name: str, matrix: Tensor) -> Tensor:
+    """As `symmetric_part`, for one matrix that may be complex. The result is real if its imaginary part is zero."""
+    if not matrix.is_complex() or matrix.shape[0] != matrix.shape[1] or not len(matrix):
+        return symmetric_part(name, matrix, "Hermitian")
+    adjoint = matrix.t().conj().resolve_conj()
+    result = (matrix + adjoint) / 2
+    skew = matrix - adjoint
+    if matrix.is_sparse:
+        result = result.coalesce()
+        skew = skew.coalesce().values()
+    values = result.values() if matrix.is_sparse else result
+    if skew.numel() and skew.abs().max() > _ASYMMETRY * values.abs().max():
+        raise ValueError(f"{name} must be Hermitian, but mirrored entries differ by {float(skew.abs().max()):.3g}")
+    if values.imag.any():
+        return result
+    real = values.real.contiguous()
+    return checks.sparse_coo(result.indices(), real, result.shape, coalesced=True) if matrix.is_sparse else real
+
+
 def as_operator(matrix: Any, name: str = "the matrix") -> Operator:
     """An operator from a symmetric tensor (dense, COO or CSR), array or SciPy matrix."""
     if isinstance(matrix, Operator):

@@ -107,38 +107,39 @@ class FactorGibbs(Gibbs):
         self.size, self.columns = shape
         self.device = like.device
         self.dtype = like.dtype
-        self._pieces = pieces
+        self.pieces = pieces
 
     @classmethod
     def of(cls, factor: Tensor, weight: Tensor | float = 1.0) -> "FactorGibbs":
         return cls(lambda: [(factor, weight)], factor, factor.shape)
 
-    def _total(self, measure: Callable[[Tensor], Tensor]) -> Tensor:
-        parts = (measure(piece) * weight for piece, weight in self._pieces())
+    def total(self, measure: Callable[[Tensor], Tensor]) -> Tensor:
+        """The weighted sum of a measure that is linear in W Wᵀ."""
+        parts = (measure(piece) * weight for piece, weight in self.pieces())
         return sum(parts, next(parts))
 
     @property
     def factor(self) -> Tensor:
-        pieces = [piece * weight**0.5 for piece, weight in self._pieces()]
+        pieces = [piece * weight**0.5 for piece, weight in self.pieces()]
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=1)
 
     def diagonal(self) -> Tensor:
-        return self._total(lambda piece: torch.linalg.vector_norm(piece, dim=1).square())
+        return self.total(lambda piece: torch.linalg.vector_norm(piece, dim=1).square())
 
     def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
-        return self._total(lambda piece: pair_products(piece, piece, rows, columns))
+        return self.total(lambda piece: pair_products(piece, piece, rows, columns))
 
     def _apply(self, block: Tensor) -> Tensor:
-        return self._total(lambda piece: piece @ (piece.T @ block))
+        return self.total(lambda piece: piece @ (piece.T @ block))
 
     def block_entries(self, blocks: Blocks) -> Tensor:
-        return self._total(lambda piece: blocks.join(part @ part.mT for part in blocks.gather(piece)))
+        return self.total(lambda piece: blocks.join(part @ part.mT for part in blocks.gather(piece)))
 
     def quadratic_forms(self, pattern: Pattern, values: Tensor) -> Tensor:
-        return self._total(lambda piece: sparse_product(pattern, values, piece).square().sum(1))
+        return self.total(lambda piece: sparse_product(pattern, values, piece).square().sum(1))
 
     def trace_with(self, operator: Operator) -> Tensor:
-        return self._total(lambda piece: (piece * operator.matmul(piece)).sum(1).sum())
+        return self.total(lambda piece: (piece * operator.matmul(piece)).sum(1).sum())
 
 
 class DenseGibbs(Gibbs):

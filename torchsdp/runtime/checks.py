@@ -113,6 +113,47 @@ def as_float(name: str, value: Any, dtype: torch.dtype | None = None, device: De
     return tensor
 
 
+def is_complex(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(is_complex, value))
+    dtype = getattr(value, "dtype", None)
+    if isinstance(dtype, torch.dtype):
+        return dtype.is_complex
+    return isinstance(value, complex) or getattr(dtype, "kind", "") == "c"
+
+
+def real_and_imaginary(name: str, value: Any, device: Device) -> tuple[Tensor, Tensor]:
+    """The two parts, each as `as_float` gives it."""
+    if not is_complex(value):
+        real = as_float(name, value, device=device)
+        return real, torch.zeros_like(real)
+    if isinstance(value, Tensor) and value.layout != torch.strided:
+        value = value.to_sparse_coo().coalesce()
+        parts = [
+            sparse_coo(value.indices(), each, value.shape) for each in real_and_imaginary(name, value.values(), None)
+        ]
+    elif isinstance(value, Tensor):
+        parts = [value.resolve_conj().real, value.resolve_conj().imag]
+    else:
+        value = value if is_scipy_sparse(value) else np.asarray(value)
+        parts = [value.real, value.imag]
+    return as_float(name, parts[0], device=device), as_float(name, parts[1], device=device)
+
+
+def as_complex_or_real(name: str, value: Any, device: Device = None) -> Tensor:
+    """As `as_float` in double precision, for a value that may be complex."""
+    if not hasattr(value, "dtype") and hasattr(value, "__array__"):
+        value = np.asarray(value)
+    if not is_complex(value):
+        return as_float(name, value, torch.float64, device)
+    real, imaginary = (each.double() for each in real_and_imaginary(name, value, device))
+    if not real.is_sparse:
+        return torch.complex(real, imaginary)
+    (real_index, real_values), (imaginary_index, imaginary_values) = map(nonzero_entries, (real, imaginary))
+    index = torch.cat([real_index, imaginary_index], dim=1)
+    return sparse_coo(index, torch.cat([real_values + 0j, 1j * imaginary_values]), real.shape).coalesce()
+
+
 def as_floating(name: str, value: Any, device: Device = None) -> Tensor:
     """As `as_tensor`, with integers in the `working_dtype`. It reads no floating value, so transforms pass through."""
     tensor = as_tensor(name, value, device)

@@ -155,7 +155,7 @@ def _completion(split: _SplitCone, entries: Array) -> Array:
         return entries
     cone = split.cone
     row, column = torch.from_numpy(cone.positions)
-    matrix = torch.empty(cone.order, cone.order, dtype=torch.float64)
+    matrix = torch.empty(cone.order, cone.order, dtype=torch.float64, device="cpu")
     matrix[row, column] = matrix[column, row] = torch.from_numpy(entries)
     is_done = np.zeros(cone.order, bool)
     for clique in split.cliques:
@@ -165,7 +165,8 @@ def _completion(split: _SplitCone, entries: Array) -> Array:
         block = matrix[whole[:, None], whole]
         # A solver leaves each block a little outside the cone. The ridge covers that too.
         ridge = _RIDGE * float(block.diagonal().abs().max()) + 2 * max(-float(torch.linalg.eigvalsh(block)[0]), 0.0)
-        overlap = matrix[shared[:, None], shared] + (ridge or 1.0) * torch.eye(len(shared), dtype=torch.float64)
+        overlap = matrix[shared[:, None], shared]
+        overlap.diagonal().add_(ridge or 1.0)
         filled = torch.linalg.solve(overlap, matrix[shared[:, None], new]).T @ matrix[shared]
         is_done[clique] = False
         others = torch.from_numpy(np.flatnonzero(is_done))

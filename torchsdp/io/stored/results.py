@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+from ...entropy.result import MaxEntropyResult, ThermalState
 from ...general.result import SolveResult
 from ...linalg.blocks import Blocks
 from ...linalg.hermitian import ComplexGibbs
@@ -29,6 +30,7 @@ Result: TypeAlias = (
     | MaxKCutResult
     | BisectionResult
     | RotationsResult
+    | ThermalState
 )
 _KINDS = {
     "maxcut": MaxCutResult,
@@ -39,6 +41,8 @@ _KINDS = {
     "max_k_cut": MaxKCutResult,
     "bisection": BisectionResult,
     "rotations": RotationsResult,
+    "max_entropy": MaxEntropyResult,  # It is a kind of the next, so it comes first.
+    "thermal": ThermalState,
 }
 
 

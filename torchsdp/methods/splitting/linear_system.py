@@ -189,7 +189,7 @@ class LinearSystem:
             columns = block.shape[1]
             return cholesky.solve(factor, torch.nn.functional.pad(block, (0, -columns % _LANES)))[:, :columns]
 
-        coupling = torch.zeros(0, 0)
+        coupling = torch.zeros(0, 0, device=self._device)
         if self._long.shape[0]:
             coupling = self._long_tensor @ solve_block(torch.from_numpy(self._long.T.toarray(order="C")))
         return self._with_long_rows(lambda right: solve_block(right[:, None])[:, 0], coupling, penalties)

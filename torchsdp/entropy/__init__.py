@@ -1,0 +1,1 @@
+"""States of largest entropy with given expectations, and thermal states."""
