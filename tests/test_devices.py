@@ -10,6 +10,7 @@ import torchsdp as ts
 from tests.helpers import random_adjacency
 
 GRAPH, BIG = random_adjacency(14, 0.4), ts.erdos_renyi(300, 0.01).adjacency
+LARGER_GRAPH = random_adjacency(70)
 MATCHES, SIZES, _ = ts.sync_instance(5, 3, corruption=0.2)
 
 
@@ -134,7 +135,7 @@ def splitting(to):
     graph = to(GRAPH)
     problems = (
         ts.SDP(graph - 0.2, [], [], trace=1, lower=0, upper=0.2),
-        ts.SDP(to(random_adjacency(70)), [], [], trace=1),
+        ts.SDP(to(LARGER_GRAPH), [], [], trace=1),
     )
     results = [ts.solve(problem, method="splitting", tol=1e-5) for problem in problems]
     return graph.new_tensor([each.bound for each in results]), results[0].solution.to_dense() / 10

@@ -130,7 +130,7 @@ def test_values_that_no_state_has_come_with_a_certificate(strings, values, error
     y = result.certificate.numpy()
     assert (result.status, result.converged, result.failure_probability) == ("infeasible", False, 0)
     assert y @ values - np.abs(y).sum() * (errors or 0) > np.linalg.eigvalsh(np.tensordot(y, dense(strings), 1))[-1]
-    assert errors is None or "1.85 times as wide" in str(caught[0].message)
+    assert errors is None or "over 1.85 times as wide" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("rank", [1, 4])
@@ -147,6 +147,32 @@ def test_error_bars_give_the_largest_entropy_within_them(seed, rank):
     residuals = expectations(stack, gibbs(np.tensordot(theta, stack, 1))) - values
     assert result.converged and (np.abs(residuals) <= errors + 2e-8).all()
     assert np.abs(residuals - errors * np.sign(theta))[theta != 0].max() < 2e-8
+
+
+def noisy_pure_state(qubits):
+    strings = all_strings(qubits)
+    exact = expectations(dense(strings), random_state(2**qubits, 1))
+    return (
+        strings,
+        2 * np.random.default_rng(0).binomial(1000, (1 + exact) / 2) / 1000 - 1,
+        np.sqrt((1 - exact**2) / 1000),
+    )
+
+
+def test_bars_that_no_state_meets_one_by_one_are_met_in_the_mean_square(tmp_path):
+    """At the optimum χ² is m, and each residual is in proportion to its coefficient times its bar's square."""
+    strings, values, errors = noisy_pure_state(4)
+    with pytest.warns(UserWarning, match="mean square; observable .* misses most"):
+        result = ts.max_entropy(strings, values, errors=errors, callbacks=[ts.Checkpoint(tmp_path / "run")])
+    theta = result.coefficients.numpy()
+    state = gibbs(np.tensordot(theta, dense(strings), 1))
+    in_bars = (expectations(dense(strings), state) - values) / errors
+    assert result.converged and result.certificate is None and np.abs(in_bars).max() > 1
+    np.testing.assert_allclose(in_bars, errors * theta / np.sqrt(np.square(errors * theta).mean()), atol=1e-5)
+    assert (state @ random_state(16, 1)).trace().real > 0.9
+    with pytest.warns(UserWarning, match="mean square"):
+        resumed = ts.max_entropy(strings, values, errors=errors, resume=ts.load_checkpoint(tmp_path / "run"))
+    assert torch.equal(resumed.coefficients, result.coefficients)
 
 
 def test_error_bars_agree_with_cvxpy_on_a_classical_problem():

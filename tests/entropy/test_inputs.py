@@ -27,6 +27,11 @@ class SparsePauliOp:
         return list(zip(self.labels, self.coeffs, strict=True))
 
 
+class PauliList:
+    def to_labels(self):
+        return STRINGS
+
+
 class Qobj:
     def __init__(self, matrix):
         self._matrix = matrix
@@ -45,6 +50,7 @@ FORMS = {
     "sparse tensors": [torch.tensor(each).to_sparse() for each in MATRICES],
     "qiskit": [SparsePauliOp([each]) for each in STRINGS],
     "qiskit's terms": SparsePauliOp(STRINGS),
+    "qiskit's list": PauliList(),
     "qutip": [Qobj(each) for each in MATRICES],
     "mixed": [STRINGS[0], MATRICES[1].real, sparse.coo_array(MATRICES[2]), SparsePauliOp(STRINGS[3:])],
     "string array": np.array(STRINGS),

@@ -105,6 +105,25 @@ def test_values_that_no_state_has():
     assert y[:2].sum() * 0.9 + y[2:].sum() * 0.1 > y.view(12, 2).norm(dim=1).sum()
 
 
+def test_values_just_out_of_reach_end_the_run():
+    """They miss by less than the tolerance, but by more than the fit aims at."""
+    strings = [chains.placed(letter, site, 8) for site in range(8) for letter in "XZ"]
+    with pytest.warns(ts.ConvergenceWarning, match="infeasible"):
+        result = ts.max_entropy(strings, [0.74, 0.74] + [0.5] * 14, estimator=ts.Sampled(64), tol=0.05)
+    assert result.steps < 40 and result.coefficients.abs().max() < 100
+
+
+def test_bars_in_the_mean_square():
+    strings = [chains.placed(letter, site, 8) for site in range(8) for letter in "XZ"]
+    values = [0.8, 0.8] + [0.5] * 14
+    with pytest.warns(UserWarning, match="mean square"):
+        exact, sampled = (
+            ts.max_entropy(strings, values, errors=0.06, **options)
+            for options in ({}, {"estimator": ts.Sampled(1024), "tol": 0.05})
+        )
+    assert sampled.converged and (sampled.expectations - exact.expectations).abs().max() < 0.04
+
+
 def test_chunks_a_resumed_run_and_a_saved_result_change_nothing(tmp_path):
     strings, truth = chains.random_chain(8, 0.15)
     values = ts.thermal_state(strings, truth).expectations

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..certify.verdict import Goal
 from ..core.exact import Exact
+from ..core.free_energy import Estimator
 from ..core.rules.lbfgs import LBFGS
 from ..core.sampled import Sampled
 from ..core.state import Fit, TrainerState
@@ -24,7 +25,7 @@ from .infeasibility import Certificate, InfeasibilityWatch
 from .problem import MaxEntropy
 from .rules import ExactNewton, SampledNewton
 from .settings import SETTINGS
-from .spectrum import SpectralGibbs, state_of
+from .spectrum import SpectralGibbs, state_of, step_seconds
 from .uncertainty import exact_errors, sampled_errors
 
 # After one of these the user wants the result at once.
@@ -49,11 +50,18 @@ class Fitting:
     tol: float
     budget: Budget
 
-    def exact(self, resume: TrainerState | None) -> Fitted:
+    def run(self, estimator: Estimator | None, resume: TrainerState | None) -> Fitted:
+        """Without an estimator, it takes the probes that the tolerance needs."""
+        return self._exact(resume) if isinstance(estimator, Exact) else self._sampled(estimator, resume)
+
+    def _exact(self, resume: TrainerState | None) -> Fitted:
         problem = self.problem
         watch = InfeasibilityWatch(problem, True, self.tol, self.trainer.seed)
         trainer = replace(self.trainer, estimator=Exact(), rule=ExactNewton(goal=_goal(self.tol)), tol=self.tol)
-        fit = self._limited(trainer, watch, 1.0).fit(problem, resume=resume, warn=False)
+        trainer = self._limited(trainer, watch, 1.0)
+        # The Trainer learns how long a step takes only from the first one.
+        has_time = self.budget.has_time_for(step_seconds(problem.terms))
+        fit = (trainer if has_time else replace(trainer, max_steps=0)).fit(problem, resume=resume, warn=False)
         gibbs = fit.gibbs
         assert isinstance(gibbs, SpectralGibbs)
         estimates = exact_estimates(problem.terms, gibbs.spectrum)
@@ -64,9 +72,10 @@ class Fitting:
         if problem.prior is not None and (support := problem.prior.support) is not None:
             factor = gibbs.spectrum.factor
             estimates = replace(estimates, state=state_of(support.to(factor.dtype) @ factor))
-        return Fitted(fit.dual, fit.status, fit.steps, estimates, errors, watch.certificate)
+        reason = fit.status if has_time else self.budget.why_cut_short()
+        return Fitted(fit.dual, reason, self.budget.steps + fit.steps, estimates, errors, watch.certificate)
 
-    def sampled(self, given: Sampled | None, resume: TrainerState | None) -> Fitted:
+    def _sampled(self, given: Sampled | None, resume: TrainerState | None) -> Fitted:
         """A rough fit on few probes shows how many the tolerance needs."""
         problem = self.problem
         if problem.prior is not None and problem.prior.support is not None:
@@ -86,7 +95,7 @@ class Fitting:
                 noise *= math.sqrt(estimator.count / probes)
                 estimator = replace(estimator, probes=probes)
                 start = {"init": fit.dual}
-                self.budget.steps = fit.steps
+                self.budget.steps += fit.steps
             del fit  # It holds its probes, which are large.
             tol = SETTINGS.fit_share * max(self.tol, SETTINGS.aimed_errors * noise)
             fit = self._sampled_fit(estimator, tol, watch, **start)

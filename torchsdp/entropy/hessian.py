@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,12 +15,30 @@ from .settings import SETTINGS
 from .spectrum import Spectrum
 
 
-class Hessian(ABC):
-    damping: float
+class AddedCurvature(NamedTuple):
+    """The damping, and any diag(d) − u uᵀ that error bars add."""
 
+    damping: float
+    bars: tuple[Tensor, Tensor] | None = None
+
+    def product(self, vector: Tensor) -> Tensor:
+        if self.bars is None:
+            return self.damping * vector
+        diagonal, term = self.bars
+        return (self.damping + diagonal) * vector - term * (term @ vector)
+
+    def factor(self, matrix: Tensor, is_free: Tensor) -> Tensor:
+        """Of the matrix with this added, on the free entries."""
+        if self.bars is not None:
+            diagonal, term = self.bars
+            matrix = matrix + diagonal.diag() - torch.outer(term, term)
+        return damped_factor(matrix[is_free][:, is_free], self.damping)
+
+
+class Hessian(ABC):
     @abstractmethod
     def product(self, vector: Tensor) -> Tensor:
-        """With the damping."""
+        """With what is added."""
 
     @abstractmethod
     def solve(self, right: Tensor, is_free: Tensor, tol: float) -> Tensor:
@@ -51,22 +70,22 @@ def _solver(factor: Tensor, is_free: Tensor) -> LinearMap:
 
 
 class FormedHessian(Hessian):
-    def __init__(self, matrix: Tensor, damping: float) -> None:
-        self.matrix = matrix
-        self.damping = damping
+    def __init__(self, matrix: Tensor, added: AddedCurvature) -> None:
+        self._matrix = matrix
+        self._added = added
 
     def product(self, vector: Tensor) -> Tensor:
-        return self.matrix @ vector + self.damping * vector
+        return self._matrix @ vector + self._added.product(vector)
 
     def solve(self, right: Tensor, is_free: Tensor, tol: float) -> Tensor:
-        return _solver(damped_factor(self.matrix[is_free][:, is_free], self.damping), is_free)(right)
+        return _solver(self._added.factor(self._matrix, is_free), is_free)(right)
 
 
 class ExactHessian(Hessian):
     """By its products, which take four dense ones each. The covariance preconditions them."""
 
-    def __init__(self, problem: MaxEntropy, spectrum: Spectrum, damping: float) -> None:
-        self.damping = damping
+    def __init__(self, problem: MaxEntropy, spectrum: Spectrum, added: AddedCurvature) -> None:
+        self._added = added
         self._problem = problem
         self._spectrum = spectrum
         self._expectations = problem.terms.traces(spectrum.density)
@@ -81,7 +100,7 @@ class ExactHessian(Hessian):
         problem = self._problem
         direction = problem.of_terms(vector / problem.scales, prior=0.0)
         change = self._spectrum.hessian_product(problem.terms, self._expectations, direction, self._is_single)
-        return change[: problem.count] / problem.scales + self.damping * vector
+        return change[: problem.count] / problem.scales + self._added.product(vector)
 
     def solve(self, right: Tensor, is_free: Tensor, tol: float) -> Tensor:
         def product(vector: Tensor) -> Tensor:
@@ -95,7 +114,7 @@ class ExactHessian(Hessian):
             if plain.residual <= tol or not can_form:
                 return plain.solution
             self._needs_covariance = True
-        factor = damped_factor(self.covariance[is_free][:, is_free], self.damping)
+        factor = self._added.factor(self.covariance, is_free)
         self._is_single = float(factor.diagonal().min()) ** 2 >= SETTINGS.least_single_pivot
         precondition = _solver(factor, is_free)
         return conjugate_gradients(

@@ -25,7 +25,10 @@ class Certificate(NamedTuple):
 
 
 class InfeasibilityWatch:
-    """A callback that stops the Trainer at a `certificate` that no state comes within `tol` of the values."""
+    """A callback that stops the Trainer at a `certificate` that no state comes within `tol` of the values.
+
+    If θ runs off, any certificate will do: the values may be out of reach by less than `tol`.
+    """
 
     def __init__(self, problem: MaxEntropy, is_exact: bool, tol: float, seed: int) -> None:
         self.certificate: Certificate | None = None
@@ -41,29 +44,28 @@ class InfeasibilityWatch:
         is_slow = report.feasibility > SETTINGS.slow_progress * self._least_residual
         self._least_residual = min(self._least_residual, report.feasibility)
         # The objective bounds the entropy less the prior's energy from above, and that cannot be so low.
-        is_too_low = report.objective < -(0.0 if problem.prior is None else problem.prior.highest_energy)
-        if report.feasibility <= self._tol or not (is_slow or is_too_low) or report.step < self._next_try:
+        fall = -(0.0 if problem.prior is None else problem.prior.highest_energy) - report.objective
+        is_running_off = fall > SETTINGS.runaway_fall
+        is_suspect = report.feasibility > self._tol and (is_slow or fall > 0) and report.step >= self._next_try
+        if not (is_suspect or is_running_off):
             return False
         self._next_try = SETTINGS.retry_growth * report.step
-        return self.seek(report.dual, report.gradient[: problem.count] + problem.target[: problem.count], self._tol)
+        margin = 0.0 if is_running_off else self._tol
+        return self.seek(report.dual, problem.expectations(report.dual, report.gradient), margin)
 
     def seek(self, dual: Tensor, expectations: Tensor, margin: float) -> bool:
         """Whether a point gives a certificate that no state comes within `margin` of the values."""
         problem = self._problem
-        excess = problem.values - expectations
-        if problem.errors is not None:
-            excess = excess - excess.clamp(-problem.errors, problem.errors)
-        for direction in (excess / problem.scales.square(), -problem.coefficients(dual).double()):
+        along_misses = -problem.misses(dual, expectations) / problem.scales.square()
+        for direction in (along_misses, -problem.coefficients(dual).double()):
             self.certificate = self.certificate or self._checked(direction, expectations, margin)
         return self.certificate is not None
 
     def _checked(self, direction: Tensor, expectations: Tensor, margin: float) -> Certificate | None:
         problem = self._problem
         direction = direction / (direction.abs() @ problem.scales)
-        reached = float(direction @ problem.values)
+        reached = float(direction @ problem.values) - problem.allowance(direction)
         sizes = 1 + float(direction.abs() @ problem.values.abs())
-        if problem.errors is not None:
-            reached -= float(direction.abs() @ problem.errors)
         # This covers the sums of both sides, and a dense eigensolver's backward error.
         rounding = 8 * (problem.count + (problem.observables.size if self._is_exact else 0) + 4) * EPSILON * sizes
         level = reached - margin - rounding
@@ -91,7 +93,6 @@ def advice(problem: MaxEntropy, certificate: Certificate) -> str:
     within = "" if problem.prior is None or problem.prior.support is None else " within the prior's support"
     worst = int((direction.abs() * problem.scales).argmax())
     found = f"no state{within} has these values (observable {worst} weighs most in the certificate)"
-    allowed = 0.0 if problem.errors is None else float(direction.abs() @ problem.errors)
-    if not allowed:
+    if not (allowed := problem.allowance(direction)):
         return f"{found}; if they were measured, pass their error bars as errors="
-    return f"{found}; errors= would have to be at least {math.floor(100 * excess / allowed) / 100:g} times as wide"
+    return f"{found}; errors= would have to be over {math.floor(100 * excess / allowed) / 100:.2f} times as wide"

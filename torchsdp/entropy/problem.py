@@ -83,6 +83,7 @@ class MaxEntropy(Problem[Gibbs, None]):
         self.values = given.to(self.observables.device, torch.float64)
         self.errors = None if errors is None else _read_errors(errors, self.values)
         self.scales = self.observables.scales
+        self.uncertainties = torch.zeros_like(self.values) if self.errors is None else self.errors
 
         # These are the observables and then the prior's Hamiltonian, on the prior's support.
         self.terms = self.observables
@@ -111,6 +112,26 @@ class MaxEntropy(Problem[Gibbs, None]):
         """The best one with this θ."""
         dual = self._for_constraints(-coefficients)
         return (dual if self.errors is None else dual.clamp(max=0)).to(self.target.dtype)
+
+    def allowance(self, direction: Tensor) -> float:
+        """The most by which the error bars let Σ y_i Tr[A_i ρ] fall short of y·b."""
+        return 0.0 if self.errors is None else float(direction.abs() @ self.errors)
+
+    def shifts(self, dual: Tensor) -> Tensor:
+        """What an evaluation's `values` hold beside the expectations. Only `mean_square` has any."""
+        return torch.zeros_like(self.values)
+
+    def added_curvature(self, dual: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The d and u of the shifts' derivative diag(d) − u uᵀ, for the coefficients times their observables' sizes."""
+        return None
+
+    def expectations(self, dual: Tensor, gradient: Tensor) -> Tensor:
+        return gradient[: self.count].double() + self.target[: self.count] - self.shifts(dual)
+
+    def misses(self, dual: Tensor, expectations: Tensor) -> Tensor:
+        """How far each expectation lies beyond what the error bars allow."""
+        residuals = expectations[: self.count] + self.shifts(dual) - self.values
+        return residuals if self.errors is None else residuals - residuals.clamp(-self.errors, self.errors)
 
     def of_terms(self, coefficients: Tensor, prior: float = 1.0) -> Tensor:
         """With the coefficient of the prior's Hamiltonian."""

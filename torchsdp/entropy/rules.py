@@ -21,7 +21,7 @@ from ..optim.lbfgs import Pairs, remember
 from ..optim.line_search import LineSearch
 from .covariance import sampled_covariance
 from .estimates import accurate_enough
-from .hessian import ExactHessian, FormedHessian, Hessian, scaled
+from .hessian import AddedCurvature, ExactHessian, FormedHessian, Hessian, scaled
 from .lasso import proximal_step
 from .problem import MaxEntropy
 from .settings import SETTINGS
@@ -65,8 +65,9 @@ class _ProximalRule(Rule[SearchMemory[_Model]]):
         return following, SearchMemory(search, model)
 
 
-def _damping(factor: float, point: Iterate) -> float:
-    return max(factor * min(point.feasibility, 1.0), SETTINGS.min_damping)
+def _added(problem: MaxEntropy, factor: float, point: Iterate) -> AddedCurvature:
+    damping = max(factor * min(point.feasibility, 1.0), SETTINGS.min_damping)
+    return AddedCurvature(damping, problem.added_curvature(point.dual))
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class ExactNewton(_ProximalRule[float]):
             factor = model * (
                 1 / SETTINGS.damping_relief if is_full else min(1 / last.length, SETTINGS.max_damping_rise)
             )
-        return ExactHessian(problem, point.evaluation.gibbs.spectrum, _damping(factor, point)), factor
+        return ExactHessian(problem, point.evaluation.gibbs.spectrum, _added(problem, factor, point)), factor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,10 +96,10 @@ class SampledNewton(_ProximalRule[Pairs]):
     def hessian(
         self, problem: MaxEntropy, point: Iterate, last: LineSearch | None, model: Pairs | None
     ) -> tuple[Hessian, Pairs | None]:
-        count = problem.count
+        expectations = problem.expectations(point.dual, point.gradient)
         if last is not None:
             step = problem.coefficients(point.dual - last.base).double() * problem.scales
-            change = (last.gradient - point.gradient)[:count] / problem.scales
+            change = (problem.expectations(last.base, last.gradient) - expectations) / problem.scales
             model = remember(model, step, change, SETTINGS.secant_pairs)
         gibbs = point.evaluation.gibbs
         if self.distributed:
@@ -106,9 +107,8 @@ class SampledNewton(_ProximalRule[Pairs]):
             estimator = accurate_enough(Sampled(SETTINGS.sketch_columns, fixed=True), problem.terms.size)
             gibbs = problem.evaluate(point.dual, 1.0, estimator, Context(self.seed)).gibbs
         piece, _ = next(iter(gibbs.real.pieces()))
-        expectations = problem.of_terms(point.evaluation.values[:count], prior=0.0)
-        matrix = scaled(problem, sampled_covariance(problem.terms, piece, expectations))
-        return FormedHessian(_with_secants(matrix, model), _damping(SETTINGS.first_damping, point)), model
+        matrix = scaled(problem, sampled_covariance(problem.terms, piece, problem.of_terms(expectations, prior=0.0)))
+        return FormedHessian(_with_secants(matrix, model), _added(problem, SETTINGS.first_damping, point)), model
 
 
 def hessian_share(covariance: Tensor, step: Tensor, change: Tensor) -> float:

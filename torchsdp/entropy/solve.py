@@ -20,6 +20,7 @@ from ..runtime.types import ArrayLike
 from .estimates import chosen_estimator
 from .fitting import Fitted, Fitting
 from .infeasibility import advice
+from .mean_square import MeanSquareEntropy
 from .observables import ObservableLike, ObservablesLike
 from .problem import MaxEntropy
 from .result import MaxEntropyResult, ThermalState, thermal_fields
@@ -52,7 +53,8 @@ def max_entropy(
             dictionary of strings and their coefficients; a Hermitian matrix, dense or sparse; Qiskit's `SparsePauliOp`;
             or QuTiP's `Qobj`.
         values: their expectations.
-        errors: one error bar, or one for each value. Each expectation may then be that far from its value.
+        errors: one error bar, or one for each value. Each expectation may then be that far from its value. If no
+            state allows that, they are that far in the mean square, with a warning.
         prior: a density matrix, or an earlier result. The state then has the least relative entropy to it.
         tol: each residual may be this share of its observable's size. By default 1e-8, or 1e-6 for values in float32,
             and 1e-2 with probes.
@@ -79,8 +81,16 @@ def max_entropy(
         tol = (exact_tol if is_exact else SETTINGS.sampled_tol) if tol is None else checks.positive("tol", tol)
         problem.set_dtype(torch.float64 if is_exact else sampled_dtype(tol))
 
-        fitting = Fitting(problem, Trainer(beta=1.0, callbacks=callbacks, seed=seed, progress=progress), tol, budget)
-        fitted = fitting.exact(resume) if isinstance(estimator, Exact) else fitting.sampled(estimator, resume)
+        trainer = Trainer(beta=1.0, callbacks=callbacks, seed=seed, progress=progress)
+        # A checkpoint may be from after every bar proved too much to ask.
+        weaker = MeanSquareEntropy(problem) if problem.uncertainties.count_nonzero() > 1 else None
+        if weaker is not None and isinstance(resume, TrainerState) and resume.fingerprint() == weaker.fingerprint():
+            problem = weaker
+        fitted = Fitting(problem, trainer, tol, budget).run(estimator, resume)
+        if fitted.certificate is not None and weaker is not None and problem is not weaker:
+            problem = weaker
+            budget.steps = fitted.steps
+            fitted = Fitting(problem, trainer, tol, budget).run(estimator, None)
         status = _status(problem, fitted, tol, budget)
         return _result(problem, fitted, status, dtype, budget.elapsed)
 
@@ -88,9 +98,7 @@ def max_entropy(
 def _status(problem: MaxEntropy, fitted: Fitted, tol: float, budget: Budget) -> Status:
     """It warns of any but success. The error is the largest residual beyond its bar, or what sampling could hide."""
     estimates = fitted.estimates
-    excess = (estimates.expectations[: problem.count] - problem.values).abs()
-    if problem.errors is not None:
-        excess = excess - problem.errors
+    excess = problem.misses(fitted.dual, estimates.expectations).abs()
     hidden = SETTINGS.certain_errors * estimates.largest_error(problem.scales)
     error = max(float((excess / problem.scales).max()), hidden)
 
@@ -105,6 +113,13 @@ def _status(problem: MaxEntropy, fitted: Fitted, tol: float, budget: Budget) -> 
         warn(f"max_entropy stopped (infeasible): {advice(problem, fitted.certificate)}", ConvergenceWarning)
     elif status not in (Status.CONVERGED, Status.STOPPED):
         warn_short("max_entropy", status, "residual", error, tol)
+    elif isinstance(problem, MeanSquareEntropy):
+        in_bars = (estimates.expectations[: problem.count] - problem.values).abs() / problem.uncertainties
+        in_bars = in_bars.where(problem.uncertainties > 0, 0.0)
+        warn(
+            "no state lies within every error bar, so this one does in the mean square; "
+            f"observable {int(in_bars.argmax())} misses most, by {float(in_bars.max()):.2g} bars"
+        )
     return status
 
 

@@ -1,5 +1,6 @@
 """The exact thermal state exp(−H)/Z from an eigendecomposition, and its derivative. Leading axes are a batch."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,8 +17,8 @@ from .observables import Observables
 
 # These are H, its eigenvectors, the state, the slopes, two products, and LAPACK's work space.
 _DENSE_COPIES = 8
-# An eigendecomposition takes as long as this many of a deadline's multiplications for each cube of the rows. Fitted.
-_EIGH_WORK = 1.0
+# A complex Newton step takes as long as this many of a deadline's multiplications for each cube of the rows. Fitted.
+_STEP_WORK = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,8 @@ class Spectrum:
         matrices = coefficients[..., 0].numel()
         needed = _DENSE_COPIES * matrices * size**2 * (8 if observables.is_real else 16)
         require_memory(needed, f"an exact state of {size:,} rows", observables.device, "use estimator=Sampled(probes)")
-        deadline.check(deadline.multiplying(_EIGH_WORK * matrices * size**3, observables.device))
+        if coefficients.ndim == 1 and not coefficients.any():
+            return cls._uniform(observables)
         matrix = observables.matrix(coefficients.double())
         energies, vectors = eigh(matrix.reshape(-1, size, size))
         energies = energies.real.view(matrix.shape[:-1])
@@ -41,6 +43,17 @@ class Spectrum:
         # The lowest energy is taken off first, since the weights must sum to 1 however large it is.
         log_sum = (lowest - energies).logsumexp(-1, keepdim=True)
         return cls(vectors.reshape(matrix.shape), lowest - energies - log_sum, (log_sum - lowest)[..., 0])
+
+    @classmethod
+    def _uniform(cls, observables: Observables) -> "Spectrum":
+        """Every fit without a prior starts here, and it needs no dense product."""
+        size = observables.size
+        dtype = torch.float64 if observables.is_real else torch.complex128
+        identity = torch.eye(size, dtype=dtype, device=observables.device)
+        log_size = observables.scales.new_tensor(math.log(size))
+        spectrum = cls(identity, -log_size.repeat(size), log_size)
+        vars(spectrum)["density"] = identity / size
+        return spectrum
 
     @cached_property
     def weights(self) -> Tensor:
@@ -81,6 +94,12 @@ class Spectrum:
         change = dense.derivative(vectors, slopes, matrix.to(vectors.dtype))
         trace = change.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True, dtype=torch.float64)
         return observables.traces(change) - trace * expectations
+
+
+def step_seconds(observables: Observables) -> float:
+    """Real arithmetic takes a quarter of the operations."""
+    work = _STEP_WORK * observables.size**3 / (4 if observables.is_real else 1)
+    return deadline.multiplying(work, observables.device)
 
 
 def state_of(factor: Tensor) -> Gibbs:

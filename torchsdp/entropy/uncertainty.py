@@ -14,7 +14,7 @@ from ..core.sampled import Sampled
 from ..linalg.probes import rademacher
 from .covariance import sampled_covariance
 from .estimates import Estimates, accurate_enough
-from .hessian import ExactHessian, damped_factor, scaled
+from .hessian import AddedCurvature, ExactHessian, damped_factor, scaled
 from .problem import MaxEntropy
 from .rules import hessian_share
 from .settings import SETTINGS
@@ -27,7 +27,7 @@ _SEED = 0xE44
 
 
 def exact_errors(problem: MaxEntropy, spectrum: Spectrum, estimates: Estimates, residual: float) -> Tensor:
-    hessian = ExactHessian(problem, spectrum, SETTINGS.min_damping)
+    hessian = ExactHessian(problem, spectrum, AddedCurvature(SETTINGS.min_damping))
     if problem.count <= SETTINGS.max_formed:
         return _errors(problem, hessian.covariance, hessian.product, estimates, residual)
     # One random move then stands for every coefficient. What is left of its system is beyond the Hessian's reach.
@@ -50,7 +50,8 @@ def sampled_errors(problem: MaxEntropy, dual: Tensor, estimates: Estimates, resi
         length = SETTINGS.difference_step / float(move.square().mean().sqrt())
         moved = problem.dual_of(problem.coefficients(dual) + length * move / problem.scales)
         there = problem.evaluate(moved, 1.0, estimator, Context(seed))
-        return (here.values - there.values)[: problem.count] / problem.scales / length
+        change = problem.expectations(dual, here.values) - problem.expectations(moved, there.values)
+        return change / problem.scales / length
 
     return _errors(problem, covariance, product, estimates, residual)
 
@@ -62,7 +63,7 @@ def _signs(problem: MaxEntropy) -> Tensor:
 
 
 def _value_errors(problem: MaxEntropy, residual: float) -> Tensor:
-    bars = torch.zeros_like(problem.scales) if problem.errors is None else problem.errors / problem.scales
+    bars = problem.uncertainties / problem.scales
     return (bars.square() + max(residual, _LEAST_RESIDUAL) ** 2).sqrt()
 
 

@@ -51,16 +51,23 @@ def is_single(value: Any) -> bool:
     if isinstance(value, str | Mapping) or any(hasattr(value, name) for name in ("coeffs", "full", "to_label")):
         return True
     if isinstance(value, list | tuple):
-        first_row = value[0] if value else None
-        is_row = isinstance(first_row, list | tuple) or getattr(first_row, "ndim", None) == 1
-        return is_row and len(first_row) > 0 and isinstance(first_row[0], numbers.Number | Tensor)  # type: ignore[arg-type,index]
-    return getattr(value, "ndim", None) == 2 or not isinstance(value, Iterable)
+        return bool(value) and _is_row_of_numbers(value[0])
+    is_listed = isinstance(value, Iterable) or hasattr(value, "to_labels")
+    return getattr(value, "ndim", None) == 2 or not is_listed
+
+
+def _is_row_of_numbers(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and isinstance(value[0], numbers.Number)
+    return getattr(value, "ndim", None) == 1
 
 
 def read_terms(observables: Any, count: int | None = None) -> list[Term]:
     """A `SparsePauliOp` stands for the list of its terms, unless the `count` of observables is known to be 1."""
     if _is_pauli_sum(observables) and count != 1:
         observables = [dict([pair]) for pair in observables.to_list()]
+    elif hasattr(observables, "to_labels"):
+        observables = observables.to_labels()
     elif isinstance(observables, Mapping) and count != 1:
         raise ValueError("observables must be a list; pass a dictionary's keys and its values as two lists")
     elif is_single(observables):
