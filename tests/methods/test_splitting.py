@@ -51,8 +51,12 @@ def test_each_structure_gets_its_own_solver_which_is_right_for_any_penalties(nam
     for _ in range(2):
         penalties = 10 ** random.uniform(-1, 1, rows)
         x = random.normal(size=SIZE)
-        right = P @ x + A.T @ (penalties * (A @ x))
-        np.testing.assert_allclose(system.factor(penalties)(torch.from_numpy(right)), x, atol=1e-5)
+        matrix = P + A.T @ sparse.diags_array(penalties) @ A
+        solve = system.factor(penalties)
+        # The solver has a ridge, whose error the next step's correction takes out.
+        found = solve(torch.from_numpy(matrix @ x)).numpy()
+        found += solve(torch.from_numpy(matrix @ (x - found))).numpy()
+        np.testing.assert_allclose(found, x, atol=1e-6)
 
 
 SMALL = {

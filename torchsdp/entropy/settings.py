@@ -101,7 +101,7 @@ class EntropySettings:
     slow_progress: float = 0.9
     # Each further try waits until the steps have grown by this factor, since it costs as much as one.
     retry_growth: float = 1.5
-    # An objective this far below any state's shows that θ runs off, and each sampled step then costs more than the last.
+    # An objective this far below any state's shows that θ runs off, which makes each sampled step dearer.
     runaway_fall: float = 1.0
     # A Krylov proof gets this many steps.
     max_proof_steps: int = 300
