@@ -30,7 +30,7 @@ class EntropySettings:
     # A step is solved to this many times the residual, which converges quadratically.
     solve_per_residual: float = 5.0
     # It is always solved to this share.
-    loosest_solve: float = 0.3
+    loosest_solve: float = 0.15
     # Each further digit would cost more products than the step that it saves.
     tightest_solve: float = 1e-3
     # No step aims below this share of the tolerance.

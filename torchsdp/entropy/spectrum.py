@@ -26,6 +26,7 @@ class Spectrum:
     vectors: Tensor
     log_weights: Tensor  # These are the logarithms of the state's eigenvalues.
     log_partition: Tensor
+    is_uniform: bool = False  # Every fit without a prior starts there, and it needs no dense product.
 
     @classmethod
     def of(cls, observables: Observables, coefficients: Tensor) -> "Spectrum":
@@ -46,14 +47,11 @@ class Spectrum:
 
     @classmethod
     def _uniform(cls, observables: Observables) -> "Spectrum":
-        """Every fit without a prior starts here, and it needs no dense product."""
         size = observables.size
         dtype = torch.float64 if observables.is_real else torch.complex128
         identity = torch.eye(size, dtype=dtype, device=observables.device)
         log_size = observables.scales.new_tensor(math.log(size))
-        spectrum = cls(identity, -log_size.repeat(size), log_size)
-        vars(spectrum)["density"] = identity / size
-        return spectrum
+        return cls(identity, -log_size.repeat(size), log_size, is_uniform=True)
 
     @cached_property
     def weights(self) -> Tensor:
@@ -65,7 +63,7 @@ class Spectrum:
 
     @cached_property
     def density(self) -> Tensor:
-        return self.factor @ self.factor.mH
+        return self.vectors * self.weights if self.is_uniform else self.factor @ self.factor.mH
 
     @property
     def entropy(self) -> Tensor:
@@ -87,11 +85,14 @@ class Spectrum:
         self, observables: Observables, expectations: Tensor, direction: Tensor, is_single: bool = False
     ) -> Tensor:
         """That of log Z, which is the Kubo–Mori covariance of the observables. `expectations` are theirs."""
-        vectors, slopes = self._single if is_single else (self.vectors, self._slopes)
         matrix = observables.matrix(direction)
         # Centring first spares the difference of two large terms, which would drown a nearly pure state's curvature.
         matrix.diagonal(dim1=-2, dim2=-1).sub_(torch.linalg.vecdot(expectations, direction)[..., None])
-        change = dense.derivative(vectors, slopes, matrix.to(vectors.dtype))
+        if self.is_uniform:
+            change = matrix / observables.size
+        else:
+            vectors, slopes = self._single if is_single else (self.vectors, self._slopes)
+            change = dense.derivative(vectors, slopes, matrix.to(vectors.dtype))
         trace = change.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True, dtype=torch.float64)
         return observables.traces(change) - trace * expectations
 
