@@ -1,5 +1,6 @@
 """Seeded programs, spoiled in ways that keep their optimum, against Clarabel on the clean float64 original."""
 
+import itertools
 from typing import NamedTuple
 
 import cvxpy
@@ -149,3 +150,15 @@ def test_a_matrix_inequality_with_paired_equalities(method, seed, dtype, trace_b
     assert result.converged and result.bound >= optimum - 1e-5 * abs(optimum)
     assert (result.objective, result.bound) == pytest.approx((optimum, optimum), rel=2e-4)
     assert G @ result.dual.double().numpy() == pytest.approx(h, abs=1e-4)
+
+
+def test_multipliers_that_run_off_at_a_saddle_send_the_low_rank_method_past_it():
+    """The three equations are nearly dependent, and a factor of rank one almost meets them."""
+    C = np.array([[1.8015, -0.9667], [-0.9667, -1.626]])
+    A = np.array([[[-4.3207, -0.2349], [-0.2349, 3.5962]], np.diag([0.2641, 0.3546]), np.diag([0.7359, 0.6454])])
+    X = np.array([[17.7345, 23.5133], [23.5133, 43.8742]])
+    for order in itertools.permutations(range(3)):
+        problem = ts.SDP(C, A[[*order]], (A[[*order]] * X).sum((1, 2)))
+        for seed in range(4):
+            result = ts.solve(problem, method="low_rank", seed=seed)
+            assert result.converged and result.bound <= (C * X).sum() + 1e-6

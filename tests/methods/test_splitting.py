@@ -94,6 +94,8 @@ def test_models_of_every_field_agree_with_clarabel(name, form, request):
 
 @pytest.mark.parametrize("name", ["kmeans", "theta_plus", "nearest_correlation", "graphical_lasso", "diamond_norm"])
 def test_high_rank_models_go_to_splitting_and_reach_their_known_values(name):
+    if name == "nearest_correlation" and cp.__version__ == "1.6.0":
+        pytest.skip("this CVXPY overflows an index on the model, whatever the solver")
     build = getattr(field_models, name)
     size, optimum = field_models.KNOWN[build]
     problem = build(size)
@@ -112,9 +114,15 @@ def test_certificates():
     X = cp.Variable((8, 8), PSD=True)
     solver = ts.CvxpySolver(method="splitting")
     assert cp.Problem(cp.Minimize(cp.trace(X)), [cp.diag(X) == 1, X <= 1, X[0, 1] <= -1.5]).solve(solver) == np.inf
-    assert cp.Problem(cp.Maximize(X[0, 1]), [X >= 0, X[2, 2] == 1]).solve(solver) == np.inf
     x = cp.Variable(3)
     assert cp.Problem(cp.Minimize(cp.sum(x)), [cp.exp(x) <= 1, cp.sum(x) >= 1]).solve(solver) == np.inf
+
+
+@pytest.mark.parametrize("size", range(4, 11))
+def test_an_unbounded_model_whose_points_run_off_before_one_is_feasible(size):
+    X = cp.Variable((size, size), PSD=True)
+    problem = cp.Problem(cp.Maximize(X[0, 1]), [X >= 0, X[2, 2] == 1])
+    assert problem.solve(ts.CvxpySolver(method="splitting", max_steps=1000)) == np.inf
 
 
 def test_a_warm_start_saves_steps():

@@ -91,3 +91,18 @@ def test_tracked_projections_keep_their_error_as_eigenvalues_cross_zero(is_compl
         error = projected(projector, point, allowed_error) - projected(projector, point)
         assert error.norm() <= allowed_error
     assert 1 <= len(full) <= 10
+
+
+def test_tracking_survives_zero_eigenvalues_where_cholesky_passes_nan(monkeypatch):
+    """They make a correction divide by zero, and OpenBLAS reports success on the result."""
+
+    def trusting(matrix, real=torch.linalg.cholesky_ex):
+        factor, info = real(matrix)
+        return (factor, info) if matrix.isfinite().all() else (matrix, 0 * info)
+
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", trusting)
+    matrix = torch.diag((torch.arange(80) < 3).double())
+    tracker = tracking.EigenTracker()
+    for _ in range(3):
+        side, part = tracker.smaller_part(matrix, 1e-3)
+        assert side is tracking.Side.POSITIVE and torch.equal(part, matrix)

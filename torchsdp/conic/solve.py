@@ -180,8 +180,8 @@ class _Search:
         try:
             if isinstance(route, SplittingRoute):
                 self._has_split = True
-                method = ModelSplitting(max_work=route.max_work, start=self._start_point(), log=log)
-                return method.run(route.split, self.judge, self._budget)
+                method = ModelSplitting(judge=self.judge, max_work=route.max_work, start=self._start_point(), log=log)
+                return method.run(route.split, self._budget)
             return self._lowered(route, log).run(route.form, self.judge, self._budget)
         except Overdue:
             origin = ModelPoint(np.zeros_like(self._model.c), np.zeros_like(self._model.b))

@@ -39,16 +39,17 @@ class _State:
 class ModelSplitting:
     """It gives up after `max_work`, for a caller that has a surer method. `start` is a point of the given model."""
 
+    judge: ModelJudge
     max_work: float = math.inf
     start: ModelPoint | None = None
     log: IterationLog = field(default_factory=IterationLog)
     name: ClassVar[str] = "splitting"
     time_share: ClassVar[float] = 0.95
 
-    def run(self, split: SplitForm, judge: ModelJudge, budget: Budget) -> Findings:
+    def run(self, split: SplitForm, budget: Budget) -> Findings:
         first_step = budget.steps
         with deadline.enforced(budget, lambda: budget.steps == first_step):
-            verdict, reason = loop.run(self, split, judge, budget, self.log)
+            verdict, reason = loop.run(self, split, self.judge, budget, self.log)
         return Findings(self.name, [verdict.answer.proposal], reason)
 
     def init(self, problem: SplitForm, goal: Goal, budget: Budget) -> _State:
@@ -60,6 +61,9 @@ class ModelSplitting:
         state.verdict = state.verdict or last
         if state.waiting:
             return state.waiting.pop()
+        # Only a feasible point is still wanted, and points that run off along the ray are too large to be one.
+        if state.run.rays.primal is not None and self.judge.improving_ray is not None:
+            return Status.STALLED
         if state.verdict is not None and (reason := state.run.note_verdict(state.verdict, state.goal)):
             return reason
         state.verdict = None

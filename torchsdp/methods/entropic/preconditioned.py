@@ -12,6 +12,7 @@ from ...core.problem import Problem
 from ...core.rules.lbfgs import diagonal_direction, with_last_step
 from ...core.rules.line_search import LineSearchRule
 from ...linalg.blocks import eigh
+from ...linalg.cholesky import is_factor
 from ...linalg.psd import DenseGibbs
 from ...linalg.schur import Schur
 from ...optim.lbfgs import Pairs
@@ -65,8 +66,8 @@ class HessianModel:
             model.mul_(is_free).mul_(is_free[:, None])
         for ridge in SETTINGS.ridges:
             model.diagonal().copy_(diagonal + ridge * scales)
-            factor, failed = torch.linalg.cholesky_ex(model)
-            if not failed:
+            factor, info = torch.linalg.cholesky_ex(model)
+            if is_factor(factor, info):
                 return factor
         return scales.sqrt().diag()
 

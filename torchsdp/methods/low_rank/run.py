@@ -32,6 +32,7 @@ class Run:
     end: Status | None = None  # This says why nothing better will come.
     _stall: StallDetector = field(default_factory=lambda: StallDetector(SETTINGS.progress))
     _failed_proofs: int = 0
+    _has_run_off: bool = False  # Multipliers that run off and prove nothing may be held up by a saddle.
     _next_ray_price: float = SETTINGS.first_ray_price
 
     def before_round(self) -> None:
@@ -39,7 +40,8 @@ class Run:
         estimates = self.estimates
         errors = self._errors()
         accuracy = max(estimates.margin, estimates.stationarity)
-        if state.goal.has_cost and state.is_search_due(accuracy):
+        if state.goal.has_cost and (self._has_run_off or state.is_search_due(accuracy)):
+            self._has_run_off = False
             state.escape(state.negative_eigenpairs(accuracy), accuracy)
         least = 1 / SETTINGS.max_error_ratio
         error_ratio = min(max(errors.point, least) / max(errors.slack, least), SETTINGS.max_error_ratio)
@@ -72,6 +74,7 @@ class Run:
         price = abs(self.estimates.price)
         has_run_off = price > self._next_ray_price
         if has_run_off:
+            self._has_run_off = True
             self._next_ray_price = SETTINGS.ray_price_growth * price
         return has_run_off
 

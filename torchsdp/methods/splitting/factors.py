@@ -8,6 +8,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ...linalg.blocks import Blocks
+from ...linalg.cholesky import is_factor
 from .cones import NonnegativeProjector
 from .matrices import with_rows_scaled
 from .problem import SplitProblem
@@ -26,8 +27,8 @@ def dense_solver(matrix: Tensor) -> Solver:
     """An error in it is harmless, since each step solves only for a correction."""
     for ridge in SETTINGS.further_ridges:
         matrix.diagonal().mul_(1 + ridge)
-        factor, has_failed = torch.linalg.cholesky_ex(matrix)
-        if not has_failed:
+        factor, info = torch.linalg.cholesky_ex(matrix)
+        if is_factor(factor, info):
             break
     else:
         raise ArithmeticError("the splitting method's matrix is not positive definite")

@@ -20,6 +20,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ....linalg.cholesky import is_factor
 from ..settings import SETTINGS
 
 
@@ -94,8 +95,8 @@ def _tracked_part(subspace: _Subspace, matrix: Tensor, allowed_error: float) -> 
     for _ in range(SETTINGS.max_corrections):
         distances = (values - subspace.other_values[:, None]).clamp_(min=least_distance)
         vectors = torch.addmm(vectors, others, (others.mH @ residual).div_(distances), alpha=sign)
-        factor, has_failed = torch.linalg.cholesky_ex(vectors.mH @ vectors)
-        if has_failed:
+        factor, info = torch.linalg.cholesky_ex(vectors.mH @ vectors)
+        if not is_factor(factor, info):
             return None
         vectors = torch.linalg.solve_triangular(factor.mH, vectors, upper=True, left=False)
         images = matrix @ vectors
