@@ -161,6 +161,14 @@ def test_a_problem_with_no_cost_or_no_strictly_feasible_dual_converges():
     assert result.converged and result.dual_objective == pytest.approx(1 / 5, rel=3e-4) and result.bound <= 1 / 5
 
 
+def test_a_gradient_of_exactly_zero_ends_the_search_for_a_bound():
+    laplacian = torch.tensor(networkx.laplacian_matrix(networkx.path_graph(9)).toarray()).double()
+    problem = ts.SDP(laplacian, [ts.RankOne([1.0, *[0] * 7, -1])], [1])
+    for seed in range(8):
+        result = ts.solve(problem, method="low_rank", seed=seed, max_steps=150)
+        assert result.converged and result.steps < 100 and result.dual_objective == pytest.approx(1 / 8, rel=3e-4)
+
+
 def test_the_surer_method_takes_over_after_a_share_of_its_time(monkeypatch):
     monkeypatch.setattr(choose.costs, "low_rank_steps", lambda *_, **__: 0)
     problem = SMALL["theta"]()

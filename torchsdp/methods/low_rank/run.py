@@ -52,7 +52,8 @@ class Run:
     def after_round(self, estimates: Estimates, is_hurried: bool) -> None:
         self.estimates = estimates
         self.repaired = None
-        self.is_ready = max(self._errors()) <= 1
+        # A gradient that is exactly zero meets any limit, so its failed proofs would otherwise go on for ever.
+        self.is_ready = max(self._errors()) <= 1 and not self._is_tightened_to_the_end()
         if self.is_ready and self._failed_proofs and not is_hurried:
             self.is_ready = self._passes_second_look()
         self.end = None if self.is_ready else self._reason_to_give_up()
@@ -153,6 +154,9 @@ class Run:
         # A round of few steps costs about as much as a usual one.
         stall.count(max(state.last_steps, SETTINGS.usual_round_steps))
         is_idle = stall.idle > max(SETTINGS.patience, 2 * (state.steps - stall.idle))
-        min_strictness = SETTINGS.min_strictness if state.lowers_cost else SETTINGS.min_strictness_unlowered
         has_overflowed = abs(self.estimates.price) > SETTINGS.max_ray_price
-        return Status.STALLED if is_idle or self.strictness < min_strictness or has_overflowed else None
+        return Status.STALLED if is_idle or self._is_tightened_to_the_end() or has_overflowed else None
+
+    def _is_tightened_to_the_end(self) -> bool:
+        least = SETTINGS.min_strictness if self.state.lowers_cost else SETTINGS.min_strictness_unlowered
+        return self.strictness < least
