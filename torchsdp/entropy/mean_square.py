@@ -3,7 +3,7 @@
 A third of all measurements miss their standard error. A mixed state has room to meet every bar all the same, but a
 nearly pure one often has not. This weaker demand is then the one that the true state meets.
 
-Its dual has the term ‖√m · e · θ‖₂ in place of e·|θ|. That is smooth but at 0, so it needs no inequalities.
+Its dual has the term ‖√m · e · θ‖₂ in place of e·|θ|. That is smooth except at 0, so it needs no inequalities.
 """
 
 import math
@@ -24,6 +24,7 @@ class MeanSquareEntropy(MaxEntropy):
 
     def __init__(self, problem: MaxEntropy) -> None:
         assert problem.errors is not None
+        # The observables and the prior are shared, since reading them again could take as long as the fit.
         vars(self).update(vars(problem), errors=None, inequality=None)
         self._radii = problem.errors * math.sqrt(int(problem.errors.count_nonzero()))
         self.set_dtype(problem.target.dtype)

@@ -57,9 +57,8 @@ def sampled_errors(problem: MaxEntropy, dual: Tensor, estimates: Estimates, resi
 
 
 def _signs(problem: MaxEntropy) -> Tensor:
-    return rademacher(_SEED, 0, torch.arange(problem.count, device=problem.scales.device), range(1), torch.float64)[
-        :, 0
-    ]
+    numbers = torch.arange(problem.count, device=problem.scales.device)
+    return rademacher(_SEED, 0, numbers, range(1), torch.float64)[:, 0]
 
 
 def _value_errors(problem: MaxEntropy, residual: float) -> Tensor:

@@ -100,9 +100,11 @@ class BlockInverter:
         lengths = np.diff(A.indptr) * ~is_long
         pair_offsets = np.concatenate([[0], np.cumsum(lengths**2)])
         owners = np.repeat(np.arange(len(lengths)), lengths**2)
-        first, second = A.indptr[owners] + np.divmod(np.arange(len(owners)) - pair_offsets[owners], lengths[owners])
-        arrays = A.data[first] * A.data[second], positions(A.indices[first], A.indices[second]), pair_offsets
-        self._pairs = sparse.csr_array(arrays, shape=(len(lengths), blocks.length))
+        number_in_row = np.arange(len(owners)) - pair_offsets[owners]
+        first, second = A.indptr[owners] + np.divmod(number_in_row, lengths[owners])
+        products = A.data[first] * A.data[second]
+        places = positions(A.indices[first], A.indices[second])
+        self._pairs = sparse.csr_array((products, places, pair_offsets), shape=(len(lengths), blocks.length))
         quadratic = problem.P.tocoo()
         self._quadratic = np.bincount(positions(*quadratic.coords), quadratic.data, blocks.length)
 
