@@ -32,7 +32,7 @@ LEVELS = [
     {"graphs"},
     FAMILIES,
     {"nn", "io", "conic"},
-    {"plot", "cvxpy"},
+    {"plot", "cvxpy", "dimod"},
     {"cli"},
     {"__main__"},
 ]

@@ -56,7 +56,7 @@ def test_both_orders_of_a_pair_add_up_and_arrays_mix_with_dictionaries():
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (({"a": 1.0}, {("a", "b"): 1.0}), "must be pairs, not 'a'; the linear part h comes second"),
+        (({"a": 1.0}, {"b": 1.0}), "must be pairs, not 'a'; h holds the linear part"),
         (({("a", "b"): 1.0}, [1, 2]), "label 'a', but h numbers 2 variables"),
         ((np.eye(2), {2: 1.0}), "h has the label 2"),
         (({(0, 1): "1"},), r"J\[\(0, 1\)\] must be a real number"),

@@ -10,9 +10,10 @@ from torch import Tensor
 from .. import plot
 from ..graphs.edges import Graph
 from ..io.graphs.read import read_graph
+from ..maxcut.result import MaxCutResult
 from ..maxcut.solve import solve_maxcut
 from ..partition.solve import solve_bisection, solve_max_k_cut
-from .output import fields_of, kind_of_proof
+from .output import fields_of, kind_of_proof, optimality_lines
 from .report import Report
 
 
@@ -53,6 +54,7 @@ def _report(
     summary = {
         "graph": f"{graph.num_nodes:,} nodes, {graph.num_edges:,} edges, total weight {graph.total_weight:.10g}",
         "cut": result.cut,
+        **(optimality_lines(result) if isinstance(result, MaxCutResult) else {}),
         "relaxation value": result.relaxation_value,
         bound[0]: f"{bound[1]:.10g} ({kind_of_proof(result.failure_probability)})",
         "gap": result.gap,

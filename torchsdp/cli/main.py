@@ -30,14 +30,14 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("--unweighted", action="store_true", help="give every listed edge weight 1")
         each.add_argument("--columns", metavar="ROLES", help="what each column holds, as in skip,source,target,weight")
         each.add_argument("--tol", type=float, default=tol, help="relative gap to certify (default: %(default)g)")
-        each.add_argument("--search-sweeps", type=int, metavar="N", help="length of the annealing; 0 skips it")
+        each.add_argument("--search-sweeps", type=int, metavar="N", help="length of the search; 0 skips it")
 
     qubo = command("qubo", "a near-best point of a QUBO or an Ising problem, and a certified bound on the best")
     qubo.add_argument("file", help="in qbsolv's, Biq Mac's or dimod's text form, compressed or not")
     qubo.add_argument("--maximize", action="store_true", help="seek the highest energy")
     qubo.add_argument("--ising", action="store_true", help="the variables are spins, though the file does not say so")
     qubo.add_argument("--tol", type=float, default=1e-4, help="relative gap to certify (default: %(default)g)")
-    qubo.add_argument("--search-sweeps", type=int, metavar="N", help="length of the annealing; 0 skips it")
+    qubo.add_argument("--search-sweeps", type=int, metavar="N", help="length of the search; 0 skips it")
 
     transport = command("transport", "an optimal transport plan, and a lower bound on its cost")
     transport.add_argument("cost", nargs="?", help="a table of costs (CSV, text or .npy); inf forbids a pair")

@@ -59,6 +59,11 @@ def kind_of_proof(failure_probability: float) -> str:
     return f"fails with probability at most {failure_probability:g}" if failure_probability else "deterministic"
 
 
+def optimality_lines(result: Any) -> dict[str, str]:
+    verdict = "proved optimal" if result.is_optimal else "not proved optimal"
+    return {"optimality gap": f"{100 * result.optimality_gap:.3g}% ({verdict})"}
+
+
 def _as_text_cell(cell: Any) -> Any:
     """A spreadsheet would run a name that starts like a formula, and turn 007 or 3-4 into a number or a date."""
     if not isinstance(cell, str):

@@ -8,7 +8,7 @@ import torch
 from .. import plot
 from ..io.problems.qubo import read_quadratic
 from ..maxcut.quadratic import solve_ising, solve_qubo
-from .output import fields_of, kind_of_proof
+from .output import fields_of, kind_of_proof, optimality_lines
 from .report import Report
 
 
@@ -20,6 +20,7 @@ def qubo(options: Namespace, common: dict[str, Any], device: torch.device) -> Re
     name, bound = ("upper bound", result.upper_bound) if options.maximize else ("lower bound", result.lower_bound)
     summary = {
         "highest energy found" if options.maximize else "lowest energy found": result.energy,
+        **optimality_lines(result),
         name: f"{bound:.10g} ({kind_of_proof(result.failure_probability)})",
     }
     values = {"energy": result.energy, name: bound}

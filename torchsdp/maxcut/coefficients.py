@@ -2,8 +2,9 @@
 
 import numbers
 import operator
+import sys
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -13,9 +14,12 @@ from ..graphs.edges import check_node_count
 from ..runtime import checks
 from ..runtime.status import warn
 from ..runtime.types import ArrayLike, MatrixLike
+from .ocean import BinaryQuadraticModel, in_our_order, is_model
 
-Quadratic: TypeAlias = MatrixLike | Mapping[tuple[Hashable, Hashable], float]
+_Pairs: TypeAlias = Mapping[tuple[Hashable, Hashable], float]
+_Export: TypeAlias = tuple[_Pairs, float] | tuple[Mapping[Hashable, float], _Pairs, float]
 Linear: TypeAlias = ArrayLike | Mapping[Hashable, float]
+Quadratic: TypeAlias = MatrixLike | _Pairs | BinaryQuadraticModel | _Export
 
 
 class Coefficients(NamedTuple):
@@ -26,9 +30,41 @@ class Coefficients(NamedTuple):
     linear: Tensor
     variables: Sequence[Hashable]
     dtype: torch.dtype
+    offset: float = 0.0
 
 
-def read_coefficients(names: tuple[str, str], quadratic: Quadratic, linear: Linear | None) -> Coefficients:
+def read_coefficients(is_binary: bool, first: object, second: object) -> Coefficients:
+    """From the first two arguments of `solve_qubo` or `solve_ising`."""
+    names = ("Q", "c") if is_binary else ("J", "h")
+    if is_model(first):
+        if second is not None:
+            raise ValueError(f"a BinaryQuadraticModel has its own linear part, so {names[1]} must be left out")
+        return _of_model(first, is_binary)
+    quadratic, linear, offset = in_our_order(names, first, second)
+    return _of_parts(names, quadratic, linear)._replace(offset=float(_floats("the offset", offset)))
+
+
+def _floats(name: str, values: Any) -> Tensor:
+    return checks.as_float(name, np.array(values, np.float64), torch.float64)
+
+
+def _of_model(model: Any, is_binary: bool) -> Coefficients:
+    """A model of the other kind of variable is converted, which keeps its energies."""
+    variables = list(model.variables)
+    model = sys.modules["dimod"].BinaryQuadraticModel(model, dtype=np.float64) if model.dtype == np.float32 else model
+    converted = model.change_vartype("BINARY" if is_binary else "SPIN", inplace=False)
+    linear, (rows, columns, values), offset = converted.to_numpy_vectors(variables)
+    return Coefficients(
+        pairs=torch.from_numpy(np.array([rows, columns], np.int64)),
+        values=_floats("the model's quadratic part", values),
+        linear=_floats("the model's linear part", linear),
+        variables=variables,
+        dtype=torch.float64,
+        offset=float(_floats("the model's offset", offset)),
+    )
+
+
+def _of_parts(names: tuple[str, str], quadratic: Any, linear: Linear | None) -> Coefficients:
     if isinstance(quadratic, Mapping):
         pairs = _pairs(names, quadratic)
         if linear is None or isinstance(linear, Mapping):
@@ -70,9 +106,7 @@ def _could_be_terms(given: object, matrix: Tensor) -> bool:
 def _pairs(names: tuple[str, str], quadratic: Mapping) -> list[tuple[Hashable, Hashable]]:
     for key in quadratic:
         if not (isinstance(key, tuple) and len(key) == 2):
-            raise ValueError(
-                f"the keys of {names[0]} must be pairs, not {key!r}; the linear part {names[1]} comes second"
-            )
+            raise ValueError(f"the keys of {names[0]} must be pairs, not {key!r}; {names[1]} holds the linear part")
     return list(quadratic)
 
 
@@ -96,4 +130,4 @@ def _numbers(name: str, mapping: Mapping) -> Tensor:
     for key, value in mapping.items():
         if not (isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()):
             raise ValueError(f"{name}[{key!r}] must be a real number, not {value!r}")
-    return checks.as_float(name, np.array([float(value) for value in mapping.values()]), torch.float64)
+    return _floats(name, [float(value) for value in mapping.values()])

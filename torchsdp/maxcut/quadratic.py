@@ -4,19 +4,18 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
-from ..graphs.edges import EdgeList
 from ..runtime import checks
-from ..runtime.arithmetic import EPSILON
 from ..runtime.budget import Budget
-from ..runtime.status import Status, warn_short
-from .coefficients import Coefficients, Linear, Quadratic, read_coefficients
-from .solve import MOST_SWEEPS, MaxCutOptions, solve_graph
+from ..runtime.status import Status
+from .coefficients import Linear, Quadratic, read_coefficients
+from .cut_form import CutForm
+from .optimality import relative_gap
+from .result import MaxCutResult
+from .solve import MOST_SWEEPS, MaxCutOptions, solve_graph, warn_if_short
 
-# The change of variables errs by this many machine epsilons of the coefficients' total.
-_ROUNDINGS = 256
+_SHARED_FIELDS = "optimality_gap", "is_optimal", "gap", "converged", "status", "failure_probability", "seconds"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +26,8 @@ class QuadraticResult:
         solution, variables, energy: the best point found, the label of each of its entries, and its value.
         sample: the same point as a dictionary from labels to whole numbers.
         lower_bound, upper_bound: the first is the proved one when minimizing.
+        optimality_gap, is_optimal: how far `energy` may be from the optimum, relative to the larger in size of it and
+            its bound; and whether it is proved optimal. Both follow the rules of a `MaxCutResult`.
         gap, failure_probability, status, converged, seconds: as in the `MaxCutResult` of the Max-Cut form.
 
     Example:
@@ -37,6 +38,8 @@ class QuadraticResult:
 
     energy: float
     lower_bound: float
+    optimality_gap: float = math.nan
+    is_optimal: bool = False
     gap: float
     converged: bool
     status: Status
@@ -46,58 +49,43 @@ class QuadraticResult:
     upper_bound: float = field(default=math.inf, repr=False)
     variables: Sequence[Hashable] = field(default=(), repr=False)
 
+    def __post_init__(self) -> None:
+        if math.isnan(self.optimality_gap):
+            upper = self.energy if self.upper_bound == math.inf else self.upper_bound
+            object.__setattr__(self, "optimality_gap", relative_gap(self.lower_bound, upper))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
     @property
     def sample(self) -> dict[Hashable, int]:
         return dict(zip(self.variables, self.solution.int().tolist(), strict=True))
 
 
-def _solve(
-    name: str,
-    given: Coefficients,
-    is_binary: bool,
-    maximize: bool,
-    options: MaxCutOptions,
-    budget: Budget,
-    device: checks.Device,
-) -> QuadraticResult:
-    """With a spin fixed at +1 to carry the fields, the energy is the sum of all coefficients less twice the cut."""
-    sign = -1.0 if maximize else 1.0
-    size = len(given.variables)
-    index = given.pairs
-    couplings = sign * given.values
-    fields = sign * given.linear
-    offset = 0.0
-    if is_binary:
-        # Substitute x = (1 + s)/2.
-        offset = float(
-            couplings.sum() / 4 + fields.sum() / 2 - _ROUNDINGS * EPSILON * (couplings.abs().sum() + fields.abs().sum())
-        )
-        fields = (fields / 2).index_add(0, index.flatten(), couplings.repeat(2) / 4)
-        couplings = couplings / 4
-    nodes = torch.arange(size, device=fields.device)
-    edges = torch.cat([index.sort(dim=0).values, torch.stack([nodes, torch.full_like(nodes, size)])], dim=1)
-    weights = torch.cat([couplings, fields])
-    result = solve_graph(EdgeList(edges, weights, size + 1).to_graph(), options, budget, device)
-    if not result.converged:
-        warn_short(name, result.status, "a gap of", result.gap, options.tol)
-    bound = float(weights.sum()) - 2 * result.upper_bound - _ROUNDINGS * EPSILON * float(weights.abs().sum())
-    up = (result.partition[:size] == result.partition[size]).double()
-    point = up if is_binary else 2 * up - 1
-    bound = sign * (bound + offset)
-    energy = float(given.values @ point[index].prod(0) + given.linear @ point)
+def solve_form(
+    name: str, form: CutForm, options: MaxCutOptions, budget: Budget, device: checks.Device
+) -> tuple[QuadraticResult, MaxCutResult]:
+    """It also gives the result of the Max-Cut form."""
+    result = solve_graph(form.graph, options, budget, device, form.objective)
+    warn_if_short(name, result, options)
+    point = form.point(result.partition)
+    energy = form.energy(point)
+    bound = form.energy_bound(result.upper_bound)
+    is_maximized = form.objective.scale > 0
     return QuadraticResult(
         energy=energy,
-        lower_bound=energy if maximize else bound,
-        upper_bound=bound if maximize else energy,
-        solution=point.to(given.dtype),
-        variables=given.variables,
-        **{key: getattr(result, key) for key in ("gap", "converged", "status", "failure_probability", "seconds")},
-    )
+        lower_bound=energy if is_maximized else bound,
+        upper_bound=bound if is_maximized else energy,
+        solution=point.to(form.given.dtype),
+        variables=form.given.variables,
+        **{key: getattr(result, key) for key in _SHARED_FIELDS},
+    ), result
 
 
 def solve_ising(
-    J: Quadratic,
-    h: Linear | None = None,
+    J: Quadratic | Linear,
+    h: Linear | Quadratic | None = None,
     *,
     maximize: bool = False,
     tol: float = 1e-4,
@@ -111,7 +99,8 @@ def solve_ising(
 
     Args:
         J, h: the couplings, as a matrix or as {(u, v): value} with any labels; and the fields, as a vector or
-            {u: value}.
+            {u: value}. They may come in Ocean's order, (h, J). J alone may be a `BinaryQuadraticModel`, or what its
+            `to_ising` returns.
         maximize: seek the highest energy.
         tol, seed, search_sweeps, time_limit, device, progress: as for `solve_maxcut`.
 
@@ -121,12 +110,13 @@ def solve_ising(
     """
     options = MaxCutOptions(tol, seed, search_sweeps, progress=progress)
     with Budget(time_limit, MOST_SWEEPS) as budget:
-        return _solve("solve_ising", read_coefficients(("J", "h"), J, h), False, maximize, options, budget, device)
+        form = CutForm.of(read_coefficients(False, J, h), is_binary=False, maximize=maximize)
+        return solve_form("solve_ising", form, options, budget, device)[0]
 
 
 def solve_qubo(
     Q: Quadratic,
-    c: Linear | None = None,
+    c: Linear | float | None = None,
     *,
     maximize: bool = False,
     tol: float = 1e-4,
@@ -140,7 +130,7 @@ def solve_qubo(
 
     Args:
         Q, c: the quadratic part, as a matrix or as {(u, v): value} with any labels; and the linear one, as a vector
-            or {u: value}.
+            or {u: value}. Q alone may be a `BinaryQuadraticModel`, or the pair that its `to_qubo` returns.
         maximize: seek the highest energy.
         tol, seed, search_sweeps, time_limit, device, progress: as for `solve_maxcut`.
 
@@ -152,4 +142,5 @@ def solve_qubo(
     """
     options = MaxCutOptions(tol, seed, search_sweeps, progress=progress)
     with Budget(time_limit, MOST_SWEEPS) as budget:
-        return _solve("solve_qubo", read_coefficients(("Q", "c"), Q, c), True, maximize, options, budget, device)
+        form = CutForm.of(read_coefficients(True, Q, c), is_binary=True, maximize=maximize)
+        return solve_form("solve_qubo", form, options, budget, device)[0]

@@ -26,6 +26,7 @@ from ..runtime.status import Status, warn_short
 from ..runtime.types import ArrayLike, Device, ScipySparse
 from .device_search import improve_on_device
 from .enumerate import best_sides
+from .optimality import Objective, Optimality
 from .result import MaxCutResult
 from .rounding import best_hyperplane, cut_values, hyperplane_sides
 from .search import default_sweeps, expected_seconds, improve, local_optimum
@@ -40,6 +41,7 @@ _STAGES = ("ascent", "refine", "bound", "search")
 # The search gets what it should need of a time limit, between these shares.
 _LEAST_SEARCH_SHARE = 0.05
 _MOST_SEARCH_SHARE = 0.4
+_CUT = Objective()
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,7 @@ def solve_maxcut(  # type: ignore[misc]
         graph, edge_weight, num_nodes: as for `as_graph`. A dataset, a `Batch` or a list gives a list of results.
         tol: the relative gap of the relaxation to certify.
         seed: of all that is random.
-        search_sweeps: the length of the annealing; 0 keeps the best hyperplane cut.
+        search_sweeps: the length of the search; 0 keeps the best hyperplane cut.
         ascent_steps: of the paper's method, which gives the start; 0 refines from a random one.
         time_limit: seconds for the whole call. Then, or at Ctrl-C, the best cut so far comes with a valid bound.
         device: where to work. Results come back on the graph's device.
@@ -138,10 +140,14 @@ def solve_maxcut(  # type: ignore[misc]
         else:
             results = _solve_each([as_graph(member) for member in several], options, budget, device)
     if short := [result for result in results if not result.converged]:
-        worst = max(short, key=lambda result: result.gap)
         what = "solve_maxcut" if several is None else f"solve_maxcut, on {len(short)} of {len(results)} graphs,"
-        warn_short(what, worst.status, "a gap of", worst.gap, tol)
+        warn_if_short(what, max(short, key=lambda result: result.gap), options)
     return results[0] if several is None else results
+
+
+def warn_if_short(what: str, result: MaxCutResult, options: MaxCutOptions) -> None:
+    if not result.converged:
+        warn_short(what, result.status, "a gap of", result.gap, options.tol)
 
 
 def _solve_each(
@@ -164,13 +170,17 @@ def _solve_each(
 
 @torch.no_grad()
 @full_precision()
-def solve_graph(graph: Graph, options: MaxCutOptions, budget: Budget, device: checks.Device) -> MaxCutResult:
+def solve_graph(
+    graph: Graph, options: MaxCutOptions, budget: Budget, device: checks.Device, objective: Objective = _CUT
+) -> MaxCutResult:
     """One graph, with no warning. Tensors come back on the graph's device and in its dtype."""
     adjacency = graph.adjacency.detach().to(checks.resolve_device(device))
     weights = adjacency.values().double()
     if not (weights > 0).any():
-        return _empty_cut(graph, Goal(gap=options.tol), budget)
-    problem = CutProblem.of(Pattern.of(adjacency), weights)
+        return _empty_cut(graph, Optimality(objective, 0.0, options.tol), budget)
+    pattern = Pattern.of(adjacency)
+    problem = CutProblem.of(pattern, weights)
+    optimality = Optimality.of(pattern, weights, objective, options.tol)
     sweeps = default_sweeps(problem.pattern) if options.search_sweeps is None else options.search_sweeps
     method = MixingMethod(ascent_steps=options.ascent_steps, seed=options.seed, progress=options.progress)
     if limit := budget.remaining():
@@ -182,7 +192,8 @@ def solve_graph(graph: Graph, options: MaxCutOptions, budget: Budget, device: ch
     relaxed = verdict.answer
     problem = verdict.answer.problem
     with relaxed.seconds.timing("search"):
-        sides = _find_cut(relaxed, sweeps, options.seed, budget)
+        enumerated = best_sides(problem.pattern, problem.values) if sweeps else None
+        sides = _find_cut(relaxed, sweeps, options.seed, budget) if enumerated is None else enumerated
         cut = problem.unit * float(cut_values(problem.pattern, problem.values, sides[:, None]))
     factor = relaxed.factor
     value = max(cut, relaxed.value)
@@ -194,10 +205,13 @@ def solve_graph(graph: Graph, options: MaxCutOptions, budget: Budget, device: ch
     final = judge.goal.verdict_on(-value, -max(bound.value, value))
     status = loop.conclude([final, verdict], judge.goal, budget, status)
 
+    best_bound = bound.value if enumerated is None else cut
     home = graph.adjacency.device
     dtype = graph.adjacency.dtype
     return MaxCutResult(
         cut=cut,
+        optimality_gap=optimality.gap(cut, best_bound),
+        is_optimal=optimality.is_proved(cut, best_bound),
         relaxation_value=min(value, bound.value),
         upper_bound=bound.value,
         gap=final.gap,
@@ -223,29 +237,29 @@ def _find_cut(relaxed: CutCandidate, sweeps: int, seed: int, budget: Budget) -> 
     def draw(count: int) -> Tensor:
         return hyperplane_sides(relaxed.factor, count, generator)
 
-    if sweeps and (exact := best_sides(pattern, values)) is not None:
-        return exact
     searches = sweeps > 0 and not budget.expired()
-    # The search draws its own.
-    count = 1 if searches else 4 if budget.expired() else _HYPERPLANES
+    count = 4 if budget.expired() else _HYPERPLANES
     best = best_hyperplane(pattern, values, relaxed.factor, count, generator)
     if (values < 0).any() and cut_values(pattern, values, best[:, None]) < 0:
         best = torch.zeros_like(best)
-    if searches and not kernels.has_cpu_kernel(values):
-        return improve_on_device(pattern, values, best, draw, sweeps, generator, budget)
-    if searches:
+    if searches and kernels.has_cpu_kernel(values):
         return improve(pattern, values, best, draw, sweeps, seed, budget)
+    if searches:
+        return improve_on_device(pattern, values, best, draw, sweeps, generator, budget)
     if sweeps and kernels.has_cpu_kernel(values):  # The time is up, but one descent is quick and gains much.
         return local_optimum(pattern, values, best)
     return best
 
 
-def _empty_cut(graph: Graph, goal: Goal, budget: Budget) -> MaxCutResult:
+def _empty_cut(graph: Graph, optimality: Optimality, budget: Budget) -> MaxCutResult:
     """With no positive weight, putting every node on one side is optimal, for the relaxation too."""
     weights = graph.adjacency.values().detach()
+    goal = Goal(gap=optimality.tol)
     status = loop.conclude([goal.verdict_on(0.0, 0.0)], goal, budget)
     return MaxCutResult(
         cut=0.0,
+        optimality_gap=optimality.gap(0.0, 0.0),
+        is_optimal=optimality.is_proved(0.0, 0.0),
         relaxation_value=0.0,
         upper_bound=0.0,
         gap=0.0,
