@@ -58,7 +58,7 @@ def penalties(options: Namespace) -> None:
 
 
 def spin_glasses(options: Namespace) -> None:
-    """Biq Mac's have known optima. The generated ones are set against the better of two runs of ten times the length."""
+    """Biq Mac's have known optima. The others are set against the better of two runs of ten times the length."""
     torch.set_num_threads(1)
     folder = common.data_folder("biqmac")
     known = {name: row for name, row in common.expected(folder).items() if name.startswith(("ising", "t2g", "t3g"))}

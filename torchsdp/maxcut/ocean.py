@@ -50,6 +50,11 @@ def _labels(pairs: Iterable[tuple[Hashable, Hashable]]) -> set[Hashable]:
     return {label for pair in pairs for label in pair}
 
 
+def _has_pairs_for_labels(quadratic: Mapping, linear: Mapping) -> bool:
+    labels = _labels(quadratic)
+    return not labels.isdisjoint(linear) or all(map(_is_pair, labels))
+
+
 def _dimensions(given: Any) -> int:
     if isinstance(given, list | tuple):
         return 1 + _dimensions(given[0]) if given else 1
@@ -68,18 +73,15 @@ def _are_swapped(names: tuple[str, str], first: Any, second: Any) -> bool:
         return not first
 
     # All keys are pairs, so one of the two has pairs for labels, as the sites of a lattice do.
-    fits_our_order = not _labels(first).isdisjoint(second)
-    fits_oceans_order = not _labels(second).isdisjoint(first)
-    if fits_our_order != fits_oceans_order:
-        return fits_oceans_order
-    quadratic, linear = names
+    quadratic = names[0]
     if first:
-        raise ValueError(
-            f"the keys of both {quadratic} and {linear} are pairs, and their labels do not show which is the quadratic "
-            f"part; give a variable of {quadratic} a value in {linear}, even if it is 0"
-        )
+        fits_our_order = _has_pairs_for_labels(first, second)
+        fits_oceans_order = _has_pairs_for_labels(second, first)
+        if fits_our_order == fits_oceans_order:
+            warn(f"both arguments have pairs for keys, so the first is read as {quadratic}; check that it was meant so")
+        return fits_oceans_order and not fits_our_order
     # Ocean couples no spin to itself, so such a key is a label.
-    if names[0] == "J" and any(one == other for one, other in second):
+    if quadratic == "J" and any(one == other for one, other in second):
         return False
     warn(
         f"the first argument is empty and the second has pairs for keys, so the second is read as {quadratic}, in "
