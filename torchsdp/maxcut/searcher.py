@@ -50,21 +50,17 @@ class Searcher:
         recombine(*self._graph, best, other, np.empty((2, self.size), np.uint32))
 
     def anneal_flips(self, starts: Array, sweeps: int, random: np.random.Generator, time_share: float = 1.0) -> Array:
-        """Anneal the `REPLICAS` columns of `starts` by single flips, and combine them."""
-        scaled, lowest = self._in_field_units
-        logs = -random.standard_exponential((2**13 if self.sweep_work > 1000 else 2**10) + REPLICAS, np.float32)
-        state = random.integers(2**63, size=1, dtype=np.uint64)
-        spins = aligned(starts.size, np.float32).reshape(starts.shape)
-        np.subtract(starts, ~starts, out=spins, dtype=np.float32)
-        graph = *self._graph[:2], scaled
-        for first, stop in self._paced(sweeps, self.sweep_work, time_share):
-            anneal(*graph, spins, _temperatures(np.arange(first, stop) / sweeps, lowest), logs, state)
-        anneal(*graph, spins, np.zeros(2), logs, state)
-
-        best, *others = np.ascontiguousarray((spins > 0).T)
-        for other in others:
-            if not self._budget.expired():
-                self.combine(best, other)
+        """Anneal the `REPLICAS` columns of `starts` by single flips, and then reheat the best that they combine to."""
+        length = int(SETTINGS.reheat_share * sweeps)
+        reheats = SETTINGS.reheats if length >= SETTINGS.combining_sweeps else 0
+        main_share = 1 - reheats * SETTINGS.reheat_share
+        main_sweeps = sweeps - reheats * (length + SETTINGS.combining_sweeps)
+        best = self._cool(starts, SETTINGS.hot, main_sweeps, random, main_share * time_share)
+        time_share = time_share * (1 - main_share) / (1 - main_share * time_share) if reheats else 0.0
+        for left in range(reheats, 0, -1):
+            if not self._budget.expired(SETTINGS.time_share):
+                copies = np.repeat(best[:, None], REPLICAS, axis=1)
+                self.combine(best, self._cool(copies, SETTINGS.warm, length, random, time_share / left))
         return best
 
     def restarts(self, sweeps: int, work: int, random: np.random.Generator) -> Iterator[Array]:
@@ -72,7 +68,8 @@ class Searcher:
         run_work = sweeps * self.sweep_work
         for first, stop in self._paced(work // (run_work + SETTINGS.restart_work), run_work, 0.5):
             for _ in range(first, stop):
-                yield self.anneal_flips(random.random((self.size, REPLICAS)) < 0.5, sweeps, random, 0.5)
+                starts = random.random((self.size, REPLICAS)) < 0.5
+                yield self._cool(starts, SETTINGS.restart_heat, sweeps, random, 0.5)
 
     def anneal_chains(self, start: Array, work: int, random: np.random.Generator, time_share: float = 1.0) -> Array:
         """The best cut on the way of an annealing by chains, which is at least as good as `start`."""
@@ -108,6 +105,24 @@ class Searcher:
                 keys = weights * spins[ends[:, 0]] * spins[ends[:, 1]] * random.random(len(weights))
                 flip_clusters(*self._graph, spins, ends, self._noise, keys.argsort())
         return spins > 0
+
+    def _cool(self, starts: Array, heat: float, sweeps: int, random: np.random.Generator, time_share: float) -> Array:
+        """One annealing of all replicas, which are then combined."""
+        scaled, lowest = self._in_field_units
+        logs = -random.standard_exponential((2**13 if self.sweep_work > 1000 else 2**10) + REPLICAS, np.float32)
+        state = random.integers(2**63, size=1, dtype=np.uint64)
+        spins = aligned(starts.size, np.float32).reshape(starts.shape)
+        np.subtract(starts, ~starts, out=spins, dtype=np.float32)
+        graph = *self._graph[:2], scaled
+        for first, stop in self._paced(sweeps, self.sweep_work, time_share):
+            anneal(*graph, spins, _temperatures(np.arange(first, stop) / sweeps, heat, lowest), logs, state)
+        anneal(*graph, spins, np.zeros(2), logs, state)
+
+        best, *others = np.ascontiguousarray((spins > 0).T)
+        for other in others:
+            if not self._budget.expired():
+                self.combine(best, other)
+        return best
 
     @property
     def _work_between_checks(self) -> int:
@@ -153,7 +168,7 @@ class Searcher:
         return ends[distinct], weights[entries[distinct]]
 
 
-def _temperatures(progress: Array, lowest: float) -> Array:
+def _temperatures(progress: Array, heat: float, lowest: float) -> Array:
     quench = 1 - SETTINGS.quench_share
-    linear = np.interp(progress, [0, quench], [SETTINGS.hot, SETTINGS.cold])
+    linear = np.interp(progress, [0, quench], [heat, SETTINGS.cold])
     return linear * lowest ** np.interp(progress, [quench, 1], [0, 1])

@@ -6,12 +6,22 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class SearchSettings:
     # Annealing by single flips starts at this temperature, in units of a node's typical field √Σw². Spin glasses
-    # freeze at 0.5, and above that the start would be forgotten.
-    hot: float = 0.45
+    # freeze at 0.5, and near that the start would be forgotten.
+    hot: float = 0.37
     # It cools in even steps to this one.
-    cold: float = 0.07
+    cold: float = 0.1
     # This last share of the sweeps cools on geometrically, for weights far below the typical one.
     quench_share: float = 0.04
+
+    # All replicas then start again from the best cut, this many times. They now differ from it in small clusters only,
+    # each of which is kept if it gains. On Gset's large tori that halves what is missed.
+    reheats: int = 5
+    # They start at this temperature.
+    warm: float = 0.27
+    # Each reheat has this share of the sweeps.
+    reheat_share: float = 0.05
+    # Combining its replicas costs about this many more. If that would be most of its cost, there are no reheats.
+    combining_sweeps: int = 50
 
     # A chain has at most this many flips. Four swap two rows of a permutation, and slack bits need more.
     longest_chain: int = 12
@@ -43,6 +53,8 @@ class SearchSettings:
     least_sweep_work: int = 8000
     # A restart has this share of the sweeps. On Gaussian tori, many such runs miss a third as much as a few long ones.
     restart_share: float = 0.25
+    # It starts from random sides at this temperature.
+    restart_heat: float = 0.45
     # Setting one up and combining its replicas costs this much work on a small graph. Fitted.
     restart_work: int = 300_000
 
