@@ -18,7 +18,7 @@ from .output import fields_of, kind_of_proof, write_csv
 from .qubo_command import qubo
 from .report import Report
 from .rotations_command import rotations
-from .running import INTERRUPTED, NOT_CONVERGED, check_outputs, pick_device, shows_progress
+from .running import INTERRUPTED, NOT_CONVERGED, check_outputs, is_first_rank, pick_device, shows_progress
 from .sync_command import sync
 from .transport_command import transport
 
@@ -64,9 +64,18 @@ def run(options: Namespace) -> int:
     inputs = [getattr(options, name, None) for name in ("file", "cost", "mu", "nu", "sizes")] + (
         getattr(options, "points", None) or []
     )
-    check_outputs(options.out, plot=options.plot, inputs=tuple(inputs))
+    check_outputs(options.out, getattr(options, "checkpoint", None), plot=options.plot, inputs=tuple(inputs))
     common = {"time_limit": options.time_limit, "progress": shows_progress()}
     report = _COMMANDS[options.command](options, common, pick_device(options.device))
+    result = report.result
+    # Under torchrun, the ranks of an exact run all have the same result.
+    if is_first_rank() or not getattr(options, "exact", False):
+        _give(report, options)
+    is_done = result.converged or (options.command == "sync" and result.status is Status.NOISE_FLOOR)
+    return 0 if is_done else INTERRUPTED if result.status is Status.INTERRUPTED else NOT_CONVERGED
+
+
+def _give(report: Report, options: Namespace) -> None:
     result = report.result
     seconds = sum(result.seconds.values()) if isinstance(result.seconds, dict) else result.seconds
     try:
@@ -76,8 +85,6 @@ def run(options: Namespace) -> int:
     finally:
         # A closed pipe must not cost the files.
         _write_files(report, options)
-    is_done = result.converged or (options.command == "sync" and result.status is Status.NOISE_FLOOR)
-    return 0 if is_done else INTERRUPTED if result.status is Status.INTERRUPTED else NOT_CONVERGED
 
 
 def _write_files(report: Report, options: Namespace) -> None:

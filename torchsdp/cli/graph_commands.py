@@ -13,12 +13,15 @@ from ..io.graphs.read import read_graph
 from ..maxcut.result import MaxCutResult
 from ..maxcut.solve import solve_maxcut
 from ..partition.solve import solve_bisection, solve_max_k_cut
+from .exact import exact_arguments
 from .output import fields_of, kind_of_proof, optimality_lines
 from .report import Report
 
 
 def maxcut(options: Namespace, common: dict[str, Any], device: torch.device) -> Report:
-    result = solve_maxcut(graph := _read(options), **_settings(options, device), **common)
+    graph = _read(options)
+    with exact_arguments(options) as exact:
+        result = solve_maxcut(graph, **_settings(options, device), **exact, **common)
     return _report(options, graph, result, ("side", result.partition), ("upper bound", result.upper_bound))
 
 

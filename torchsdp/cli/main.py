@@ -39,6 +39,10 @@ def _parser() -> argparse.ArgumentParser:
     qubo.add_argument("--tol", type=float, default=1e-4, help="relative gap to certify (default: %(default)g)")
     qubo.add_argument("--search-sweeps", type=int, metavar="N", help="length of the search; 0 skips it")
 
+    for each in (maxcut, qubo):
+        each.add_argument("--exact", action="store_true", help="prove the optimum; under torchrun, on all ranks")
+        each.add_argument("--checkpoint", metavar="FILE", help="with --exact: save the run here, and go on from it")
+
     transport = command("transport", "an optimal transport plan, and a lower bound on its cost")
     transport.add_argument("cost", nargs="?", help="a table of costs (CSV, text or .npy); inf forbids a pair")
     transport.add_argument("--points", nargs=2, metavar=("X", "Y"), help="two tables of points, in place of costs")

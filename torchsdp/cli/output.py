@@ -61,7 +61,8 @@ def kind_of_proof(failure_probability: float) -> str:
 
 def optimality_lines(result: Any) -> dict[str, str]:
     verdict = "proved optimal" if result.is_optimal else "not proved optimal"
-    return {"optimality gap": f"{100 * result.optimality_gap:.3g}% ({verdict})"}
+    lines = {"optimality gap": f"{100 * result.optimality_gap:.3g}% ({verdict})"}
+    return lines | {"branches": f"{result.branches:,}"} if result.branches else lines
 
 
 def _as_text_cell(cell: Any) -> Any:

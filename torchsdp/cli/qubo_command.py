@@ -8,6 +8,7 @@ import torch
 from .. import plot
 from ..io.problems.qubo import read_quadratic
 from ..maxcut.quadratic import solve_ising, solve_qubo
+from .exact import exact_arguments
 from .output import fields_of, kind_of_proof, optimality_lines
 from .report import Report
 
@@ -16,7 +17,9 @@ def qubo(options: Namespace, common: dict[str, Any], device: torch.device) -> Re
     found = read_quadratic(options.file, options.ising, options.encoding)
     settings = {name: getattr(options, name) for name in ("maximize", "tol", "seed", "search_sweeps")}
     settings |= common | {"device": device}
-    result = solve_ising(*found.as_ising(), **settings) if found.is_ising else solve_qubo(found.pairs, **settings)
+    with exact_arguments(options) as exact:
+        settings |= exact
+        result = solve_ising(*found.as_ising(), **settings) if found.is_ising else solve_qubo(found.pairs, **settings)
     name, bound = ("upper bound", result.upper_bound) if options.maximize else ("lower bound", result.lower_bound)
     summary = {
         "highest energy found" if options.maximize else "lowest energy found": result.energy,

@@ -135,6 +135,21 @@ def lane_sum(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def lane_max(_: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = args[0]
+        half = vector.lanes // 2
+        while half:
+            low = _shuffle(builder, value, list(range(half)))
+            high = _shuffle(builder, value, list(range(half, 2 * half)))
+            value = builder.select(builder.fcmp_ordered(">", low, high), low, high)
+            half //= 2
+        return builder.extract_element(value, _INT32(0))
+
+    return vector.dtype(vector), build
+
+
+@intrinsic
 def root(_: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(args[0].type, [args[0].type])

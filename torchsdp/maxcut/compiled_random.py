@@ -5,6 +5,10 @@ import numpy as np
 from ..kernels.jit import always_inlined
 
 
+def new_state(random: np.random.Generator) -> np.ndarray:
+    return random.integers(2**63, size=1, dtype=np.uint64)
+
+
 @always_inlined
 def next_uniform(state: np.ndarray) -> float:
     """Strictly between 0 and 1. It is the high bits of a linear congruential generator with Knuth's constants."""

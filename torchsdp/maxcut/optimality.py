@@ -1,9 +1,8 @@
 """When a bound proves a cut optimal, and how far from that it is."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from ..kernels import Pattern
@@ -37,7 +36,7 @@ def cut_grain(pattern: Pattern, weights: Tensor) -> float:
     A cut is the sum of one side's degrees, less twice the weights within that side.
     """
     divisor = common_divisor(weights)
-    has_odd_degree = divisor and bool(torch.fmod(pattern.row_sums(weights), 2 * divisor).any())
+    has_odd_degree = divisor and bool(pattern.row_sums(weights).fmod(2 * divisor).any())
     return divisor if has_odd_degree else 2 * divisor
 
 
@@ -45,7 +44,8 @@ def cut_grain(pattern: Pattern, weights: Tensor) -> float:
 class Objective:
     """What the user optimizes is `scale` × (cut − `origin`). The other numbers are in the units of a cut.
 
-    The graph may misstate it by `error`. A gap is relative to the objective, but to no less than `floor`.
+    The graph may misstate it by `error`. A gap is relative to the objective, but to no less than `floor`, which
+    is by default the lightest weight.
     """
 
     scale: float = 1.0
@@ -67,6 +67,7 @@ class Optimality:
 
     @classmethod
     def of(cls, pattern: Pattern, weights: Tensor, objective: Objective, tol: float) -> "Optimality":
+        objective = replace(objective, floor=objective.floor or float(weights.abs().min()))
         return cls(objective, 0.0 if objective.error else cut_grain(pattern, weights), tol)
 
     @property

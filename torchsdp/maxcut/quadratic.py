@@ -11,11 +11,22 @@ from ..runtime.budget import Budget
 from ..runtime.status import Status
 from .coefficients import Linear, Quadratic, read_coefficients
 from .cut_form import CutForm
+from .exact.options import exact_options
+from .exact.state import Resumable, TreeCallback
 from .optimality import relative_gap
 from .result import MaxCutResult
 from .solve import MOST_SWEEPS, MaxCutOptions, solve_graph, warn_if_short
 
-_SHARED_FIELDS = "optimality_gap", "is_optimal", "gap", "converged", "status", "failure_probability", "seconds"
+_SHARED_FIELDS = (
+    "optimality_gap",
+    "is_optimal",
+    "branches",
+    "gap",
+    "converged",
+    "status",
+    "failure_probability",
+    "seconds",
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,7 +39,7 @@ class QuadraticResult:
         lower_bound, upper_bound: the first is the proved one when minimizing.
         optimality_gap, is_optimal: how far `energy` may be from the optimum, relative to the larger in size of it and
             its bound; and whether it is proved optimal. Both follow the rules of a `MaxCutResult`.
-        gap, failure_probability, status, converged, seconds: as in the `MaxCutResult` of the Max-Cut form.
+        branches, gap, failure_probability, status, converged, seconds: as in the `MaxCutResult` of the Max-Cut form.
 
     Example:
         >>> result = ts.solve_qubo([[-1.0, 2.0], [0.0, -3.0]])
@@ -48,6 +59,7 @@ class QuadraticResult:
     seconds: Mapping[str, float] = field(repr=False)
     upper_bound: float = field(default=math.inf, repr=False)
     variables: Sequence[Hashable] = field(default=(), repr=False)
+    branches: int = field(default=0, repr=False)
 
     def __post_init__(self) -> None:
         if math.isnan(self.optimality_gap):
@@ -88,10 +100,14 @@ def solve_ising(
     h: Linear | Quadratic | None = None,
     *,
     maximize: bool = False,
+    exact: bool = False,
     tol: float = 1e-4,
     seed: int = 0,
     search_sweeps: int | None = None,
     time_limit: float | None = None,
+    callbacks: Sequence[TreeCallback] = (),
+    resume: Resumable | None = None,
+    distributed: bool = False,
     device: checks.Device = None,
     progress: bool = False,
 ) -> QuadraticResult:
@@ -102,13 +118,16 @@ def solve_ising(
             {u: value}. They may come in Ocean's order, (h, J). J alone may be a `BinaryQuadraticModel`, or what its
             `to_ising` returns.
         maximize: seek the highest energy.
-        tol, seed, search_sweeps, time_limit, device, progress: as for `solve_maxcut`.
+        exact, tol, seed, search_sweeps, time_limit, callbacks, resume, distributed, device, progress:
+            as for `solve_maxcut`.
 
     Example:
         >>> ts.solve_ising([[0.0, 1.0], [0.0, 0.0]], [0.5, 0.0]).solution.tolist()
         [-1.0, 1.0]
     """
-    options = MaxCutOptions(tol, seed, search_sweeps, progress=progress)
+    options = MaxCutOptions(
+        tol, seed, search_sweeps, progress=progress, exact=exact_options(exact, callbacks, resume, distributed)
+    )
     with Budget(time_limit, MOST_SWEEPS) as budget:
         form = CutForm.of(read_coefficients(False, J, h), is_binary=False, maximize=maximize)
         return solve_form("solve_ising", form, options, budget, device)[0]
@@ -119,10 +138,14 @@ def solve_qubo(
     c: Linear | float | None = None,
     *,
     maximize: bool = False,
+    exact: bool = False,
     tol: float = 1e-4,
     seed: int = 0,
     search_sweeps: int | None = None,
     time_limit: float | None = None,
+    callbacks: Sequence[TreeCallback] = (),
+    resume: Resumable | None = None,
+    distributed: bool = False,
     device: checks.Device = None,
     progress: bool = False,
 ) -> QuadraticResult:
@@ -132,7 +155,8 @@ def solve_qubo(
         Q, c: the quadratic part, as a matrix or as {(u, v): value} with any labels; and the linear one, as a vector
             or {u: value}. Q alone may be a `BinaryQuadraticModel`, or the pair that its `to_qubo` returns.
         maximize: seek the highest energy.
-        tol, seed, search_sweeps, time_limit, device, progress: as for `solve_maxcut`.
+        exact, tol, seed, search_sweeps, time_limit, callbacks, resume, distributed, device, progress:
+            as for `solve_maxcut`.
 
     Example:
         >>> ts.solve_qubo([[-1.0, 2.0], [0.0, -3.0]]).solution.tolist()
@@ -140,7 +164,9 @@ def solve_qubo(
         >>> ts.solve_qubo({("a", "a"): -1, ("a", "b"): 2, ("b", "b"): -3}).sample
         {'a': 0, 'b': 1}
     """
-    options = MaxCutOptions(tol, seed, search_sweeps, progress=progress)
+    options = MaxCutOptions(
+        tol, seed, search_sweeps, progress=progress, exact=exact_options(exact, callbacks, resume, distributed)
+    )
     with Budget(time_limit, MOST_SWEEPS) as budget:
         form = CutForm.of(read_coefficients(True, Q, c), is_binary=True, maximize=maximize)
         return solve_form("solve_qubo", form, options, budget, device)[0]

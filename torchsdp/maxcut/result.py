@@ -19,6 +19,8 @@ class MaxCutResult:
         optimality_gap: how far `cut` may be below the maximum cut, relative to the tightest proved bound. That is
             `upper_bound`, rounded down where the weights are whole numbers, or `cut` itself if every cut was tried.
         is_optimal: whether that gap is 0 or, with weights that are not whole numbers, within the tolerance.
+        branches: how often `exact=True` split the problem. It also lowers `upper_bound`, to below the relaxation's
+            optimum, and `status` then says whether the cut was proved optimal.
         factor, rank, relaxation_value: unit rows V, their length, and the value that V Vᵀ attains.
         dual, upper_bound: the y with A − diag(y) ⪰ 0, and the W/2 − Σy/4 that it proves, W being the total weight.
         gap: how well the relaxation was solved, which says nothing of the cut. It is (upper_bound − relaxation_value)
@@ -50,6 +52,7 @@ class MaxCutResult:
     dual: Tensor = field(repr=False)
     beta: float = field(repr=False)
     sweeps: int = field(repr=False)
+    branches: int = field(default=0, repr=False)
     search_sweeps: int = field(repr=False)
     seconds: Mapping[str, float] = field(repr=False)
 

@@ -15,6 +15,7 @@ from ..runtime import clock
 from ..runtime.budget import Budget
 from .compiled_chains import anneal_chains
 from .compiled_clusters import flip_clusters, heaviest_edges
+from .compiled_random import new_state
 from .compiled_search import anneal, descend, recombine
 from .settings import SETTINGS
 
@@ -76,7 +77,7 @@ class Searcher:
         stages = max(SETTINGS.acceptance_stages, work // self._work_between_checks)
         stage_work = work // stages
         fall = SETTINGS.last_acceptance / SETTINGS.first_acceptance
-        state = random.integers(2**63, size=1, dtype=np.uint64)
+        state = new_state(random)
         best = start.copy()
         spins = 2.0 * start - 1
         fields = self._matrix @ spins
@@ -110,7 +111,7 @@ class Searcher:
         """One annealing of all replicas, which are then combined."""
         scaled, lowest = self._in_field_units
         logs = -random.standard_exponential((2**13 if self.sweep_work > 1000 else 2**10) + REPLICAS, np.float32)
-        state = random.integers(2**63, size=1, dtype=np.uint64)
+        state = new_state(random)
         spins = aligned(starts.size, np.float32).reshape(starts.shape)
         np.subtract(starts, ~starts, out=spins, dtype=np.float32)
         graph = *self._graph[:2], scaled

@@ -1,6 +1,7 @@
 """`solve_maxcut`: a certified bound and a near-best cut in one call."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypedDict, Unpack, cast, overload
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..certify import loop
+from ..certify.cut_bound import CutBound
 from ..certify.verdict import Goal, Verdict
 from ..graphs.convert import GeometricData, GraphDataset, GraphLike, NetworkxGraph, as_graph, members
 from ..graphs.edges import Graph
@@ -18,7 +20,7 @@ from ..kernels import Pattern
 from ..methods.mixing.contraction import Contracting
 from ..methods.mixing.method import MixingMethod
 from ..methods.mixing.problem import CutCandidate, CutProblem
-from ..runtime import checks
+from ..runtime import checks, clock
 from ..runtime.arithmetic import full_precision
 from ..runtime.bar import progress_bar
 from ..runtime.budget import Budget
@@ -26,6 +28,9 @@ from ..runtime.status import Status, warn_short
 from ..runtime.types import ArrayLike, Device, ScipySparse
 from .device_search import improve_on_device
 from .enumerate import best_sides
+from .exact.options import ExactOptions, exact_options
+from .exact.settings import SETTINGS as EXACT_SETTINGS
+from .exact.state import Resumable, TreeCallback
 from .optimality import Objective, Optimality
 from .result import MaxCutResult
 from .rounding import best_hyperplane, cut_values, hyperplane_sides
@@ -37,10 +42,18 @@ _HYPERPLANES = 64
 MOST_SWEEPS = 100_000
 # The gap is relative to at least this share of the positive weights, since the bound may be near zero.
 _GAP_FLOOR = 1e-3
+_EXACT_ADVICE = {
+    Status.TIME_LIMIT: "allow more time; the bound is valid as it stands",
+    Status.STALLED: "the problem is too large, or its optimum is too small beside its weights for float64",
+}
 _STAGES = ("ascent", "refine", "bound", "search")
 # The search gets what it should need of a time limit, between these shares.
 _LEAST_SEARCH_SHARE = 0.05
 _MOST_SEARCH_SHARE = 0.4
+# With `exact`, the relaxation and the search get this share of a time limit.
+_FIRST_CUT_SHARE = 0.3
+# They get this one on a graph so large that only its reductions could bring it within reach.
+_LARGE_FIRST_CUT_SHARE = 0.8
 _CUT = Objective()
 
 
@@ -51,6 +64,7 @@ class MaxCutOptions:
     search_sweeps: int | None
     ascent_steps: int = 2
     progress: bool = False
+    exact: ExactOptions | None = None
 
     def __post_init__(self) -> None:
         checks.positive("tol", self.tol)
@@ -73,11 +87,15 @@ class _Judge:
 
 class _Keywords(TypedDict, total=False):
     num_nodes: int | None
+    exact: bool
     tol: float
     seed: int
     search_sweeps: int | None
     ascent_steps: int
     time_limit: float | None
+    callbacks: Sequence[TreeCallback]
+    resume: Resumable | None
+    distributed: bool
     device: Device
     progress: bool
 
@@ -103,11 +121,15 @@ def solve_maxcut(  # type: ignore[misc]
     edge_weight: ArrayLike | None = None,
     *,
     num_nodes: int | None = None,
+    exact: bool = False,
     tol: float = 1e-4,
     seed: int = 0,
     search_sweeps: int | None = None,
     ascent_steps: int = 2,
     time_limit: float | None = None,
+    callbacks: Sequence[TreeCallback] = (),
+    resume: Resumable | None = None,
+    distributed: bool = False,
     device: checks.Device = None,
     progress: bool = False,
 ) -> MaxCutResult | list[MaxCutResult]:
@@ -115,11 +137,16 @@ def solve_maxcut(  # type: ignore[misc]
 
     Args:
         graph, edge_weight, num_nodes: as for `as_graph`. A dataset, a `Batch` or a list gives a list of results.
-        tol: the relative gap of the relaxation to certify.
+        exact: go on by branch and bound, on the CPU, until the cut is proved optimal.
+        tol: the relative gap of the relaxation to certify. Unless the weights are whole, optimal means within it.
         seed: of all that is random.
         search_sweeps: the length of the search; 0 keeps the best hyperplane cut.
         ascent_steps: of the paper's method, which gives the start; 0 refines from a random one.
         time_limit: seconds for the whole call. Then, or at Ctrl-C, the best cut so far comes with a valid bound.
+        callbacks: with `exact`, functions such as a `Checkpoint`. Each gets a report after every step, with `step`,
+            `objective`, `bound`, `open_nodes`, `branches` and `state`, and stops the run by returning True.
+        resume: with `exact`, such a `state`, or what `load_checkpoint` read.
+        distributed: with `exact`, share the tree among the ranks of torch.distributed. All must make the same call.
         device: where to work. Results come back on the graph's device.
         progress: draw a bar on stderr.
 
@@ -127,9 +154,15 @@ def solve_maxcut(  # type: ignore[misc]
         >>> result = ts.solve_maxcut(networkx.petersen_graph())
         >>> result.cut, round(result.upper_bound, 2)
         (12.0, 12.5)
+        >>> ts.solve_maxcut(networkx.karate_club_graph(), exact=True).is_optimal
+        True
     """
-    options = MaxCutOptions(tol, seed, search_sweeps, ascent_steps, progress)
+    options = MaxCutOptions(
+        tol, seed, search_sweeps, ascent_steps, progress, exact_options(exact, callbacks, resume, distributed)
+    )
     several = members(graph)
+    if several is not None and (callbacks or resume):
+        raise ValueError("callbacks and resume go with a single graph, not with several")
     with Budget(time_limit, MOST_SWEEPS) as budget:
         if several is None:
             results = [
@@ -141,12 +174,15 @@ def solve_maxcut(  # type: ignore[misc]
             results = _solve_each([as_graph(member) for member in several], options, budget, device)
     if short := [result for result in results if not result.converged]:
         what = "solve_maxcut" if several is None else f"solve_maxcut, on {len(short)} of {len(results)} graphs,"
-        warn_if_short(what, max(short, key=lambda result: result.gap), options)
+        warn_if_short(what, max(short, key=lambda result: result.optimality_gap if exact else result.gap), options)
     return results[0] if several is None else results
 
 
 def warn_if_short(what: str, result: MaxCutResult, options: MaxCutOptions) -> None:
-    if not result.converged:
+    if not result.converged and options.exact:
+        advice = _EXACT_ADVICE.get(result.status)
+        warn_short(what, result.status, "an optimality gap of", result.optimality_gap, options.tol, advice)
+    elif not result.converged:
         warn_short(what, result.status, "a gap of", result.gap, options.tol)
 
 
@@ -174,6 +210,17 @@ def solve_graph(
     graph: Graph, options: MaxCutOptions, budget: Budget, device: checks.Device, objective: Objective = _CUT
 ) -> MaxCutResult:
     """One graph, with no warning. Tensors come back on the graph's device and in its dtype."""
+    if options.exact is None:
+        return _relax_and_search(graph, options, budget, device, objective)
+    is_large = graph.num_nodes > EXACT_SETTINGS.largest_block
+    with Budget(budget.remaining(_LARGE_FIRST_CUT_SHARE if is_large else _FIRST_CUT_SHARE), MOST_SWEEPS) as first:
+        result = _relax_and_search(graph, options, first, device, objective)
+    return _with_proof(graph, result, options, budget, objective)
+
+
+def _relax_and_search(
+    graph: Graph, options: MaxCutOptions, budget: Budget, device: checks.Device, objective: Objective
+) -> MaxCutResult:
     adjacency = graph.adjacency.detach().to(checks.resolve_device(device))
     weights = adjacency.values().double()
     if not (weights > 0).any():
@@ -227,6 +274,39 @@ def solve_graph(
         search_sweeps=sweeps,
         seconds={stage: relaxed.seconds[stage] for stage in _STAGES},
     )
+
+
+def _with_proof(
+    graph: Graph, result: MaxCutResult, options: MaxCutOptions, budget: Budget, objective: Objective
+) -> MaxCutResult:
+    from .exact.prove import Proof, prove
+
+    assert options.exact is not None
+    began = clock.now()
+    adjacency = graph.adjacency.detach().cpu()
+    weights = adjacency.values().double()
+    reason = Status.STALLED
+    if (weights > 0).any():
+        pattern = Pattern.of(adjacency)
+        optimality = Optimality.of(pattern, weights, objective, options.tol)
+        bound = CutBound(result.upper_bound, result.failure_probability)
+        first = Proof(result.partition.cpu().numpy(), result.cut, bound)
+        proof = prove(pattern, weights, first, optimality, options.exact, options.seed, options.progress, budget)
+        result = dataclasses.replace(
+            result,
+            partition=torch.from_numpy(proof.sides).to(result.partition.device),
+            cut=proof.cut,
+            upper_bound=max(optimality.rounded(proof.bound.value), proof.cut),
+            failure_probability=proof.bound.failure_probability,
+            optimality_gap=optimality.gap(proof.cut, proof.bound.value),
+            is_optimal=optimality.is_proved(proof.cut, proof.bound.value),
+            branches=proof.branches,
+        )
+        reason = proof.reason
+    verdict = Verdict(answer=None, objective=-result.cut, gap=0.0 if result.is_optimal else math.inf)
+    status = loop.conclude([verdict], Goal(gap=options.tol), budget, reason)
+    seconds = {**result.seconds, "tree": clock.now() - began}
+    return dataclasses.replace(result, status=status, converged=status is Status.CONVERGED, seconds=seconds)
 
 
 def _find_cut(relaxed: CutCandidate, sweeps: int, seed: int, budget: Budget) -> Tensor:

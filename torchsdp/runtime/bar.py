@@ -16,7 +16,7 @@ def progress_bar(enabled: bool, label: str, total: int | None = None) -> Iterato
 
     with tqdm(total=total, desc=label, leave=False) as bar:
 
-        def advance(count: int, **figures: float) -> None:
+        def advance(count: int, **figures: float | str) -> None:
             bar.set_postfix(figures, refresh=False)
             bar.update(count)
 

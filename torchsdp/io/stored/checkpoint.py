@@ -1,15 +1,16 @@
-"""Checkpoints of a Trainer's run, and the stored form of its typed state."""
+"""Checkpoints of a Trainer or of a branching tree, and the stored form of a Trainer's typed state."""
 
 import dataclasses
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from ...core import ranks
 from ...core.evaluation import Anchor
 from ...core.rules.anderson import AndersonMemory
 from ...core.rules.line_search import SearchMemory
 from ...core.state import Fit, History, Setting, Stage, StepReport, TrainerState
+from ...maxcut.exact.state import TreeReport, TreeState
 from ...optim.anderson import Mixing
 from ...optim.lbfgs import Pairs
 from ...optim.line_search import LineSearch
@@ -59,7 +60,7 @@ def _restored_memory(content: dict[str, Any]) -> AndersonMemory | SearchMemory |
     return SearchMemory(_restored(LineSearch, content), model, content["is_fallback"])
 
 
-def save_checkpoint(fit: Fit | StepReport | TrainerState, path: PathLike) -> None:
+def save_checkpoint(fit: Fit | StepReport | TrainerState | TreeReport | TreeState, path: PathLike) -> None:
     """Write the state of a run, atomically.
 
     Args:
@@ -71,7 +72,12 @@ def save_checkpoint(fit: Fit | StepReport | TrainerState, path: PathLike) -> Non
         >>> ts.load_checkpoint("run").step
         5
     """
-    state = fit.state if isinstance(fit, Fit | StepReport) else fit
+    state = fit.state if isinstance(fit, Fit | StepReport | TreeReport) else fit
+    if isinstance(state, TreeState):
+        from . import trees
+
+        store.write(path, "checkpoint", trees.stored(state))
+        return
     if not isinstance(state, TrainerState):
         raise ValueError(f"save_checkpoint takes a Trainer's fit, not {type(fit).__name__}; results need save_result")
     stage = state.stage
@@ -93,7 +99,7 @@ def save_checkpoint(fit: Fit | StepReport | TrainerState, path: PathLike) -> Non
 
 
 def load_checkpoint(path: PathLike) -> TrainerState:
-    """The state of a run, for `Trainer.fit`'s `resume` or `init`.
+    """The state of a run, for `Trainer.fit`'s `resume` or `init`, or for `resume` beside `exact=True`.
 
     Args:
         path: a file that `save_checkpoint` or `Checkpoint` wrote, in this release or an earlier one.
@@ -105,6 +111,11 @@ def load_checkpoint(path: PathLike) -> TrainerState:
         8
     """
     content = store.read(path, "checkpoint")
+    if "trees" in content:
+        from . import trees
+
+        # Typed callers of the Trainer must not have to narrow the result, so a tree's state goes under the same type.
+        return cast(TrainerState, trees.restored(content))
     loop = content["loop_memory"]
     anchor = content["problem_memory"]
     stage = Stage(
@@ -147,10 +158,10 @@ class Checkpoint:
     def __post_init__(self) -> None:
         checks.integer("every", self.every)
 
-    def __call__(self, progress: StepReport) -> None:
+    def __call__(self, progress: StepReport | TreeReport) -> None:
         if progress.step % self.every == 0:
             self.finish(progress)
 
-    def finish(self, fit: Fit | StepReport) -> None:
+    def finish(self, fit: Fit | StepReport | TreeReport) -> None:
         if not fit.state.is_distributed or ranks.is_first():
             save_checkpoint(fit, self.path)

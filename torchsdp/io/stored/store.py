@@ -15,7 +15,7 @@ from ..writing import write_atomically
 
 # Version 2 added fields to two results, complex numbers, and more kinds of result. Version 3 added the images' names to
 # a SyncResult and the limits' multipliers to a SolveResult. Both are None in earlier files. It also added
-# `optimality_gap` and `is_optimal`, of which the first is computed for an earlier file.
+# `optimality_gap` and `is_optimal`, of which the first is computed for an earlier file, and checkpoints of trees.
 VERSION = 3
 
 
