@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from ...runtime import clock
 from ...runtime.budget import Budget
 from ..compiled_random import new_state
 from ..enumerate import best_dense_sides
@@ -37,12 +38,11 @@ class CutExpander:
         self._is_exact = is_exact
         self._seed = seed
         self._budget = budget
-        self._evaluation_seconds = _USUAL_SQUARINGS * len(block.nodes) ** 3 / SETTINGS.work_per_second
 
     @property
     def least_seconds(self) -> float:
         """For the shortest round, with its set-up and its proof."""
-        return 2 * _LEAST_EVALUATIONS * self._evaluation_seconds
+        return 2 * _LEAST_EVALUATIONS * _USUAL_SQUARINGS * len(self._block.nodes) ** 3 / SETTINGS.work_per_second
 
     def expand(self, node: Node, best: Solution, work: float, is_late: Callable[[], object]) -> Expansion:
         problem: Subproblem = node.content
@@ -53,11 +53,18 @@ class CutExpander:
 
         random = self._random(problem)
         dual = Dual(merged.weights, merged.base + merged.error, random)
-        multipliers, schedule, correlations = self._start(node, dual, self.threshold(best.value))
+        multipliers, schedule = _start(node, dual, self.threshold(best.value))
+        # One evaluation gives the X that preconditions the first round, and shows how long the others will take.
+        began = clock.now()
+        correlations = dual.improved(
+            multipliers, np.zeros((size, size), np.float32), schedule.smoothing, 0.0, 1
+        ).correlations
+        evaluation_seconds = clock.now() - began
         spent = SETTINGS.node_work
         while True:
             threshold = self.threshold(best.value)
-            last = dual.improved(multipliers, correlations, schedule.smoothing, threshold, self._evaluations())
+            evaluations = self._evaluations(evaluation_seconds)
+            last = dual.improved(multipliers, correlations, schedule.smoothing, threshold, evaluations)
             spent += last.work + SETTINGS.separation_work * size**2
             estimate = last.estimate
             if estimate <= threshold:
@@ -69,7 +76,7 @@ class CutExpander:
             correlations = last.correlations
             sides = best_sample(merged.weights, correlations, SETTINGS.samples, new_state(random))
             best = better(best, self._solution(problem.sides(sides)))
-            if schedule.should_branch(self.threshold(best.value)):
+            if schedule.should_branch(last.loss, self.threshold(best.value)):
                 pair = branching_pair(correlations[:size, :size], merged.weights)
                 parent = Subproblem(problem.terms, last.multipliers)
                 successors = [parent.child(merged.weights, *pair, is_opposite) for is_opposite in (False, True)]
@@ -94,20 +101,11 @@ class CutExpander:
         rounds = len(problem.schedule.estimates) if problem.schedule else 0
         return np.random.default_rng([self._seed, zlib.crc32(problem.terms.tobytes()), rounds])
 
-    def _start(self, node: Node, dual: Dual, threshold: float) -> tuple[Multipliers, Schedule, Array]:
-        """One evaluation gives the X that preconditions the first round."""
-        problem: Subproblem = node.content
-        multipliers = problem.start or dual.first_multipliers()
-        bound = node.bound if problem.start else dual.value(multipliers)
-        schedule = problem.schedule or Schedule.first(dual.scale, dual.size, bound - threshold)
-        no_guess = np.zeros((dual.size, dual.size), np.float32)
-        first = dual.improved(multipliers, no_guess, schedule.smoothing, threshold, 1)
-        return multipliers, problem.schedule or schedule.noting(bound), first.correlations
-
-    def _evaluations(self) -> int:
+    def _evaluations(self, seconds_each: float) -> int:
         seconds = self._budget.remaining()
-        fitting = SETTINGS.evaluations if seconds is None else seconds / self._evaluation_seconds
-        return int(max(_LEAST_EVALUATIONS, min(SETTINGS.evaluations, fitting)))
+        if seconds is None or seconds >= SETTINGS.evaluations * seconds_each:
+            return SETTINGS.evaluations
+        return max(_LEAST_EVALUATIONS, int(seconds / seconds_each))
 
     def _enumerated(self, node: Node, merged: Merged, best: Solution) -> Expansion:
         weights = merged.weights
@@ -116,3 +114,10 @@ class CutExpander:
         # The merged weights and the sums over them may each have misjudged this cut and the best one.
         settled = Node(min(node.bound, found.value + 4 * merged.error), node.depth, 0, None)
         return Expansion([settled], better(best, found), SETTINGS.node_work)
+
+
+def _start(node: Node, dual: Dual, threshold: float) -> tuple[Multipliers, Schedule]:
+    problem: Subproblem = node.content
+    multipliers = problem.start or dual.first_multipliers()
+    bound = node.bound if problem.start else dual.value(multipliers)
+    return multipliers, problem.schedule or Schedule.first(dual.scale, dual.size, bound, threshold, bool(problem.start))

@@ -24,8 +24,8 @@ Array = np.ndarray
 _SUFFICIENT_DECREASE = 1e-4
 # A line search gives up after this many trials.
 _MOST_TRIALS = 6
-# Where Tr A^p falls below this share of Tr A^(p − 1) × ‖A‖_p, negative eigenvalues have begun to count.
-_LEAST_POSITIVE_SHARE = 0.98
+# Rounding may take this share off the state's mean eigenvalue.
+_MEAN_ERROR = 1e-5
 
 
 class Constraints(NamedTuple):
@@ -99,7 +99,8 @@ def _evaluate(
         overlap += base[at] * state[at]
     mean = overlap / trace
     norm = np.exp((log_trace + np.log(mean)) / (2**squarings + 1))
-    if not mean > _LEAST_POSITIVE_SHARE * np.exp((log_trace - np.log(size)) / 2**squarings):
+    # Between power means of positive numbers this holds, so it fails where negative eigenvalues have begun to count.
+    if not mean > (1 - _MEAN_ERROR) * np.exp((log_trace - np.log(size)) / 2**squarings):
         return np.inf
 
     scale = state.dtype.type(norm * norm / overlap)

@@ -113,6 +113,8 @@ class Dual:
             least_width = 2 * width
 
         top, mean = top_of_spectrum(size, matrices, vectors)
+        # The power method errs low, and the largest eigenvalue is at least the mean one.
+        top = max(top, mean)
         diagonal, weights = np.split(point / norms, [size])
         diagonal += total_response(size, start.inequalities, responses, weights)
         # This moves the top of M's spectrum to 0, where the next round expects it.

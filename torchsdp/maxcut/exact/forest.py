@@ -33,8 +33,10 @@ class BlockTree:
         rows, columns = np.concatenate([block.ends, block.ends[::-1]], axis=1)
         order = np.lexsort((columns, rows))
         pattern = Pattern(torch.from_numpy(rows[order]), torch.from_numpy(columns[order]), (size, size))
-        grain = 0.0 if block.is_rounded else cut_grain(pattern, torch.from_numpy(np.tile(block.weights, 2)[order]))
-        error = 0.0 if grain else 2 * (size + 32) * EPSILON * float(np.abs(block.weights).sum())
+        grain = cut_grain(pattern, torch.from_numpy(np.tile(block.weights, 2)[order]))
+        summing = 0.0 if grain else (size + 32) * EPSILON * float(np.abs(block.weights).sum())
+        # Both the best cut and the bound may be off.
+        error = 2 * (block.error + summing)
         content = Subproblem.whole(size) if size <= SETTINGS.largest_block else None
         positive_weight = float(block.weights.clip(min=0).sum()) * (1 if grain else 1 + size * EPSILON)
         best = max((Solution(block.cut(each), each) for each in (sides, sides & False)), key=lambda each: each.value)

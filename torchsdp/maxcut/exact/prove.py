@@ -2,11 +2,11 @@
 
 import functools
 import hashlib
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ...certify.cut_bound import CutBound
@@ -17,7 +17,6 @@ from ...runtime.bar import progress_bar
 from ...runtime.budget import Budget
 from ...runtime.status import Status, warn
 from ..optimality import Optimality
-from ..rounding import cut_values
 from .bounding import CutExpander
 from .forest import BlockTree, Forest
 from .options import ExactOptions
@@ -62,7 +61,8 @@ def prove(
         return first._replace(reason=budget.why_cut_short())
 
     def cut_of(sides: np.ndarray) -> float:
-        return float(cut_values(pattern, weights, torch.from_numpy(sides)[:, None]))
+        is_cut = sides[pattern.rows.numpy()] & ~sides[pattern.columns.numpy()]
+        return math.fsum(weights.numpy()[is_cut].tolist())
 
     forest = Forest(reduction, first.sides, optimality, first.bound.value)
     run = _Run(forest, team, optimality, options, seed, budget)
@@ -71,7 +71,7 @@ def prove(
 
     sides = forest.sides()
     cut = cut_of(sides)
-    rounding = 0.0 if optimality.grain else 64 * EPSILON * abs(cut)
+    rounding = 0.0 if optimality.grain else 4 * EPSILON * abs(cut)
     bound = CutBound(cut + forest.excess() + rounding, 0.0)
     if not optimality.is_proved(cut, bound.value):
         bound = min(bound, first.bound)

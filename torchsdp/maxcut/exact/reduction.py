@@ -14,27 +14,37 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...kernels import Pattern
 from ...runtime import deadline
+from ...runtime.arithmetic import EPSILON
 from ...runtime.memory import require_memory
+from ..optimality import common_divisor
 
 Array = np.ndarray
 Neighbours = dict[int, int]
 # Python takes about this long over an entry of the graph, and this many bytes to hold it. Fitted.
 _SECONDS_PER_ENTRY = 3e-6
 _BYTES_PER_ENTRY = 400
+# A weight that is this near to a multiple of the lightest was meant as one.
+_STEP_ERROR = 16 * EPSILON
+# Beside a heaviest weight near 1, a smaller step would round no bound by much.
+_LEAST_STEP = 1e-6
 
 
 class Block(NamedTuple):
-    """Edges between places in `nodes`, each given once. Times `unit`, their weights are those of the reduced graph."""
+    """Edges between places in `nodes`, each given once. Times `unit`, their weights are the reduced graph's.
+
+    Rounding them has changed no cut by more than `error`.
+    """
 
     nodes: Array
     ends: Array
     weights: Array
     unit: float
-    is_rounded: bool
+    error: float
 
     def dense(self) -> Array:
         matrix = np.zeros((len(self.nodes),) * 2)
@@ -165,6 +175,19 @@ def _block(graph: dict[int, Neighbours], nodes: list[int], denominator: int) -> 
     bits = 0
     for number in set(numbers):
         bits |= abs(number)
-    is_rounded = bits // (bits & -bits) >= 2**53
     weights = np.array([number / unit for number in numbers])
-    return Block(np.array(nodes), np.array(ends), weights, unit / denominator, is_rounded)
+    error = 0.0 if bits // (bits & -bits) < 2**53 else EPSILON * float(np.abs(weights).sum())
+    return _in_whole_steps(Block(np.array(nodes), np.array(ends), weights, unit / denominator, error))
+
+
+def _in_whole_steps(block: Block) -> Block:
+    """Weights such as 0.1 and 0.3 become multiples of the lightest, so that bounds can be rounded down."""
+    sizes = np.abs(block.weights)
+    step = float(sizes.min())
+    if step < _LEAST_STEP or common_divisor(torch.from_numpy(sizes)):
+        return block
+    multiples = block.weights / step
+    if np.abs(multiples / multiples.round() - 1).max() > _STEP_ERROR:
+        return block
+    error = block.error / step + 2 * _STEP_ERROR * float(np.abs(multiples).sum())
+    return block._replace(weights=multiples.round(), unit=block.unit * step, error=error)

@@ -14,13 +14,17 @@ class Schedule:
     scale: float
     share: float
     smoothing: float
-    estimates: tuple[float, ...] = ()
+    estimates: tuple[float, ...]
 
     @classmethod
-    def first(cls, scale: float, size: int, gap: float) -> "Schedule":
+    def first(cls, scale: float, size: int, bound: float, threshold: float, is_inherited: bool) -> "Schedule":
         share = scale / size
+        gap = bound - threshold
+        if is_inherited:
+            # More smoothing would undo the parent's work.
+            gap = min(gap, SETTINGS.largest_gap * share)
         smoothing = max(SETTINGS.first_smoothing * gap, SETTINGS.least_first_smoothing * share)
-        return cls(scale, share, _within_range(smoothing, scale))
+        return cls(scale, share, _within_range(smoothing, scale), (bound,))
 
     @property
     def progress(self) -> float:
@@ -39,10 +43,10 @@ class Schedule:
         change = min(max((wanted / loss) ** SETTINGS.steering, least), most) if loss > 0 else most
         return Schedule(self.scale, self.share, _within_range(change * self.smoothing, self.scale), self.estimates)
 
-    def should_branch(self, threshold: float) -> bool:
+    def should_branch(self, loss: float, threshold: float) -> bool:
         rounds = len(self.estimates) - 1
         is_useful = self.progress >= SETTINGS.useful_progress * self.share
-        is_closing = SETTINGS.patience * self.progress > self.estimates[-1] - threshold
+        is_closing = SETTINGS.patience * self.progress + SETTINGS.recovered_loss * loss > self.estimates[-1] - threshold
         return rounds >= SETTINGS.most_rounds or (rounds >= SETTINGS.least_rounds and not (is_useful or is_closing))
 
 

@@ -36,6 +36,8 @@ class ExactSettings:
     useful_progress: float = 0.03
     # It also goes on while this many more such rounds would close it. Tuned.
     patience: float = 3.0
+    # This part of what the smoothing loses is counted as progress to come. Tuned.
+    recovered_loss: float = 0.0
     # No node needs this many rounds, unless rounding errors keep it from settling.
     most_rounds: int = 200
     # After each round, this many cuts are drawn from X.
@@ -43,13 +45,13 @@ class ExactSettings:
 
     # The smoothing, which is Tr D / β.
     # A node starts with this part of its gap. Tuned.
-    first_smoothing: float = 0.7
+    first_smoothing: float = 0.5
     # It starts with at least this many shares, since branching has moved the solution. Tuned.
     least_first_smoothing: float = 0.02
     # Then the smoothing is steered so that it costs this part of the gap and of the next rounds' progress. Tuned.
-    wanted_loss: float = 0.4
+    wanted_loss: float = 0.35
     # That many rounds of progress count. Tuned.
-    rounds_ahead: float = 2.0
+    rounds_ahead: float = 1.5
     # A gap counts as at most this many shares, or else a hard node's bound would stay loose. Tuned.
     largest_gap: float = 0.7
     # The smoothing moves by this power of the ratio of the wanted loss to the true one. Tuned.
@@ -70,8 +72,8 @@ class ExactSettings:
     first_step: float = 0.3
     # The width c is at least this part of the spectrum's. A half is needed, and the estimate errs low.
     width_margin: float = 0.6
-    # With fewer squarings, the power would be too unlike an exponential.
-    least_squarings: int = 4
+    # At a low β the spectrum widens fast, and the test that notices is weak. So many squarings leave it room.
+    least_squarings: int = 7
     # The value errs by this many machine epsilons of the width.
     noise: float = 2.0
     # A row's norm in D counts as at least this part of the mean, so that a light node's multipliers stay in range.
@@ -95,8 +97,8 @@ class ExactSettings:
     separation_work: float = 2e4
     # Setting a node up and proving its bound cost this much.
     node_work: float = 1e8
-    # A core without wide vectors does this much in a second. It only serves to keep time limits.
-    work_per_second: float = 3e10
+    # A core does about this much in a second on a large block. It only serves to keep time limits.
+    work_per_second: float = 1e11
 
 
 SETTINGS = ExactSettings()
