@@ -30,7 +30,7 @@ PEER_SECONDS = 300
 
 
 def whole_graph(path: Path) -> np.ndarray:
-    """The peers take only graphs with whole weights. A QUBO's weights, times 2, make a cut equal to minus its energy."""
+    """The peers take only whole weights. A QUBO's, times 2, make a cut equal to minus its energy."""
     if path.suffix != ".sparse":
         return ts.read_graph(path).adjacency.to_dense().numpy()
     form = CutForm.of(read_coefficients(True, ts.read_qubo(path), None), is_binary=True, maximize=False)
@@ -84,9 +84,8 @@ def peers(options: Namespace) -> None:
         ratios.append([taken / seconds for taken, *_ in runs])
     for name, column in zip(("BiqBin", "MADAM"), zip(*ratios, strict=True), strict=True):
         if finished := [ratio for ratio in column if math.isfinite(ratio)]:
-            print(
-                f"\n{name}: {statistics.geometric_mean(finished):.0f} times over {len(finished)}, least {min(finished):.1f}"
-            )
+            mean = statistics.geometric_mean(finished)
+            print(f"\n{name}: {mean:.0f} times over {len(finished)} problems, and at least {min(finished):.1f}")
 
 
 def _as_sdp(weights: np.ndarray, inequalities: np.ndarray) -> ts.SDP:
@@ -145,7 +144,7 @@ def bounding(options: Namespace) -> None:
 
 def ranks(options: Namespace) -> None:
     """The command under torchrun, with one thread to a rank. The time is the solver's own, without starting Python."""
-    weights = np.triu(np.random.default_rng(0).random((120, 120)) < 0.5, 1)
+    weights = np.triu(np.random.default_rng(0).random((130, 130)) < 0.5, 1)
     common.header("ranks", "s", "tree nodes", "cut", "speed-up")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "graph.txt"
@@ -155,7 +154,8 @@ def ranks(options: Namespace) -> None:
             launch = [
                 "-m",
                 "torch.distributed.run",
-                "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0",
+                "--rdzv-backend=c10d",
+                "--rdzv-endpoint=127.0.0.1:0",
                 "--local-addr=127.0.0.1",
                 f"--nproc-per-node={count}",
             ]

@@ -76,7 +76,7 @@ class CutExpander:
             correlations = last.correlations
             sides = best_sample(merged.weights, correlations, SETTINGS.samples, new_state(random))
             best = better(best, self._solution(problem.sides(sides)))
-            if schedule.should_branch(last.loss, self.threshold(best.value)):
+            if schedule.should_branch(self.threshold(best.value)):
                 pair = branching_pair(correlations[:size, :size], merged.weights)
                 parent = Subproblem(problem.terms, last.multipliers)
                 successors = [parent.child(merged.weights, *pair, is_opposite) for is_opposite in (False, True)]

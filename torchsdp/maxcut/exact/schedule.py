@@ -43,10 +43,10 @@ class Schedule:
         change = min(max((wanted / loss) ** SETTINGS.steering, least), most) if loss > 0 else most
         return Schedule(self.scale, self.share, _within_range(change * self.smoothing, self.scale), self.estimates)
 
-    def should_branch(self, loss: float, threshold: float) -> bool:
+    def should_branch(self, threshold: float) -> bool:
         rounds = len(self.estimates) - 1
         is_useful = self.progress >= SETTINGS.useful_progress * self.share
-        is_closing = SETTINGS.patience * self.progress + SETTINGS.recovered_loss * loss > self.estimates[-1] - threshold
+        is_closing = SETTINGS.patience * self.progress > self.estimates[-1] - threshold
         return rounds >= SETTINGS.most_rounds or (rounds >= SETTINGS.least_rounds and not (is_useful or is_closing))
 
 

@@ -2,7 +2,7 @@
 
 Work is counted in float32 multiplications of a dense product, of which one core does about 10¹¹ in a second. A *share*
 of the bound is the node's scale, Tr D, over its number of rows. One branching gains about a fifth of that.
-"Tuned" numbers come from a regression over some thousand runs on 20 of Biq Mac's instances, none of them among those
+"Tuned" numbers come from a regression over some 1,200 runs on 24 of Biq Mac's instances, none of them among those
 that the benchmark reports.
 """
 
@@ -14,8 +14,8 @@ class ExactSettings:
     # The tree.
     # A worker gets this much work in a turn. Longer turns would delay checkpoints and news of a better cut.
     turn_work: float = 2e10
-    # It is dealt up to this many nodes, which are more than it can finish.
-    hand: int = 8
+    # It is dealt up to this many nodes. With a quarter of that it runs out of them, and two ranks lose a tenth.
+    hand: int = 32
     # Beyond this many bytes of open nodes, the deepest go first.
     queue_bytes: float = 1e9
     # They may also take no more than this share of the memory.
@@ -33,11 +33,9 @@ class ExactSettings:
     # Progress is the mean gain of this many rounds.
     window: int = 2
     # A node goes on while a round gains this many shares, since its children would each have to make up for it. Tuned.
-    useful_progress: float = 0.03
+    useful_progress: float = 0.05
     # It also goes on while this many more such rounds would close it. Tuned.
-    patience: float = 3.0
-    # This part of what the smoothing loses is counted as progress to come. Tuned.
-    recovered_loss: float = 0.0
+    patience: float = 2.5
     # No node needs this many rounds, unless rounding errors keep it from settling.
     most_rounds: int = 200
     # After each round, this many cuts are drawn from X.
