@@ -32,7 +32,7 @@ LEVELS = [
     {"graphs"},
     FAMILIES,
     {"nn", "io", "conic"},
-    {"plot", "cvxpy", "dimod"},
+    {"plot", "cvxpy", "cvxpylayers", "dimod"},
     {"cli"},
     {"__main__"},
 ]

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from .core.state import Fit as Fit
     from .core.trainer import Trainer as Trainer
     from .cvxpy import CvxpySolver as CvxpySolver
+    from .cvxpylayers import CvxpyLayerSolver as CvxpyLayerSolver
     from .dimod import DimodSampler as DimodSampler
     from .entropy.problem import MaxEntropy as MaxEntropy
     from .entropy.result import MaxEntropyResult as MaxEntropyResult

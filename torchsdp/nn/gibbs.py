@@ -23,6 +23,7 @@ from ..runtime import checks
 from ..runtime.memory import require_memory
 from . import modes
 from .host import on_host_if_needed
+from .learnable import WithOptionalParameters, checked_beta, present_beta, warn_of_constants
 from .opaque import Opaque
 
 # Backward holds about this many arrays of probes for each degree of the expansion.
@@ -99,7 +100,7 @@ class _SampledState:
         return trace.log() + 2 * log_scale - math.log(2 * estimator.count), sums / trace
 
 
-class GibbsLayer(torch.nn.Module):
+class GibbsLayer(WithOptionalParameters):
     """log Z and the expectations of the state exp(−β Σ c_i A_i)/Z, differentiable in the coefficients c.
 
     The coefficients may have leading axes, which are a batch. With probes, the same ones serve every call, so the
@@ -107,7 +108,7 @@ class GibbsLayer(torch.nn.Module):
 
     Args:
         observables: the A_i, as for `max_entropy`. They are constants.
-        beta: the inverse temperature. To learn it, multiply the coefficients by it instead.
+        beta: the inverse temperature. It is learned if it is a tensor that requires a gradient.
         estimator: `Exact()` or `Sampled(probes)`. By default exact up to 11 qubits, and then 32 probes.
         seed: of the probes.
 
@@ -119,13 +120,19 @@ class GibbsLayer(torch.nn.Module):
     """
 
     def __init__(
-        self, observables: ObservablesLike, *, beta: float = 1.0, estimator: Estimator | None = None, seed: int = 0
+        self,
+        observables: ObservablesLike,
+        *,
+        beta: float | Tensor = 1.0,
+        estimator: Estimator | None = None,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         listed = observables if isinstance(observables, list | tuple) else [observables]
-        if any(isinstance(each, Tensor) and each.requires_grad for each in (*listed, beta)):
-            raise ValueError("GibbsLayer's observables and beta are constants, but one requires a gradient; detach it")
-        self.beta = checks.positive("beta", beta)
+        if any(isinstance(each, Tensor) and each.requires_grad for each in listed):
+            raise ValueError("GibbsLayer's observables are constants, but one requires a gradient; detach it")
+        self.beta = checked_beta(beta)
+        warn_of_constants("GibbsLayer", probes=getattr(estimator, "probes", None))
         self.seed = checks.integer("seed", seed, minimum=0)
         self.terms: list[Term] = read_terms(observables)
         self._stacked: dict[torch.device, Observables] = {}
@@ -160,7 +167,8 @@ class GibbsLayer(torch.nn.Module):
             raise ValueError(f"coefficients must have shape (..., {count}) and not be empty, not {tuple(given.shape)}")
         dtype = torch.promote_types(given.dtype, torch.float32)
         observables = self._observables(given.device)
-        batch = self.beta * modes.saveable(given).reshape(-1, count).to(dtype)
+        beta = present_beta(self.beta, given) if isinstance(self.beta, Tensor) else self.beta
+        batch = beta * modes.saveable(given).reshape(-1, count).to(dtype)
         if isinstance(self.estimator, Exact):
             log_partition, expectations = _exact(observables)(batch.double())
         else:

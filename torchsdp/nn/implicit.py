@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -46,7 +46,21 @@ class OptimalityCondition:
     def attach(self, dual: Tensor, *parameters: Tensor) -> Tensor:
         """The solution `dual` as a function of the parameters, which reverse mode can differentiate to any order."""
         jacobian = _Jacobian(self, dual.detach(), [parameter.detach() for parameter in parameters])
-        return _Root.apply(self.residual, jacobian, False, dual.detach(), *parameters)
+        return attached_root(self.residual, jacobian, dual, parameters)
+
+
+class Jacobian(Protocol):
+    """Of a residual in its first argument, at a root."""
+
+    def solve(self, right: Tensor, transposed: bool) -> Tensor: ...
+
+    def release(self) -> None:
+        """Drop what was kept for further solves."""
+
+
+def attached_root(residual: Function, jacobian: Jacobian, root: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+    """The x with residual(x, *parameters) = 0, as a function of the parameters."""
+    return _Root.apply(residual, jacobian, False, root.detach(), *parameters)
 
 
 @dataclass(eq=False)
@@ -65,6 +79,9 @@ class _Jacobian:
             problem, evaluation = self.condition.at(leaf, *self.parameters)
         gradient = evaluation.values.detach() - problem.target
         return problem, Iterate(leaf, self.condition.beta, evaluation, gradient, evaluation.free_energy, 0.0)
+
+    def release(self) -> None:
+        vars(self).pop("_evaluated", None)
 
     def _product(self, transposed: bool) -> LinearMap:
         problem, point = self._evaluated
@@ -124,7 +141,7 @@ class _Root(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, residual: Function, jacobian: _Jacobian, transposed: bool, root: Tensor, *parameters: Tensor
+        ctx: Any, residual: Function, jacobian: Jacobian, transposed: bool, root: Tensor, *parameters: Tensor
     ) -> Tensor:
         ctx.equation = (residual, jacobian, transposed)
         root = root.clone()
@@ -147,5 +164,5 @@ class _Root(torch.autograd.Function):
         wanted = places(ctx.needs_input_grad[3:])
         if not torch.is_grad_enabled():
             # Its graph is as large as the one that comes next.
-            vars(jacobian).pop("_evaluated", None)
+            jacobian.release()
         return None, None, None, *spread(pull_back(residual, point, wanted, [-adjoint]), wanted, len(point))

@@ -81,6 +81,10 @@ class SyncLayer(SolverLayer):
         edges = given.edges
         pairs = optional_tensor("pairs", pairs)
         scene = _Scene(given.sizes, edges.is_matrix, self._settings())
-        value, entries = self._solve(_Sync.call, sparse.mended(edges.weight), edges.index, pairs, scene)
+        value, entries = self._solve(
+            _Sync.call, self._times_beta(sparse.mended(edges.weight)), edges.index, pairs, scene
+        )
         result = given.like_input(entries) if pairs is None else entries
-        return SyncOutput(value, sparse.mended(result) if isinstance(result, Tensor) and result.is_sparse else result)
+        return SyncOutput(
+            self._over_beta(value), sparse.mended(result) if isinstance(result, Tensor) and result.is_sparse else result
+        )

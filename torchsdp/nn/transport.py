@@ -130,7 +130,7 @@ class TransportLayer(SolverLayer):
     """
 
     def __init__(
-        self, beta: float, *, tol: float | None = None, max_steps: int = 1000, warm_start: bool = False
+        self, beta: float | Tensor, *, tol: float | None = None, max_steps: int = 1000, warm_start: bool = False
     ) -> None:
         super().__init__(beta, tol=tol, max_steps=max_steps, warm_start=warm_start)
 
@@ -142,13 +142,14 @@ class TransportLayer(SolverLayer):
         matrix = checks.as_tensor("the cost", cost)
         mu = optional_tensor("mu", mu)
         nu = optional_tensor("nu", nu)
-        options = self.beta, self.tol, self.max_steps
+        options = self._solver_beta, self.tol, self.max_steps
         if not matrix.is_floating_point():
             matrix = matrix.to(plan_dtype(matrix, mu, nu))
         if not matrix.is_sparse:
-            return TransportOutput(*self._solve(_transport, matrix, mu, nu, None, None, *options))
+            plan, *optima = self._solve(_transport, self._times_beta(matrix), mu, nu, None, None, *options)
+            return TransportOutput(plan, *map(self._over_beta, optima))
         index, values = sparse.entries_of(matrix)
         index = index[:, values != math.inf]
         values = values[values != math.inf]
-        plan, *rest = self._solve(_transport, values, mu, nu, index, list(matrix.shape), *options)
-        return TransportOutput(sparse.matrix_of(index, plan, matrix.shape), *rest)
+        plan, *optima = self._solve(_transport, self._times_beta(values), mu, nu, index, list(matrix.shape), *options)
+        return TransportOutput(sparse.matrix_of(index, plan, matrix.shape), *map(self._over_beta, optima))

@@ -63,7 +63,7 @@ _ADVICE = {
 
 
 # A warning points at the first frame outside these packages. contextlib holds the frames of our decorators.
-_INSIDE = ("torchsdp", "torch", "cvxpy", "contextlib")
+_INSIDE = ("torchsdp", "torch", "cvxpy", "cvxpylayers", "contextlib")
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
+from ....linalg.krylov import LinearMap
+
 
 class Projector(ABC):
     """A batch of `count` cones of one kind, each of `length` consecutive rows. It may remember its last projection."""
@@ -16,3 +18,7 @@ class Projector(ABC):
     @abstractmethod
     def project(self, point: Tensor, out: Tensor, allowed_error: float) -> None:
         """Write the nearest point of the cones to `out`. It may be off by `allowed_error`, in the Euclidean norm."""
+
+    @abstractmethod
+    def derivative(self, point: Tensor) -> LinearMap:
+        """The projection's there. It is symmetric, with eigenvalues in [0, 1]. At a kink it is one side's."""

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from .... import kernels
+from ....linalg.krylov import LinearMap
 from .base import Projector
 from .roots import bracketed_newton
+from .surface import surface_derivative
 
 # Beyond this ρ, e^ρ times the point could overflow. The boundary there is flat to far below rounding.
 MAX_RATIO = 300.0
@@ -41,6 +43,16 @@ class ExponentialProjector(Projector):
         distances = torch.linalg.vector_norm(choices - point, dim=2).nan_to_num_(torch.inf)
         distances[2] *= ROOT_ADVANTAGE
         out.view(self.count, 3).copy_(choices.take_along_dim(distances.argmin(0)[None, :, None], 0)[0])
+
+    def derivative(self, point: Tensor) -> LinearMap:
+        nearest = torch.empty_like(point)
+        self.project(point, nearest, 0.0)
+        point = point.view(self.count, 3)
+        nearest = nearest.view(self.count, 3)
+        x, y, _ = nearest.unbind(1)
+        scale = ((point[:, 0] - x).clamp(min=0) / y).sqrt()
+        bend = scale[:, None] * torch.stack([torch.ones_like(x), -x / y, torch.zeros_like(x)], dim=1)
+        return surface_derivative(point, nearest, bend, y <= 0, (nearest != 0).to(point.dtype))
 
     def _on_boundary(self, point: Tensor, is_trivial: Tensor) -> Tensor:
         x, y, z = point.unbind(1)

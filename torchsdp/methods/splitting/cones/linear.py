@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ....linalg.krylov import LinearMap
 from .base import Projector
 
 
@@ -13,6 +14,9 @@ class ZeroProjector(Projector):
     def project(self, point: Tensor, out: Tensor, allowed_error: float) -> None:
         out.zero_()
 
+    def derivative(self, point: Tensor) -> LinearMap:
+        return torch.zeros_like
+
 
 class NonnegativeProjector(Projector):
     def __init__(self, count: int) -> None:
@@ -20,3 +24,6 @@ class NonnegativeProjector(Projector):
 
     def project(self, point: Tensor, out: Tensor, allowed_error: float) -> None:
         torch.clamp(point, min=0, out=out)
+
+    def derivative(self, point: Tensor) -> LinearMap:
+        return (point > 0).to(point.dtype).mul

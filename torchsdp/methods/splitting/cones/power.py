@@ -7,8 +7,10 @@ is the positive root of x (x − x₀) = α r (|z₀| − r), and y(r) is alike.
 import torch
 from torch import Tensor
 
+from ....linalg.krylov import LinearMap
 from .base import Projector
 from .roots import bracketed_newton
+from .surface import surface_derivative
 
 # The unknown is log(r/(|z₀| − r)), which resolves both ends. Beyond this, r is at an end to far below rounding.
 _MAX_LOGIT = 200.0
@@ -48,3 +50,18 @@ class PowerProjector(Projector):
         logit = self._logits = bracketed_newton(equation, -high, high, self._logits)
         out[:, :2] = torch.where(is_trivial[:, None], sides.clamp(min=0), moved_sides(logit)[0])
         out[:, 2] = point[:, 2] * torch.where(is_trivial, is_inside.to(point), logit.sigmoid())
+
+    def derivative(self, point: Tensor) -> LinearMap:
+        nearest = torch.empty_like(point)
+        self.project(point, nearest, 0.0)
+        point = point.view(self.count, 3)
+        nearest = nearest.view(self.count, 3)
+        x, y, z = nearest.unbind(1)
+        scale = (self._exponents.prod(1) * z.abs() * (point[:, 2] - z).abs()).sqrt()
+        bend = scale[:, None] * torch.stack([1 / x, -1 / y, torch.zeros_like(x)], dim=1)
+        # On an edge of the cone, the boundary is flat in z if the positive side's exponent is over a half.
+        is_positive = point[:, :2] > 0
+        exponent = (self._exponents * is_positive).sum(1)
+        at_half = point[:, :2].amax(1) / (point[:, :2].amax(1) - 2 * point[:, :2].amin(1))
+        height = torch.where(exponent == 0.5, at_half, (exponent > 0.5).to(point.dtype))
+        return surface_derivative(point, nearest, bend, x * y == 0, torch.cat([is_positive, height[:, None]], dim=1))

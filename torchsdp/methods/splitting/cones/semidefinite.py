@@ -14,6 +14,7 @@ from torch import Tensor
 from .... import kernels
 from ....kernels.factor import padded_width
 from ....linalg.blocks import eigh
+from ....linalg.krylov import LinearMap
 from ..settings import SETTINGS
 from .base import Projector
 from .tracking import EigenTracker, Side
@@ -71,6 +72,28 @@ class SemidefiniteProjector(Projector):
                 own_out.copy_(self.packed(part[None]))
             else:
                 torch.sub(own_point, self.packed(part[None]), out=own_out)
+
+    def derivative(self, point: Tensor) -> LinearMap:
+        """It is Q (Ω ∘ QᴴΔQ) Qᴴ, with the divided differences Ω of max(λ, 0). Only the smaller side's rows are formed."""
+        values, vectors = eigh(self.unpacked(point))
+        is_mirrored = int((values > 0).sum(1).max()) > int((values <= 0).sum(1).max())
+        if is_mirrored:
+            # The derivatives at a matrix and at its negative add up to the identity.
+            values = -values.flip(1)
+            vectors = vectors.flip(2)
+        first = self.order - int((values > 0).sum(1).max())
+        own = values[:, first:, None]
+        others = values[:, None, :]
+        # Half of the block where both are positive comes from the mirror image.
+        slopes = torch.where(own > 0, torch.where(others > 0, 0.5, own / (own - others)), 0)
+        thin = vectors[:, :, first:].contiguous()
+
+        def apply(direction: Tensor) -> Tensor:
+            half = thin @ ((thin.mH @ self.unpacked(direction) @ vectors).mul_(slopes) @ vectors.mH)
+            change = self.packed(half + half.mH)
+            return direction - change if is_mirrored else change
+
+        return apply
 
     def _project_compiled(self, point: Tensor, out: Tensor) -> None:
         from .compiled import project_semidefinite

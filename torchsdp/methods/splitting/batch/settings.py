@@ -1,0 +1,40 @@
+"""The numbers that a batch needs beside the splitting method's own."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class BatchSettings:
+    # Items are tested after every this many steps. A test costs about two steps, and waits for the device.
+    steps_between_tests: int = 10
+    # Finished items are dropped once they are this share of the batch, since that copies all the rest.
+    dropped_share: float = 0.2
+    # Rays are looked for after every this many steps. Few items have one.
+    steps_between_rays: int = 50
+    # A ray must meet its equations to this share of their terms, and miss by this share of what it gains.
+    ray_error: float = 1e-6
+    # A residual is measured against its own terms, plus this share of the other side's, in case all its own are 0.
+    cross_floor: float = 1e-3
+    # An item has stalled if its error has not halved in this many steps, nor in as many as came before.
+    patience: int = 1000
+
+    # A matrix is held densely if that has at most this many times its nonzeros. Fitted.
+    dense_growth: float = 6.0
+    # The dense matrices of a batch's linear system may take this share of the memory.
+    memory_share: float = 0.05
+    # Beyond this order, conjugate gradients are sooner than an inverse for each item. Fitted.
+    max_order: int = 3000
+    # This share of the diagonal is added to them, so that they can be inverted. It biases the derivative that much.
+    ridge: float = 1e-12
+
+    # The derivative's system is solved to the forward tolerance, but within this range.
+    backward_tol_range: tuple[float, float] = (1e-10, 1e-4)
+    # The solve gives up where its residual has not fallen by a tenth in this many steps, nor in a third of all so far.
+    backward_patience: int = 100
+    # It takes an eigenvalue below this for zero. The ridge and the inverse's rounding move eigenvalues by less.
+    least_pivot: float = 1e-9
+    # A residual of more than this, and than a hundred times the tolerance, shows that there is no derivative.
+    no_derivative: float = 1e-3
+
+
+SETTINGS = BatchSettings()

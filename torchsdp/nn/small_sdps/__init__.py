@@ -1,0 +1,1 @@
+"""A batch of small regularized SDPs with the same constraints, held densely and solved together."""
