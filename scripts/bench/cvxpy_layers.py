@@ -1,5 +1,6 @@
 """CvxpyLayerSolver against cvxpylayers' other back ends, forward and backward together, at equal error in the gradient."""
 
+import collections
 import math
 from argparse import Namespace
 from collections.abc import Callable, Iterable
@@ -7,7 +8,10 @@ from functools import partial
 from typing import Any
 
 import common
+import cvxpy
+import known_models
 import layer_models
+import numpy as np
 import torch
 from layer_models import Model, there_and_back
 
@@ -72,6 +76,40 @@ def race(model: Model, theirs: list[list[Run]], device: torch.device) -> tuple[A
     return seconds, error, their_seconds, their_error, their_seconds / seconds, truth_error
 
 
+def outcome(seed: int) -> tuple[str, str]:
+    """The family of a model of known answer, and whether its layer is right, wrong, or says that it stopped short."""
+    model = known_models.model(seed)
+    # A layer needs a parameter.
+    spare, parameter = cvxpy.Variable(), cvxpy.Parameter()
+    problem = cvxpy.Problem(model.problem.objective, [*model.problem.constraints, spare == parameter])
+    variables = model.problem.variables()
+    solver = ts.CvxpyLayerSolver(max_steps=3000)
+    try:
+        layer = Model(problem, [parameter], variables, []).layer(solver)
+    except NotImplementedError:
+        return model.family, "refused by cvxpylayers"
+    outputs = layer(torch.zeros((), dtype=torch.float64))
+    (status,) = solver.statuses
+    if status not in ("converged", "infeasible", "unbounded"):
+        return model.family, "short"
+    if status != {math.inf: "infeasible", -math.inf: "unbounded"}.get(model.known.value, "converged"):
+        return model.family, "wrong"
+    if status != "converged":
+        return model.family, "right"
+    for variable, output in zip(variables, outputs, strict=True):
+        variable.save_value(output.numpy())
+    error = abs(model.known.objective.value - model.known.value) / max(abs(model.known.value), 1)
+    violation = max((float(np.max(rule.plain.violation())) for rule in model.writer.rules), default=0.0)
+    return model.family, "right" if max(error, violation) <= 1e-3 else "wrong"
+
+
+def statuses(options: Namespace) -> None:
+    """Models of known answer, in units of up to 1e6 either way, with repeated rows and idle limits."""
+    counts = collections.Counter(outcome(seed)[1] for seed in range(1000))
+    common.header(*counts)
+    common.row(*counts.values())
+
+
 def diffcp(options: Namespace) -> None:
     """diffcp solves by SCS, on as many threads as we have. Its dense mode is tried where it fits."""
     common.header("model", "ours, s", "error", "diffcp, s", "its error", "ratio", "the reference's error")
@@ -79,7 +117,9 @@ def diffcp(options: Namespace) -> None:
     for name, model in cases(options):
         layer = model.layer("DIFFCP")
         modes = ("lsqr", "dense") if "quadratic" in name else ("lsqr",)
-        ladders = [[partial(there_and_back, layer, model, eps=tol, mode=mode, **jobs) for tol in TOLERANCES] for mode in modes]
+        ladders = [
+            [partial(there_and_back, layer, model, eps=tol, mode=mode, **jobs) for tol in TOLERANCES] for mode in modes
+        ]
         common.row(name, *race(model, ladders, options.device))
 
 
@@ -95,4 +135,4 @@ def moreau(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    common.main(__doc__, [diffcp, moreau], ("--only", "models, separated by commas"))
+    common.main(__doc__, [diffcp, moreau, statuses], ("--only", "models, separated by commas"))

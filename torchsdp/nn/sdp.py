@@ -90,7 +90,7 @@ class _Solve(Task):
 class SDPLayer(SolverLayer):
     """X = argmin Tr[CX] + τ·Tr[ρ log ρ]/β, with ρ = X/τ, over X ⪰ 0 with Tr[A_i X] = b_i; differentiable in C, b, A.
 
-    An inferred trace τ follows b. Only the symmetric part of C counts.
+    An inferred trace τ follows b. Only the symmetric part of C counts, and of a learned matrix.
 
     Args:
         A, sense, maximize, trace, trace_bound: as for `SDP`. They must fix or bound the trace, and go on doing so as
@@ -134,7 +134,7 @@ class SDPLayer(SolverLayer):
             size = np.shape(first)[-1]
             cpu = torch.device("cpu")
             # They are not kept, since this may be inference mode.
-            constraints = read_constraints(matrices.with_learnable(A, Tensor.detach), sense, size, cpu)
+            constraints = read_constraints(matrices.with_learnable(A, matrices.constant_part), sense, size, cpu)
             self._template(Cost.zero(size, torch.float64, cpu), constraints, constraints.scales).total()
 
     def _adopt_learnable(self) -> None:

@@ -29,6 +29,13 @@ def with_learnable(A: Any, function: Callable[[Tensor], object]) -> Any:
     return function(A) if is_learnable(A) else A
 
 
+def constant_part(tensor: Tensor) -> Tensor:
+    """A learned matrix's symmetric part, or a learned vector, without its gradient."""
+    tensor = tensor.detach()
+    is_square = tensor.ndim >= 2 and tensor.shape[-1] == tensor.shape[-2]
+    return (tensor + tensor.mT) / 2 if is_square else tensor
+
+
 def stacked(A: ConstraintsLike, size: int, device: torch.device) -> Tensor:
     count = len(A)  # type: ignore[arg-type]
     require_memory(_BYTES_PER_ENTRY * count * size**2, f"learning {count:,} matrices of {size:,} rows", device)

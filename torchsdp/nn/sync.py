@@ -85,6 +85,7 @@ class SyncLayer(SolverLayer):
             _Sync.call, self._times_beta(sparse.mended(edges.weight)), edges.index, pairs, scene
         )
         result = given.like_input(entries) if pairs is None else entries
-        return SyncOutput(
-            self._over_beta(value), sparse.mended(result) if isinstance(result, Tensor) and result.is_sparse else result
-        )
+        # Q's diagonal is the identity, which β has not multiplied.
+        trace = sum(given.sizes) if isinstance(self.beta, Tensor) else 0
+        value = self._over_beta(value - trace) + trace
+        return SyncOutput(value, sparse.mended(result) if isinstance(result, Tensor) and result.is_sparse else result)

@@ -111,14 +111,14 @@ def hessians(A: Tensor, items: Items, point: Point) -> Tensor:
 
 
 def solve(A: Tensor, is_inequality: Tensor, items: Items, start: Tensor | None, tol: float, max_steps: int) -> Solution:
-    """The A_i have a norm of 1, and the error is the sum of their residuals. Idle multipliers come back as 0."""
+    """The A_i have a norm of 1, and the error is their residuals' norm. Idle multipliers come back as 0."""
     count = len(items.costs)
     duals = torch.empty_like(items.targets)
     errors = [math.inf] * count
     statuses = [Status.MAX_STEPS] * count
     point, pace = _start(A, is_inequality, items, start)
     for step in range(max_steps + 1):
-        error = torch.where(is_inequality, torch.minimum(point.dual, point.gradient), point.gradient).abs().sum(1)
+        error = torch.where(is_inequality, torch.minimum(point.dual, point.gradient), point.gradient).norm(dim=1)
         is_solved = (error <= tol) & (pace.share == 1)
         # For a feasible item, φ is at least minus the largest cost of any state.
         is_infeasible = _value(items, point) < -1 - pace.share * torch.linalg.matrix_norm(items.costs)

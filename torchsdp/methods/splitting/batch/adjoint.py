@@ -39,7 +39,7 @@ def gradients(
     A, P = batch.A, batch.P
     x, s, y = points
     solve = factored(batch, penalties)
-    derivative = batch.projection_derivative(s - y / penalties)
+    derivative = batch.projection_derivative(s + batch.limits - y / penalties)
     height = s.shape[1]
 
     def extended(own: Tensor) -> Tensor:

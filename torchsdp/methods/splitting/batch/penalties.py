@@ -7,7 +7,9 @@ from torch import Tensor
 
 from ..cones import NonnegativeProjector, ZeroProjector
 from ..settings import SETTINGS
+from .equilibration import equilibration
 from .problem import Batch, dots
+from .settings import SETTINGS as BATCH
 
 
 class Penalties(NamedTuple):
@@ -21,16 +23,16 @@ class Penalties(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch) -> "Penalties":
-        row_weights, column_weights = _equilibration(batch)
+        row_weights, column_weights = equilibration(batch)
         # y is about as large as c, and s as b. An inequality that x = 0 meets may be idle, and says nothing of s.
         squares = row_weights * batch.b.square()
         demands = squares.clone()
         rows = batch.rows_of(NonnegativeProjector)
         demands[:, rows] *= batch.b[:, rows] < 0
-        padded = torch.nn.functional.pad(squares.where(squares > 0, torch.nan), (0, 1), value=torch.nan)
-        typical = padded.nanmedian(1, keepdim=True).values.nan_to_num(1.0)
+        limits = torch.nn.functional.pad(squares.where(squares > 0, torch.inf), (0, 1), value=torch.inf)
+        nearest_limit = limits.amin(1, keepdim=True).nan_to_num(posinf=1.0)
         demand = demands.sum(1, keepdim=True)
-        first = (dots(column_weights, batch.c.square()) / demand.where(demand > 0, typical)).sqrt()
+        first = (dots(column_weights, batch.c.square()) / demand.where(demand > 0, nearest_limit)).sqrt()
         if batch.P is not None:
             first = torch.maximum(first, (column_weights * batch.P.diagonal()).amax(1, keepdim=True))
         first = first.where(first > 0, 1)
@@ -48,10 +50,7 @@ class Penalties(NamedTuple):
         """And which items' have changed. They do only where some would by enough to pay for a factorization."""
         equalities = batch.rows_of(ZeroProjector)
         inequalities = batch.rows_of(NonnegativeProjector)
-        # An inequality's slack counts without its limit, which may be idle and huge.
-        sizes = s.clone()
-        sizes[:, inequalities] -= batch.b[:, inequalities]
-        squares = torch.stack([s_change, sizes, y_change, y]).square_()
+        squares = torch.stack([s_change, s, y_change, y]).square_()
         squares[:2] *= self.row_weights
         squares[2:] /= self.row_weights
         squares[:, :, equalities] = 0
@@ -71,7 +70,7 @@ class Penalties(NamedTuple):
             wanted[:, group.rows] = pull * overall * ratio.clamp(1 / SETTINGS.cone_spread, SETTINGS.cone_spread)
         wanted[:, equalities] = SETTINGS.equality_factor * pull * overall
         # The geometric mean with the old value damps the rule, which would otherwise swing.
-        changes = (wanted / self.levels).sqrt_().nan_to_num_(1.0).clamp_(1 / SETTINGS.max_change, SETTINGS.max_change)
+        changes = (wanted / self.levels).sqrt_().nan_to_num_(1.0).clamp_(1 / BATCH.max_change, BATCH.max_change)
         activities = self.activities.clone()
         targets = torch.where(y[:, inequalities] > 0, SETTINGS.activity_factor, 1 / SETTINGS.activity_factor)
         activities[:, inequalities] = (activities[:, inequalities] * targets).sqrt()
@@ -80,22 +79,3 @@ class Penalties(NamedTuple):
         is_changed = (largest.exp() > SETTINGS.min_change).any(1, keepdim=True)
         levels = self.levels.where(~is_changed, self.levels * changes)
         return self._replace(levels=levels, activities=self.activities.where(~is_changed, activities)), is_changed
-
-
-def _equilibration(batch: Batch) -> tuple[Tensor, Tensor]:
-    """Squared scales that give each row a norm of 1, and each column a largest entry of 1. A cone's rows share one."""
-    layout = batch.A.layout
-    squares = batch.A.with_values(batch.A.values.square())
-    column_weights = torch.ones_like(batch.c)
-    for _ in range(SETTINGS.equilibration_passes):
-        norms = squares(column_weights)
-        for group in batch.groups:
-            if group.length > 1:
-                own = norms[:, group.rows].unflatten(1, (-1, group.length))
-                means = own.sum(2, keepdim=True) / (own > 0).sum(2, keepdim=True).clamp(min=1)
-                norms[:, group.rows] = means.expand_as(own).flatten(1)
-        row_weights = 1 / norms.where(norms > 0, 1)
-        entries = squares.values * row_weights[:, layout.rows]
-        largest = torch.zeros_like(batch.c).scatter_reduce_(1, layout.columns.expand_as(entries), entries, "amax")
-        column_weights = column_weights * torch.where(largest > 0, largest * column_weights, 1).rsqrt()
-    return row_weights, column_weights

@@ -105,7 +105,11 @@ class Matrices:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """P is symmetric, or None. Vectors have a row for each item."""
+    """P is symmetric, or None. Vectors have a row for each item.
+
+    The steps hold a linear inequality's slack without its limit, since an idle and huge one would drown it in rounding.
+    So their slack is `sides` − A x, and it lies in the cone less `limits`.
+    """
 
     P: Matrices | None
     c: Tensor
@@ -131,6 +135,22 @@ class Batch:
         pairs = zip(self.groups, self.projectors, strict=True)
         return next((group.rows for group, projector in pairs if isinstance(projector, kind)), slice(0, 0))
 
+    @cached_property
+    def sides(self) -> Tensor:
+        sides = self.b.clone()
+        sides[:, self.rows_of(NonnegativeProjector)] = 0
+        return sides
+
+    @cached_property
+    def limits(self) -> Tensor:
+        return self.b - self.sides
+
+    def nearest_slack(self, points: Tensor, allowed_errors: Sequence[float] | None = None) -> Tensor:
+        result = self.project(points, allowed_errors)
+        rows = self.rows_of(NonnegativeProjector)
+        result[:, rows] = torch.maximum(points[:, rows], -self.b[:, rows])
+        return result
+
     def project(self, points: Tensor, allowed_errors: Sequence[float] | None = None) -> Tensor:
         """With an error for each group, or else exactly."""
         result = torch.empty_like(points)
@@ -142,8 +162,11 @@ class Batch:
         return result
 
     def projection_derivative(self, points: Tensor) -> LinearMap:
-        pairs = zip(self.groups, self.projectors, strict=True)
-        maps = [(group.rows, each.derivative(points[:, group.rows].flatten().contiguous())) for group, each in pairs]
+        """New projectors remember nothing, so the same point always gives the same map."""
+        own = [points[:, group.rows].flatten().contiguous() for group in self.groups]
+        maps = [
+            (group.rows, group.build(len(self)).derivative(each)) for group, each in zip(self.groups, own, strict=True)
+        ]
 
         def apply(directions: Tensor) -> Tensor:
             result = torch.empty_like(directions)

@@ -9,12 +9,18 @@ class BatchSettings:
     steps_between_tests: int = 10
     # Finished items are dropped once they are this share of the batch, since that copies all the rest.
     dropped_share: float = 0.2
+    # The least-squares scaling takes this many passes. Most models tie all their variables by short paths.
+    logarithmic_passes: int = 30
+    # A revision changes a penalty by at most this factor. The slowest item sets the time, so overshooting costs more.
+    max_change: float = 5.0
     # Rays are looked for after every this many steps. Few items have one.
     steps_between_rays: int = 50
     # A ray must meet its equations to this share of their terms, and miss by this share of what it gains.
     ray_error: float = 1e-6
-    # A residual is measured against its own terms, plus this share of the other side's, in case all its own are 0.
+    # Where all of a residual's own terms may be 0, it is measured against this share of those of the other equation.
     cross_floor: float = 1e-3
+    # The residuals may be worth this many times the tolerance in the objective, whose terms cancel more than a row's.
+    gap_factor: float = 10.0
     # An item has stalled if its error has not halved in this many steps, nor in as many as came before.
     patience: int = 1000
 

@@ -41,8 +41,7 @@ def solve(batch: Batch, start: Solution | None, tol: float, max_steps: int) -> S
     places = torch.arange(len(batch), device=errors.device)
     while len(places):
         run.advance(min(SETTINGS.steps_between_tests, max_steps - run.steps))
-        points = run.points()
-        error = run.judge.errors(points)
+        points, error = run.judge.assess(run.points())
         is_open = outcomes[places] < 0
         is_better = is_open & (error < errors[places])
         found = *points, run.penalties.levels, run.penalties.activities, error
@@ -54,7 +53,7 @@ def solve(batch: Batch, start: Solution | None, tol: float, max_steps: int) -> S
 
         is_stalled = run.steps - record_steps[places] > record_steps[places].clamp(min=SETTINGS.patience)
         is_last = torch.full_like(is_open, run.steps >= max_steps)
-        reasons = torch.stack([error <= tol, *run.rays(points), error.isnan(), is_stalled, is_last])
+        reasons = torch.stack([error <= tol, *run.rays(), error.isnan(), is_stalled, is_last])
         is_ending = is_open & reasons.any(0)
         outcomes[places[is_ending]] = reasons.int().argmax(0)[is_ending]
         is_open &= ~is_ending
@@ -72,7 +71,7 @@ class _Run:
     def __init__(self, batch: Batch, start: Solution | None) -> None:
         self.steps = 0
         self.penalties = Penalties.of(batch)
-        points = Points(torch.zeros_like(batch.c), batch.project(batch.b), torch.zeros_like(batch.b))
+        points = Points(torch.zeros_like(batch.c), batch.nearest_slack(batch.sides), torch.zeros_like(batch.b))
         if start is not None:
             is_warm = torch.tensor([each is Status.CONVERGED for each in start.statuses], device=batch.c.device)[
                 :, None
@@ -83,7 +82,7 @@ class _Run:
         self._set_up(batch)
         self._x, self._s, _ = self._revised_at = points
         self._v = self._projected = points.s - points.y / self._R
-        self._row_values = batch.b - batch.A(points.x)
+        self._row_values = batch.sides - batch.A(points.x)
         self._accelerator = Accelerator(self._v)
         self._allowed_errors: list[float] | None = None
         self._next_revision = SPLITTING.min_revision_steps
@@ -116,16 +115,24 @@ class _Run:
         errors = [(residuals / self._roots[:, group.rows].amax(1)).min() for group in self._batch.groups]
         self._allowed_errors = (share * torch.stack(errors)).nan_to_num(0, 0, 0).tolist() if errors else None
 
-    def rays(self, points: Points) -> tuple[Tensor, Tensor]:
-        """Which items are shown to be infeasible, and which unbounded. Then the residual is the change of v."""
+    def rays(self) -> tuple[Tensor, Tensor]:
+        """Which items are shown to be infeasible, and which unbounded. The residuals give the changes of y and x."""
+        points = self.points()
         if self.steps % SETTINGS.steps_between_rays:
             none = points.x.new_zeros(len(points.x), dtype=torch.bool)
             return none, none
         dual_change = (self._R * (self._s - self._row_values)).nan_to_num(0, 0, 0)
-        # Solving with the cost itself shows variables that no row holds.
-        gradient = self._batch.A.T(points.y + dual_change) + self._batch.c + self._batch.quadratic(points.x)
-        primal_change = self._solve(self._batch.A.T(dual_change) - gradient).nan_to_num(0, 0, 0)
-        return self.judge.is_infeasible(points, dual_change), self.judge.is_unbounded(points, primal_change)
+        dual_residual = self._batch.A.T(points.y) + self._batch.c + self._batch.quadratic(points.x)
+        primal_change = -self._solve(dual_residual).nan_to_num(0, 0, 0)
+        # Once the acceleration has gone far along a ray, the point itself shows it better.
+        judge = self.judge
+        is_infeasible = judge.is_infeasible(points, dual_change) | judge.is_infeasible(
+            points, points.y.nan_to_num(0, 0, 0)
+        )
+        is_unbounded = judge.is_unbounded(points, primal_change) | judge.is_unbounded(
+            points, points.x.nan_to_num(0, 0, 0)
+        )
+        return is_infeasible, is_unbounded
 
     def _set_up(self, batch: Batch) -> None:
         self._batch = batch
@@ -140,13 +147,13 @@ class _Run:
     def _step(self) -> None:
         batch = self._batch
         v = self._projected = self._v.nan_to_num(0, 0, 0)
-        s = self._s = batch.project(v, self._allowed_errors)
+        s = self._s = batch.nearest_slack(v, self._allowed_errors)
         # Only the change of x is solved for, so that the solve's own error shrinks with the steps.
         gradient = batch.A.T(torch.lerp(v, s, 2.0).sub_(self._row_values).mul_(self._R)).add_(batch.c)
         if batch.P is not None:
             gradient += batch.P(self._x)
         self._x = self._x - self._solve(gradient)
-        self._row_values = batch.b - batch.A(self._x)
+        self._row_values = batch.sides - batch.A(self._x)
         self._v = torch.add(v, self._row_values - s, alpha=SPLITTING.relaxation)
         self.steps += 1
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .... import kernels
 from ....kernels.factor import padded_width
+from ....kernels.threads import run_parallel, split
 from ....linalg.blocks import eigh
 from ....linalg.krylov import LinearMap
 from ..settings import SETTINGS
@@ -99,8 +100,13 @@ class SemidefiniteProjector(Projector):
         from .compiled import project_semidefinite
 
         width = padded_width(self.order, torch.float64)
-        arrays = (each.view(self.count, self.length).numpy() for each in (point, out))
-        project_semidefinite(*arrays, self.order, np.zeros((3, width, width)), np.zeros((3, width)))
+        arrays = [each.view(self.count, self.length).numpy() for each in (point, out)]
+
+        def project(share: range) -> None:
+            own = (array[share.start : share.stop] for array in arrays)
+            project_semidefinite(*own, self.order, np.zeros((3, width, width)), np.zeros((3, width)))
+
+        run_parallel(project, split(self.count, self.count * self.order**3))
 
     def entry_map(self) -> tuple[Tensor, Tensor]:
         """Entry (i, j) of a matrix is weights[i, j] times its row places[i, j]. A complex one has an axis more."""
