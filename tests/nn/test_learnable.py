@@ -88,7 +88,7 @@ FORMS = {
     "inequalities": lambda A, u, s: ([torch.eye(3), A, ts.RankOne(u, weight=s)], {"sense": ["==", "<=", ">="]}),
     "a learned trace": lambda A, u, s: (torch.stack([s * CONSTRAINTS[0], A]), {}),
     "a bounded trace": lambda A, u, s: ([ts.RankOne(u), A], {"trace_bound": 9.0}),
-    "a given trace": lambda A, u, s: ([ts.RankOne(u), A], {"trace": 3.0, "maximize": True}),
+    "a given trace": lambda A, u, s: ([ts.RankOne(u), A], {"trace": 9.0, "maximize": True}),
 }
 
 

@@ -116,16 +116,16 @@ class BlockInverter:
     def __call__(self, penalties: Array, ridge: Array) -> sparse.csr_array:
         flat = penalties @ self._pairs + self._quadratic
         flat[self._diagonal] += ridge
-        inverse = self._blocks.join(map(_inverses, self._blocks.split(torch.from_numpy(flat)))).numpy()
+        inverse = self._blocks.join(map(tiny_inverses, self._blocks.split(torch.from_numpy(flat)))).numpy()
         layout = self._layout
         return sparse.csr_array((inverse[layout.data], layout.indices, layout.indptr), shape=layout.shape)
 
 
-def _inverses(batch: Tensor) -> Tensor:
+def tiny_inverses(batch: Tensor) -> Tensor:
     """Tiny blocks are eliminated all together, by Gauss and Jordan, since LAPACK would be called for each."""
     count, size, _ = batch.shape
     if size**2 > count:
-        return torch.linalg.inv(batch)
+        return torch.linalg.inv_ex(batch).inverse
     for pivot in range(size):
         reciprocal = 1 / batch[:, pivot, pivot, None]
         column = batch[:, :, pivot].clone()

@@ -63,7 +63,9 @@ def _logarithmic_weights(batch: Batch, squares: Matrices) -> Tensor:
         side_level = -_mean(side_terms + row_levels, has_side)
         levels = has_cost * _mean(cost_terms + columns, has_cost)
         levels += has_curvature * _mean(curvature_terms + columns, has_curvature)
-        columns = (levels - column_totals - present.T(row_levels)) / column_counts
+        earlier, columns = columns, (levels - column_totals - present.T(row_levels)) / column_counts
+        if (columns - earlier).std(1, correction=0).max() < SETTINGS.settled_logarithm:
+            break
     return columns.exp()
 
 

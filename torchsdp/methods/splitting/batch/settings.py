@@ -9,8 +9,10 @@ class BatchSettings:
     steps_between_tests: int = 10
     # Finished items are dropped once they are this share of the batch, since that copies all the rest.
     dropped_share: float = 0.2
-    # The least-squares scaling takes this many passes. Most models tie all their variables by short paths.
+    # The least-squares scaling takes at most this many passes. Most models tie all their variables by short paths.
     logarithmic_passes: int = 30
+    # It ends once the logarithms of the weights move apart by less than this.
+    settled_logarithm: float = 0.02
     # A revision changes a penalty by at most this factor. The slowest item sets the time, so overshooting costs more.
     max_change: float = 5.0
     # Rays are looked for after every this many steps. Few items have one.
@@ -26,6 +28,10 @@ class BatchSettings:
 
     # A matrix is held densely if that has at most this many times its nonzeros. Fitted.
     dense_growth: float = 6.0
+    # A row is short if it has at most one of these numbers of entries.
+    short_row_lengths: tuple[int, ...] = (1, 3)
+    # A block of up to this many variables is tiny. All are padded to the largest.
+    largest_block: int = 6
     # The dense matrices of a batch's linear system may take this share of the memory.
     memory_share: float = 0.05
     # Beyond this order, conjugate gradients are sooner than an inverse for each item. Fitted.

@@ -137,5 +137,7 @@ class SemidefiniteProjector(Projector):
 
 
 def _gathered(rows: Tensor, places: Tensor) -> Tensor:
-    """torch gathers from a vector several times faster than along the rows of a matrix."""
-    return rows[0].index_select(0, places)[None] if len(rows) == 1 else rows.index_select(1, places)
+    """Either way is several times faster than `index_select` along the rows of a matrix."""
+    if len(rows) == 1:
+        return rows[0].index_select(0, places)[None]
+    return rows.gather(1, places.long().expand(len(rows), -1))
