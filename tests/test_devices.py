@@ -2,6 +2,7 @@
 
 import traceback
 
+import numpy
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -157,7 +158,55 @@ def entropy(to):
     )
 
 
-FAMILIES = [maxcut, one_call_maxcut, transport, sync, general, large_and_sparse, layers, splitting, entropy]
+def proof(to):
+    result = ts.solve_maxcut(to(LARGER_GRAPH[:40, :40]), exact=True, search_sweeps=0, tol=1e-9)
+    assert result.is_optimal
+    return result.factor.new_tensor(result.cut), result.partition == result.partition[0]
+
+
+def learning_layers(to):
+    graph = to(GRAPH[:5, :5])
+    identity = torch.eye(5, dtype=graph.dtype, device=graph.device)
+
+    def of_matrix(matrix):
+        layer = ts.nn.SDPLayer([identity, matrix], matrix.sum(), sense=["==", ">="])
+        return layer(torch.stack([graph, graph.square()]), graph.new_tensor([1.0, 0.1])).solution
+
+    spins = gradient(lambda linear: ts.nn.MaxCutLayer(2)(graph, linear=linear).spins, graph[0])
+    return *gradient(of_matrix, graph), *spins
+
+
+def cvxpy_layer(to):
+    """cvxpylayers makes tensors of its own, so the back end is called as it would be."""
+    layer_models = pytest.importorskip("layer_models")
+    found = []
+    for build in (layer_models.quadratic, layer_models.power, layer_models.exponential, layer_models.matrix_inequality):
+        with torch.device("cpu"):
+            context = build(4, 2).layer(solver := ts.CvxpyLayerSolver(tol=1e-9)).ctx
+            values = [each.transpose(0, *range(each.ndim - 1, 0, -1)).reshape(2, -1) for each in build(4, 2).values]
+            order = sorted(range(len(values)), key=context.user_order_to_col_order.__getitem__)
+            stack = numpy.hstack([*(values[place] for place in order), numpy.ones((2, 1))]).T
+            maps = context.reduced_P.reduced_mat, context.q, context.reduced_A.reduced_mat
+        P, q, A = (None if each is None else to(torch.from_numpy((each @ stack).T)) for each in maps)
+        x, y, saved = solver.solve_torch_batch(P, q, A, context.cone_dims, {"tol": 1e-8}, True)
+        found += [x, *solver.derivative_torch_batch(torch.ones_like(x), torch.zeros_like(y), saved)[1:]]
+    return found
+
+
+FAMILIES = [
+    proof,
+    learning_layers,
+    cvxpy_layer,
+    maxcut,
+    one_call_maxcut,
+    transport,
+    sync,
+    general,
+    large_and_sparse,
+    layers,
+    splitting,
+    entropy,
+]
 
 
 def assert_same(actual, expected, device):

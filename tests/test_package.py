@@ -46,10 +46,10 @@ def code_blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page, "python")], ids=lambda page: page.name)
-def test_the_manuals_code_runs(page, tmp_path, monkeypatch, request):
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "data", tmp_path / "data")
-    if "TUDataset(" in "".join(code_blocks(page, "python")):  # so that nothing is downloaded
-        shutil.copytree(request.getfixturevalue("shared") / "pyg/MUTAG", tmp_path / "data/MUTAG")
+    if "cvxpylayers" in "".join(code_blocks(page, "python")):
+        pytest.importorskip("cvxpylayers")
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for block in code_blocks(page, "python"):
@@ -91,6 +91,8 @@ def test_every_public_name_loads_and_is_in_the_reference():
 def test_a_public_name_lists_its_arguments_and_has_an_example_that_runs(name, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "data", tmp_path / "data")
     monkeypatch.chdir(tmp_path)
+    if name == "CvxpyLayerSolver":
+        pytest.importorskip("cvxpylayers")
     value, names = PUBLIC[name], {"ts": ts, "torch": torch, "networkx": networkx, "warnings": warnings}
     example = doctest.DocTestParser().get_doctest(value.__doc__, names, name, None, 0)
     assert example.examples and doctest.DocTestRunner().run(example).failed == 0

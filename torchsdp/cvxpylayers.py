@@ -58,12 +58,12 @@ class _Saved(NamedTuple):
 class CvxpyLayerSolver(SolverInterface):
     """For `CvxpyLayer(problem, parameters, variables, solver=ts.CvxpyLayerSolver())`, on any model that it accepts.
 
-    A batch is solved together by the splitting method, on the parameters' device. A `ConvergenceWarning` names each item
-    that fails, and `statuses` has one for every item of the last call. An item with no solution gives NaN. It passes no
-    gradient back, and nor does one that has no derivative.
+    A batch is solved together by the splitting method, on the parameters' device. A `ConvergenceWarning` names each
+    item that fails, and `statuses` has one for every item of the last call. An item with no solution gives NaN. It
+    passes no gradient back, and nor does one that has no derivative.
 
     Args:
-        tol: the relative residuals to reach. The gradient's error is some ten times that.
+        tol: the relative residuals to reach. The gradient's error is ten to a hundred times that.
         max_steps: of the solve, and of its derivative's. Both options may also be given in a call's `solver_args`.
         warm_start: start each item from the same item of the last call, when the batches have one size.
 

@@ -1,4 +1,4 @@
-"""CvxpyLayerSolver against cvxpylayers' other back ends, forward and backward together, at equal error in the gradient."""
+"""CvxpyLayerSolver against cvxpylayers' other back ends, forward and backward, at equal error in the gradient."""
 
 import collections
 import math

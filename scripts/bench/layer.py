@@ -1,6 +1,5 @@
 """MaxCutLayer in a GCN's training step, against cvxpylayers, and on up to a million nodes."""
 
-import contextlib
 import re
 import shutil
 import tempfile
@@ -8,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import common
 import torch
@@ -59,18 +59,28 @@ def training(options: Namespace) -> None:
 
 
 def tutorial(options: Namespace) -> None:
-    page, names = Path(__file__).parents[2] / "docs/tutorial-layer.md", {}
-    with tempfile.TemporaryDirectory() as root:
-        shutil.copytree(common.data_folder("pyg") / "MUTAG", Path(root) / "data/MUTAG")
-        with contextlib.chdir(root):
-            exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), names)
-    runs = [[common.timed(partial(names["held_out_accuracy"], used, seed)) for seed in range(20)] for used in (1, 0)]
-    seconds, accuracies = torch.tensor(runs).unbind(-1)
-    common.header("network", "held-out accuracy", "standard error", "lowest", "highest", "s a run")
-    rows = zip([*accuracies, accuracies[0] - accuracies[1]], [*seconds.mean(1).tolist(), None], strict=True)
-    for name, (values, time) in zip(("with the layer", "without", "difference by seed"), rows, strict=True):
-        figures = values.mean(), values.std() / len(values) ** 0.5, values.min(), values.max()
-        common.row(name, *(f"{figure:.1%}" for figure in figures), time)
+    """Each head gets the settings that did best on two other seeds."""
+    page = Path(__file__).parents[2] / "docs/tutorial-layer.md"
+    names: dict[str, Any] = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)[:-1]), names)
+    passing = names["by_messages"]
+    heads = {
+        "the layer": {"": names["by_relaxation"]},
+        "message passing": {
+            f"{rounds} rounds, damping {damping}, ": partial(passing, rounds=rounds, damping=damping)
+            for rounds in (16, 32, 64)
+            for damping in (0.0, 0.5)
+        },
+        "the lowest eigenvector": {"": names["by_eigenvector"]},
+    }
+    common.header("head", "its best settings", "48 points", "lowest", "120 points", "s a run")
+    for name, variants in heads.items():
+        settings = [(label, head, rate) for label, head in variants.items() for rate in (3e-3, 1e-2, 3e-2)]
+        label, head, rate = max(settings, key=lambda each: sum(names["train"](*each[1:], seed)[0] for seed in (8, 9)))
+        runs = [common.timed(partial(names["train"], head, rate, seed)) for seed in range(5)]
+        small, large = torch.tensor([accuracies for _, accuracies in runs]).T
+        shares = (f"{share:.1%}" for share in (small.mean(), small.min(), large.mean()))
+        common.row(name, f"{label}rate {rate:g}", *shares, min(seconds for seconds, _ in runs))
 
 
 def peer(options: Namespace) -> None:
@@ -84,7 +94,7 @@ def peer(options: Namespace) -> None:
     theirs = CvxpyLayer(
         cvxpy.Problem(cvxpy.Minimize(cvxpy.sum(cvxpy.multiply(C, X))), [X >> 0, cvxpy.diag(X) == 1]), [C], [X]
     )
-    layers = {"cvxpylayers, SCS at 1e-4": lambda A: theirs(A, solver_args={"eps": 1e-4})[0]}
+    layers = {"cvxpylayers with diffcp, SCS at 1e-4": lambda A: theirs(A, solver_args={"eps": 1e-4})[0]}
     for beta in (4, 16, 64):
         layers[f"ours, β = {beta}"] = partial(ours, ts.nn.MaxCutLayer(beta, tol=1e-4), options.device)
     runs = common.race(*(partial(there_and_back, layer, A) for layer in layers.values()), rounds=3)

@@ -64,6 +64,11 @@ def jobs(data: Path) -> dict[str, Callable[[], Callable[[], Any]]]:
         graphs = [ts.erdos_renyi(100, 0.1, seed=seed, dtype=torch.float64).adjacency.to_dense() for seed in range(8)]
         return layer(None, torch.stack(graphs), beta, tol=1e-4)
 
+    def sdp_layer() -> Callable[[], Any]:
+        C = torch.randn(32, 20, 20, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+        module = ts.nn.SDPLayer(torch.eye(20).diag_embed(), beta=4.0)
+        return lambda: module((C + C.mT).requires_grad_() / 2, torch.ones(20)).solution.square().sum().backward()
+
     def sparse_layer() -> Callable[[], Any]:
         edges = random(20_000).adjacency.indices()
         return layer(edges, torch.ones(edges.shape[1]), 4.0)
@@ -108,6 +113,7 @@ def jobs(data: Path) -> dict[str, Callable[[], Callable[[], Any]]]:
         "200 small graphs": lambda: partial(ts.solve_maxcut, [ts.erdos_renyi(18, 0.13, seed=s) for s in range(200)]),
         **{f"layer, β = {beta}": partial(dense_layer, beta) for beta in (4, 64)},
         "layer, 20,000 nodes": sparse_layer,
+        "SDPLayer, 32 of 20 rows": sdp_layer,
         **{f"MNIST, β = {beta}": partial(digits, beta=beta) for beta in (10, 50)},
         "MNIST to 1e-3": partial(digits, accuracy=1e-3),
         "clouds": clouds,

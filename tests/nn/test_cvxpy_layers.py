@@ -149,6 +149,17 @@ def test_an_item_whose_solution_is_not_unique_has_no_derivative():
     torch.testing.assert_close(leaves[2].grad, torch.tensor([[0.0, -1], [0, 0]]), atol=1e-4, rtol=0)
 
 
+def test_a_direction_that_nothing_holds_has_no_derivative_unless_the_loss_ignores_it():
+    x, target = cp.Variable(2), cp.Parameter()
+    layer = Model(cp.Problem(cp.Minimize(cp.square(cp.sum(x) - target))), [target], [x], []).layer(
+        ts.CvxpyLayerSolver()
+    )
+    (found,) = layer(given := torch.tensor(3.0, requires_grad=True))
+    assert torch.autograd.grad(found.sum(), given, retain_graph=True)[0].item() == pytest.approx(1, abs=1e-4)
+    with pytest.warns(ts.ConvergenceWarning, match="no derivative"):
+        found[0].backward()
+
+
 def test_stopping_short_is_named_and_solver_args_are_understood():
     model = layer_models.max_cut(10, 3)
     layer = model.layer(ts.CvxpyLayerSolver())

@@ -41,7 +41,9 @@ class BatchSettings:
 
     # The derivative's system is solved to the forward tolerance, but within this range.
     backward_tol_range: tuple[float, float] = (1e-10, 1e-4)
-    # The solve gives up where its residual has not fallen by a tenth in this many steps, nor in a third of all so far.
+    # Its residual makes progress by falling to this share of its record.
+    backward_progress: float = 0.9
+    # It gives up after this many steps without progress, or after a third of all its steps if that is more.
     backward_patience: int = 100
     # It takes an eigenvalue below this for zero. The ridge and the inverse's rounding move eigenvalues by less.
     least_pivot: float = 1e-9

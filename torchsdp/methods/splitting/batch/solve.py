@@ -19,7 +19,7 @@ _OUTCOMES = Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED, Status.DIVERG
 
 
 class Solution(NamedTuple):
-    """An item that has not converged has its best point. `levels` and `activities` are those of its last `Penalties`."""
+    """An item that has not converged has its best point. `levels` and `activities` are its `Penalties`' there."""
 
     points: Points
     levels: Tensor

@@ -1,6 +1,6 @@
 """Solves (P + AᵀR A) x = g for every item of a batch.
 
-Most rows of a typical model are short. With P they give a matrix H that has mostly tiny blocks. The variables of those are
+Most rows of a typical model are short. With P they give a matrix H that has mostly tiny blocks. Their variables are
 *simple*, and are eliminated first. With L the other, *long* rows, what is left is
 
     [[−R⁻¹ − L_s H⁻¹ L_sᵀ, L_o], [L_oᵀ, H_o]]
@@ -73,7 +73,7 @@ class _TinyBlocks:
         matrices.diagonal(dim1=2, dim2=3).add_(padded_ridge.where(padded_ridge > 0, 1))
         inverses = tiny_inverses(matrices.flatten(0, 1)).reshape(matrices.shape)
 
-        # Where only the long rows hold a variable, its block is nearly singular, and eliminating it would lose all digits.
+        # Where only long rows hold a variable, its block is nearly singular, and elimination would lose all digits.
         is_firm = (inverses.diagonal(dim1=2, dim2=3).abs() * padded_ridge < _MOST_RIDGE_SHARE).all(2).all(0)
         self._inverses = inverses.where(is_firm[:, None, None], 0)
         self.is_simple = is_tiny.index_copy(0, self._variables, is_firm[own_slots // width])

@@ -75,7 +75,7 @@ class SemidefiniteProjector(Projector):
                 torch.sub(own_point, self.packed(part[None]), out=own_out)
 
     def derivative(self, point: Tensor) -> LinearMap:
-        """It is Q (Ω ∘ QᴴΔQ) Qᴴ, with the divided differences Ω of max(λ, 0). Only the smaller side's rows are formed."""
+        """It is Q (Ω ∘ QᴴΔQ) Qᴴ, with the divided differences Ω of max(λ, 0). Only the smaller side is formed."""
         values, vectors = eigh(self.unpacked(point))
         is_mirrored = int((values > 0).sum(1).max()) > int((values <= 0).sum(1).max())
         if is_mirrored:
