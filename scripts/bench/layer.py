@@ -75,7 +75,7 @@ def tutorial(options: Namespace) -> None:
     }
     common.header("head", "its best settings", "48 points", "lowest", "120 points", "s a run")
     for name, variants in heads.items():
-        settings = [(label, head, rate) for label, head in variants.items() for rate in (3e-3, 1e-2, 3e-2)]
+        settings = [(label, head, rate) for label, head in variants.items() for rate in (1e-3, 3e-3, 1e-2, 3e-2)]
         label, head, rate = max(settings, key=lambda each: sum(names["train"](*each[1:], seed)[0] for seed in (8, 9)))
         runs = [common.timed(partial(names["train"], head, rate, seed)) for seed in range(5)]
         small, large = torch.tensor([accuracies for _, accuracies in runs]).T

@@ -149,6 +149,18 @@ def test_an_item_whose_solution_is_not_unique_has_no_derivative():
     torch.testing.assert_close(leaves[2].grad, torch.tensor([[0.0, -1], [0, 0]]), atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-9])
+def test_ties_among_equalities_are_found_at_any_tolerance(tol):
+    x, c = cp.Variable((4, 4)), cp.Parameter((4, 4))
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.multiply(c, x))), [x >= 0, cp.sum(x, 0) == 1, cp.sum(x, 1) == 1])
+    costs = torch.rand(3, 4, 4, dtype=torch.float64)
+    costs[1, 0] = costs[1, 1]
+    (found,) = Model(problem, [c], [x], []).layer(ts.CvxpyLayerSolver(tol=tol))(costs.requires_grad_())
+    with pytest.warns(ts.ConvergenceWarning, match="no derivative on item 1 of 3"):
+        (torch.randn(4, 4) * found).sum().backward()
+    assert costs.grad.abs().max() < 1e-2
+
+
 def test_a_direction_that_nothing_holds_has_no_derivative_unless_the_loss_ignores_it():
     x, target = cp.Variable(2), cp.Parameter()
     layer = Model(cp.Problem(cp.Minimize(cp.square(cp.sum(x) - target))), [target], [x], []).layer(

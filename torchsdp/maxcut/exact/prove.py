@@ -50,7 +50,7 @@ def prove(
     """The graph is on the CPU, in float64. All ranks get the same result."""
     team = Team(options.distributed)
     first = _best_of_all_ranks(team, pattern, weights, first)
-    if optimality.is_proved(first.cut, first.bound.value) and not (first.bound.failure_probability or options.resume):
+    if optimality.is_proved(first.cut, first.bound.value) and not first.bound.failure_probability:
         return first
     try:
         with deadline.enforced(budget):

@@ -37,9 +37,17 @@ def gradients(
     A = batch.A
     P = batch.P
     x, s, y = points
-    solve = factored(batch, penalties)
+    rough_solve = factored(batch, penalties)
     derivative = batch.projection_derivative(s + batch.limits - y / penalties)
     height = s.shape[1]
+
+    def unanswered(right: Tensor, answer: Tensor) -> Tensor:
+        return right - A.T(penalties * A(answer)) - batch.quadratic(answer)
+
+    def solve(right: Tensor) -> Tensor:
+        """Refined once, or else the ridge would give a solution that is not unique a huge derivative."""
+        answer = rough_solve(right)
+        return answer + rough_solve(unanswered(right, answer))
 
     def extended(own: Tensor) -> Tensor:
         return A(own) if P is None else torch.cat([A(own), own], dim=1)
@@ -67,9 +75,8 @@ def gradients(
     for_c = solve(pulled_back(weighted(shift - slack)))
     dual = penalties * (slack - change)[:, :height]
     # A direction of x that neither the rows nor P hold is not unique. MINRES cannot see such a one.
-    answer = solve(for_x)
-    unanswered = for_x - A.T(penalties * A(answer)) - batch.quadratic(answer)
-    residuals = torch.maximum(residuals, unanswered.norm(dim=1) / for_x.norm(dim=1).clamp(min=1e-300))
+    unheld = unanswered(for_x, solve(for_x)).norm(dim=1) / for_x.norm(dim=1).clamp(min=1e-300)
+    residuals = torch.maximum(residuals, unheld)
 
     for_A = y[:, A.layout.rows] * for_c[:, A.layout.columns] + dual[:, A.layout.rows] * x[:, A.layout.columns]
     for_P = None

@@ -27,7 +27,10 @@ class _Step(NamedTuple):
 def minres(
     apply: Callable[[Tensor, Tensor], Tensor], weighted: LinearMap, right: Tensor, tol: float, max_steps: int
 ) -> tuple[Tensor, Tensor]:
-    """Each item's solution and relative residual. `apply` takes a vector, and its image under `weighted`."""
+    """Each item's solution, and its relative residual, which is 1 if there is none.
+
+    `apply` takes a vector, and its image under `weighted`.
+    """
     solution = torch.zeros_like(right)
     vector = right
     weighted_vector = weighted(vector)
@@ -53,7 +56,7 @@ def minres(
         pivot = last.cosine * diagonal - last.sine * above
         length = torch.hypot(pivot, next_coupling)
         # The map has a norm of at most 1, so a tiny pivot is a zero. The residual left is then the least there is.
-        is_open = is_open & (length > SETTINGS.least_pivot)
+        is_open = is_open & (length > SETTINGS.least_eigenvalue)
         direction = vector.addcmul(last.cosine * above + last.sine * diagonal, last.direction, value=-1)
         direction.addcmul_(earlier.sine * coupling, earlier.direction, value=-1)
         direction.mul_(torch.where(is_open, 1 / length, 0))
@@ -74,4 +77,6 @@ def minres(
         is_open = is_open & is_moving & (residual.abs() > tol * size)
         if not is_open.any():
             break
-    return solution, (residual.abs() / size.clamp(min=1e-300))[:, 0]
+    # Rounding lets the steps solve even a singular system in the end, with a huge vector.
+    is_singular = dots(solution, weighted(solution)).abs().sqrt() * SETTINGS.least_eigenvalue > size
+    return solution, (residual.abs() / size.clamp(min=1e-300)).masked_fill(is_singular, 1)[:, 0]

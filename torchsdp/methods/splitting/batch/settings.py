@@ -36,8 +36,8 @@ class BatchSettings:
     memory_share: float = 0.05
     # Beyond this order, conjugate gradients are sooner than an inverse for each item. Fitted.
     max_order: int = 3000
-    # This share of the diagonal is added to them, so that they can be inverted. It biases the derivative that much.
-    ridge: float = 1e-12
+    # This share of the diagonal is added to them. More would bias the derivative, and less cost a singular one digits.
+    ridge: float = 1e-10
 
     # The derivative's system is solved to the forward tolerance, but within this range.
     backward_tol_range: tuple[float, float] = (1e-10, 1e-4)
@@ -45,8 +45,8 @@ class BatchSettings:
     backward_progress: float = 0.9
     # It gives up after this many steps without progress, or after a third of all its steps if that is more.
     backward_patience: int = 100
-    # It takes an eigenvalue below this for zero. The ridge and the inverse's rounding move eigenvalues by less.
-    least_pivot: float = 1e-9
+    # It takes an eigenvalue below this for zero. Splitting itself would not converge on a model that had one.
+    least_eigenvalue: float = 1e-7
     # A residual of more than this, and than a hundred times the tolerance, shows that there is no derivative.
     no_derivative: float = 1e-3
 
