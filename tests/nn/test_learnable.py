@@ -11,7 +11,7 @@ from torch.func import functional_call
 
 import torchsdp as ts
 from tests.helpers import all_signs, random_adjacency
-from tests.nn.cases import COMPLETE, CONSTRAINTS
+from tests.nn.cases import COMPLETE, CONSTRAINTS, differences
 from torchsdp.nn import sdp
 
 
@@ -156,7 +156,8 @@ def test_an_infeasible_item_is_named_and_spoils_no_other():
     torch.testing.assert_close(solutions[[0, 2]], layer(double(3, 3), b[[0, 2]]).solution)
 
 
-def test_k_means_with_all_its_inequalities_comes_near_clarabels_optimum():
+@pytest.mark.parametrize("beta", [20.0, 500.0])
+def test_k_means_with_all_its_inequalities_has_clarabels_optimum_and_a_true_gradient(beta):
     size = 20
     points = double(size, 2) + 2 * torch.eye(2)[torch.arange(size) % 2]
     distances = torch.cdist(points, points).square()
@@ -167,10 +168,15 @@ def test_k_means_with_all_its_inequalities_comes_near_clarabels_optimum():
     ]
     senses = ["=="] * (size + 1) + [">="] * len(pairs)
     b = torch.tensor([2.0] + [1.0] * size + [0.0] * len(pairs))
-    output = ts.nn.SDPLayer([units, *rows, *pairs], 50.0, sense=senses)(distances, b)
+    layer = ts.nn.SDPLayer([units, *rows, *pairs], beta, sense=senses, tol=1e-8)
+    output = layer(leaf := distances.clone().requires_grad_(), b)
+    output.solution.square().sum().backward()
+    direction = double(size, size, seed=1)
+    slope = differences(lambda cost: layer(cost, b).solution.square().sum(), distances, direction, 1e-3)
+    assert (leaf.grad * direction).sum().item() == pytest.approx(slope.item(), abs=2e-3)
     X = cp.Variable((size, size), PSD=True)
     problem = cp.Problem(cp.Minimize(cp.trace(distances.numpy() @ X)), [X >= 0, cp.sum(X, 1) == 1, cp.trace(X) == 2])
-    assert -1e-6 <= output.objective - problem.solve(solver="CLARABEL") <= 2 * np.log(size) / 50
+    assert -1e-6 <= output.objective - problem.solve(solver="CLARABEL") <= 2 * np.log(size) / beta
     assert output.solution.min() >= -1e-9
 
 

@@ -35,6 +35,8 @@ class NewtonSettings:
     damping: float = 1e-4
     # It always gets this one, since the trace's own constraint makes it singular.
     ridge: float = 1e-14
+    # These are added in turn to one that fails to factor.
+    further_ridges: tuple[float, ...] = (1e-13, 1e-11, 1e-8, 1e-4, 1.0)
     # A step must gain this share of what its slope promises.
     sufficient_decrease: float = 1e-4
     # It is shortened by this factor, at most this many times.
@@ -113,7 +115,7 @@ def hessians(A: Tensor, items: Items, point: Point) -> Tensor:
 def solve(A: Tensor, is_inequality: Tensor, items: Items, start: Tensor | None, tol: float, max_steps: int) -> Solution:
     """The A_i have a norm of 1, and the error is their residuals' norm. Idle multipliers come back as 0."""
     count = len(items.costs)
-    duals = torch.empty_like(items.targets)
+    duals = torch.zeros_like(items.targets)
     errors = [math.inf] * count
     statuses = [Status.MAX_STEPS] * count
     point, pace = _start(A, is_inequality, items, start)
@@ -124,10 +126,13 @@ def solve(A: Tensor, is_inequality: Tensor, items: Items, start: Tensor | None, 
         is_infeasible = _value(items, point) < -1 - pace.share * torch.linalg.matrix_norm(items.costs)
         is_stalled = pace.idle > SETTINGS.patience
         is_done = is_solved | is_infeasible | is_stalled | (step == max_steps)
+        # At the limit of precision, steps can make the error worse, so the best point is what counts.
+        is_idle = is_inequality & (point.dual < point.gradient)
+        unscaled = point.dual.masked_fill(is_idle, 0) / pace.share[:, None]
+        duals[pace.place] = unscaled.where((error <= pace.record)[:, None], duals[pace.place])
         if is_done.any():
-            is_idle = is_inequality & (point.dual < point.gradient)
-            duals[pace.place[is_done]] = (point.dual.masked_fill(is_idle, 0) / pace.share[:, None])[is_done]
-            flags = torch.stack([pace.place, error, is_solved, is_infeasible, is_stalled], dim=1)[is_done].tolist()
+            least = torch.minimum(error, pace.record)
+            flags = torch.stack([pace.place, least, is_solved, is_infeasible, is_stalled], dim=1)[is_done].tolist()
             for place, own_error, *reasons in flags:
                 errors[int(place)] = own_error
                 choices = zip(reasons, (Status.CONVERGED, Status.INFEASIBLE, Status.STALLED), strict=True)
@@ -172,7 +177,7 @@ def _step(
     system = hessians(A, items, point)
     ridge = SETTINGS.ridge + SETTINGS.damping * error.clamp(max=1) / A.shape[-1] ** 2
     system.diagonal(dim1=1, dim2=2).add_(pace.slack * inverse + ridge[:, None])
-    factors = torch.linalg.cholesky_ex(system).L
+    factors = _factors(system)
 
     def direction_for(barrier: Tensor) -> tuple[Tensor, Tensor]:
         gradient = point.gradient - barrier[:, None] * inverse
@@ -211,6 +216,17 @@ def _step(
         slack = slack / growth
     record = torch.minimum(pace.record, error).where(pace.share == 1, math.inf)
     return trial, _Pace(pace.place, share, barrier, slack, record, (pace.idle + 1) * is_idle)
+
+
+def _factors(systems: Tensor) -> Tensor:
+    """Where the state has a low rank, rounding can leave a Hessian indefinite. Its ridge then grows until it factors."""
+    for ridge in SETTINGS.further_ridges:
+        factors, info = torch.linalg.cholesky_ex(systems)
+        has_failed = (info != 0) | ~factors.diagonal(dim1=1, dim2=2).isfinite().all(1)
+        if not has_failed.any():
+            break
+        systems.diagonal(dim1=1, dim2=2).add_(ridge * has_failed[:, None])
+    return factors
 
 
 def _to_boundary(relative_change: Tensor) -> Tensor:

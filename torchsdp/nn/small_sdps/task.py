@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...linalg import dense_exponential as dense
+from ...linalg.blocks import eigh
 from ...runtime import checks
 from ...runtime.status import Status
 from ..implicit import attached_root
@@ -122,14 +123,17 @@ class _Jacobian:
     form: Form
 
     @cached_property
-    def _inverse(self) -> Tensor:
+    def _spectrum(self) -> tuple[Tensor, Tensor]:
+        """The reciprocals of the eigenvalues, and the eigenvectors. An explicit inverse would spread its rounding."""
         is_free = ~self.form.is_inequality | (self.dual > 0)
         hessians = newton.hessians(self.A, self.items, newton.evaluate(self.A, self.items, self.dual.detach()))
-        return torch.linalg.pinv(hessians * is_free[:, :, None] * is_free[:, None], atol=_FLAT, hermitian=True)
+        values, vectors = eigh(hessians * is_free[:, :, None] * is_free[:, None])
+        return torch.where(values > _FLAT, 1 / values, 0), vectors * is_free[:, :, None]
 
     @torch.no_grad()
     def solve(self, right: Tensor, transposed: bool) -> Tensor:
-        return (self._inverse @ right[..., None])[..., 0]
+        reciprocals, vectors = self._spectrum
+        return ((right[:, None] @ vectors * reciprocals[:, None]) @ vectors.mT)[:, 0]
 
     def release(self) -> None:
-        vars(self).pop("_inverse", None)
+        vars(self).pop("_spectrum", None)
