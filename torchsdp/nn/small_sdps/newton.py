@@ -219,7 +219,7 @@ def _step(
 
 
 def _factors(systems: Tensor) -> Tensor:
-    """Where the state has a low rank, rounding can leave a Hessian indefinite. Its ridge then grows until it factors."""
+    """Where the state has a low rank, rounding can leave a Hessian indefinite. Its ridge grows until it factors."""
     for ridge in SETTINGS.further_ridges:
         factors, info = torch.linalg.cholesky_ex(systems)
         has_failed = (info != 0) | ~factors.diagonal(dim1=1, dim2=2).isfinite().all(1)
