@@ -126,6 +126,11 @@ def conclude(
     return Status.STALLED if reason in _CLAIMS else reason
 
 
+def conclude_items(errors: Iterable[float], tol: float, reasons: Iterable[Status]) -> list[Status]:
+    """The status of each item of a layer's batch, from its best point's error and from why its steps ended."""
+    return [Status.CONVERGED if error <= tol else reason for error, reason in zip(errors, reasons, strict=True)]
+
+
 def standing(verdict: Verdict[object], goal: Goal) -> tuple[float, float]:
     """A key that is less for the better point. Without any bound, that is the more feasible one."""
     return verdict.shortfall(goal), max(verdict.feasibility, goal.feasibility)

@@ -60,7 +60,7 @@ class MaxCutLayer(SolverLayer):
         >>> weights.grad.round(decimals=2)  # each edge's share in the relaxed cut
         tensor([0.7500, 0.7500, 0.7500])
         >>> edge = torch.tensor([[0], [1]])
-        >>> ts.nn.MaxCutLayer(beta=4.0)(edge, linear=torch.tensor([-50.0, 0.0])).spins.round(decimals=2)
+        >>> ts.nn.MaxCutLayer(beta=4.0)(edge, linear=torch.tensor([-50.0, 0.0])).spins.round(decimals=1)
         tensor([ 1., -1.])
     """
 

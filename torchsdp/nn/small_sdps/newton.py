@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from ...certify.loop import conclude_items
 from ...linalg import dense_exponential as dense
 from ...linalg.blocks import eigh
 from ...runtime.status import Status
@@ -117,7 +118,7 @@ def solve(A: Tensor, is_inequality: Tensor, items: Items, start: Tensor | None, 
     count = len(items.costs)
     duals = torch.zeros_like(items.targets)
     errors = [math.inf] * count
-    statuses = [Status.MAX_STEPS] * count
+    reasons = [Status.MAX_STEPS] * count
     point, pace = _start(A, is_inequality, items, start)
     for step in range(max_steps + 1):
         error = torch.where(is_inequality, torch.minimum(point.dual, point.gradient), point.gradient).norm(dim=1)
@@ -131,18 +132,19 @@ def solve(A: Tensor, is_inequality: Tensor, items: Items, start: Tensor | None, 
         unscaled = point.dual.masked_fill(is_idle, 0) / pace.share[:, None]
         duals[pace.place] = unscaled.where((error <= pace.record)[:, None], duals[pace.place])
         if is_done.any():
-            least = torch.minimum(error, pace.record)
-            flags = torch.stack([pace.place, least, is_solved, is_infeasible, is_stalled], dim=1)[is_done].tolist()
-            for place, own_error, *reasons in flags:
+            # Before the last stage, an item lacks the part of K that has not been brought in.
+            least = torch.minimum(error.where(pace.share == 1, torch.maximum(error, 1 - pace.share)), pace.record)
+            flags = torch.stack([pace.place, least, is_infeasible, is_stalled], dim=1)[is_done].tolist()
+            for place, own_error, has_no_point, has_stalled in flags:
                 errors[int(place)] = own_error
-                choices = zip(reasons, (Status.CONVERGED, Status.INFEASIBLE, Status.STALLED), strict=True)
-                statuses[int(place)] = next((status for holds, status in choices if holds), Status.MAX_STEPS)
+                if has_no_point or has_stalled:
+                    reasons[int(place)] = Status.INFEASIBLE if has_no_point else Status.STALLED
             if len(flags) == len(is_done):
                 break
             items, point, pace = _selected(items, ~is_done), _selected(point, ~is_done), _selected(pace, ~is_done)
             error = error[~is_done]
         point, pace = _step(A, is_inequality, items, point, pace, error)
-    return Solution(duals, errors, statuses)
+    return Solution(duals, errors, conclude_items(errors, tol, reasons))
 
 
 def _selected(parts: _Parts, kept: Tensor) -> _Parts:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ....certify.loop import conclude_items
 from ....runtime.status import Status
 from ..settings import SETTINGS as SPLITTING
 from .acceleration import Accelerator
@@ -14,8 +15,8 @@ from .problem import Batch
 from .settings import SETTINGS
 from .system import factored
 
-# An item's outcome is its place in this list. Earlier ones take precedence.
-_OUTCOMES = Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED, Status.DIVERGED, Status.STALLED, Status.MAX_STEPS
+# An item's outcome is its place in this list of reasons to stop short. Earlier ones take precedence.
+_OUTCOMES = Status.INFEASIBLE, Status.UNBOUNDED, Status.DIVERGED, Status.STALLED, Status.MAX_STEPS
 
 
 class Solution(NamedTuple):
@@ -53,16 +54,17 @@ def solve(batch: Batch, start: Solution | None, tol: float, max_steps: int) -> S
 
         is_stalled = run.steps - record_steps[places] > record_steps[places].clamp(min=SETTINGS.patience)
         is_last = torch.full_like(is_open, run.steps >= max_steps)
-        reasons = torch.stack([error <= tol, *run.rays(), error.isnan(), is_stalled, is_last])
-        is_ending = is_open & reasons.any(0)
+        reasons = torch.stack([*run.rays(), error.isnan(), is_stalled, is_last])
+        is_ending = is_open & (reasons.any(0) | (error <= tol))
         outcomes[places[is_ending]] = reasons.int().argmax(0)[is_ending]
         is_open &= ~is_ending
         # An item that has overflowed goes at once, since an eigensolver would refuse the whole batch.
-        if int(is_open.sum()) <= (1 - SETTINGS.dropped_share) * len(places) or reasons[1:4].any():
+        if int(is_open.sum()) <= (1 - SETTINGS.dropped_share) * len(places) or reasons[:3].any():
             places = places[is_open]
             if len(places):
                 run.keep(is_open)
-    return Solution(best, levels, activities, errors, [_OUTCOMES[each] for each in outcomes.tolist()], run.steps)
+    statuses = conclude_items(errors.tolist(), tol, [_OUTCOMES[each] for each in outcomes.tolist()])
+    return Solution(best, levels, activities, errors, statuses, run.steps)
 
 
 class _Run:
