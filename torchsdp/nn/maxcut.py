@@ -105,9 +105,9 @@ class MaxCutLayer(SolverLayer):
         else:
             sampling = maxcut_task.BY_SIZE if estimator is None else maxcut_task.EXACT, None, None, False
         options = self._solver_beta, self.tol, self.max_steps, (self.seed + 2**63) % 2**64 - 2**63, *sampling
-        value, correlation, embedding = self._solve(
-            _maxcut, self._times_beta(given.weight), *given[1:], pairs, *options
-        )
+        # The compiler of torch 2.6 cannot slice a named tuple.
+        weight, *structure = given
+        value, correlation, embedding = self._solve(_maxcut, self._times_beta(weight), *structure, pairs, *options)
         has_embedding = statically_known_true(embedding.shape[1] > 0)
         return MaxCutOutput(self._over_beta(value), correlation, embedding if has_embedding else None)
 
