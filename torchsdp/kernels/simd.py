@@ -120,16 +120,21 @@ def load_splat(_: Any, array: Any, offset: Any) -> Any:
     return vector(array, offset), build
 
 
+def _folded(builder: Any, value: Any, count: int, combine: Callable[[Any, Any], Any]) -> Any:
+    """One number from `count` lanes, by combining the two halves until one lane is left."""
+    half = count // 2
+    while half:
+        low = _shuffle(builder, value, list(range(half)))
+        high = _shuffle(builder, value, list(range(half, 2 * half)))
+        value = combine(low, high)
+        half //= 2
+    return builder.extract_element(value, _INT32(0))
+
+
 @intrinsic
 def lane_sum(_: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = args[0]
-        half = vector.lanes // 2
-        while half:
-            low = _shuffle(builder, value, list(range(half)))
-            value = builder.fadd(low, _shuffle(builder, value, list(range(half, 2 * half))))
-            half //= 2
-        return builder.extract_element(value, _INT32(0))
+        return _folded(builder, args[0], vector.lanes, builder.fadd)
 
     return vector.dtype(vector), build
 
@@ -137,14 +142,10 @@ def lane_sum(_: Any, vector: Any) -> Any:
 @intrinsic
 def lane_max(_: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = args[0]
-        half = vector.lanes // 2
-        while half:
-            low = _shuffle(builder, value, list(range(half)))
-            high = _shuffle(builder, value, list(range(half, 2 * half)))
-            value = builder.select(builder.fcmp_ordered(">", low, high), low, high)
-            half //= 2
-        return builder.extract_element(value, _INT32(0))
+        def larger(low: Any, high: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(">", low, high), low, high)
+
+        return _folded(builder, args[0], vector.lanes, larger)
 
     return vector.dtype(vector), build
 

@@ -34,11 +34,13 @@ def solve(batch: Batch, start: Solution | None, tol: float, max_steps: int) -> S
     """`start` is the solution of a batch of the same shape."""
     run = _Run(batch, start)
     best = Points(*map(torch.zeros_like, run.points()))
-    levels, activities = run.penalties.levels.clone(), run.penalties.activities.clone()
+    levels = run.penalties.levels.clone()
+    activities = run.penalties.activities.clone()
     errors = batch.c.new_full((len(batch),), torch.inf)
     outcomes = torch.full_like(errors, -1, dtype=torch.long)
     # These are the error and the step at which an item last halved its error.
-    records, record_steps = errors.clone(), torch.zeros_like(outcomes)
+    records = errors.clone()
+    record_steps = torch.zeros_like(outcomes)
     places = torch.arange(len(batch), device=errors.device)
     while len(places):
         run.advance(min(SETTINGS.steps_between_tests, max_steps - run.steps))
@@ -58,8 +60,9 @@ def solve(batch: Batch, start: Solution | None, tol: float, max_steps: int) -> S
         is_ending = is_open & (reasons.any(0) | (error <= tol))
         outcomes[places[is_ending]] = reasons.int().argmax(0)[is_ending]
         is_open &= ~is_ending
-        # An item that has overflowed goes at once, since an eigensolver would refuse the whole batch.
-        if int(is_open.sum()) <= (1 - SETTINGS.dropped_share) * len(places) or reasons[:3].any():
+        # An item that has a ray or has overflowed goes at once, since an eigensolver would refuse the whole batch.
+        has_run_off = reasons[: _OUTCOMES.index(Status.STALLED)].any()
+        if has_run_off or int(is_open.sum()) <= (1 - SETTINGS.dropped_share) * len(places):
             places = places[is_open]
             if len(places):
                 run.keep(is_open)
@@ -75,9 +78,8 @@ class _Run:
         self.penalties = Penalties.of(batch)
         points = Points(torch.zeros_like(batch.c), batch.nearest_slack(batch.sides), torch.zeros_like(batch.b))
         if start is not None:
-            is_warm = torch.tensor([each is Status.CONVERGED for each in start.statuses], device=batch.c.device)[
-                :, None
-            ]
+            has_converged = [status is Status.CONVERGED for status in start.statuses]
+            is_warm = torch.tensor(has_converged, device=batch.c.device)[:, None]
             points = Points(*(warm.where(is_warm, cold) for warm, cold in zip(start.points, points, strict=True)))
             levels = start.levels.where(is_warm, self.penalties.levels)
             self.penalties = self.penalties._replace(levels=levels, activities=start.activities.where(is_warm, 1))
