@@ -66,6 +66,7 @@ if TYPE_CHECKING:
     from .maxcut.quadratic import solve_qubo as solve_qubo
     from .maxcut.result import MaxCutResult as MaxCutResult
     from .maxcut.solve import solve_maxcut as solve_maxcut
+    from .nn.divergence import sinkhorn_divergence as sinkhorn_divergence
     from .partition.result import BisectionResult as BisectionResult
     from .partition.result import MaxKCutResult as MaxKCutResult
     from .partition.solve import solve_bisection as solve_bisection

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 import torchsdp as ts
 from torchsdp.runtime import clock
 from torchsdp.transport import clouds
+from torchsdp.transport.settings import SETTINGS
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsdp.ConvergenceWarning")
 
@@ -45,7 +46,7 @@ def problem(m, n, dimension, seed):
     )
 
 
-@pytest.mark.parametrize(("metric", "dimension", "seed"), itertools.product(clouds._METRICS, (1, 3), range(2)))
+@pytest.mark.parametrize(("metric", "dimension", "seed"), list(itertools.product(clouds._METRICS, (1, 3), range(2))))
 def test_with_no_time_a_sketch_has_exact_marginals_and_a_true_bound(tiles, tmp_path, metric, dimension, seed):
     x, y, mu, nu = problem(60, 45, dimension, seed)
     ts.save_result(ts.solve_transport(ts.PointClouds(x, y, metric=metric), mu, nu, time_limit=0), tmp_path / "result")
@@ -53,12 +54,13 @@ def test_with_no_time_a_sketch_has_exact_marginals_and_a_true_bound(tiles, tmp_p
     plan, optimum, (phi, psi) = result.plan.to_dense().numpy(), ot.emd2(mu, nu, cost), result.potentials
     assert (result.status, result.beta) == ("time_limit", 0) and plan.min() >= 0
     np.testing.assert_allclose([*plan.sum(1), *plan.sum(0), (plan * cost).sum()], [*mu, *nu, result.cost], 1e-9, 1e-12)
-    assert result.lower_bound <= optimum <= result.cost * (1 + 1e-12) <= 2 * optimum
+    assert result.lower_bound <= optimum <= result.cost * (1 + 1e-12) <= (4 if metric == "cosine" else 2) * optimum
     assert (phi[:, None] + psi <= torch.from_numpy(cost) + 1e-12 * cost.max()).all()
 
 
-@pytest.mark.parametrize("limit", [20, 100, 400])
-def test_the_limit_holds_however_long_a_pass_is(tiles, limit):
+@pytest.mark.parametrize("limit", [20, 100, 200])
+def test_the_limit_holds_however_long_a_pass_is(tiles, limit, tune):
+    tune(SETTINGS, cached_bytes=0)
     x, y, *_ = problem(2000, 2000, 2, 0)  # 16 tiles a pass
     result = ts.solve_transport(ts.PointClouds(x, y), accuracy=1e-6, time_limit=limit)
     assert result.status == "time_limit" and tiles[0] <= 1.1 * limit + 3 and result.lower_bound < result.cost

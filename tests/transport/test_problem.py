@@ -101,7 +101,7 @@ def test_the_formed_hessian_equals_autograds(is_sparse, density):
     cost, mu = torch.rand(9, 12).double(), torch.rand(9).double() * (torch.arange(9) > 0)
     cost = (cost * (cost > 0.2)).to_sparse() if is_sparse else cost
     A = torch.randn(4, 9, 12).double() * (torch.rand(4, 9, 12) < density)
-    problem = SemiDual(make_instance(*checked_inputs(cost, mu, None, None), (A, torch.zeros(4), None, None)))
+    problem = SemiDual(make_instance(checked_inputs(cost, mu, None, None), (A, torch.zeros(4), None, None)))
     dual = torch.randn(16).double()
     expected = torch.autograd.functional.jacobian(lambda dual: problem.closed_form(dual, 3, Context()).values, dual)
     point = Iterate(dual, 3, problem.closed_form(dual, 3, Context()), dual, dual[0], 0.0)

@@ -89,5 +89,5 @@ def test_each_member_of_a_batch_gets_its_own_accuracy():
 def test_a_run_cut_short_names_its_gap_and_keeps_its_bracket():
     cost = torch.rand(60, 60).double()
     with pytest.warns(ts.ConvergenceWarning, match="max_steps.*a gap of"):
-        result = ts.solve_transport(cost, max_steps=40)
+        result = ts.solve_transport(cost, max_steps=40, method="sinkhorn")
     assert result.steps <= 40 and result.lower_bound <= exact(cost.numpy()) <= result.cost

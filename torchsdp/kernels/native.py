@@ -31,14 +31,14 @@ def claim(_: Any, table: Any) -> Any:
 
 
 @intrinsic
-def _pointer(_: Any, address: Any) -> Any:
+def _pointer(_: Any, address: Any, dtype: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
 
-    return types.CPointer(types.float64)(address), build
+    return types.CPointer(dtype.instance_type)(address, dtype), build
 
 
 @register_jitable
-def doubles(address: int, shape: Any) -> Any:
-    """The contiguous float64 array at an address."""
-    return numba.carray(_pointer(address), shape)
+def array_at(address: int, shape: Any, dtype: Any) -> Any:
+    """The contiguous array at an address."""
+    return numba.carray(_pointer(address, dtype), shape)

@@ -4,6 +4,7 @@ Numba's loops over probes don't vectorize reliably, so the kernels spell their v
 them into narrower registers on processors without AVX-512. Offsets count elements and are not checked.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -150,14 +151,57 @@ def lane_max(_: Any, vector: Any) -> Any:
     return vector.dtype(vector), build
 
 
-@intrinsic
-def root(_: Any, vector: Any) -> Any:
+def _llvm_function(function: str, vector: Vector) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(args[0].type, [args[0].type])
-        name = f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
+        name = f"llvm.{function}.v{vector.lanes}f{vector.dtype.bitwidth}"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
     return vector(vector), build
+
+
+@intrinsic
+def root(_: Any, vector: Any) -> Any:
+    return _llvm_function("sqrt", vector)
+
+
+@intrinsic
+def absolute(_: Any, vector: Any) -> Any:
+    return _llvm_function("fabs", vector)
+
+
+@intrinsic
+def exp_above(_: Any, vector: Any, lowest: Any) -> Any:
+    """exp where the exponent is above `lowest`, and otherwise 0. The result must be a normal number.
+
+    With k the integer nearest to x / ln 2, exp(x) = 2^k exp(x − k ln 2). libm's exp would take one lane at a time.
+    """
+    bits = vector.dtype.bitwidth
+    # Taylor's series of this degree is exact to rounding within ±ln 2 / 2.
+    fraction_bits, bias, degree = (23, 127, 6) if bits == 32 else (52, 1023, 12)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        exponent = args[0]
+        integers = ir.VectorType(ir.IntType(bits), vector.lanes)
+
+        def constant(value: float) -> Any:
+            return ir.Constant(exponent.type, [value] * vector.lanes)
+
+        def multiply_add(left: Any, right: Any, added: Any) -> Any:
+            return builder.fadd(builder.fmul(left, right, flags=["contract"]), added, flags=["contract"])
+
+        # Adding this rounds to an integer, and leaves k plus the bias in the lowest bits.
+        rounder = constant(1.5 * 2.0**fraction_bits + bias)
+        shifted = multiply_add(exponent, constant(1 / math.log(2)), rounder)
+        rest = multiply_add(builder.fsub(shifted, rounder), constant(-math.log(2)), exponent)
+        series = constant(1 / math.factorial(degree))
+        for power in reversed(range(degree)):
+            series = multiply_add(series, rest, constant(1 / math.factorial(power)))
+        scale = builder.shl(builder.bitcast(shifted, integers), ir.Constant(integers, [fraction_bits] * vector.lanes))
+        result = builder.fmul(series, builder.bitcast(scale, exponent.type))
+        return builder.select(builder.fcmp_unordered(">", exponent, args[1]), result, constant(0.0))
+
+    return vector(vector, vector), build
 
 
 @intrinsic

@@ -50,8 +50,8 @@ class Task(ABC):
     """One call of a layer. Whatever reads the input's values happens here, where no transform sees it."""
 
     @abstractmethod
-    def dual(self, start: Tensor | None) -> Tensor:
-        """The optimal one."""
+    def solved(self, start: Tensor | None) -> Sequence[Tensor]:
+        """The outputs, and then the optimal dual."""
 
     @abstractmethod
     def outputs(self, dual: Tensor) -> Sequence[Tensor]:
@@ -59,9 +59,7 @@ class Task(ABC):
 
     @classmethod
     def solve(cls, *arguments: Any) -> Sequence[Tensor]:
-        task = cls(*arguments[:-1])
-        dual = task.dual(arguments[-1])
-        return *task.outputs(dual), dual
+        return cls(*arguments[:-1]).solved(arguments[-1])
 
     @classmethod
     def recorded(cls, *arguments: Any) -> Sequence[Tensor]:
@@ -71,6 +69,18 @@ class Task(ABC):
     def call(cls, *arguments: Any) -> Sequence[Tensor]:
         """For a layer that is no registered operator."""
         return Opaque(modes.isolated(cls.solve), cls.recorded, is_solver=True)(*map(modes.saveable, arguments))
+
+
+class DualTask(Task):
+    """Its forward pass finds the dual, and then takes the outputs as its derivatives do."""
+
+    @abstractmethod
+    def dual(self, start: Tensor | None) -> Tensor:
+        """The optimal one."""
+
+    def solved(self, start: Tensor | None) -> Sequence[Tensor]:
+        dual = self.dual(start)
+        return *self.outputs(dual), dual
 
 
 class SolverLayer(WithOptionalParameters):

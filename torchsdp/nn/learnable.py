@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ..runtime import checks
 from ..runtime.status import warn
@@ -12,8 +13,12 @@ from . import modes
 
 
 def is_learnable(value: object) -> bool:
-    """A frozen parameter counts, since it may be thawed or loaded later."""
-    return isinstance(value, torch.nn.Parameter) or (isinstance(value, Tensor) and value.requires_grad)
+    """A frozen parameter counts, since it may be thawed or loaded later. So does a tangent of forward mode."""
+    if not isinstance(value, Tensor):
+        return False
+    if isinstance(value, torch.nn.Parameter) or value.requires_grad:
+        return True
+    return value.layout == torch.strided and forward_ad.unpack_dual(value).tangent is not None
 
 
 def checked_beta(beta: float | Tensor) -> float | Tensor:

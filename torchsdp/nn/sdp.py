@@ -23,7 +23,7 @@ from ..runtime import checks
 from . import modes, sparse
 from . import sdp_matrices as matrices
 from .host import on_host_if_needed
-from .layer import SolverLayer, Task
+from .layer import DualTask, SolverLayer
 from .learnable import warn_of_constants
 from .settings import Settings
 from .small_sdps.task import Form, SmallSDPs, Traces
@@ -44,7 +44,7 @@ class SDPOutput(NamedTuple):
     objective: Tensor  # Tr[CX]
 
 
-class _Solve(Task):
+class _Solve(DualTask):
     """`entries` are C's at `index`, and the solution is given there."""
 
     def __init__(

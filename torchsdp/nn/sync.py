@@ -13,7 +13,7 @@ from ..permsync.matches import Matches, MatchesLike, PerMatch, SizesLike, read_m
 from ..permsync.strong import StrongSync
 from . import sparse
 from .host import on_host_if_needed
-from .layer import SolverLayer, Task, checked_pairs, optional_tensor
+from .layer import DualTask, SolverLayer, checked_pairs, optional_tensor
 from .settings import DEFAULT_PROBES, Settings
 
 
@@ -29,7 +29,7 @@ class _Scene:
     settings: Settings
 
 
-class _Sync(Task):
+class _Sync(DualTask):
     def __init__(self, scores: Tensor, index: Tensor, pairs: Tensor | None, scene: _Scene) -> None:
         size = sum(scene.sizes)
         self._dtype = scores.dtype

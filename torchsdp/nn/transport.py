@@ -1,97 +1,29 @@
 """Entropic optimal transport as a layer."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.envelope import zero_with_slope
-from ..core.exact import Exact
 from ..runtime import checks
 from ..runtime.types import MatrixLike
 from ..transport.clouds import PointClouds
-from ..transport.costs import StoredCost, safe_log
-from ..transport.dense import DenseCost
-from ..transport.instance import Instance, batch_shape, checked_inputs, make_instance, plan_dtype
-from ..transport.problem import SemiDual, log_ratio
-from . import operators, sparse
+from ..transport.instance import batch_shape, plan_dtype
+from ..transport.unbalanced import BALANCED, checked_penalties
+from . import modes, operators, sparse
 from .host import on_host_if_needed
-from .layer import SolverLayer, Task, optional_tensor
-from .settings import Settings
-
-# This stands in for a zero mass, so that its one-sided gradient arrives.
-_TRACE = 1e-100
-# While β times the costs' range is below this, Newton's method needs no annealing.
-_FIRST_RANGE = 30
+from .layer import SolverLayer, optional_tensor
+from .lazy_plan import LazyPlan, RowShares
+from .learnable import is_learnable, present_beta
+from .transport_clouds import CloudOptions, CloudTask, scaled_points
+from .transport_task import StoredTask
 
 
 class TransportOutput(NamedTuple):
-    plan: Tensor
-    value: Tensor  # ⟨c, π⟩ + KL(π ‖ μνᵀ/mass)/β, the regularized optimum
+    plan: Tensor | LazyPlan
+    value: Tensor  # This is the regularized optimum.
     cost: Tensor  # ⟨c, π⟩
-
-
-class _Transport(Task):
-    """With an `index` and a `shape`, `cost` and the plan are the values of sparse matrices."""
-
-    SCHEMA = "Tensor cost, Tensor? mu, Tensor? nu, Tensor? index, int[]? shape, float beta, float? tol, int max_steps"
-
-    def __init__(
-        self,
-        cost: Tensor,
-        mu: Tensor | None,
-        nu: Tensor | None,
-        index: Tensor | None,
-        shape: list[int] | None,
-        beta: float,
-        tol: float | None,
-        max_steps: int,
-    ) -> None:
-        matrix = cost.detach() if index is None else checks.sparse_coo(index, cost.detach(), shape, coalesced=True)
-        given = self._given = make_instance(*checked_inputs(matrix, mu, nu, None))
-        assert isinstance(given.cost, StoredCost)
-        self._stored = given.cost
-        self._nu = given.nu + _TRACE
-        self._allowed = None if isinstance(given.cost, DenseCost) else cost < math.inf
-        values = cost.double()
-        self._values = values.expand(*given.mass.shape, -1, -1) if self._allowed is None else values[self._allowed]
-        self._solver = Settings("TransportLayer", beta, Exact(), tol, max_steps).resolved(0, given.dtype, cost.device)
-
-    def _problem(self, values: Tensor, mu: Tensor, nu: Tensor) -> SemiDual:
-        return SemiDual(Instance(self._stored.with_values(values), mu, nu, self._given.mass.detach(), torch.float64))
-
-    def dual(self, start: Tensor | None) -> Tensor:
-        low, high = self._stored.extent
-        problem = self._problem(self._values, self._given.mu, self._nu)
-        fit = self._solver.fit(problem, start, (high - low) / _FIRST_RANGE)
-        # The tolerance says nothing about the potentials of nearly empty columns, so one scaling step sets them.
-        return fit.dual + log_ratio(problem.target, fit.gibbs.column_sums) / fit.beta
-
-    def outputs(self, dual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        given = self._given
-        values = self._values
-        mu = self._given.mu
-        nu = self._nu
-        beta = self._solver.beta
-        stored = self._stored.with_values(values)
-        psi = self._solver.attach(self._problem, dual, values, mu, nu)
-        log_sums, shares = stored.conditional(safe_log(nu) + beta * psi, beta)
-        unit_plan = shares * stored.from_rows(mu)
-
-        # The optimum is μ·φ + ν·ψ, and its slopes are the plan and the potentials.
-        phi = -log_sums / beta
-        value = ((mu * phi).sum(-1) + (nu * psi).sum(-1)).detach()
-        if torch.is_grad_enabled():
-            value = value + zero_with_slope(mu, phi).sum(-1) + zero_with_slope(nu, psi).sum(-1)
-            value = value + stored.marginals(zero_with_slope(values, unit_plan))[0].sum(-1)
-
-        plan = unit_plan * stored.from_rows(given.mass[..., None].expand_as(mu))
-        total = stored.marginals(plan * values)[0].sum(-1)
-        plan = torch.where(stored.from_columns(given.nu > 0), plan, plan - plan.detach())
-        if self._allowed is not None:
-            plan = plan.new_zeros(self._allowed.shape).masked_scatter(self._allowed, plan)
-        return plan.to(given.dtype), (value * given.mass).to(given.dtype), total.to(given.dtype)
 
 
 def _shapes(
@@ -104,24 +36,33 @@ def _shapes(
     return plan, plan.new_empty(batch), plan.new_empty(batch), plan.new_empty([*batch, n], dtype=torch.float64)
 
 
-_transport = operators.register(
-    "transport",
-    _Transport.SCHEMA,
-    TransportOutput._fields,
-    solve=_Transport.solve,
-    recorded=_Transport.recorded,
-    fake=_shapes,
-)
+def _register(name: str, schema: str) -> Any:
+    count = len(TransportOutput._fields)
+    return operators.register(
+        name,
+        schema,
+        TransportOutput._fields,
+        solve=StoredTask.solve,
+        recorded=StoredTask.recorded,
+        fake=_shapes,
+        pullback=lambda wanted, *given: StoredTask.pullback(wanted, given[:-count], given[-count:]),
+    )
+
+
+# Exported programs name the first operator's arguments, so the penalties have an operator of their own.
+_transport = _register("transport", StoredTask.SCHEMA)
+_unbalanced_transport = _register("unbalanced_transport", StoredTask.SCHEMA + ", Tensor penalties")
 
 
 class TransportLayer(SolverLayer):
     """π = argmin ⟨c, π⟩ + KL(π ‖ μνᵀ/mass)/β over plans with marginals μ and ν, differentiable in all three.
 
     The plan is that of `solve_transport` at the same β. ν is scaled to the mass of μ, so a change in ν's
-    total has no effect.
+    total has no effect. Unbalanced, π = argmin ⟨c, π⟩ + KL(π ‖ μνᵀ)/β + ρ KL(π1 ‖ μ) + ρ KL(πᵀ1 ‖ ν).
 
     Args:
         beta, tol, max_steps, warm_start: as for `MaxCutLayer`.
+        unbalanced: ρ, as for `solve_transport`. Like β, it may be learned.
 
     Example:
         >>> ts.nn.TransportLayer(beta=1.0)(torch.zeros(2, 2), torch.tensor([0.2, 0.8])).plan
@@ -130,26 +71,84 @@ class TransportLayer(SolverLayer):
     """
 
     def __init__(
-        self, beta: float | Tensor, *, tol: float | None = None, max_steps: int = 1000, warm_start: bool = False
+        self,
+        beta: float | Tensor,
+        *,
+        unbalanced: float | tuple[float, float] | Tensor | None = None,
+        tol: float | None = None,
+        max_steps: int = 1000,
+        warm_start: bool = False,
     ) -> None:
         super().__init__(beta, tol=tol, max_steps=max_steps, warm_start=warm_start)
+        self.unbalanced: Any = unbalanced
+        if not is_learnable(unbalanced):
+            penalties = checked_penalties(unbalanced)
+            self.unbalanced = None if penalties == BALANCED else tuple(penalties)
+        elif not modes.is_transformed():
+            checked_penalties(unbalanced)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "unbalanced"):
+            # An earlier release pickled it.
+            self.unbalanced = None
+
+    def extra_repr(self) -> str:
+        rho = "learnable" if isinstance(self.unbalanced, Tensor) else self.unbalanced
+        return super().extra_repr() + ("" if rho is None else f", unbalanced={rho}")
+
+    def _penalties(self, device: torch.device) -> Tensor | None:
+        """The two that the solver sees. They scale with the cost."""
+        if self.unbalanced is None:
+            return None
+        rho = self.unbalanced
+        rho = rho if isinstance(rho, Tensor) else torch.tensor(rho, dtype=torch.float64, device=device)
+        return self._times_beta(rho.to(device, torch.float64).flatten().expand(2))
+
+    def _scale(self, like: Tensor) -> Tensor | None:
+        """A learnable β, by which the task multiplies the cost."""
+        return present_beta(self.beta, like) if isinstance(self.beta, Tensor) else None
+
+    def _cloud_options(self, name: str, metric: str) -> CloudOptions:
+        return CloudOptions(name, metric, self._solver_beta, self.tol, self.max_steps)
 
     @on_host_if_needed
-    def forward(self, cost: MatrixLike, mu: Tensor | None = None, nu: Tensor | None = None) -> TransportOutput:
-        """`cost` is (..., m, n) dense or (m, n) sparse. Batch axes broadcast, and marginals default to uniform."""
-        if isinstance(cost, PointClouds):
-            raise ValueError("the layer returns a whole plan and needs a cost tensor; torch.cdist makes one")
-        matrix = checks.as_tensor("the cost", cost)
+    def forward(
+        self, cost: MatrixLike | PointClouds, mu: Tensor | None = None, nu: Tensor | None = None
+    ) -> TransportOutput:
+        """`cost` is (..., m, n) dense, (m, n) sparse or `PointClouds`, for which the plan is lazy.
+
+        Batch axes broadcast, and marginals default to uniform.
+        """
         mu = optional_tensor("mu", mu)
         nu = optional_tensor("nu", nu)
-        options = self._solver_beta, self.tol, self.max_steps
+        if isinstance(cost, PointClouds):
+            return self._between_clouds(cost, mu, nu)
+        matrix = checks.as_tensor("the cost", cost)
         if not matrix.is_floating_point():
             matrix = matrix.to(plan_dtype(matrix, mu, nu))
         if not matrix.is_sparse:
-            plan, *optima = self._solve(_transport, self._times_beta(matrix), mu, nu, None, None, *options)
-            return TransportOutput(plan, *map(self._over_beta, optima))
+            return TransportOutput(*self._on_entries(matrix, mu, nu, None, None))
         index, values = sparse.entries_of(matrix)
         index = index[:, values != math.inf]
-        values = values[values != math.inf]
-        plan, *optima = self._solve(_transport, self._times_beta(values), mu, nu, index, list(matrix.shape), *options)
-        return TransportOutput(sparse.matrix_of(index, plan, matrix.shape), *map(self._over_beta, optima))
+        plan, *optima = self._on_entries(values[values != math.inf], mu, nu, index, list(matrix.shape))
+        return TransportOutput(sparse.matrix_of(index, plan, matrix.shape), *optima)
+
+    def _on_entries(self, values: Tensor, *arguments: Any) -> list[Tensor]:
+        arguments = self._times_beta(values), *arguments, self._solver_beta, self.tol, self.max_steps
+        if self.unbalanced is None:
+            plan, value, cost = self._solve(_transport, *arguments)
+        else:
+            plan, value, cost = self._solve(_unbalanced_transport, *arguments, self._penalties(values.device))
+        return [plan, self._over_beta(value), self._over_beta(cost)]
+
+    @torch.compiler.disable
+    def _between_clouds(self, clouds: PointClouds, mu: Tensor | None, nu: Tensor | None) -> TransportOutput:
+        x, y = clouds.given_points
+        scale = self._scale(x)
+        options = self._cloud_options(type(self).__name__, clouds.metric)
+        arguments = x, y, mu, nu, scale, self._penalties(x.device), options
+        value, cost, row_sums, g = self._solve(CloudTask.call, *arguments)
+        x, y = (scaled_points(points, clouds.metric, scale) for points in (x, y))
+        plan = LazyPlan(RowShares(x, y, g, options.beta, clouds.distance), row_sums, clouds.dtype)
+        return TransportOutput(plan, self._over_beta(value).to(clouds.dtype), self._over_beta(cost).to(clouds.dtype))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.status import Status
+from .instance import Inputs
 from .result import TransportResult
 from .settings import SETTINGS
 from .stages import is_too_fine
@@ -30,7 +31,13 @@ def is_uneven(costs: Tensor, mass: Tensor, accuracy: float | None) -> bool:
     return bool((gaps * mass > _SEPARATING_GAP * heights).any())
 
 
-def member_costs(costs: Tensor, shape: torch.Size) -> list[Tensor]:
+def members(inputs: Inputs) -> list[Inputs]:
+    costs = _member_costs(inputs.cost, inputs.mu.shape[:-1])
+    parts = zip(costs, inputs.mu.flatten(0, -2), inputs.nu.flatten(0, -2), strict=True)
+    return [inputs._replace(cost=cost, mu=mu, nu=nu) for cost, mu, nu in parts]
+
+
+def _member_costs(costs: Tensor, shape: torch.Size) -> list[Tensor]:
     """The matrix of each member of a batch of that shape, to which the costs' own batch axes broadcast."""
     own_shape = costs.shape[:-2]
     matrices = [costs]
@@ -60,7 +67,7 @@ def joined(results: list[TransportResult], shape: torch.Size) -> TransportResult
     phi, psi = (stacked([result.potentials[side] for result in results]) for side in (0, 1))
     fields: dict[str, Any] = {
         name: stacked([getattr(result, name) for result in results])
-        for name in ("cost", "lower_bound", "plan", "multipliers", "residuals")
+        for name in ("cost", "penalty", "lower_bound", "plan", "multipliers", "residuals")
     }
     steps = sum(result.steps for result in results)
     return dataclasses.replace(max(results, key=badness), potentials=(phi, psi), steps=steps, **fields)

@@ -1,32 +1,59 @@
-"""Costs between point clouds, computed a few rows at a time so that no m×n array is held."""
+"""Costs between point clouds, and plans between them that are computed a few rows at a time."""
 
 import contextlib
 import copy
+import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..core.evaluation import Context
+from ..core.evaluation import Anchor
 from ..runtime import checks
-from ..runtime.memory import require_memory
+from ..runtime.arithmetic import EPSILON
+from ..runtime.memory import require_memory, total_memory
 from ..runtime.types import ArrayLike
-from .costs import LOWEST_EXPONENT, TransportCost
+from .absorbed import AbsorbedCost, Kernel
+from .cloud_passes import TiledPasses, distances, passes_over
+from .costs import LOG_ZERO, LOWEST_EXPONENT, tile_height
+from .settings import SETTINGS
 
-_METRICS = ("sqeuclidean", "euclidean", "cityblock")
-# On the CPU a tile has this many entries, which stay in a core's cache.
-_CPU_TILE_ENTRIES = 2**18
-# On a device it has this many, so that launches are few.
-_DEVICE_TILE_ENTRIES = 2**25
+_METRICS = ("sqeuclidean", "euclidean", "cityblock", "cosine")
 
 
-class PointClouds(TransportCost):
-    """The cost metric(x_i, y_j) between the rows of x (m, d) and y (n, d).
+def embedded(points: Tensor, metric: str) -> Tensor:
+    """In float64. The cosine distance is the squared distance on the sphere of radius 1/√2."""
+    points = points.double()
+    if metric != "cosine":
+        return points
+    return points / (math.sqrt(2) * torch.linalg.vector_norm(points, dim=-1, keepdim=True))
+
+
+def as_cloud(points: Tensor) -> Tensor:
+    """A vector holds points on a line."""
+    return points[:, None] if points.ndim == 1 else points
+
+
+def _batch_of(x: Tensor, y: Tensor) -> tuple[int, ...]:
+    shapes = f"{tuple(x.shape)} and {tuple(y.shape)}"
+    if min(x.ndim, y.ndim) < 2 or x.shape[-1] != y.shape[-1] or not (x.numel() and y.numel()):
+        raise ValueError(f"x and y must have shapes (m, d) and (n, d), after any batch axes, not {shapes}")
+    if x.is_sparse or y.is_sparse:
+        raise ValueError("x and y must be dense")
+    try:
+        return tuple(torch.broadcast_tensors(x[..., 0, 0], y[..., 0, 0])[0].shape)
+    except RuntimeError as error:
+        raise ValueError(f"the batch axes of x and y, whose shapes are {shapes}, don't broadcast") from error
+
+
+class PointClouds(AbsorbedCost):
+    """The cost metric(x_i, y_j) between the rows of x (..., m, d) and y (..., n, d).
 
     Args:
-        x, y: the points.
-        metric: "sqeuclidean", "euclidean" or "cityblock".
+        x, y: the points. Batch axes broadcast. `TransportLayer` gives them gradients.
+        metric: "sqeuclidean", "euclidean", "cityblock" or "cosine", which is 1 less the cosine of the angle.
         device: where they are held; by default where x is.
 
     Example:
@@ -34,76 +61,110 @@ class PointClouds(TransportCost):
         4.0
     """
 
-    # The default is on the class, since clouds that an earlier release pickled lack it.
+    # The defaults are on the class, since clouds that an earlier release pickled lack them.
+    batch: tuple[int, ...] = ()
     _watch: Callable[[], None] | None = None
+    _given: tuple[Tensor, Tensor] | None = None
 
     def __init__(
         self, x: ArrayLike, y: ArrayLike, *, metric: str = "sqeuclidean", device: checks.Device = None
     ) -> None:
         checks.one_of("metric", metric, _METRICS)
-        x = checks.as_float("x", x, device=device).detach()
-        y = checks.as_float("y", y, device=x.device).detach()
-        self.x, self.y = (points[:, None] if points.ndim == 1 else points for points in (x, y))
-        if self.x.ndim != 2 or self.x.shape[1:] != self.y.shape[1:] or not (x.numel() and y.numel()):
-            raise ValueError(f"x and y must have shapes (m, d) and (n, d), not {tuple(x.shape)} and {tuple(y.shape)}")
+        x = as_cloud(checks.as_float("x", x, device=device))
+        y = as_cloud(checks.as_float("y", y, device=x.device))
+        self.batch = _batch_of(x, y)
+        self._given = x, y
+        self.x = x.detach()
+        self.y = y.detach()
         self.metric = metric
-        self.shape = (len(x), len(y))
+        self.shape = (x.shape[-2], y.shape[-2])
         self.device = x.device
         self.dtype = torch.promote_types(x.dtype, y.dtype)
+        if metric == "cosine" and not (self.x.any(-1).all() and self.y.any(-1).all()):
+            raise ValueError("the cosine metric needs a direction for every point, but one is at the origin")
         # Expanding the square far from the origin would lose digits.
-        centre = self.y.double().mean(0)
-        self._x = self.x.double() - centre
-        self._y = self.y.double() - centre
+        targets = embedded(self.y, metric)
+        centre = targets.mean(-2, keepdim=True)
+        self._x = embedded(self.x, metric) - centre
+        self._y = (targets - centre).expand(*self.batch, -1, -1)
 
     def __repr__(self) -> str:
-        return f"PointClouds(shape={self.shape}, metric={self.metric!r})"
+        return f"PointClouds(shape={(*self.batch, *self.shape)}, metric={self.metric!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy holds no autograd graph."""
+        return {name: value for name, value in vars(self).items() if name != "_given"}
+
+    @property
+    def given_points(self) -> tuple[Tensor, Tensor]:
+        """x and y with their autograd history."""
+        return self._given or (self.x, self.y)
+
+    @property
+    def centred_points(self) -> tuple[Tensor, Tensor]:
+        """In float64 and near the origin. The cost is `distance` between them."""
+        return self._x, self._y
+
+    @property
+    def distance(self) -> str:
+        return "sqeuclidean" if self.metric == "cosine" else self.metric
+
+    def _between(self, given: tuple[Tensor, Tensor], centred: tuple[Tensor, Tensor]) -> Self:
+        twin = copy.copy(self)
+        vars(twin).pop("extent", None)
+        twin.x, twin.y = given
+        twin._x, twin._y = centred
+        twin.shape = (twin._x.shape[-2], twin._y.shape[-2])
+        twin.batch = tuple(twin._x.shape[:-2])
+        return twin
+
+    def transposed(self) -> Self:
+        return self._between((self.y, self.x), (self._y, self._x))
+
+    def restricted(self, rows: Tensor, columns: Tensor) -> Self:
+        return self._between((self.x[rows], self.y[columns]), (self._x[rows], self._y[columns]))
+
+    def expanded(self, batch: tuple[int, ...]) -> Self:
+        return self._between((self.x, self.y), (self._x.expand(*batch, -1, -1), self._y.expand(*batch, -1, -1)))
+
+    def at(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """The costs of these pairs, a tile's worth at a time."""
+        count = tile_height(self._x.shape[-1], self.device)
+        parts = zip(rows.split(count), columns.split(count), strict=True)
+        return torch.cat([distances(self._x[own], self._y[other], self.distance) for own, other in parts])
+
+    def passes(self) -> TiledPasses:
+        return passes_over(self._x, self._y, self.distance, self.precision, self._watch or (lambda: None))
 
     def tiles(self, g: Tensor | None = None, scale: float = 1.0) -> Iterator[tuple[slice, Tensor]]:
         """Rows of g_j + scale · c_ij. Each tile may be overwritten, and is gone when the next one comes."""
-        x = self._x
-        y = self._y
-        g = y.new_zeros(len(y)) if g is None else g
-        height = max(1, (_CPU_TILE_ENTRIES if x.is_cpu else _DEVICE_TILE_ENTRIES) // len(y))
-        buffer = x.new_empty(min(height, len(x)), len(y))
-        if self.metric == "sqeuclidean":
-            # One product of augmented points gives a whole tile.
-            left = torch.cat([x, x.square().sum(1, keepdim=True), x.new_ones(len(x), 1)], dim=1)
-            right = torch.cat([-2 * scale * y.T, y.new_full((1, len(y)), scale), (g + scale * y.square().sum(1))[None]])
-        for start in range(0, len(x), height):
-            if self._watch is not None:
-                self._watch()
-            rows = slice(start, start + height)
-            tile = buffer[: len(x) - start]
-            if self.metric == "sqeuclidean":
-                yield rows, torch.mm(left[rows], right, out=tile)
-            else:
-                power = 2.0 if self.metric == "euclidean" else 1.0
-                distances = torch.cdist(x[rows], y, power, compute_mode="donot_use_mm_for_euclid_dist")
-                yield rows, torch.add(g, distances, alpha=scale, out=tile)
+        return self.passes().tiles(torch.zeros_like(self._y[..., 0]) if g is None else g, scale)
 
     def to_dense(self) -> Tensor:
-        require_memory(32 * self.shape[0] * self.shape[1], f"a dense cost of shape {self.shape}", self.device)
-        return torch.cat([tile.clone() for _, tile in self.tiles()])
+        shape = (*self.batch, *self.shape)
+        require_memory(32 * math.prod(shape), f"a dense cost of shape {shape}", self.device)
+        matrix = self._x.new_empty(shape)
+        for rows, tile in self.tiles():
+            matrix[..., rows, :] = tile
+        return matrix
 
-    def balance(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-        log_sums = torch.empty_like(mass)
-        columns = torch.zeros_like(g)
-        for rows, tile in self.tiles(g, -beta):
-            peaks = tile.amax(1)
-            sums = tile.sub_(peaks[:, None]).clamp_(min=LOWEST_EXPONENT).exp_().sum(1)
-            columns.addmv_(tile.T, mass[rows] / sums)
-            torch.add(peaks, sums.log_(), out=log_sums[rows])
-        return log_sums, columns
+    def is_worth_storing(self, dtype: torch.dtype) -> bool:
+        """Whether a number for each pair should be held."""
+        is_cheap = self.device.type == "cpu" and self._x.shape[-1] <= SETTINGS.cheap_dimensions
+        room = min(SETTINGS.cached_bytes if is_cheap else SETTINGS.stored_bytes, total_memory(self.device) / 8)
+        return math.prod((*self.batch, *self.shape)) * dtype.itemsize <= room
 
-    def round_trip(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> Callable[[Tensor], Tensor]:
-        def product(vector: Tensor) -> Tensor:
-            result = torch.zeros_like(vector)
-            for rows, tile in self.tiles(g, -beta):
-                shares = tile.softmax(1)
-                result.addmv_(shares.T, mass[rows] * (shares @ vector))
-            return result
+    @property
+    def is_recomputed(self) -> bool:
+        return not self.is_worth_storing(self.precision)
 
-        return product
+    def in_single_precision(self, beta: float) -> Self | None:
+        # The exponents are then computed in float32 too.
+        is_resolved = beta * self.extent[1] <= SETTINGS.largest_single_exponent and 1e-20 < self.extent[1] < 1e20
+        return super().in_single_precision(beta) if is_resolved else None
+
+    def _kernel(self, anchor: Anchor, old: Kernel | None) -> Kernel:
+        return self.passes().absorb(anchor, old, stores=not self.is_recomputed)
 
     def row_minima(self, psi: Tensor) -> Tensor:
         minima = psi.new_empty(self.shape[0])
@@ -112,17 +173,19 @@ class PointClouds(TransportCost):
         return minima
 
     def column_minima(self, phi: Tensor) -> Tensor:
-        minima = phi.new_full((self.shape[1],), torch.inf)
-        for rows, tile in self.tiles():
-            torch.minimum(minima, tile.sub_(phi[rows, None]).amin(0), out=minima)
-        return minima
+        return self.transposed().row_minima(phi)
 
     @cached_property
     def extent(self) -> tuple[float, float]:
         # By the triangle inequality through the centre, no distance exceeds the two radii.
         power = 1 if self.metric == "cityblock" else 2
-        reach = sum(float(torch.linalg.vector_norm(points, power, dim=1).max()) for points in (self._x, self._y))
-        return 0.0, reach**2 if self.metric == "sqeuclidean" else reach
+        reach = sum(float(torch.linalg.vector_norm(points, power, dim=-1).max()) for points in (self._x, self._y))
+        return 0.0, reach**2 if self.distance == "sqeuclidean" else reach
+
+    @property
+    def rounding(self) -> float:
+        # An entry is a sum over the coordinates and two more terms, none larger than the extent.
+        return (self._x.shape[-1] + 2) * EPSILON * self.extent[1]
 
     def identity(self) -> Iterable[Tensor]:
         return [self.x, self.y, self.x.new_tensor(_METRICS.index(self.metric))]
@@ -168,6 +231,12 @@ class TiledPlan:
         self.right = right
         self.pairs = pairs
 
+    @classmethod
+    def of_pairs(cls, cost: PointClouds, rows: Tensor, columns: Tensor, masses: Tensor) -> "TiledPlan":
+        pairs = checks.sparse_coo(torch.stack([rows, columns]), masses, cost.shape).coalesce()
+        left, right = (masses.new_zeros(size) for size in cost.shape)
+        return cls(cost, 0.0, torch.full_like(left, LOG_ZERO), right, left, right, pairs)
+
     def __repr__(self) -> str:
         return f"TiledPlan(shape={self.shape})"
 
@@ -190,6 +259,10 @@ class TiledPlan:
         size = self.shape[not transpose]
         if block.ndim not in (1, 2) or len(block) != size:
             raise ValueError(f"V must be a vector or matrix of {size} rows, not {tuple(block.shape)}")
+        if self.pairs is not None and not self.beta and not self.left.any() and (self.f == LOG_ZERO).all():
+            # The pairs are the whole plan.
+            product = (self.pairs.T if transpose else self.pairs) @ block.reshape(size, -1)
+            return product.reshape(self.shape[transpose], *block.shape[1:]).to(self.dtype)
         result = block.new_zeros(self.shape[transpose], *block.shape[1:])
         for rows, tile in self.tiles():
             if transpose:

@@ -1,50 +1,41 @@
-"""The compiled passes over a dense cost. Each takes a run of rows, so that threads can share a pass."""
+"""The compiled passes over a stored cost or kernel. Each takes a run of rows, so that threads can share a pass.
+
+A kernel is (members, m, width), in float32 or float64. Its rows are padded with zeros to whole vectors.
+"""
 
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ..kernels.jit import compiled
-from ..kernels.native import claim, doubles, native_task
-from ..kernels.simd import aligned, lane_sum, lanes, load, splat, store, where_greater
-from ..kernels.threads import run_native, split
+from ..kernels.jit import compiled, inlined
+from ..kernels.native import array_at, claim, native_task
+from ..kernels.simd import exp_above, lane_max, lane_sum, lanes, load, splat, store, where_greater
 
 Array = np.ndarray
 
-# These coefficients of exp's Taylor series are exact to rounding on [−ln 2 / 2, ln 2 / 2].
-_TAYLOR = tuple(1 / np.cumprod(np.arange(1.0, 13))[::-1])
-_LN_2 = 0.6931471805599453
-_LOG2_E = 1.4426950408889634
+# Column sums pass into float64 after this many rows, so that their error in float32 does not grow with m.
+ROWS_PER_FLUSH = 128
 
 
-def new_kernel(m: int, n: int) -> Tensor:
-    """From NumPy, which asks for huge pages where torch does not."""
-    return torch.from_numpy(aligned(m * n, np.float64)).view(m, n)
-
-
-@compiled
-def _smallest_difference(row: Array, scale: float, shift: Array) -> float:
-    """min_j scale · row_j − shift_j."""
+@inlined
+def _largest_difference(shift: Array, scale: float, row: Array) -> float:
+    """max_j shift_j − scale · row_j."""
     width = lanes(row)
-    least = splat(row, np.inf)
+    largest = splat(row, -np.inf)
     whole = len(row) - len(row) % width
-    found = np.empty(lanes(row))
     for at in range(0, whole, width):
-        difference = splat(row, scale) * load(row, at) - load(shift, at)
-        least = where_greater(least, difference, difference, least)
-    store(found, 0, least)
-    result = found.min()
+        difference = load(shift, at) - splat(row, scale) * load(row, at)
+        largest = where_greater(difference, largest, difference, largest)
+    result = lane_max(largest)
     for at in range(whole, len(row)):
-        result = min(result, scale * row[at] - shift[at])
+        result = max(result, shift[at] - scale * row[at])
     return result
 
 
 @compiled
 def row_minima(costs: Array, psi: Array, out: Array, first: int, last: int) -> None:
     for row in range(first, last):
-        out[row] = _smallest_difference(costs[row], 1.0, psi)
+        out[row] = -_largest_difference(psi, 1.0, costs[row])
 
 
 @compiled
@@ -60,102 +51,159 @@ def column_minima(costs: Array, phi: Array, first: int, last: int) -> Array:
 
 @compiled
 def absorb(
-    costs: Array, beta: float, anchor: Array, lowest: float, kernel: Array, peaks: Array, first: int, last: int
+    costs: Array,
+    owners: Array,
+    beta: float,
+    anchors: Array,
+    lowest: float,
+    kernel: Array,
+    peaks: Array,
+    first: int,
+    last: int,
 ) -> None:
-    """kernel = exp(anchor − β c − peaks), zero below e^lowest. libm's exp would keep the loop scalar."""
-    for row in range(first, last):
-        peaks[row] = peak = -_smallest_difference(costs[row], beta, anchor)
-        for column in range(len(anchor)):
-            exponent = anchor[column] - beta * costs[row, column] - peak
-            exponent = exponent if exponent > lowest else lowest
-            # The result is 2^power · exp(rest).
-            power = np.floor(exponent * _LOG2_E + 0.5)
-            rest = exponent - power * _LN_2
-            series = 0.0
-            for coefficient in _TAYLOR:
-                series = (series + coefficient) * rest
-            # Writing the power into a float64's exponent bits gives 2^power.
-            scale = np.int64((np.int64(power) + 1023) << 52).view(np.float64)
-            kernel[row, column] = (series + 1) * scale if exponent > lowest else 0.0
+    """kernel = exp(anchor − β c − peaks), zero below e^lowest. Rows count on through the members.
+
+    Members may share a cost, so `owners` names each one's.
+    """
+    _, m, padded = kernel.shape
+    n = costs.shape[2]
+    exponents = np.full(padded, -np.inf)
+    entries = np.empty(padded)
+    for place in range(first, last):
+        member, row = divmod(place, m)
+        anchor = anchors[member]
+        own_costs = costs[owners[member], row]
+        for column in range(n):
+            exponents[column] = anchor[column] - beta * own_costs[column]
+        peak = _largest_difference(exponents, 0.0, own_costs)
+        peaks[member, row] = peak
+        for at in range(0, padded, lanes(entries)):
+            store(entries, at, exp_above(load(exponents, at) - splat(entries, peak), splat(entries, lowest)))
+        out = kernel[member, row]
+        for column in range(padded):
+            out[column] = entries[column]
 
 
-@compiled
-def _balance_rows(
-    kernel: Array, scaling: Array, mass: Array, sums: Array, columns: Array, first: int, last: int
+@inlined
+def row_weight(weight: float, total: float, power: float) -> float:
+    """weight · total^power. The powers ±1 are the usual ones, and a general power is slow."""
+    if power == -1:
+        return weight / total
+    return weight * (total if power == 1 else total**power)
+
+
+@inlined
+def _sweep_rows(
+    kernel: Array, scaling: Array, weights: Array, power: float, sums: Array, columns: Array, first: int, last: int
 ) -> None:
-    """sums = K v, and Kᵀ(mass / sums) over these rows, reading each row of K from memory once.
+    """sums = K v, and Kᵀ(weights · sums^power) over these rows, reading each row of K from memory once.
 
     Rows go in pairs, which share each load of v and of the column sums. A pair is added to the columns
     while the next is summed, so that arithmetic on cached rows hides the wait for new ones.
     """
     size = len(scaling)
-    width = lanes(kernel)
-    whole = size - size % width
-    columns[:] = 0
     pairs = (last - first + 1) // 2
     held_upper = first
     held_lower = first
-    upper_share = 0.0
-    lower_share = 0.0
+    upper_shares = splat(kernel, 0)
+    lower_shares = splat(kernel, 0)
     for turn in range(pairs + 1):
         # The last turn only adds what is held.
         upper = first + 2 * min(turn, pairs - 1)
         lower = min(upper + 1, last - 1)
         one = splat(kernel, 0)
         other = splat(kernel, 0)
-        upper_shares = splat(kernel, upper_share)
-        lower_shares = splat(kernel, lower_share)
-        for at in range(0, whole, width):
-            weights = load(scaling, at)
-            one = one + weights * load(kernel, upper * size + at)
-            other = other + weights * load(kernel, lower * size + at)
+        for at in range(0, size, lanes(kernel)):
+            factors = load(scaling, at)
+            one = one + factors * load(kernel, upper * size + at)
+            other = other + factors * load(kernel, lower * size + at)
             added = load(columns, at) + upper_shares * load(kernel, held_upper * size + at)
             store(columns, at, added + lower_shares * load(kernel, held_lower * size + at))
-        upper_sum = lane_sum(one)
-        lower_sum = lane_sum(other)
-        for at in range(whole, size):
-            upper_sum += scaling[at] * kernel[upper, at]
-            lower_sum += scaling[at] * kernel[lower, at]
-            columns[at] += upper_share * kernel[held_upper, at] + lower_share * kernel[held_lower, at]
-        sums[upper] = upper_sum
-        sums[lower] = lower_sum
-        upper_share = mass[upper] / upper_sum
-        lower_share = mass[lower] / lower_sum if lower > upper else 0.0
+        sums[upper] = lane_sum(one)
+        sums[lower] = lane_sum(other)
+        upper_shares = splat(kernel, row_weight(weights[upper], sums[upper], power))
+        lower_shares = splat(kernel, row_weight(weights[lower], sums[lower], power) if lower > upper else 0.0)
         held_upper = upper
         held_lower = lower
 
 
-@native_task
-def _balance_share(table: Any) -> None:
-    """The table holds a counter, the number of shares, m, n, and the addresses of the arrays."""
-    shares = table[1]
-    m = table[2]
-    n = table[3]
-    kernel = doubles(table[4], (m, n))
-    peaks = doubles(table[5], m)
-    scaling = doubles(table[6], n)
-    mass = doubles(table[7], m)
-    sums = doubles(table[8], m)
-    columns = doubles(table[9], (shares, n))
-    for _ in range(shares):
+@compiled
+def _sweep_shares(table: Any, dtype: Any) -> None:
+    """The table holds a counter, sizes, the power's bits, and the addresses of the arrays.
+
+    The members are split into `groups`, or each member's rows into `parts`.
+    """
+    groups = table[1]
+    parts = table[2]
+    members = table[3]
+    m = table[4]
+    n = table[5]
+    width = table[6]
+    power = np.int64(table[7]).view(np.float64)
+    kernel = array_at(table[8], (members, m, width), dtype)
+    scratch = array_at(table[9], (groups * parts, 2, width), dtype)
+    scaling = array_at(table[10], (members, n), np.float64)
+    weights = array_at(table[11], (members, m), np.float64)
+    sums = array_at(table[12], (members, m), np.float64)
+    columns = array_at(table[13], (parts, members, n), np.float64)
+    for _ in range(groups * parts):
         share = claim(table)
-        if share >= shares:
+        if share >= groups * parts:
             break
-        first = m * share // shares
-        last = m * (share + 1) // shares
-        _balance_rows(kernel, scaling, mass, sums, columns[share], first, last)
-        for row in range(first, last):
-            sums[row] = peaks[row] + np.log(sums[row])
-        for column in range(n):
-            columns[share, column] *= scaling[column]
+        group, part = divmod(share, parts)
+        own_scaling = scratch[share, 0]
+        own_columns = scratch[share, 1]
+        last = m * (part + 1) // parts
+        for member in range(members * group // groups, members * (group + 1) // groups):
+            totals = columns[part, member]
+            for column in range(n):
+                own_scaling[column] = scaling[member, column]
+                totals[column] = 0
+            for first in range(m * part // parts, last, ROWS_PER_FLUSH):
+                stop = min(first + ROWS_PER_FLUSH, last)
+                _sweep_rows(kernel[member], own_scaling, weights[member], power, sums[member], own_columns, first, stop)
+                for column in range(n):
+                    totals[column] += own_columns[column]
+                    own_columns[column] = 0
 
 
-def balance(kernel: Tensor, peaks: Tensor, scaling: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
-    """peaks + log(K v), and v ∘ Kᵀ(mass / K v). All four are contiguous float64 tensors."""
-    m, n = kernel.shape
-    shares = len(split(m, m * n / 8))
-    log_sums = torch.empty_like(peaks)
-    columns = scaling.new_empty(shares, n)
-    addresses = [tensor.data_ptr() for tensor in (kernel, peaks, scaling, mass, log_sums, columns)]
-    run_native(_balance_share(), [shares, m, n, *addresses], shares)
-    return log_sums, columns.sum(0)
+@native_task
+def sweep_single(table: Any) -> None:
+    _sweep_shares(table, np.float32)
+
+
+@native_task
+def sweep_double(table: Any) -> None:
+    _sweep_shares(table, np.float64)
+
+
+@compiled
+def form_plan(
+    kernel: Array,
+    costs: Array,
+    factors: tuple[Array, Array],
+    spread: tuple[Array, Array],
+    plan: Array,
+    row_sums: Array,
+    first: int,
+    last: int,
+) -> tuple[Array, float]:
+    """plan = diag(u) K diag(v) + left rightᵀ, for `factors` (u, v). Returns these rows' column sums and cost."""
+    row_factors, column_factors = factors
+    left, right = spread
+    column_sums = np.zeros(len(right))
+    total = 0.0
+    for row in range(first, last):
+        row_factor = row_factors[row]
+        row_spread = left[row]
+        row_sum = 0.0
+        row_cost = 0.0
+        for column in range(len(right)):
+            entry = kernel[row, column] * column_factors[column] * row_factor + row_spread * right[column]
+            plan[row, column] = entry
+            column_sums[column] += entry
+            row_sum += entry
+            row_cost += entry * costs[row, column]
+        row_sums[row] = row_sum
+        total += row_cost
+    return column_sums, total

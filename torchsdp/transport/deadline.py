@@ -67,10 +67,10 @@ class CloudDeadline:
         # A sketch is no regularized plan, so with a β it serves only if there is nothing else.
         if beta is None or not brackets:
             brackets = [*brackets, sketch(instance, cost)]
-        cheapest = min(brackets, key=lambda bracket: float(bracket.rounded.cost))
+        cheapest = min(brackets, key=lambda bracket: float(bracket.rounded.objective))
         highest = max(brackets, key=lambda bracket: float(bracket.bound))
         best = cheapest._replace(bound=highest.bound, potentials=highest.potentials)
-        return Staged(best, status, accuracy or SETTINGS.relative_accuracy * float(best.rounded.cost))
+        return Staged(best, status, accuracy or SETTINGS.relative_accuracy * float(best.rounded.objective))
 
     def _watch(self) -> None:
         if self._is_hopeless or not self._budget.has_time_for(0.0):

@@ -1,11 +1,8 @@
-"""Dense costs. Outside autograd the kernel exp(−βc) is absorbed once, and a step is one pass over it.
-
-Absorbing the potentials into the kernel keeps the scalings moderate at any β (Schmitzer, 2019).
-"""
+"""Dense costs."""
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,38 +11,58 @@ from torch import Tensor
 
 from .. import kernels
 from ..core.evaluation import Anchor, Context
-from ..kernels import Pattern
 from ..kernels.threads import run_parallel, split
-from .costs import LOWEST_EXPONENT, StoredCost
-from .sparse import sparse_round_trip
-
-# A smaller share of a row's mass is lost to rounding beside the row's largest.
-_NEGLIGIBLE_SHARE = 1e-17
-# If fewer than this share of the entries matter, as at large β, sparse products are sooner. Fitted.
-_SPARSE_SHARE = 1 / 8
-# The kernel is absorbed anew once g has drifted this far, long before the entries that were cut to zero could matter.
-_LARGEST_DRIFT = 80.0
-# Threads share work that is counted in vector operations.
-_NUMBERS_PER_VECTOR = 8
-
-
-@functools.cache
-def _compiled_passes() -> Any:
-    from . import compiled
-
-    return compiled
+from .absorbed import (
+    NUMBERS_PER_VECTOR,
+    RANGES,
+    AbsorbedCost,
+    Kernel,
+    StoredKernel,
+    compiled_passes,
+    exp_of_exponents,
+    new_array,
+)
+from .costs import LOWEST_EXPONENT, FormedPlan, StoredCost, tile_height
 
 
-class DenseCost(StoredCost):
-    """(..., m, n) costs."""
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().contiguous().numpy()
 
-    def __init__(self, values: Tensor) -> None:
+
+class DenseCost(StoredCost, AbsorbedCost):
+    """(..., m, n) costs. If they were computed, each may be off by `rounding`."""
+
+    # The default is on the class, since a problem that an earlier release pickled lacks it.
+    _rounding = 0.0
+
+    def __init__(self, values: Tensor, rounding: float = 0.0) -> None:
         self.values = values
+        self._rounding = rounding
         self.shape = (values.shape[-2], values.shape[-1])
         self.device = values.device
 
+    @property
+    def rounding(self) -> float:
+        return self._rounding
+
     def with_values(self, values: Tensor) -> "DenseCost":
         return DenseCost(values)
+
+    def transposed(self) -> "DenseCost":
+        return DenseCost(self.values.mT.contiguous())
+
+    def restricted(self, rows: Tensor, columns: Tensor) -> "DenseCost":
+        return DenseCost(self.values[rows[:, None], columns])
+
+    def at(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.values[rows, columns]
+
+    def tiles(self) -> Iterator[tuple[slice, Tensor]]:
+        """Runs of rows, which must not be changed. The CPU's passes copy nothing, and so take all at once."""
+        m, n = self.shape
+        height = m if kernels.has_cpu_kernel(self.values) else tile_height(n, self.device)
+        for start in range(0, m, height):
+            yield slice(start, start + height), self.values[start : start + height]
 
     def from_rows(self, vector: Tensor) -> Tensor:
         return vector[..., :, None]
@@ -55,6 +72,9 @@ class DenseCost(StoredCost):
 
     def marginals(self, plan: Tensor) -> tuple[Tensor, Tensor]:
         return plan.sum(-1), plan.sum(-2)
+
+    def total(self, entries: Tensor) -> Tensor:
+        return entries.sum((-2, -1))
 
     def as_matrix(self, plan: Tensor) -> Tensor:
         return plan
@@ -69,74 +89,71 @@ class DenseCost(StoredCost):
         sums = weights.sum(-1, keepdim=True)
         return (peaks + sums.log()).squeeze(-1), weights / sums
 
-    def _compiled(self, vector: Tensor) -> Any:
-        """The compiled passes, if they serve: one problem, on the CPU."""
-        is_single = vector.ndim == 1 and self.values.ndim == 2
-        return _compiled_passes() if is_single and kernels.has_cpu_kernel(vector) else None
+    def _has_compiled_pass(self, vector: Tensor) -> bool:
+        """For the passes that take one problem, on the CPU."""
+        return vector.ndim == 1 and self.values.ndim == 2 and kernels.has_cpu_kernel(vector)
 
-    def _by_rows(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        arrays = [each.detach().contiguous().numpy() if isinstance(each, Tensor) else each for each in arguments]
-        shares = split(self.shape[0], self.shape[0] * self.shape[1] / _NUMBERS_PER_VECTOR)
+    def _by_rows(self, function: Callable[..., Any], *arguments: Any, members: int = 1) -> list[Any]:
+        arrays = [_array(each) if isinstance(each, Tensor) else each for each in arguments]
+        shares = split(members * self.shape[0], members * math.prod(self.shape) / NUMBERS_PER_VECTOR)
         return run_parallel(lambda rows: function(*arrays, rows.start, rows.stop), shares)
 
-    def _absorbed(self, g: Tensor, beta: float, context: Context) -> tuple[Tensor, Tensor, Tensor]:
-        """K, p and v with exp(g_j − β c_ij) = exp(p_i) K_ij v_j, where no factor under- or overflows."""
-        anchor = context.anchor
-        drift = None if anchor is None or anchor.beta != beta else g - anchor.point
-        if anchor is None or drift is None or not float(torch.linalg.vector_norm(drift, math.inf)) <= _LARGEST_DRIFT:
-            anchor = context.anchor = Anchor(g, beta)
-            drift = torch.zeros_like(g)
-        held_anchor, kernel, peaks = context.cache.exponentials or (None, None, None)
-        if held_anchor is not anchor or kernel is None or peaks is None:
-            kernel, peaks = self._kernel(anchor, out=kernel)
-            context.cache.exponentials = anchor, kernel, peaks
-        return kernel, peaks, drift.exp_()
-
-    def _kernel(self, anchor: Anchor, out: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _kernel(self, anchor: Anchor, old: Kernel | None) -> StoredKernel:
         g = anchor.point
         beta = float(anchor.beta)
-        if compiled := self._compiled(g):
-            kernel = compiled.new_kernel(*self.shape) if out is None else out
-            peaks = g.new_empty(self.shape[0])
-            self._by_rows(compiled.absorb, self.values, beta, g, LOWEST_EXPONENT, kernel, peaks)
-            return kernel, peaks
-        kernel = torch.sub(g[..., None, :], self.values, alpha=beta, out=out)
-        peaks = kernel.amax(-1)
-        kernel.sub_(peaks[..., None]).clamp_(min=LOWEST_EXPONENT).exp_()
-        return torch.threshold_(kernel, 2 * math.exp(LOWEST_EXPONENT), 0), peaks
+        m, n = self.shape
+        if not kernels.has_cpu_kernel(g):
+            exponents = torch.sub(g[..., None, :], self.values, alpha=beta)
+            peaks = exponents.amax(-1)
+            return StoredKernel(exp_of_exponents(exponents.sub_(peaks[..., None]).to(self.precision)), peaks, n)
+        batch = g.shape[:-1]
+        own_batch = self.values.shape[:-2]
+        owners = np.broadcast_to(np.arange(math.prod(own_batch)).reshape(own_batch), batch).flatten()
+        matrix = StoredKernel.room((*batch, m, n), self.precision, old)
+        peaks = g.new_empty(*batch, m)
+        inputs = self.values.reshape(-1, m, n), owners, beta, g.reshape(-1, n), RANGES[self.precision].lowest_exponent
+        outputs = matrix.view(len(owners), m, -1), peaks.view(-1, m)
+        self._by_rows(compiled_passes().absorb, *inputs, *outputs, members=len(owners))
+        return StoredKernel(matrix, peaks, n)
 
-    def balance(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-        kernel, peaks, scaling = self._absorbed(g, beta, context)
-        if compiled := self._compiled(g):
-            return compiled.balance(kernel, peaks, scaling, mass.contiguous())
-        sums = (kernel @ scaling[..., None]).squeeze(-1)
-        columns = ((mass / sums)[..., None, :] @ kernel).squeeze(-2)
-        return sums.log_().add_(peaks), columns.mul_(scaling)
+    def deficits(
+        self, f: Tensor, g: Tensor, beta: float, context: Context, mu: Tensor, nu: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """What the rows and the columns of `plan` would lack, without forming it."""
+        kernel, scaling = self._absorbed(g, beta, context)
+        factors = (f + kernel.peaks).exp_()
+        sums, columns = kernel.sweep(scaling, factors, 0)
+        return mu - factors * sums, nu - scaling * columns
 
-    def round_trip(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> Callable[[Tensor], Tensor]:
-        kernel, _, scaling = self._absorbed(g, beta, context)
-        shares = kernel * scaling[..., None, :]
-        shares /= shares.sum(-1, keepdim=True)
-        matters = shares > _NEGLIGIBLE_SHARE
-        if shares.ndim == 2 and int(matters.sum()) < _SPARSE_SHARE * shares.numel():
-            rows, columns = matters.nonzero().T.contiguous()
-            return sparse_round_trip(Pattern(rows, columns, self.shape), shares[rows, columns], mass)
-        # Products of smaller shares would be subnormal, and slow.
-        torch.threshold_(shares, 1e-100, 0)
-        return lambda vector: ((vector[..., None, :] @ shares.mT * mass[..., None, :]) @ shares).squeeze(-2)
-
-    def plan(self, f: Tensor, g: Tensor, beta: float, context: Context) -> Tensor:
-        kernel, peaks, scaling = self._absorbed(g, beta, context)
-        return (kernel * scaling[..., None, :]).mul_((f + peaks).exp_()[..., None])
+    def plan(
+        self, f: Tensor, g: Tensor, beta: float, context: Context, spread: tuple[Tensor, Tensor] | None = None
+    ) -> FormedPlan:
+        """With a `spread` (left, right), left_i · right_j is added."""
+        kernel, scaling = self._absorbed(g, beta, context)
+        assert isinstance(kernel, StoredKernel)
+        factors = (f + kernel.peaks).exp_()
+        if not self._has_compiled_pass(g):
+            entries = (kernel.entries * scaling[..., None, :]).mul_(factors[..., None])
+            if spread is not None:
+                entries.addcmul_(spread[0][..., None], spread[1][..., None, :])
+            return self.measured(entries)
+        left, right = spread or (torch.zeros_like(f), torch.zeros_like(g))
+        entries = new_array(self.shape, torch.float64)
+        rows = torch.empty_like(f)
+        vectors = (_array(factors), _array(scaling)), (_array(left), _array(right))
+        parts = self._by_rows(compiled_passes().form_plan, kernel.matrix, self.values, *vectors, entries, rows)
+        columns, total = map(sum, zip(*parts, strict=True))
+        return FormedPlan(entries, rows, torch.from_numpy(columns), f.new_tensor(total))
 
     def row_minima(self, psi: Tensor) -> Tensor:
-        if not (compiled := self._compiled(psi)):
+        if not self._has_compiled_pass(psi):
             return (self.values - psi[..., None, :]).amin(-1)
         minima = psi.new_empty(self.shape[0])
-        self._by_rows(compiled.row_minima, self.values, psi, minima)
+        self._by_rows(compiled_passes().row_minima, self.values, psi, minima)
         return minima
 
     def column_minima(self, phi: Tensor) -> Tensor:
-        if not (compiled := self._compiled(phi)):
+        if not self._has_compiled_pass(phi):
             return (self.values - phi[..., None]).amin(-2)
-        return torch.from_numpy(functools.reduce(np.minimum, self._by_rows(compiled.column_minima, self.values, phi)))
+        parts = self._by_rows(compiled_passes().column_minima, self.values, phi)
+        return torch.from_numpy(functools.reduce(np.minimum, parts))

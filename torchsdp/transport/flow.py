@@ -1,4 +1,7 @@
-"""Maximum flows on a sparse cost's allowed pairs. They run on the CPU, in SciPy's 32-bit integers."""
+"""Plans that meet given marginals, whatever they cost.
+
+On a sparse cost's allowed pairs they are maximum flows, which run on the CPU in SciPy's 32-bit integers.
+"""
 
 import numpy as np
 import torch
@@ -8,6 +11,16 @@ from ..kernels import Pattern
 
 # The whole mass is this many units, so that the sum of two capacities does not overflow.
 _UNITS = 2**30 - 1
+
+
+def north_west_corner(supply: Tensor, demand: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows, columns and shares of the plan that pairs the masses off in their order."""
+    sums = [masses.cumsum(0) for masses in (supply, demand)]
+    sums = [each / each[-1] for each in sums]
+    # Each cut of either cumulative sum ends a pair.
+    cuts = torch.cat(sums).unique()
+    rows, columns = (torch.searchsorted(each, cuts) for each in sums)
+    return rows, columns, cuts.diff(prepend=cuts.new_zeros(1))
 
 
 def _route(pattern: Pattern, supply: Tensor, demand: Tensor, returnable: Tensor) -> tuple[int, np.ndarray]:

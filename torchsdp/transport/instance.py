@@ -4,21 +4,23 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..core.evaluation import inner
 from ..kernels import Pattern
 from ..runtime import checks
 from ..runtime.arithmetic import EPSILON
 from ..runtime.memory import require_memory
 from .clouds import PointClouds
 from .constraints import ExtraConstraints, extra_constraints
-from .costs import StoredCost, TransportCost, safe_log
+from .costs import StoredCost, TransportCost, safe_log, softened
 from .dense import DenseCost
 from .flow import is_infeasible
 from .sparse import SparseCost
+from .unbalanced import BALANCED, Penalties, SoftMarginals, soft_mean
 
 # A solve holds about eight vectors of each marginal's length.
 _BYTES_PER_POINT = 64
@@ -28,6 +30,21 @@ _BYTES_PER_ENTRY = 32
 _MASS_TOLERANCE = 1e-5
 # The bound's sums err by less than this share of their terms.
 _SUMMATION_ERROR = 64 * EPSILON
+
+
+class Proof(NamedTuple):
+    """A lower bound on the unregularized optimum, and potentials for which φ_i + ψ_j ≤ c_ij − θ·A_ij."""
+
+    bound: Tensor
+    phi: Tensor
+    psi: Tensor
+
+    def or_better(self, other: "Proof") -> "Proof":
+        """For each member of a batch."""
+        is_better = other.bound > self.bound
+        phi = other.phi.where(is_better[..., None], self.phi)
+        psi = other.psi.where(is_better[..., None], self.psi)
+        return Proof(other.bound.where(is_better, self.bound), phi, psi)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +58,34 @@ class Instance:
     dtype: torch.dtype
     constraints: ExtraConstraints | None = None
     was_dense: bool = False  # A dense cost with infinite entries is held sparsely.
+    soft: SoftMarginals | None = None  # With these, `mass` is only that of the rows.
+
+    @property
+    def penalties(self) -> Penalties:
+        return BALANCED if self.soft is None else self.soft.penalties
+
+    def row_softness(self, beta: float) -> float:
+        """A row's mass grows with its kernel's sum to this power."""
+        return 1 / (1 + beta * self.penalties.rows)
+
+    def wanted_columns(self, psi: Tensor) -> Tensor:
+        """The column sums at which ψ is optimal."""
+        return softened(self.nu, psi, -1 / self.penalties.columns)
+
+    def log_wanted_columns(self, psi: Tensor) -> Tensor:
+        """Their logarithms, which do not underflow."""
+        return (self.log_nu - psi / self.penalties.columns).log_softmax(-1)
+
+    def unit_value(self, log_sums: Tensor, psi: Tensor, beta: float) -> Tensor:
+        """The regularized dual objective for a plan of mass 1."""
+        rho_rows, rho_columns = self.penalties
+        return soft_mean(self.mu, log_sums / -beta, rho_rows + 1 / beta) + soft_mean(self.nu, psi, rho_columns)
+
+    def marginal_error(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """In ℓ1, for the sums of a plan of mass 1, over the marginals that are held exactly."""
+        sides = zip(self.penalties, (rows, columns), (self.mu, self.nu), strict=True)
+        errors = [(sums - wanted).abs().sum(-1) for rho, sums, wanted in sides if rho == math.inf]
+        return sum(errors, torch.zeros_like(self.mass))
 
     @cached_property
     def log_nu(self) -> Tensor:
@@ -55,7 +100,12 @@ class Instance:
     @cached_property
     def is_blocked(self) -> bool:
         """Whether the allowed pairs provably cannot carry the marginals."""
-        return isinstance(self.cost, SparseCost) and is_infeasible(self.cost.pattern, self.mu, self.nu)
+        if not isinstance(self.cost, SparseCost):
+            return False
+        if self.soft is None:
+            return is_infeasible(self.cost.pattern, self.mu, self.nu)
+        sides = zip((self.mu, self.nu), _reached(self.cost, self.mu, self.nu), strict=True)
+        return any(bool(masses[~is_reached].any()) for masses, is_reached in sides)
 
     def cost_at(self, theta: Tensor) -> TransportCost:
         """The cost with the extra constraints priced in at multipliers θ."""
@@ -67,25 +117,42 @@ class Instance:
         """Whether an evaluation must form the plan itself: for extra constraints, or for autograd."""
         if not isinstance(self.cost, StoredCost):
             return False
-        tensors = (dual, self.cost.values, self.mu, self.nu)
-        return self.constraints is not None or (torch.is_grad_enabled() and any(each.requires_grad for each in tensors))
+        return self.constraints is not None or self.is_recorded(dual, self.cost.values)
 
-    def lower_bound(self, g: Tensor, theta: Tensor, beta: float) -> tuple[Tensor, Tensor, Tensor]:
-        """A bound on the unregularized cost at mass 1, and its potentials, for which φ_i + ψ_j ≤ c_ij − θ·A_ij."""
-        cost = self.cost_at(theta)
+    def is_recorded(self, *others: Tensor) -> bool:
+        """Whether autograd follows the marginals, the penalties, or one of the others."""
+        if not torch.is_grad_enabled():
+            return False
+        return any(getattr(each, "requires_grad", False) for each in (*others, self.mu, self.nu, *self.penalties))
+
+    def proof(self, psi: Tensor, theta: Tensor | None = None) -> Proof:
+        """What any ψ, and any multipliers of the extra constraints, prove."""
+        cost = self.cost if theta is None else self.cost_at(theta)
         # Two c-transforms make any potentials feasible. Empty rows are left out of the second.
-        phi = cost.row_minima(g / beta)
+        phi = cost.row_minima(psi)
         psi = cost.column_minima(phi.masked_fill(self.mu == 0, -1e300))
         if not (self.mu.all() and self.nu.all()):
             # The potentials of empty rows and columns must be feasible too.
             psi = psi.masked_fill(psi > 1e100, 0)
             phi = cost.row_minima(psi)
-        bound = torch.linalg.vecdot(self.mu, phi) + torch.linalg.vecdot(self.nu, psi)
-        size = torch.linalg.vecdot(self.mu, phi.abs()) + torch.linalg.vecdot(self.nu, psi.abs())
-        if self.constraints is not None:
-            bound = bound + theta @ self.constraints.target
-            size = size + theta.abs().sum()
-        return bound - _SUMMATION_ERROR * size, phi, psi
+        # A soft mean weighs the potentials as the plan does.
+        rows = softened(self.mu, phi, -1 / self.penalties.rows)
+        size = inner(rows, phi.abs()) + inner(self.wanted_columns(psi), psi.abs())
+        if self.constraints is None or theta is None:
+            return self.proof_by(phi, psi, _SUMMATION_ERROR * size + cost.rounding)
+        margin = _SUMMATION_ERROR * (size + theta.abs().sum())
+        return self.proof_by(phi, psi, margin - theta @ self.constraints.target)
+
+    def proof_by(self, phi: Tensor, psi: Tensor, margin: Tensor) -> Proof:
+        """From feasible potentials. The `margin` is taken off the bound for a plan of mass 1."""
+        row_mean = soft_mean(self.mu, phi, self.penalties.rows)
+        column_mean = soft_mean(self.nu, psi, self.penalties.columns)
+        unit_bound = row_mean + column_mean - margin
+        if self.soft is None:
+            return Proof(self.mass * unit_bound, phi, psi)
+        shift = self.soft.best_shift(row_mean, column_mean)[..., None]
+        bound = self.soft.optimum(unit_bound, math.inf)
+        return Proof(bound - _SUMMATION_ERROR * bound.abs(), phi + shift, psi - shift)
 
     def as_output(self, entries: Tensor) -> Tensor:
         """A plan on the cost's entries, in the layout and dtype that the user's cost had."""
@@ -97,6 +164,13 @@ class Instance:
         extra = self.constraints
         tensors = [] if extra is None else [extra.pattern.index, extra.values, extra.target, extra.inequality]
         return [*self.cost.identity(), self.mu, self.nu, *tensors]
+
+
+def _reached(cost: SparseCost, mu: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows and the columns that an allowed pair joins to some mass."""
+    rows = cost.pattern.row_sums(cost.from_columns(nu.detach()))
+    columns = cost.pattern.column_sums(cost.from_rows(mu.detach()))
+    return rows > 0, columns > 0
 
 
 def _stored_cost(matrix: Tensor) -> StoredCost:
@@ -138,8 +212,7 @@ def _marginal(name: str, value: Any, size: int, device: torch.device) -> Tensor 
     return marginal
 
 
-def _mass(mu: Tensor | None, nu: Tensor | None, device: torch.device) -> Tensor:
-    """The common mass. A marginal that is left out is uniform, with the mass of the other."""
+def _common_mass(mu: Tensor | None, nu: Tensor | None, device: torch.device) -> Tensor:
     masses = [marginal.double().sum(-1) for marginal in (mu, nu) if marginal is not None]
     if len(masses) < 2:
         return masses[0] if masses else torch.ones((), dtype=torch.float64, device=device)
@@ -147,31 +220,39 @@ def _mass(mu: Tensor | None, nu: Tensor | None, device: torch.device) -> Tensor:
     mismatch = ((first - second).abs() / first).detach().flatten()
     if mismatch.max() > _MASS_TOLERANCE:
         one, other = (float(mass.detach().flatten()[mismatch.argmax()]) for mass in (first, second))
-        raise ValueError(f"mu has mass {one:.8g} but nu has mass {other:.8g}; the two must be equal")
+        raise ValueError(
+            f"mu has mass {one:.8g} but nu has mass {other:.8g}; the two must be equal, unless `unbalanced` is given"
+        )
     return first
 
 
-def checked_inputs(
-    cost: Any, mu: Any, nu: Any, device: checks.Device
-) -> tuple[Any, Tensor, Tensor, Tensor, torch.dtype]:
-    """The cost as a tensor or clouds, unit marginals and their mass broadcast over the batch, and the dtype."""
+class Inputs(NamedTuple):
+    """The marginals are float64, with their own masses, and broadcast over the batch."""
+
+    cost: Any  # It is a tensor or `PointClouds`.
+    mu: Tensor
+    nu: Tensor
+    dtype: torch.dtype
+    penalties: Penalties
+
+
+def checked_inputs(cost: Any, mu: Any, nu: Any, device: checks.Device, penalties: Penalties = BALANCED) -> Inputs:
+    """A marginal that is left out is uniform. It has the mass of the other, or 1 in an unbalanced problem."""
     if isinstance(cost, PointClouds):
         cost = cost if device is None else PointClouds(cost.x, cost.y, metric=cost.metric, device=device)
+        *batch, m, n = *cost.batch, *cost.shape
     else:
         cost = _cost_tensor(cost, device)
-    *batch, m, n = cost.shape
+        *batch, m, n = cost.shape
     require_memory(_BYTES_PER_POINT * (m + n), f"transport between {m:,} and {n:,} points", cost.device)
     given = _marginal("mu", mu, m, cost.device), _marginal("nu", nu, n, cost.device)
     shape = batch_shape(batch, *given)
-    if isinstance(cost, PointClouds) and shape:
-        raise ValueError("point clouds take one pair of marginals, not a batch")
-    mass = _mass(*given, cost.device).expand(shape)
+    mass = _common_mass(*given, cost.device) if penalties == BALANCED else _common_mass(None, None, cost.device)
     mu, nu = (
-        mass.new_ones(size) if marginal is None else marginal.double()
+        (mass[..., None] / size if marginal is None else marginal.double()).expand(*shape, size)
         for marginal, size in zip(given, (m, n), strict=True)
     )
-    mu, nu = ((marginal / marginal.sum(-1, keepdim=True)).expand(*shape, -1) for marginal in (mu, nu))
-    return cost, mu, nu, mass, plan_dtype(cost, *given)
+    return Inputs(cost, mu, nu, plan_dtype(cost, *given), penalties)
 
 
 def batch_shape(batch: Sequence[int], *marginals: Tensor | None) -> Sequence[int]:
@@ -191,23 +272,51 @@ def plan_dtype(cost: Any, *marginals: Tensor | None) -> torch.dtype:
     return reduce(torch.promote_types, [checks.working_dtype(each) for each in (cost, *marginals) if each is not None])
 
 
-def make_instance(
-    cost: Any, mu: Tensor, nu: Tensor, mass: Tensor, dtype: torch.dtype, extra: tuple[Any, ...] = ()
-) -> Instance:
-    """From `checked_inputs`, and (A_eq, b_eq, A_ub, b_ub)."""
-    is_constrained = any(part is not None for part in extra)
-    if isinstance(cost, PointClouds) and not is_constrained:
-        return Instance(cost, mu, nu, mass, dtype)
-    if mass.ndim and (is_constrained or cost.is_sparse):
+def _held_cost(inputs: Inputs, is_constrained: bool, batches_clouds: bool) -> TransportCost:
+    cost = inputs.cost
+    batch = tuple(inputs.mu.shape[:-1])
+    if isinstance(cost, PointClouds) and not is_constrained and (batches_clouds or not batch):
+        return cost.expanded(batch)
+    if batch and (is_constrained or (isinstance(cost, Tensor) and cost.is_sparse)):
         raise ValueError(
             "a sparse or constrained problem cannot be batched here; solve_transport takes batches of them"
         )
-    stored = DenseCost(cost.to_dense()) if isinstance(cost, PointClouds) else _stored_cost(cost)
+    stored = DenseCost(cost.to_dense(), cost.rounding) if isinstance(cost, PointClouds) else _stored_cost(cost)
     if isinstance(stored, DenseCost):
-        shape = *mu.shape, nu.shape[-1]
+        shape = *batch, *stored.shape
         what = f"a dense plan of shape {shape}"
-        require_memory(_BYTES_PER_ENTRY * math.prod(shape), what, mu.device, "use PointClouds")
-    elif mass.ndim:
+        require_memory(_BYTES_PER_ENTRY * math.prod(shape), what, stored.device, "use PointClouds")
+    elif batch:
         raise ValueError("infinite costs cannot be batched here; solve_transport takes batches of them")
-    constraints = extra_constraints(stored, mass, dtype, *extra) if is_constrained else None
-    return Instance(stored, mu, nu, mass, dtype, constraints, isinstance(cost, Tensor) and not cost.is_sparse)
+    return stored
+
+
+def _reached_masses(cost: TransportCost, inputs: Inputs) -> tuple[Tensor, Tensor]:
+    """A point that no allowed pair reaches only pays its penalty, and so is left out."""
+    if inputs.penalties == BALANCED or not isinstance(cost, SparseCost):
+        return inputs.mu, inputs.nu
+    sides = zip(inputs.penalties, (inputs.mu, inputs.nu), _reached(cost, inputs.mu, inputs.nu), strict=True)
+    mu, nu = (masses if rho == math.inf else masses * is_reached for rho, masses, is_reached in sides)
+    if not (mu.any() and nu.any()):
+        raise ValueError("the cost forbids every pair of points that have mass")
+    return mu, nu
+
+
+def make_instance(inputs: Inputs, extra: tuple[Any, ...] = (), *, batches_clouds: bool = False) -> Instance:
+    """`extra` is (A_eq, b_eq, A_ub, b_ub). A batch of clouds is made dense, unless it may stay."""
+    is_constrained = any(part is not None for part in extra)
+    if is_constrained and inputs.penalties != BALANCED:
+        raise ValueError("extra constraints cannot be combined with unbalanced marginals")
+    cost = _held_cost(inputs, is_constrained, batches_clouds)
+    mu, nu = _reached_masses(cost, inputs)
+    row_mass = mu.sum(-1)
+    column_mass = nu.sum(-1)
+    constraints = soft = None
+    if is_constrained:
+        assert isinstance(cost, StoredCost)
+        constraints = extra_constraints(cost, row_mass, inputs.dtype, *extra)
+    if inputs.penalties != BALANCED:
+        soft = SoftMarginals(inputs.penalties, inputs.mu, inputs.nu, row_mass, column_mass)
+    was_dense = isinstance(inputs.cost, Tensor) and not inputs.cost.is_sparse
+    unit_marginals = mu / row_mass[..., None], nu / column_mass[..., None]
+    return Instance(cost, *unit_marginals, row_mass, inputs.dtype, constraints, was_dense, soft)

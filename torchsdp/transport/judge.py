@@ -1,4 +1,4 @@
-"""Rounds a Gibbs plan to exact marginals, bounds the optimum from its potentials, and looks for infeasibility."""
+"""Forms a plan with exact marginals, bounds the optimum from its potentials, and looks for infeasibility."""
 
 import dataclasses
 import math
@@ -12,17 +12,20 @@ from ..certify.verdict import Goal, Verdict
 from ..core.state import Fit
 from ..runtime.budget import Budget
 from ..runtime.status import Status
-from .costs import StoredCost
+from .costs import LOG_ZERO, StoredCost
 from .instance import Instance
 from .problem import Coupling
 from .rounding import Rounded
+from .settings import SETTINGS
+from .simplex.method import Vertex
+from .simplex.plan import vertex_plan
 
 # Marginals within this count as exact. It is the resolution of the integer flows that round a sparse plan.
 _EXACT_MARGINALS = 1e-9
 
 
 class Bracket(NamedTuple):
-    """The optimum lies between `bound` and the rounded plan's cost."""
+    """The optimum lies between `bound` and the rounded plan's objective."""
 
     beta: float
     theta: Tensor  # These are the extra constraints' multipliers.
@@ -39,37 +42,46 @@ def refutes(gibbs: Coupling) -> bool:
     if instance.constraints is None or not isinstance(cost, StoredCost):
         return False
     free = dataclasses.replace(instance, cost=cost.with_values(torch.zeros_like(cost.values)))
-    margin = instance.constraints.uncertainty * float(gibbs.theta.abs().sum())
-    return bool(free.lower_bound(gibbs.g, gibbs.theta, gibbs.beta)[0] > margin)
+    margin = instance.mass * instance.constraints.uncertainty * gibbs.theta.abs().sum()
+    return bool(free.proof(gibbs.g / gibbs.beta, gibbs.theta).bound > margin)
 
 
 class TransportJudge:
     """With a `beta`, the goal is the regularized plan at that β, and the gap is only reported.
 
-    `note` is told every bracket.
+    Without an `accuracy`, the gap is relative to the objective. `note` is told every bracket.
     """
 
     def __init__(
-        self, instance: Instance, beta: float | None, accuracy: float, tol: float, note: Callable[[Bracket], None]
+        self,
+        instance: Instance,
+        beta: float | None,
+        accuracy: float | None,
+        tol: float,
+        note: Callable[[Bracket], None],
     ) -> None:
         self._instance = instance
         self._beta = beta
         self._tol = tol
         self._note = note
-        self.goal = Goal(gap=accuracy if beta is None else math.inf, feasibility=tol, is_absolute=True)
+        if beta is not None or accuracy is not None:
+            self.goal = Goal(gap=accuracy or math.inf, feasibility=tol, is_absolute=True)
+        else:
+            share = SETTINGS.relative_accuracy
+            floor = SETTINGS.accuracy_floor * instance.span * float(instance.mass) / share
+            self.goal = Goal(gap=share, feasibility=tol, floor=floor)
 
     def assess(self, candidate: Fit, budget: Budget) -> Verdict[Bracket]:
         instance = self._instance
         gibbs = candidate.gibbs
         rounded = gibbs.rounded()
-        bound, phi, psi = instance.lower_bound(gibbs.g, gibbs.theta, gibbs.beta)
-        bound = bound * instance.mass
-        row_errors = (gibbs.row_sums - instance.mu).abs().sum(-1)
-        column_errors = (gibbs.column_sums - instance.nu).abs().sum(-1)
-        marginal_error = float((row_errors + column_errors).max())
+        bound, phi, psi = instance.proof(gibbs.g / gibbs.beta, gibbs.theta)
+        marginal_error = candidate.feasibility
+        if instance.soft is None:
+            marginal_error = float(instance.marginal_error(gibbs.row_sums, gibbs.column_sums).max())
         # A batch is judged by its worst member.
-        worst = (rounded.cost - bound).abs().argmax()
-        cost = float(rounded.cost.flatten()[worst])
+        worst = (rounded.objective - bound).abs().argmax()
+        cost = float(rounded.objective.flatten()[worst])
         worst_bound = float(bound.flatten()[worst])
 
         finding = None
@@ -94,3 +106,53 @@ class TransportJudge:
             if_met=Status.CONVERGED if is_ready else None,
             finding=finding,
         )
+
+
+class VertexJudge:
+    """Each member of a batch has its own accuracy, so the gap is the largest share of one.
+
+    The plan is that of `instance`, and the bound is proved on `stored`, which is the same problem.
+    """
+
+    goal = Goal(gap=1.0, is_absolute=True)
+
+    def __init__(self, instance: Instance, stored: Instance, accuracy: float | None) -> None:
+        self._instance = instance
+        self._stored = stored
+        self._accuracy = accuracy
+        self.sought = math.inf  # This is the finest accuracy that the last verdict asked for.
+
+    def assess(self, candidate: Vertex, budget: Budget) -> Verdict[Bracket]:
+        instance = self._instance
+        rounded, size = vertex_plan(instance, candidate.network)
+        psi = candidate.network.potentials()[1].clamp(min=LOG_ZERO)
+        proof = candidate.start.or_better(self._stored.proof(psi))
+        wanted = self._wanted(rounded.cost, size)
+        self.sought = float(wanted.min())
+        gaps = (rounded.cost - proof.bound).abs()
+        error = float(rounded.marginal_error.max())
+        bracket = Bracket(
+            self._equivalent_beta(wanted), psi[..., :0], rounded, proof.bound, (proof.phi, proof.psi), error
+        )
+        return Verdict(
+            answer=bracket,
+            objective=float(rounded.cost.max()),
+            gap=float((gaps / wanted).masked_fill(gaps == 0, 0).max()),
+            if_met=Status.CONVERGED if error <= _EXACT_MARGINALS else None,
+        )
+
+    def _wanted(self, total: Tensor, size: Tensor) -> Tensor:
+        if self._accuracy is not None:
+            return torch.full_like(total, self._accuracy)
+        cost = self._instance.cost
+        mass = self._instance.mass
+        lowest = cost.values.amin((-2, -1)) if isinstance(cost, StoredCost) and mass.ndim else cost.extent[0]
+        # The bound gives up the cost's rounding, and its passes may have erred by as much again.
+        floor = SETTINGS.rounding_floor * size + 2 * mass * cost.rounding
+        return torch.maximum(SETTINGS.relative_accuracy * (total - mass * lowest), floor)
+
+    def _equivalent_beta(self, wanted: Tensor) -> float:
+        """Here the regularized plan would be as accurate, since its entropy raises the cost by at most ln n / β."""
+        instance = self._instance
+        beta = float((instance.mass * math.log(max(2, min(instance.cost.shape))) / wanted).max())
+        return min(beta, SETTINGS.max_beta_range / instance.span)

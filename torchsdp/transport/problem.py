@@ -1,8 +1,10 @@
 """Entropic optimal transport as the paper states it, with both potentials as dual variables."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,14 +16,16 @@ from ..optim.newton import Hessian
 from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 from ..runtime.types import ArrayLike, MatrixLike
+from .absorbed import RANGES
 from .clouds import PointClouds, TiledPlan
-from .costs import StoredCost, safe_log
+from .costs import StoredCost, safe_log, softened
 from .hessian import covariance, is_worth_forming
 from .instance import Instance, checked_inputs, make_instance
-from .rounding import Rounded, round_plan
+from .rounding import Rounded, round_plan, row_scaling, scale_plan
+from .settings import SETTINGS
 
 # A ratio of smaller masses could overflow, so they count as this.
-SMALLEST_MASS = 1e-150
+SMALLEST_MASS = RANGES[torch.float64].smallest_mass
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,7 @@ class Coupling:
 
     @property
     def f(self) -> Tensor:
-        return safe_log(self.row_sums) - self.log_sums.masked_fill(self.row_sums == 0, 0)
+        return row_scaling(self.row_sums, self.log_sums)
 
     @torch.no_grad()
     def _matrix(self) -> Tensor | TiledPlan:
@@ -47,7 +51,7 @@ class Coupling:
         if isinstance(cost, PointClouds):
             return TiledPlan(cost, self.beta, self.f, self.g, torch.zeros_like(self.f), torch.zeros_like(self.g))
         assert isinstance(cost, StoredCost)
-        return self.instance.as_output(cost.plan(self.f, self.g, self.beta, self._own_context()))
+        return self.instance.as_output(cost.plan(self.f, self.g, self.beta, self._own_context()).entries)
 
     def to_dense(self) -> Tensor:
         return self._matrix().to_dense()
@@ -62,7 +66,12 @@ class Coupling:
 
     @torch.no_grad()
     def rounded(self) -> Rounded:
-        return round_plan(self.instance, self.g, self.theta, self.beta, self.row_sums, self._own_context())
+        instance = self.instance
+        if instance.soft is None:
+            return round_plan(instance, self.g, self.theta, self.beta, self.row_sums, self._own_context())
+        psi = (self.g - instance.log_nu) / self.beta
+        mass = instance.soft.plan_mass(instance.unit_value(self.log_sums, psi, self.beta), self.beta)
+        return scale_plan(instance, self.f, self.g, mass, self.beta, self._own_context())
 
     def _own_context(self) -> Context:
         """Looking at a plan must not change the course of a run. A kernel is specific to θ, and so not shared."""
@@ -143,7 +152,7 @@ class Transport(TransportProblem):
             instance = cost
             dtype = torch.float64
         else:
-            instance = make_instance(*checked_inputs(cost, mu, nu, device), (A_eq, b_eq, A_ub, b_ub))
+            instance = make_instance(checked_inputs(cost, mu, nu, device), (A_eq, b_eq, A_ub, b_ub))
             dtype = instance.dtype
         super().__init__(instance, [instance.mu, instance.nu], dtype)
         # Empty rows and columns are left out, since their potentials would have to reach −∞.
@@ -198,41 +207,78 @@ class SemiDual(TransportProblem):
     """Transport with the rows fitted exactly, leaving ψ and θ: π_ij = μ_i · softmax_j(log ν_j + β(ψ_j − c_ij)).
 
     One evaluation is one round of Sinkhorn's method, and empty rows and columns need no special case.
+    Unbalanced, the rows and columns aim at softened marginals. The columns' aim then moves, so the target is zero.
     """
 
     def __init__(self, instance: Instance) -> None:
-        super().__init__(instance, [instance.nu], torch.float64)
-        self._curvature = instance.nu.detach().clamp(min=SMALLEST_MASS)
+        self._has_soft_columns = instance.penalties.columns < math.inf
+        super().__init__(instance, [0 * instance.nu if self._has_soft_columns else instance.nu], torch.float64)
+        self._smallest_mass = RANGES[instance.cost.precision].smallest_mass
+        self._floored = instance.nu.detach().clamp(min=self._smallest_mass)
+        self._curvature = self._floored
         if (extra := instance.constraints) is not None:
             assert isinstance(instance.cost, StoredCost)
             # The constraints' curvature is taken at the independent plan μ νᵀ.
             spread = instance.cost.from_rows(instance.mu) * instance.cost.from_columns(instance.nu)
             self._curvature = torch.cat([self._curvature, extra.measure(spread / spread.sum(), 2).clamp(min=1e-8)])
-        self._floored = self.target.detach().clamp(min=SMALLEST_MASS)
         self._no_multipliers = self.target[..., :0]
+
+    def first_dual(self) -> Tensor | None:
+        """A start that needs no annealing, if one is known."""
+        return None
+
+    def in_single_precision(self, beta: float) -> Self | None:
+        """A twin with a float32 kernel, if one is worth a run of its own."""
+        instance = self.instance
+        if instance.mu.numel() * instance.cost.shape[1] < SETTINGS.smallest_single:
+            return None
+        cost = instance.cost.in_single_precision(beta)
+        return None if cost is None else type(self)(dataclasses.replace(instance, cost=cost))
 
     def closed_form(self, dual: Tensor, beta: float, context: Context) -> Evaluation:
         instance = self.instance
-        mu = self.instance.mu
         psi, theta = dual.split(self.sizes) if instance.constraints is not None else (dual, self._no_multipliers)
         g = instance.log_nu.add(psi, alpha=beta)
-        if instance.needs_entries(dual):
-            log_sums, _, columns, extra = self.through_entries(g, theta, beta, lambda _: mu)
-            values = torch.cat([columns, *extra], dim=-1)
-        else:
-            log_sums, columns = instance.cost.balance(g, beta, mu, context)
-            values = columns
-        gibbs = Coupling(mu, columns, instance, log_sums, g, theta, beta, context)
-        return Evaluation(gibbs, values, inner(mu, log_sums) / beta)
+        log_sums, columns, extra = self._sums(dual, g, theta, beta, context)
+        values = torch.cat([columns, *extra], dim=-1) if extra else columns
+        rows = softened(instance.mu, log_sums, instance.row_softness(beta))
+        gibbs = Coupling(rows, columns, instance, log_sums, g, theta, beta, context)
+        if instance.soft is None:
+            return Evaluation(gibbs, values, inner(rows, log_sums) / beta)
+        values = values - instance.wanted_columns(psi) if self._has_soft_columns else values
+        return Evaluation(gibbs, values, inner(self.target, psi) - instance.unit_value(log_sums, psi, beta))
+
+    def _sums(
+        self, dual: Tensor, g: Tensor, theta: Tensor, beta: float, context: Context
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """The log sums, the column sums, and the extra constraints' values if any."""
+        instance = self.instance
+        softness = instance.row_softness(beta)
+        if not instance.needs_entries(dual):
+            return *instance.cost.balance(g, beta, instance.mu, context, softness), []
+        log_sums, _, columns, extra = self.through_entries(
+            g, theta, beta, lambda sums: softened(instance.mu, sums, softness)
+        )
+        return log_sums, columns, extra
 
     def feasibility(self, residual: Tensor) -> Tensor:
         return torch.linalg.vector_norm(residual, 1, dim=-1)
 
+    def _wanted(self, point: Iterate) -> Tensor:
+        if not self._has_soft_columns:
+            return self._floored
+        return self.instance.wanted_columns(point.dual.detach()).detach().clamp(min=self._smallest_mass)
+
     def scaling_step(self, point: Iterate) -> Tensor:
-        return (self._floored / point.evaluation.values.clamp(min=SMALLEST_MASS)).log_().div_(point.beta)
+        columns = point.evaluation.gibbs.column_sums.clamp(min=self._smallest_mass)
+        return (self._wanted(point) / columns).log_().div_(point.beta + 1 / self.instance.penalties.columns)
 
     def curvature(self, point: Iterate) -> Tensor:
         columns = point.evaluation.gibbs.column_sums.detach()
+        if self._has_soft_columns:
+            return torch.maximum(self._wanted(point), columns) * (
+                1 + 1 / (point.beta * self.instance.penalties.columns)
+            )
         count = self.sizes[0]
         return torch.maximum(self._curvature, torch.nn.functional.pad(columns, (0, self.target.shape[-1] - count)))
 
@@ -256,5 +302,34 @@ class SemiDual(TransportProblem):
                 return dataclasses.replace(point, dual=leaf, evaluation=evaluation).jacobian_product
             entries = cost.conditional(plan.g, plan.beta)[1].mul_(cost.from_rows(self.instance.mu))
             return covariance(cost, extra, entries, self.instance.mu).mul_(point.beta)
-        spread = self.instance.cost.round_trip(plan.g, plan.beta, self.instance.mu, plan.context)
-        return lambda vector: point.beta * (plan.column_sums * vector - spread(vector))
+        instance = self.instance
+        beta = point.beta
+        columns = plan.column_sums
+        spread = instance.cost.round_trip(plan.g, beta, plan.row_sums, plan.context)
+        if instance.soft is None:
+            return lambda vector: beta * (columns * vector - spread(vector))
+        softness = instance.row_softness(beta)
+        wanted = instance.wanted_columns(point.dual)
+
+        def product(vector: Tensor) -> Tensor:
+            # Each penalty adds the covariance under the masses that it softens.
+            given_rows = columns * vector - spread(vector)
+            of_rows = softness * _covariance_product(columns, vector) + (1 - softness) * given_rows
+            return beta * of_rows + _covariance_product(wanted, vector) / instance.penalties.columns
+
+        return product
+
+
+def _covariance_product(masses: Tensor, vector: Tensor) -> Tensor:
+    return masses * (vector - inner(masses, vector)[..., None])
+
+
+class SymmetricDual(SemiDual):
+    """A cloud against itself, where φ = ψ. Averaging the two converges in a few steps at any β (Feydy et al., 2019)."""
+
+    def first_dual(self) -> Tensor:
+        return torch.zeros_like(self.target)
+
+    def scaling_step(self, point: Iterate) -> Tensor:
+        phi = point.evaluation.gibbs.log_sums / -(point.beta + 1 / self.instance.penalties.rows)
+        return phi.sub_(point.dual).div_(2)

@@ -10,14 +10,16 @@ from .clouds import TiledPlan
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TransportResult:
-    """lower_bound ≤ the unregularized optimum ≤ cost = ⟨c, plan⟩. Numbers are floats, or tensors for a batch.
+    """lower_bound ≤ the unregularized optimum ≤ cost + penalty. Numbers are floats, or tensors for a batch.
 
     Attributes:
-        plan, cost: the plan has the exact marginals. It is dense, sparse or lazy, as the cost was.
+        plan, cost: the plan, which is dense, sparse or lazy as the cost was, and ⟨c, plan⟩.
+        penalty: what an unbalanced plan pays for its marginals. Any other has the exact ones, and pays 0.
         potentials, multipliers, lower_bound: (φ, ψ) and θ with φ_i + ψ_j ≤ c_ij − Σ_k θ_k A_k,ij, and what they prove.
         marginal_error: the ℓ1 error before rounding, as a share of the mass; this is what `tol` limits.
         residuals: ⟨A_k, plan⟩ − b_k for the equalities, and then the excess over b_k for the inequalities.
-        status, converged, method, beta, steps, seconds: how the run went.
+        beta: the plan's own. After the simplex, one at which a regularized plan would be as accurate.
+        status, converged, method, steps, seconds: how the run went. The method is "simplex" where that ran.
 
     Example:
         >>> result = ts.solve_transport([[1.0, 3.0], [3.0, 1.0]], beta=1)
@@ -38,3 +40,4 @@ class TransportResult:
     residuals: Tensor = field(repr=False)
     method: str = field(repr=False)
     seconds: float = field(repr=False)
+    penalty: float | Tensor = field(default=0.0, repr=False)

@@ -3,6 +3,7 @@
 It moves at most twice the marginal error of mass, so the cost changes by at most that times the range.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from ..core.evaluation import Context
 from ..runtime.arithmetic import EPSILON
 from .clouds import PointClouds, TiledPlan
 from .costs import StoredCost, safe_log
+from .dense import DenseCost
 from .flow import fill_deficits
 from .instance import Instance
 from .sparse import SparseCost
@@ -27,6 +29,11 @@ class Rounded(NamedTuple):
     entries: Tensor | None
     cost: Tensor
     marginal_error: Tensor  # It is in ℓ1, as a share of the mass.
+    penalty: Tensor | float = 0.0  # It is paid for marginals that are not held exactly.
+
+    @property
+    def objective(self) -> Tensor:
+        return self.cost + self.penalty
 
 
 def round_plan(
@@ -42,11 +49,10 @@ def round_plan(
     nu = instance.nu
     row_mass = torch.minimum(row_mass, mu)
     log_sums, columns = priced.balance(g, beta, row_mass, context)
-    f = safe_log(row_mass) - log_sums.masked_fill(row_mass == 0, 0)
     g = g + torch.where((columns > nu) & (nu > 0), nu / columns, 1).log()
     # Large exponents are inexact. Erring low leaves a deficit, which the next step fills; an excess would stay.
     reach = log_sums.abs() + g.masked_fill(nu == 0, 0).abs().amax(-1, keepdim=True)
-    f = f - _EXPONENT_ERROR * reach
+    f = row_scaling(row_mass, log_sums) - _EXPONENT_ERROR * reach
     mass = instance.mass[..., None]
 
     if isinstance(cost, PointClouds):
@@ -54,24 +60,49 @@ def round_plan(
         rows, columns, _ = _tiled_sums(plan, with_cost=False)
         plan.left, plan.right = _spread(mass * mu - rows, mass * nu - columns)
         rows, columns, total = _tiled_sums(plan, with_cost=True)
-        return Rounded(plan, None, total, (rows / mass - mu).abs().sum() + (columns / mass - nu).abs().sum())
+        return Rounded(plan, None, total, instance.marginal_error(rows / mass, columns / mass))
 
-    assert isinstance(cost, StoredCost) and isinstance(priced, StoredCost)
-    entries = priced.plan(f, g, beta, context)
-    rows, columns = cost.marginals(entries)
-    if isinstance(cost, SparseCost):
-        entries = fill_deficits(cost.pattern, entries, (mu - rows).clamp(min=0), (nu - columns).clamp(min=0))
+    assert isinstance(cost, StoredCost)
+    if isinstance(priced, DenseCost):
+        formed = priced.plan(f, g, beta, context, _spread(*priced.deficits(f, g, beta, context, mu, nu)))
+        formed = formed if priced is cost else cost.measured(formed.entries)
     else:
-        left, right = _spread(mu - rows, nu - columns)
-        entries.addcmul_(left[..., None], right[..., None, :])
-    rows, columns = cost.marginals(entries)
-    error = (rows - mu).abs().sum(-1) + (columns - nu).abs().sum(-1)
+        assert isinstance(priced, SparseCost)
+        entries, rows, columns, _ = priced.plan(f, g, beta, context)
+        deficits = (mu - rows).clamp(min=0), (nu - columns).clamp(min=0)
+        formed = cost.measured(fill_deficits(priced.pattern, entries, *deficits))
+    entries = formed.entries
     # Normalized marginals sum to 1 only up to rounding, which is not worth a pass.
     if ((mass - 1).abs() > _EXPONENT_ERROR).any():
         entries *= cost.from_rows(mass.expand_as(mu))
-    flat = entries.reshape(*mu.shape[:-1], -1)
-    total = torch.dot(flat, cost.values.flatten()) if flat.ndim == 1 else (entries * cost.values).sum((-2, -1))
-    return Rounded(instance.as_output(entries), entries, total, error)
+    error = instance.marginal_error(formed.rows, formed.columns)
+    return Rounded(instance.as_output(entries), entries, instance.mass * formed.cost, error)
+
+
+def row_scaling(row_sums: Tensor, log_sums: Tensor) -> Tensor:
+    """The f for which the rows of exp(f_i + g_j − β c_ij) have those sums."""
+    return safe_log(row_sums) - log_sums.masked_fill(row_sums == 0, 0)
+
+
+def scale_plan(instance: Instance, f: Tensor, g: Tensor, mass: Tensor, beta: float, context: Context) -> Rounded:
+    """An unbalanced plan of that mass, from one of mass 1 whose rows are fitted. It needs no rounding."""
+    cost = instance.cost
+    soft = instance.soft
+    assert soft is not None
+    if soft.penalties.columns == math.inf:
+        g = row_scaling(instance.nu, cost.transposed().log_sums(f, beta, Context()))
+    f = f + safe_log(mass)[..., None]
+    plan: Tensor | TiledPlan
+    if isinstance(cost, PointClouds):
+        plan = TiledPlan(cost, beta, f, g, torch.zeros_like(f), torch.zeros_like(g))
+        entries = None
+        rows, columns, total = _tiled_sums(plan, with_cost=True)
+    else:
+        assert isinstance(cost, StoredCost)
+        entries, rows, columns, total = cost.plan(f, g, beta, context)
+        plan = instance.as_output(entries)
+    error = instance.marginal_error(rows / mass[..., None], columns / mass[..., None])
+    return Rounded(plan, entries, total, error, soft.penalty(rows, columns))
 
 
 def _tiled_sums(plan: TiledPlan, *, with_cost: bool) -> tuple[Tensor, Tensor, Tensor]:

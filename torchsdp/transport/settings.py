@@ -28,14 +28,34 @@ class TransportSettings:
     # The steps at one β.
     # However rough the accuracy is, the marginal error is brought below this, so that rounding changes little.
     roughest_marginal_error: float = 5e-3
+    # A penalty may be this squared times ρ times the squared ℓ1 error, since the error need not be even.
+    penalty_margin: float = 10.0
     # Anderson's acceleration mixes this many steps. More save fewer steps than they cost.
     anderson_depth: int = 16
     # After this many steps of accelerated scaling, Newton's method takes over.
     steps_before_newton: int = 800
+    # It does so sooner if scaling has used this share of the steps that were left.
+    scaling_share: float = 0.8
     # A Newton step gets one Hessian product for each unknown, within this range.
     newton_products: tuple[int, int] = (200, 1000)
     # A try at a proof of infeasibility costs about one step, so it is made once in this many.
     steps_between_refutations: int = 5
+
+    # Kernels.
+    # With fewer entries, a run in float32 saves less than it costs to start. Fitted.
+    smallest_single: int = 2**17
+    # A float32 kernel resolves the marginal error down to this.
+    single_tol: float = 1e-6
+    # Its objective errs by about this over β, since the rows' errors largely cancel.
+    single_rounding: float = 1e-8
+    # Between clouds, exponents in float32 may be up to this large. They then err by less than a hundredth.
+    largest_single_exponent: float = 1e5
+    # A number is stored for each pair of two clouds if that takes no more bytes than this.
+    stored_bytes: int = 2**29
+    # In up to this many dimensions, a CPU computes an entry about as soon as it reads one from memory. Fitted.
+    cheap_dimensions: int = 4
+    # Such clouds are stored only up to this many bytes. Fitted.
+    cached_bytes: int = 2**26
 
     # Accuracy.
     # By default the gap is this share of the plan's cost, measured from the lowest entry.

@@ -5,43 +5,44 @@ import math
 import torch
 from torch import Tensor
 
-from ..runtime import checks
 from .clouds import PointClouds, TiledPlan
-from .costs import LOG_ZERO
+from .flow import north_west_corner
 from .instance import Instance
 from .judge import Bracket
 from .rounding import Rounded
 
-_NORMS = {"sqeuclidean": 2, "euclidean": 2, "cityblock": 1}
 # A coordinate's spread counts as at most this many times the other cloud's, or the bound would lose its digits.
 _LARGEST_STRETCH = 1e4
 
 
 def sketch(instance: Instance, cost: PointClouds) -> Bracket:
     """Both clouds are halved along the same axes again and again, and then paired off in that order."""
-    x = cost.x.double()
-    y = cost.y.double()
+    x, y = cost.centred_points
     mu = instance.mu
     nu = instance.nu
     axes = (x.var(0, correction=0) + y.var(0, correction=0)).argsort(descending=True).tolist()
     depth = math.ceil(math.log2(max(cost.shape))) + 1
     orders = [_halving_order(points, masses, axes, depth) for points, masses in ((x, mu), (y, nu))]
-    # In those orders, the north-west corner rule pairs the masses: each cut of either cumulative sum starts a pair.
-    sums = [masses[order].cumsum(0) for masses, order in zip((mu, nu), orders, strict=True)]
-    cuts = torch.cat([each / each[-1] for each in sums]).unique()
-    rows, columns = (order[torch.searchsorted(each / each[-1], cuts)] for order, each in zip(orders, sums, strict=True))
-    masses = instance.mass * cuts.diff(prepend=cuts.new_zeros(1))
-    distances = torch.linalg.vector_norm(x[rows] - y[columns], _NORMS[cost.metric], dim=1)
-    pairs = checks.sparse_coo(torch.stack([rows, columns]), masses, cost.shape).coalesce()
-    zeros = torch.zeros_like(nu)
-    plan = TiledPlan(cost, 0.0, torch.full_like(mu, LOG_ZERO), zeros, torch.zeros_like(mu), zeros, pairs)
-    total = masses @ (distances.square() if cost.metric == "sqeuclidean" else distances)
+    row_order, column_order = orders
+    rows, columns, shares = north_west_corner(mu[row_order], nu[column_order])
+    rows = row_order[rows]
+    columns = column_order[columns]
+    # An unbalanced plan may have any mass, unless a marginal is held exactly.
+    mass = (
+        instance.mass if instance.soft is None else instance.soft.plan_mass(shares @ cost.at(rows, columns), math.inf)
+    )
+    masses = mass * shares
+    plan = TiledPlan.of_pairs(cost, rows, columns, masses)
+    total = masses @ cost.at(rows, columns)
 
-    phi, psi = _potentials(x, y, mu, nu, cost.metric)
+    phi, psi = _potentials(x, y, mu, nu, cost.distance)
     # The potentials are sums over the coordinates, with rounding errors below this.
     margin = 64 * x.shape[1] * torch.finfo(torch.float64).eps * (phi.abs().max() + psi.abs().max())
-    bound = instance.mass * (mu @ phi + nu @ psi - margin)
-    return Bracket(0.0, mu[:0], Rounded(plan, None, total, mu.new_zeros(())), bound, (phi, psi), 0.0)
+    proof = instance.proof_by(phi, psi, margin)
+    rounded = Rounded(plan, None, total, mu.new_zeros(()))
+    if instance.soft is not None:
+        rounded = rounded._replace(penalty=instance.soft.penalty(mass * mu, mass * nu))
+    return Bracket(0.0, mu[:0], rounded, proof.bound, (proof.phi, proof.psi), 0.0)
 
 
 def _halving_order(points: Tensor, masses: Tensor, axes: list[int], depth: int) -> Tensor:

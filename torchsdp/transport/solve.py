@@ -1,10 +1,8 @@
 """`solve_transport`: a plan with exact marginals and a lower bound, in one call."""
 
 import dataclasses
-import math
 
 import torch
-from torch import Tensor
 
 from ..certify import loop
 from ..runtime import checks
@@ -14,11 +12,15 @@ from ..runtime.types import ArrayLike, Device, MatrixLike
 from . import batch
 from .clouds import PointClouds
 from .deadline import CloudDeadline
-from .instance import Instance, checked_inputs, make_instance
-from .judge import Bracket, TransportJudge
+from .instance import Inputs, Instance, checked_inputs, make_instance
+from .judge import Bracket, TransportJudge, VertexJudge
 from .method import TransportMethod
 from .result import TransportResult
+from .settings import SETTINGS
+from .simplex.method import SimplexMethod, with_stored_cost
+from .simplex.pricing import is_worth_listing
 from .stages import Staged, in_stages
+from .unbalanced import BALANCED, checked_penalties
 
 METHODS = ("auto", "sinkhorn", "paper")
 
@@ -30,6 +32,7 @@ def solve_transport(
     *,
     beta: float | None = None,
     accuracy: float | None = None,
+    unbalanced: float | tuple[float, float] | None = None,
     tol: float = 1e-6,
     method: str = "auto",
     A_eq: MatrixLike | None = None,
@@ -41,16 +44,19 @@ def solve_transport(
     device: Device = None,
     progress: bool = False,
 ) -> TransportResult:
-    """Minimize ⟨c, π⟩ + Σ π log π / β over plans π ≥ 0 with row sums mu and column sums nu.
+    """Minimize ⟨c, π⟩ over plans π ≥ 0 with row sums mu and column sums nu, plus KL(π ‖ μνᵀ)/β if β is given.
 
     Args:
         cost: (..., m, n) dense (+∞ forbids a pair), sparse (absent pairs are forbidden), or `PointClouds`.
         mu, nu: of equal mass, and uniform by default. Batch axes broadcast.
         beta: solve at this β (POT's reg is 1/β). Or:
-        accuracy: raise β until cost − lower_bound is at most this. With neither, it is 1e-3 of the cost found, as
-            measured from the lowest entry.
+        accuracy: the most that cost − lower_bound may be. With neither, it is 1e-3 of the cost found, as measured
+            from the lowest entry.
+        unbalanced: ρ, as POT's reg_m. The marginals may then differ from mu and nu, at ρ times their KL divergence,
+            and so may the two masses. A pair gives the rows and the columns their own, and ∞ holds one exactly.
         tol: the ℓ1 marginal error at a given β, and the error of extra constraints.
-        method: "auto" (annealed, accelerated scaling; Newton under extra constraints), "sinkhorn" or "paper".
+        method: "auto", "sinkhorn" or "paper". Without β, "auto" is a network simplex, which gives an optimal vertex.
+            With β, extra constraints or `unbalanced`, it is accelerated scaling and Newton's method.
         A_eq, b_eq, A_ub, b_ub: ⟨A_k, π⟩ = b_k and ⟨A_k, π⟩ ≤ b_k, with A of shape (k, m, n) or (k, m·n).
         max_steps: the most passes over the cost.
         time_limit: seconds, after which the best plan so far is returned, as it is at Ctrl-C.
@@ -58,7 +64,7 @@ def solve_transport(
         progress: draw a bar on stderr.
 
     Example:
-        >>> ts.solve_transport([[0.0, 1.0], [1.0, 0.0]], [0.75, 0.25], accuracy=1e-6).plan.round(decimals=3).tolist()
+        >>> ts.solve_transport([[0.0, 1.0], [1.0, 0.0]], [0.75, 0.25]).plan.tolist()
         [[0.5, 0.25], [0.0, 0.25]]
     """
     checks.one_of("method", method, METHODS)
@@ -70,60 +76,81 @@ def solve_transport(
         accuracy = checks.positive("accuracy", accuracy)
     tol = checks.positive("tol", tol)
     max_steps = checks.integer("max_steps", max_steps)
-    chosen = TransportMethod(rule=method, beta=beta, progress=progress)
+    penalties = checked_penalties(unbalanced)
     extra = A_eq, b_eq, A_ub, b_ub
+    is_constrained = any(part is not None for part in extra)
+    is_linear_program = method == "auto" and beta is None and penalties == BALANCED and not is_constrained
+    chosen = TransportMethod(rule=method, beta=beta, progress=progress)
     missed_accuracies: list[float] = []
+
+    def solve(inputs: Inputs) -> TransportResult:
+        instance = make_instance(inputs, extra)
+        uses_simplex = is_linear_program and not instance.is_blocked
+        result, sought = _solve(instance, chosen, uses_simplex, accuracy, tol, budget, max_steps)
+        if not result.converged:
+            missed_accuracies.append(sought)
+        return result
+
+    def can_share_a_run(inputs: Inputs) -> bool:
+        costs = inputs.cost
+        if costs.is_sparse or costs.isinf().any() or is_constrained:
+            return False
+        if is_linear_program:
+            return is_worth_listing(*costs.shape[-2:])
+        return beta is not None or (penalties == BALANCED and not batch.is_uneven(costs, inputs.mu.sum(-1), accuracy))
 
     # Newton's method uses autograd inside, which inference mode would forbid.
     with Budget(time_limit) as budget, torch.inference_mode(False), torch.no_grad():
-        costs, rows, columns, mass, dtype = checked_inputs(cost, mu, nu, device)
-
-        def solve(cost: Tensor | PointClouds, mu: Tensor, nu: Tensor, mass: Tensor) -> TransportResult:
-            instance = make_instance(cost, mu, nu, mass, dtype, extra)
-            result, sought = _solve(instance, chosen, accuracy, tol, budget, max_steps)
-            if not result.converged:
-                missed_accuracies.append(sought)
-            return result
-
-        def can_share_a_run() -> bool:
-            if costs.is_sparse or costs.isinf().any() or any(part is not None for part in extra):
-                return False
-            return beta is not None or not batch.is_uneven(costs, mass, accuracy)
-
-        if not mass.ndim or can_share_a_run():
-            result = solve(costs, rows, columns, mass)
+        inputs = checked_inputs(cost, mu, nu, device, penalties)
+        shape = inputs.mu.shape[:-1]
+        if shape and isinstance(inputs.cost, PointClouds):
+            inputs = inputs._replace(cost=inputs.cost.to_dense())
+        if not shape or can_share_a_run(inputs):
+            result = solve(inputs)
         else:
-            members = batch.member_costs(costs, mass.shape), rows.flatten(0, -2), columns.flatten(0, -2), mass.flatten()
-            result = batch.joined(list(map(solve, *members)), mass.shape)
+            result = batch.joined(list(map(solve, batch.members(inputs))), shape)
 
     if beta is None and result.status not in (Status.CONVERGED, Status.INFEASIBLE):
-        gap = float(torch.as_tensor(result.cost - result.lower_bound, device=rows.device).max())
+        gaps = torch.as_tensor(result.cost + result.penalty - result.lower_bound, device=inputs.mu.device)
         measure = f"marginal error {result.marginal_error:.3g} and a gap of"
-        warn_short("solve_transport", result.status, measure, gap, min(missed_accuracies))
+        warn_short("solve_transport", result.status, measure, float(gaps.max()), min(missed_accuracies))
     elif not result.converged:
         warn_short("solve_transport", result.status, "marginal error", result.marginal_error, tol)
     return dataclasses.replace(result, seconds=budget.elapsed)
 
 
 def _solve(
-    instance: Instance, method: TransportMethod, accuracy: float | None, tol: float, whole: Budget, max_steps: int
+    instance: Instance,
+    method: TransportMethod,
+    uses_simplex: bool,
+    accuracy: float | None,
+    tol: float,
+    whole: Budget,
+    max_steps: int,
 ) -> tuple[TransportResult, float]:
     """The result, and the accuracy that was sought."""
     deadline = CloudDeadline(instance, whole)
     with Budget(deadline.time_for_steps(), max_steps) as budget:
 
-        def run(instance: Instance, accuracy: float) -> tuple[Bracket, Status]:
+        def run(instance: Instance, accuracy: float | None) -> tuple[Bracket, Status]:
             judge = TransportJudge(instance, method.beta, accuracy, tol, deadline.note)
             verdict, status = loop.run(method, instance, judge, budget)
             return verdict.answer, status
 
         def work(instance: Instance) -> Staged:
-            if method.beta is None:
+            if uses_simplex:
+                stored = with_stored_cost(instance)
+                judge = VertexJudge(instance, stored, accuracy)
+                verdict, status = loop.run(SimplexMethod(progress=method.progress), stored, judge, budget)
+                return Staged(verdict.answer, status, judge.sought)
+            if method.beta is None and instance.soft is None:
                 return in_stages(instance, accuracy, run, budget)
-            return Staged(*run(instance, math.inf), math.inf)
+            # Offsets would change an unbalanced problem, so it has no stages.
+            bracket, status = run(instance, accuracy)
+            return Staged(bracket, status, accuracy or SETTINGS.relative_accuracy * float(bracket.bound.abs().min()))
 
         found = deadline.keep(work, method.beta, accuracy)
-    return _result(instance, found, method.rule, budget), found.accuracy
+    return _result(instance, found, "simplex" if uses_simplex else method.rule, budget), found.accuracy
 
 
 def _result(instance: Instance, found: Staged, rule: str, budget: Budget) -> TransportResult:
@@ -153,4 +180,5 @@ def _result(instance: Instance, found: Staged, rule: str, budget: Budget) -> Tra
         residuals=residuals.to(instance.dtype),
         method=rule,
         seconds=budget.elapsed,
+        penalty=torch.zeros_like(rounded.cost) + rounded.penalty if is_batch else float(rounded.penalty),
     )

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable
 
+import torch
 from torch import Tensor
 
 from ..core.evaluation import Context
 from ..kernels import Pattern
 from ..runtime import checks
-from .costs import LOWEST_EXPONENT, StoredCost
+from .costs import LOWEST_EXPONENT, FormedPlan, StoredCost, softened
 
 
 def sparse_round_trip(pattern: Pattern, shares: Tensor, mass: Tensor) -> Callable[[Tensor], Tensor]:
@@ -28,6 +29,15 @@ class SparseCost(StoredCost):
     def with_values(self, values: Tensor) -> "SparseCost":
         return SparseCost(self.pattern, values)
 
+    def transposed(self) -> "SparseCost":
+        pattern, order = self.pattern.transposed
+        return SparseCost(pattern, self.values[order])
+
+    def places(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """Where these allowed pairs are among the entries."""
+        n = self.shape[1]
+        return torch.searchsorted(self.pattern.rows * n + self.pattern.columns, rows * n + columns)
+
     def from_rows(self, vector: Tensor) -> Tensor:
         return vector[self.pattern.rows]
 
@@ -36,6 +46,9 @@ class SparseCost(StoredCost):
 
     def marginals(self, plan: Tensor) -> tuple[Tensor, Tensor]:
         return self.pattern.row_sums(plan), self.pattern.column_sums(plan)
+
+    def total(self, entries: Tensor) -> Tensor:
+        return entries.sum()
 
     def _minima(self, axis: int, entries: Tensor) -> Tensor:
         index = self.pattern.columns if axis else self.pattern.rows
@@ -50,15 +63,17 @@ class SparseCost(StoredCost):
         sums = sums + (sums == 0)
         return peaks + sums.log(), weights / self.from_rows(sums)
 
-    def balance(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+    def balance(
+        self, g: Tensor, beta: float, mass: Tensor, context: Context, softness: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
         log_sums, shares = self.conditional(g, beta)
-        return log_sums, self.pattern.column_sums(shares * self.from_rows(mass))
+        return log_sums, self.pattern.column_sums(shares * self.from_rows(softened(mass, log_sums, softness)))
 
     def round_trip(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> Callable[[Tensor], Tensor]:
         return sparse_round_trip(self.pattern, self.conditional(g, beta)[1], mass)
 
-    def plan(self, f: Tensor, g: Tensor, beta: float, context: Context) -> Tensor:
-        return (self.from_rows(f) + self.from_columns(g)).sub_(self.values, alpha=beta).exp_()
+    def plan(self, f: Tensor, g: Tensor, beta: float, context: Context) -> FormedPlan:
+        return self.measured((self.from_rows(f) + self.from_columns(g)).sub_(self.values, alpha=beta).exp_())
 
     def as_matrix(self, plan: Tensor) -> Tensor:
         return checks.sparse_coo(self.pattern.index, plan, self.shape, coalesced=True)

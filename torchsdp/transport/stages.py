@@ -82,9 +82,9 @@ class _StagePlan:
         if self.instance is given:
             return found
         psi = (found.potentials[1] + self._column_offsets).masked_fill(given.nu == 0, LOG_ZERO)
-        bound, phi, psi = given.lower_bound(psi, found.theta, 1.0)
+        bound, phi, psi = given.proof(psi, found.theta)
         # An infinite bound stands for a proof of infeasibility, and stays.
-        bound = (bound * given.mass).where(found.bound < math.inf, math.inf)
+        bound = bound.where(found.bound < math.inf, math.inf)
         rounded = found.rounded._replace(cost=found.rounded.cost + self._offset_cost)
         return found._replace(rounded=rounded, bound=bound, potentials=(phi, psi))
 

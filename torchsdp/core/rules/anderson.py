@@ -56,7 +56,10 @@ class Anderson(Rule[AndersonMemory]):
 
         def allowed(last: Tensor) -> Tensor:
             if is_exact:
-                return last + _ROUNDING * torch.finfo(step.dtype).eps * (last.abs() + 1 / point.beta)
+                return last + _ROUNDING * self._rounding_of(last, point.beta, step.dtype)
             return _TOLERATED_GROWTH * last
 
         return memory.mixing.advance(image, residual, merit, allowed), memory
+
+    def _rounding_of(self, objective: Tensor, beta: float, dtype: torch.dtype) -> Tensor:
+        return torch.finfo(dtype).eps * (objective.abs() + 1 / beta)

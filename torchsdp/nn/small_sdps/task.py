@@ -13,7 +13,7 @@ from ...linalg.blocks import eigh
 from ...runtime import checks
 from ...runtime.status import Status
 from ..implicit import attached_root
-from ..layer import Task, warn_of_items
+from ..layer import DualTask, warn_of_items
 from ..settings import Settings
 from . import newton
 
@@ -41,7 +41,7 @@ class Form:
     traces: Callable[[Tensor, Tensor], Traces]
 
 
-class SmallSDPs(Task):
+class SmallSDPs(DualTask):
     """C is (items, n, n), b is (items, m) and A is (m, n, n)."""
 
     def __init__(self, C: Tensor, b: Tensor, A: Tensor, form: Form) -> None:

@@ -1,0 +1,238 @@
+"""Passes over the pairs of two point clouds that hold no m×n array: compiled on the CPU, and in tiles elsewhere."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import kernels
+from ..core.evaluation import Anchor
+from ..kernels.threads import run_parallel, split
+from .absorbed import NUMBERS_PER_VECTOR, RANGES, Kernel, StoredKernel, exp_of_exponents, padded_length
+from .costs import tile_height
+
+# A compiled pass looks at the clock and at Ctrl-C after this many pairs times coordinates, some hundredths of a second.
+_SLAB_WORK = 2**28
+# Exponents are raised to this, which is finite in float32.
+_LOWEST_FINITE = -1e30
+
+
+class Slopes(NamedTuple):
+    """A plan's cost, and its gradients in the two clouds while the plan is held."""
+
+    cost: Tensor
+    x: Tensor
+    y: Tensor
+
+
+def distances(x: Tensor, y: Tensor, distance: str) -> Tensor:
+    """Between matching points, over the last axis. Autograd takes the subgradient 0 where two meet."""
+    if distance == "cityblock":
+        return (x - y).abs().sum(-1)
+    squares = (x - y).square().sum(-1)
+    return squares if distance == "sqeuclidean" else squares.where(squares > 0, 1).sqrt().where(squares > 0, 0)
+
+
+def passes_over(x: Tensor, y: Tensor, distance: str, dtype: torch.dtype, watch: Callable[[], None]) -> "TiledPasses":
+    """x and y are float64, near the origin, and of the same batch shape. `watch` may raise to give up a pass."""
+    return (_CompiledPasses if kernels.has_cpu_kernel(x) else TiledPasses)(x, y, distance, dtype, watch)
+
+
+class TiledPasses:
+    """Vectors come and go in float64, and the pairs are computed in `dtype`."""
+
+    def __init__(self, x: Tensor, y: Tensor, distance: str, dtype: torch.dtype, watch: Callable[[], None]) -> None:
+        self._x = x
+        self._y = y
+        self._distance = distance
+        self._dtype = dtype
+        self._watch = watch
+        self._batch = x.shape[:-2]
+        self._m = x.shape[-2]
+        self._n = y.shape[-2]
+
+    def _runs_of_rows(self, numbers_per_pair: int = 1) -> Iterator[slice]:
+        height = tile_height(numbers_per_pair * math.prod(self._batch) * self._n, self._x.device)
+        for start in range(0, self._m, height):
+            self._watch()
+            yield slice(start, min(start + height, self._m))
+
+    def tiles(self, g: Tensor, scale: float) -> Iterator[tuple[slice, Tensor]]:
+        """Rows of g_j + scale · c_ij in float64. Each tile may be overwritten, and is gone when the next one comes."""
+        x = self._x
+        y = self._y
+        if self._distance != "sqeuclidean":
+            power = 2.0 if self._distance == "euclidean" else 1.0
+            for rows in self._runs_of_rows():
+                tile = torch.cdist(x[..., rows, :], y, power, compute_mode="donot_use_mm_for_euclid_dist")
+                yield rows, torch.add(g[..., None, :], tile, alpha=scale, out=tile)
+            return
+        # One product of augmented points gives a whole tile.
+        shifts = (g + scale * y.square().sum(-1))[..., None]
+        left = torch.cat([x, x.square().sum(-1, keepdim=True), torch.ones_like(x[..., :1])], dim=-1)
+        right = torch.cat([-2 * scale * y, torch.full_like(shifts, scale), shifts], dim=-1).mT.contiguous()
+        buffer = None
+        for rows in self._runs_of_rows():
+            is_reused = buffer is not None and buffer.shape[-2] == rows.stop - rows.start
+            buffer = torch.matmul(left[..., rows, :], right, out=buffer if is_reused else None)
+            yield rows, buffer
+
+    def absorb(self, anchor: Anchor, old: Kernel | None, *, stores: bool) -> Kernel:
+        peaks = self._x.new_empty(*self._batch, self._m)
+        matrix = self._x.new_empty(*self._batch, self._m if stores else 0, self._n, dtype=self._dtype)
+        for rows, tile in self.tiles(anchor.point, -anchor.beta):
+            peaks[..., rows] = tile.amax(-1)
+            if stores:
+                matrix[..., rows, :] = self._entries(tile, peaks[..., rows])
+        return StoredKernel(matrix, peaks, self._n) if stores else _RecomputedKernel(self, anchor, peaks)
+
+    def _entries(self, exponents: Tensor, peaks: Tensor) -> Tensor:
+        return exp_of_exponents(exponents.sub_(peaks[..., None]).to(self._dtype))
+
+    def sweep(
+        self, anchor: Anchor, peaks: Tensor, scaling: Tensor, weights: Tensor, power: float
+    ) -> tuple[Tensor, Tensor]:
+        sums = torch.empty_like(peaks)
+        columns = torch.zeros_like(scaling)
+        for rows, tile in self.tiles(anchor.point, -anchor.beta):
+            entries = self._entries(tile, peaks[..., rows])
+            sums[..., rows] = (entries @ scaling.to(self._dtype)[..., None]).squeeze(-1)
+            shares = (weights[..., rows] * sums[..., rows].pow(power)).to(self._dtype)
+            columns += (shares[..., None, :] @ entries).squeeze(-2)
+        return sums, columns
+
+    def slopes(self, g: Tensor, beta: float, log_sums: Tensor, masses: Tensor) -> Slopes:
+        """For the plan masses_i · exp(g_j − β c_ij − log_sums_i)."""
+        x = self._x
+        y = self._y
+        total = x.new_zeros(self._batch)
+        x_slopes = torch.empty_like(x)
+        y_slopes = torch.zeros_like(y)
+        for rows, costs in self.tiles(torch.zeros_like(g), 1.0):
+            exponents = torch.sub(g[..., None, :], costs, alpha=beta).sub_(log_sums[..., rows, None])
+            plan = exp_of_exponents(exponents).mul_(masses[..., rows, None])
+            total += (plan * costs).sum((-2, -1))
+            if self._distance == "cityblock":
+                for axis in range(x.shape[-1]):
+                    terms = (x[..., rows, axis, None] - y[..., None, :, axis]).sign_().mul_(plan)
+                    x_slopes[..., rows, axis] = terms.sum(-1)
+                    y_slopes[..., axis] -= terms.sum(-2)
+                continue
+            pulls = plan.mul_(2) if self._distance == "sqeuclidean" else plan.div_(costs).masked_fill_(costs == 0, 0)
+            x_slopes[..., rows, :] = pulls.sum(-1)[..., None] * x[..., rows, :] - pulls @ y
+            y_slopes += pulls.sum(-2)[..., None] * y - pulls.mT @ x[..., rows, :]
+        return Slopes(total, x_slopes, y_slopes)
+
+
+class _RecomputedKernel:
+    def __init__(self, passes: TiledPasses, anchor: Anchor, peaks: Tensor) -> None:
+        self._passes = passes
+        self._anchor = anchor
+        self.peaks = peaks
+
+    def sweep(self, scaling: Tensor, weights: Tensor, power: float) -> tuple[Tensor, Tensor]:
+        return self._passes.sweep(self._anchor, self.peaks, scaling, weights, power)
+
+
+class _CompiledPasses(TiledPasses):
+    def __init__(self, x: Tensor, y: Tensor, distance: str, dtype: torch.dtype, watch: Callable[[], None]) -> None:
+        from . import compiled_clouds
+
+        super().__init__(x, y, distance, dtype, watch)
+        self._compiled = compiled_clouds
+        self._members = math.prod(self._batch)
+        self._height = -(-self._m // compiled_clouds.GROUP) * compiled_clouds.GROUP
+        self._width = padded_length(self._n, dtype)
+        self._numpy_dtype = np.float32 if dtype == torch.float32 else np.float64
+        self._lowest = RANGES[dtype].lowest_exponent
+
+    @functools.cached_property
+    def _points(self) -> Any:
+        size = self._x.shape[-1]
+        lanes = padded_length(1, self._dtype)
+        x = np.zeros((self._members, self._height, size), self._numpy_dtype)
+        y = np.zeros((self._members, self._width, size), self._numpy_dtype)
+        x[:, : self._m] = self._x.reshape(-1, self._m, size).numpy()
+        # A row of the padding repeats a real one, so that its sums are as harmless.
+        x[:, self._m :] = x[:, self._m - 1 : self._m]
+        y[:, : self._n] = self._y.reshape(-1, self._n, size).numpy()
+        panels = y.reshape(self._members, -1, lanes, size).swapaxes(2, 3).copy()
+        return self._compiled.Points(x, panels, self._compiled.DISTANCES.index(self._distance))
+
+    def _by_column(self, vector: Tensor, padding: float) -> np.ndarray:
+        array = np.full((self._members, self._width), padding, self._numpy_dtype)
+        array[:, : self._n] = np.maximum(vector.reshape(-1, self._n).numpy(), _LOWEST_FINITE)
+        return array
+
+    def _by_row(self, vector: Tensor, padding: float | None = None) -> np.ndarray:
+        """By default the padding repeats the last entry."""
+        array = np.empty((self._members, self._height))
+        array[:, : self._m] = vector.reshape(-1, self._m).numpy()
+        array[:, self._m :] = array[:, self._m - 1 : self._m] if padding is None else padding
+        return array
+
+    def _unpadded(self, array: np.ndarray, count: int) -> Tensor:
+        return torch.from_numpy(array[:, :count].astype(np.float64)).view(*self._batch, count, *array.shape[2:])
+
+    def _run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call it on all groups of rows, and add up what it returns."""
+        groups = self._members * self._height // self._compiled.GROUP
+        pairs = self._compiled.GROUP * self._width
+        slab = max(_SLAB_WORK // (pairs * self._x.shape[-1]), torch.get_num_threads())
+        task = functools.partial(function, self._points, *arguments)
+        total = None
+        for start in range(0, groups, slab):
+            self._watch()
+            count = min(slab, groups - start)
+            shares = [range(start + each.start, start + each.stop) for each in split(count, count * pairs)]
+            for part in run_parallel(lambda share: task(share.start, share.stop), shares):
+                total = part if total is None else np.add(total, part, dtype=np.float64)
+        return total
+
+    def tiles(self, g: Tensor, scale: float) -> Iterator[tuple[slice, Tensor]]:
+        if self._distance == "sqeuclidean" or self._batch or self._dtype != torch.float64:
+            yield from super().tiles(g, scale)
+            return
+        # torch's own distances are some ten times slower.
+        group = self._compiled.GROUP
+        shifts = self._by_column(g, 0)
+        for rows in self._runs_of_rows():
+            top, skipped = divmod(rows.start, group)
+            groups = -(-rows.stop // group) - top
+            out = np.empty((group * groups, self._width))
+            task = functools.partial(self._compiled.fill_tile, self._points, -float(scale), shifts, top, out)
+            shares = split(groups, out.size / NUMBERS_PER_VECTOR)
+            run_parallel(lambda share, task=task: task(share.start, share.stop), shares)  # type: ignore[misc]
+            yield rows, torch.from_numpy(out)[skipped : skipped + rows.stop - rows.start, : self._n].contiguous()
+
+    def absorb(self, anchor: Anchor, old: Kernel | None, *, stores: bool) -> Kernel:
+        height = self._m if stores else 0
+        matrix = StoredKernel.room((*self._batch, height, self._n), self._dtype, old)
+        padded_peaks = np.empty((self._members, self._height))
+        anchors = self._by_column(anchor.point, -math.inf)
+        outputs = matrix.numpy().reshape(self._members, height, self._width), padded_peaks
+        self._run(self._compiled.absorb, float(anchor.beta), anchors, self._lowest, *outputs)
+        peaks = self._unpadded(padded_peaks, self._m)
+        return StoredKernel(matrix, peaks, self._n) if stores else _RecomputedKernel(self, anchor, peaks)
+
+    def sweep(
+        self, anchor: Anchor, peaks: Tensor, scaling: Tensor, weights: Tensor, power: float
+    ) -> tuple[Tensor, Tensor]:
+        kernel = float(anchor.beta), self._by_column(anchor.point, -math.inf), self._lowest, self._by_row(peaks)
+        vectors = self._by_column(scaling, 0), self._by_row(weights, 0)
+        sums = np.empty((self._members, self._height))
+        columns = self._run(self._compiled.sweep, *kernel, *vectors, float(power), sums)
+        return self._unpadded(sums, self._m), self._unpadded(columns, self._n)
+
+    def slopes(self, g: Tensor, beta: float, log_sums: Tensor, masses: Tensor) -> Slopes:
+        plan = float(beta), self._by_column(g, -math.inf), self._lowest, self._by_row(log_sums), self._by_row(masses, 0)
+        row_costs = np.empty((self._members, self._height))
+        x_slopes = np.empty(self._points.x.shape)
+        panels = self._run(self._compiled.slopes, *plan, row_costs, x_slopes)
+        y_slopes = panels.swapaxes(2, 3).reshape(self._members, self._width, -1)
+        total = self._unpadded(row_costs, self._m).sum(-1)
+        return Slopes(total, self._unpadded(x_slopes, self._m), self._unpadded(y_slopes, self._n))

@@ -1,0 +1,241 @@
+"""The compiled passes over two point clouds, which compute each distance in registers, in float32 or float64.
+
+x is (members, m, d). y is held in panels, (members, n / lanes, d, lanes), so that one load gives a coordinate of
+several points. Both are padded. Rows go in groups of four, which share those loads. Groups count on through the
+members.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..kernels.jit import always_inlined, compiled, inlined
+from ..kernels.simd import (
+    absolute,
+    exp_above,
+    lane_max,
+    lane_sum,
+    lanes,
+    load,
+    load_splat,
+    root,
+    splat,
+    store,
+    where_greater,
+)
+from .compiled import ROWS_PER_FLUSH, row_weight
+
+Array = np.ndarray
+
+GROUP = 4
+DISTANCES = ("sqeuclidean", "euclidean", "cityblock")
+_EUCLIDEAN = DISTANCES.index("euclidean")
+_CITYBLOCK = DISTANCES.index("cityblock")
+
+
+class Points(NamedTuple):
+    x: Array
+    panels: Array
+    distance: int  # This is a place in DISTANCES.
+
+
+@always_inlined
+def _costs(x: Array, panel: Array, distance: int, row: int) -> Any:
+    """From the four points from `row` on to those of a panel. Differences lose no digits, as products would."""
+    size = x.shape[1]
+    first = splat(x, 0)
+    second = splat(x, 0)
+    third = splat(x, 0)
+    fourth = splat(x, 0)
+    for axis in range(size):
+        y = load(panel, axis * lanes(x))
+        to_first = y - load_splat(x, row * size + axis)
+        to_second = y - load_splat(x, (row + 1) * size + axis)
+        to_third = y - load_splat(x, (row + 2) * size + axis)
+        to_fourth = y - load_splat(x, (row + 3) * size + axis)
+        if distance == _CITYBLOCK:
+            first = first + absolute(to_first)
+            second = second + absolute(to_second)
+            third = third + absolute(to_third)
+            fourth = fourth + absolute(to_fourth)
+        else:
+            first = first + to_first * to_first
+            second = second + to_second * to_second
+            third = third + to_third * to_third
+            fourth = fourth + to_fourth * to_fourth
+    if distance == _EUCLIDEAN:
+        return root(first), root(second), root(third), root(fourth)
+    return first, second, third, fourth
+
+
+@inlined
+def _exponents(points: Points, member: int, row: int, beta: float, g: Array, out: Array) -> None:
+    """out[k, j] = g_j − β c_ij for the group's rows i = row + k."""
+    x = points.x[member]
+    panels = points.panels[member]
+    size = len(g)
+    scale = splat(x, -beta)
+    for panel in range(len(panels)):
+        at = panel * lanes(x)
+        first, second, third, fourth = _costs(x, panels[panel], points.distance, row)
+        shift = load(g, at)
+        store(out, at, shift + scale * first)
+        store(out, size + at, shift + scale * second)
+        store(out, 2 * size + at, shift + scale * third)
+        store(out, 3 * size + at, shift + scale * fourth)
+
+
+@inlined
+def _place(points: Points, group: int) -> tuple[int, int]:
+    """The group's member and first row."""
+    return divmod(GROUP * group, points.x.shape[1])
+
+
+@compiled
+def fill_tile(points: Points, beta: float, g: Array, top: int, out: Array, first: int, last: int) -> None:
+    """The exponents of the only member. `out` begins at the group `top`, from which the groups are counted."""
+    for group in range(first, last):
+        _exponents(points, 0, GROUP * (top + group), beta, g[0], out[GROUP * group :])
+
+
+@compiled
+def absorb(
+    points: Points, beta: float, anchors: Array, lowest: float, kernel: Array, peaks: Array, first: int, last: int
+) -> None:
+    """The rows' peaks and, unless `kernel` is empty, the kernel exp(anchor − β c − peaks)."""
+    size = anchors.shape[1]
+    m = kernel.shape[1]
+    exponents = np.empty((GROUP, size), anchors.dtype)
+    for group in range(first, last):
+        member, top = _place(points, group)
+        _exponents(points, member, top, beta, anchors[member], exponents)
+        for row in range(top, top + GROUP):
+            own = exponents[row - top]
+            largest = load(own, 0)
+            for at in range(0, size, lanes(own)):
+                largest = where_greater(load(own, at), largest, load(own, at), largest)
+            peak = lane_max(largest)
+            peaks[member, row] = peak
+            if row < m:
+                out = kernel[member, row]
+                for at in range(0, size, lanes(own)):
+                    store(out, at, exp_above(load(own, at) - splat(own, peak), splat(own, lowest)))
+
+
+@compiled
+def sweep(
+    points: Points,
+    beta: float,
+    anchors: Array,
+    lowest: float,
+    peaks: Array,
+    scaling: Array,
+    weights: Array,
+    power: float,
+    sums: Array,
+    first: int,
+    last: int,
+) -> Array:
+    """sums = K v, and Kᵀ(weights · sums^power) over these groups, for the kernel that `absorb` would store."""
+    size = anchors.shape[1]
+    entries = np.empty((GROUP, size), anchors.dtype)
+    shares = np.empty(GROUP, anchors.dtype)
+    recent = np.zeros(size, anchors.dtype)
+    columns = np.zeros(anchors.shape)
+    for group in range(first, last):
+        member, top = _place(points, group)
+        _exponents(points, member, top, beta, anchors[member], entries)
+        factors = scaling[member]
+        for row in range(top, top + GROUP):
+            own = entries[row - top]
+            peak = splat(own, peaks[member, row])
+            total = splat(own, 0)
+            for at in range(0, size, lanes(own)):
+                entry = exp_above(load(own, at) - peak, splat(own, lowest))
+                store(own, at, entry)
+                total = total + entry * load(factors, at)
+            sums[member, row] = lane_sum(total)
+            shares[row - top] = row_weight(weights[member, row], sums[member, row], power)
+        for at in range(0, size, lanes(recent)):
+            added = load(recent, at)
+            for offset in range(GROUP):
+                added = added + load_splat(shares, offset) * load(entries, offset * size + at)
+            store(recent, at, added)
+        ends_member = top + GROUP == points.x.shape[1]
+        if ends_member or group + 1 == last or (top + GROUP) % ROWS_PER_FLUSH == 0:
+            for column in range(size):
+                columns[member, column] += recent[column]
+                recent[column] = 0
+    return columns
+
+
+@always_inlined
+def _slope(like: Array, distance: int, difference: Any) -> Any:
+    """Of a coordinate's term in the distance, up to a factor that `slopes` puts into the plan."""
+    if distance != _CITYBLOCK:
+        return difference
+    zero = splat(like, 0)
+    return where_greater(difference, zero, splat(like, 1), where_greater(zero, difference, splat(like, -1), zero))
+
+
+@compiled
+def slopes(
+    points: Points,
+    beta: float,
+    g: Array,
+    lowest: float,
+    log_sums: Array,
+    masses: Array,
+    row_costs: Array,
+    x_slopes: Array,
+    first: int,
+    last: int,
+) -> Array:
+    """The cost of the plan masses_i · exp(g_j − β c_ij − log_sums_i), and its gradient while the plan is held.
+
+    Each row's cost goes to `row_costs`, and the gradient in x to `x_slopes`. That in y is returned, in panels.
+    """
+    size = points.x.shape[2]
+    width = lanes(g)
+    distance = points.distance
+    y_slopes = np.zeros_like(points.panels)
+    # These hold a vector for each row of a group, and the last one for each coordinate too.
+    pulls = np.empty(GROUP * width, g.dtype)
+    spent = np.empty(GROUP * width, g.dtype)
+    moves = np.empty((GROUP, size, width), g.dtype)
+    zero = splat(g, 0)
+    for group in range(first, last):
+        member, top = _place(points, group)
+        x = points.x[member]
+        spent[:] = 0
+        moves[:] = 0
+        for panel in range(points.panels.shape[1]):
+            own_panel = points.panels[member, panel]
+            own_slopes = y_slopes[member, panel]
+            shift = load(g[member], panel * width)
+            costs = _costs(x, own_panel, distance, top)
+            for offset, cost in enumerate(costs):
+                exponent = shift - splat(g, beta) * cost - splat(g, log_sums[member, top + offset])
+                mass = splat(g, masses[member, top + offset]) * exp_above(exponent, splat(g, lowest))
+                store(spent, offset * width, load(spent, offset * width) + mass * cost)
+                if distance == _EUCLIDEAN:
+                    # Where two points meet, 0 is a subgradient.
+                    mass = where_greater(cost, zero, mass / cost, zero)
+                elif distance != _CITYBLOCK:
+                    mass = mass + mass
+                store(pulls, offset * width, mass)
+            for axis in range(size):
+                y = load(own_panel, axis * width)
+                total = load(own_slopes, axis * width)
+                for offset in range(GROUP):
+                    difference = y - load_splat(x, (top + offset) * size + axis)
+                    term = load(pulls, offset * width) * _slope(g, distance, difference)
+                    total = total + term
+                    at = (offset * size + axis) * width
+                    store(moves, at, load(moves, at) - term)
+                store(own_slopes, axis * width, total)
+        for offset in range(GROUP):
+            row_costs[member, top + offset] = lane_sum(load(spent, offset * width))
+            for axis in range(size):
+                x_slopes[member, top + offset, axis] = lane_sum(load(moves, (offset * size + axis) * width))
+    return y_slopes
