@@ -25,7 +25,7 @@ class Cache:
     """What evaluations could compute again, each beside what it was computed for."""
 
     probes: tuple[range, Tensor] | None = None
-    exponentials: tuple[Anchor, Any] | None = None
+    kernel: tuple[Anchor, Any] | None = None
 
 
 @dataclass

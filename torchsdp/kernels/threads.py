@@ -3,7 +3,7 @@
 import ctypes
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -82,3 +82,8 @@ def run_parallel(task: Callable[[range], Any], shares: list[range]) -> list[Any]
     if errors:
         raise errors[0]
     return results
+
+
+def run_on_ranges(function: Callable[..., Any], arguments: Sequence[Any], shares: list[range]) -> list[Any]:
+    """As `run_parallel`, for a compiled function whose last two arguments are where its share starts and stops."""
+    return run_parallel(lambda share: function(*arguments, share.start, share.stop), shares)

@@ -16,7 +16,6 @@ from torch import Tensor
 from ..core.envelope import zero_with_slope
 from ..core.evaluation import Context
 from ..core.exact import Exact
-from ..core.state import Fit
 from ..linalg.autodiff import pull_back
 from ..runtime import checks
 from ..runtime.budget import Budget
@@ -27,6 +26,7 @@ from ..transport.fit import Fitter
 from ..transport.instance import Instance, checked_inputs, make_instance
 from ..transport.problem import SemiDual
 from ..transport.rounding import row_scaling
+from ..transport.scaling import Reached
 from ..transport.unbalanced import Penalties, checked_penalties, weight_slopes
 from .layer import Task
 from .settings import Settings, Solver
@@ -81,7 +81,7 @@ class TransportTask(Task):
         rows = softened(instance.mu, log_sums, instance.row_softness(self._beta))
         return Solution(psi, safe_log(instance.nu) + self._beta * psi, log_sums, rows)
 
-    def _fit(self, problem: SemiDual, start: Tensor | None, may_end_in_single: bool) -> Fit:
+    def _fit(self, problem: SemiDual, start: Tensor | None, may_end_in_single: bool) -> Reached:
         solver = self._solver
         with Budget(max_steps=_SCALINGS_PER_STEP * solver.max_steps) as budget:
             fit = Fitter(self._beta, solver.tol, budget).fit(problem, start, may_end_in_single=may_end_in_single)
@@ -97,10 +97,10 @@ class TransportTask(Task):
         fit = None
         if start is not None and start.shape == problem.target.shape:
             fit = self._fit(problem, start, may_end_in_single)
-        if fit is None or not fit.converged:
+        if fit is None or fit.shortfall:
             fit = self._fit(problem, problem.first_dual(), may_end_in_single)
-        if not fit.converged:
-            self._solver.warn_short(Status.INFEASIBLE if self._given.is_blocked else fit.status, fit.feasibility)
+        if fit.shortfall:
+            self._solver.warn_short(Status.INFEASIBLE if self._given.is_blocked else fit.shortfall, fit.feasibility)
         gibbs = fit.gibbs
 
         # The tolerance says nothing about the potentials of nearly empty columns, so one scaling step sets them.

@@ -17,7 +17,7 @@ def newton_step(
 ) -> Tensor:
     """The d with (H + damping · diagonal) d = −gradient on the `free` entries. `diagonal` estimates H's own.
 
-    It is zero if rounding leaves a formed matrix indefinite.
+    It is zero for any member of a batch whose formed matrix rounding leaves indefinite.
     """
     added = diagonal * (damping + 10 * torch.finfo(gradient.dtype).eps)
     if not isinstance(hessian, Tensor):
@@ -28,7 +28,7 @@ def newton_step(
             max_steps=max_products,
             diagonal=diagonal,
         ).solution
-    matrix = hessian * free * free[:, None]
-    matrix.diagonal().add_(added + _RIDGE * hessian.diagonal().abs())
+    matrix = hessian * free[..., None, :] * free[..., None]
+    matrix.diagonal(dim1=-2, dim2=-1).add_(added + _RIDGE * hessian.diagonal(dim1=-2, dim2=-1).abs())
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    return torch.zeros_like(gradient) if failed else torch.cholesky_solve(-gradient[:, None], factor)[:, 0]
+    return torch.cholesky_solve(-gradient[..., None], factor)[..., 0].masked_fill(failed[..., None] > 0, 0)

@@ -42,7 +42,7 @@ class Range(NamedTuple):
     smallest_mass: float
 
 
-RANGES = {torch.float64: Range(LOWEST_EXPONENT, 80.0, 1e-150), torch.float32: Range(-70.0, 15.0, 1e-16)}
+RANGES = {torch.float64: Range(LOWEST_EXPONENT, 80.0, 1e-150), torch.float32: Range(-80.0, 25.0, 1e-13)}
 
 
 class Kernel(Protocol):
@@ -66,10 +66,13 @@ def padded_length(count: int, dtype: torch.dtype) -> int:
 
 
 def new_array(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """Empty, and aligned. It comes from NumPy, which asks for huge pages where torch does not."""
+    """Empty, aligned, and followed by a vector of zeros. NumPy asks for huge pages, where torch does not."""
     from ..kernels.simd import aligned
 
-    return torch.from_numpy(aligned(math.prod(shape), np.float32 if dtype == torch.float32 else np.float64)).view(shape)
+    count = math.prod(shape)
+    array = aligned(count + padded_length(1, dtype), np.float32 if dtype == torch.float32 else np.float64)
+    array[count:] = 0
+    return torch.from_numpy(array[:count].reshape(shape))
 
 
 def exp_of_exponents(exponents: Tensor) -> Tensor:
@@ -79,7 +82,7 @@ def exp_of_exponents(exponents: Tensor) -> Tensor:
 
 
 class StoredKernel:
-    """`matrix` is (..., m, n). On the CPU its rows are padded with zeros."""
+    """`matrix` is (..., m, n). On the CPU its rows may be padded with zeros."""
 
     def __init__(self, matrix: Tensor, peaks: Tensor, columns: int) -> None:
         self.matrix = matrix
@@ -90,9 +93,13 @@ class StoredKernel:
     @staticmethod
     def room(shape: tuple[int, ...], dtype: torch.dtype, old: Kernel | None) -> Tensor:
         """A matrix for the CPU. That of the kernel which it replaces is used again."""
-        if isinstance(old, StoredKernel) and old.matrix.dtype == dtype:
+        if isinstance(old, StoredKernel) and (old.matrix.shape, old.matrix.dtype) == (shape, dtype):
             return old.matrix
-        return new_array((*shape[:-1], padded_length(shape[-1], dtype)), dtype)
+        return new_array(shape, dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy would lack the zeros that follow the matrix, so it is dropped and the kernel is absorbed again."""
+        return type(None), ()
 
     def sweep(self, scaling: Tensor, weights: Tensor, power: float) -> tuple[Tensor, Tensor]:
         if self._compiled is not None:
@@ -107,13 +114,14 @@ class _CompiledSweep:
     """What stays the same from one sweep to the next, since a sweep may take only microseconds."""
 
     def __init__(self, matrix: Tensor, columns: int) -> None:
-        *batch, m, width = matrix.shape
+        *batch, m, stride = matrix.shape
+        padded = padded_length(columns, matrix.dtype)
         members = math.prod(batch)
         self._shares = len(split(members * m, matrix.numel() / NUMBERS_PER_VECTOR))
         self._parts = 1 if members >= 2 * self._shares or members == self._shares else self._shares
-        self._scratch = new_array((self._shares, 2, width), matrix.dtype).zero_()
-        self._columns = torch.empty(self._parts, *batch, columns, dtype=torch.float64, device="cpu")
-        self._sizes = self._shares // self._parts, self._parts, members, m, columns, width
+        self._scratch = new_array((self._shares, 2, padded), matrix.dtype).zero_()
+        self._columns = new_array((self._parts, *batch, columns), torch.float64)
+        self._sizes = self._shares // self._parts, self._parts, members, m, columns, stride, padded
         self._matrix = matrix
 
     def __call__(self, scaling: Tensor, weights: Tensor, power: float) -> tuple[Tensor, Tensor]:
@@ -123,7 +131,7 @@ class _CompiledSweep:
         (power_bits,) = struct.unpack("q", struct.pack("d", power))
         tensors = self._matrix, self._scratch, scaling, weights, sums, self._columns
         run_native(task, [*self._sizes, power_bits, *map(Tensor.data_ptr, tensors)], self._shares)
-        return sums, self._columns.sum(0)
+        return sums, torch.from_numpy(self._columns.numpy().sum(0))
 
 
 class AbsorbedCost(TransportCost):
@@ -136,7 +144,7 @@ class AbsorbedCost(TransportCost):
         twin.precision = torch.float32
         return twin
 
-    def _absorbed(self, g: Tensor, beta: float, context: Context) -> tuple[Kernel, Tensor]:
+    def absorbed(self, g: Tensor, beta: float, context: Context) -> tuple[Kernel, Tensor]:
         """The kernel, and the scaling v that takes its anchor to g."""
         anchor = context.anchor
         largest_drift = RANGES[self.precision].largest_drift
@@ -144,18 +152,18 @@ class AbsorbedCost(TransportCost):
         if anchor is None or drift is None or not torch.linalg.vector_norm(drift, math.inf).item() <= largest_drift:
             anchor = context.anchor = Anchor(g, beta)
             drift = torch.zeros_like(g)
-        held_anchor, kernel = context.cache.exponentials or (None, None)
+        held_anchor, kernel = context.cache.kernel or (None, None)
         if held_anchor is not anchor or kernel is None:
             # A pass that is given up must leave no half-written kernel behind.
-            context.cache.exponentials = None
+            context.cache.kernel = None
             kernel = self._kernel(anchor, kernel)
-            context.cache.exponentials = anchor, kernel
+            context.cache.kernel = anchor, kernel
         return kernel, drift.exp_()
 
     def balance(
         self, g: Tensor, beta: float, mass: Tensor, context: Context, softness: float = 0.0
     ) -> tuple[Tensor, Tensor]:
-        kernel, scaling = self._absorbed(g, beta, context)
+        kernel, scaling = self.absorbed(g, beta, context)
         sums, columns = kernel.sweep(scaling, softened(mass, kernel.peaks, softness), softness - 1)
         columns *= scaling
         if softness:
@@ -163,7 +171,7 @@ class AbsorbedCost(TransportCost):
         return sums.log_().add_(kernel.peaks), columns
 
     def round_trip(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> Callable[[Tensor], Tensor]:
-        kernel, scaling = self._absorbed(g, beta, context)
+        kernel, scaling = self.absorbed(g, beta, context)
         sums, _ = kernel.sweep(scaling, mass, -1)
         if isinstance(kernel, StoredKernel) and sums.ndim == 1:
             matters = kernel.entries * scaling > _NEGLIGIBLE_SHARE * sums[:, None]
@@ -173,3 +181,13 @@ class AbsorbedCost(TransportCost):
                 return sparse_round_trip(Pattern(rows, columns, self.shape), shares, mass)
         weights = mass / sums.square()
         return lambda vector: kernel.sweep(scaling * vector, weights, 1)[1].mul_(scaling)
+
+    def overlaps(self, g: Tensor, beta: float, mass: Tensor, context: Context) -> Tensor:
+        """The matrix by which `round_trip` multiplies. The kernel must be stored."""
+        kernel, scaling = self.absorbed(g, beta, context)
+        assert isinstance(kernel, StoredKernel)
+        shares = kernel.entries * scaling[..., None, :]
+        shares *= (mass.sqrt() / shares.sum(-1))[..., None]
+        # Products of smaller shares would be subnormal, and slow.
+        torch.threshold_(shares, 1e-100, 0)
+        return shares.mT @ shares

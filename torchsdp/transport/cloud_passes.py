@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..core.evaluation import Anchor
-from ..kernels.threads import run_parallel, split
+from ..kernels.threads import run_on_ranges, split
 from .absorbed import NUMBERS_PER_VECTOR, RANGES, Kernel, StoredKernel, exp_of_exponents, padded_length
 from .costs import tile_height
 
@@ -183,13 +183,12 @@ class _CompiledPasses(TiledPasses):
         groups = self._members * self._height // self._compiled.GROUP
         pairs = self._compiled.GROUP * self._width
         slab = max(_SLAB_WORK // (pairs * self._x.shape[-1]), torch.get_num_threads())
-        task = functools.partial(function, self._points, *arguments)
         total = None
         for start in range(0, groups, slab):
             self._watch()
             count = min(slab, groups - start)
             shares = [range(start + each.start, start + each.stop) for each in split(count, count * pairs)]
-            for part in run_parallel(lambda share: task(share.start, share.stop), shares):
+            for part in run_on_ranges(function, (self._points, *arguments), shares):
                 total = part if total is None else np.add(total, part, dtype=np.float64)
         return total
 
@@ -204,14 +203,13 @@ class _CompiledPasses(TiledPasses):
             top, skipped = divmod(rows.start, group)
             groups = -(-rows.stop // group) - top
             out = np.empty((group * groups, self._width))
-            task = functools.partial(self._compiled.fill_tile, self._points, -float(scale), shifts, top, out)
-            shares = split(groups, out.size / NUMBERS_PER_VECTOR)
-            run_parallel(lambda share, task=task: task(share.start, share.stop), shares)  # type: ignore[misc]
+            arguments = self._points, -float(scale), shifts, top, out
+            run_on_ranges(self._compiled.fill_tile, arguments, split(groups, out.size / NUMBERS_PER_VECTOR))
             yield rows, torch.from_numpy(out)[skipped : skipped + rows.stop - rows.start, : self._n].contiguous()
 
     def absorb(self, anchor: Anchor, old: Kernel | None, *, stores: bool) -> Kernel:
         height = self._m if stores else 0
-        matrix = StoredKernel.room((*self._batch, height, self._n), self._dtype, old)
+        matrix = StoredKernel.room((*self._batch, height, self._width), self._dtype, old)
         padded_peaks = np.empty((self._members, self._height))
         anchors = self._by_column(anchor.point, -math.inf)
         outputs = matrix.numpy().reshape(self._members, height, self._width), padded_peaks

@@ -1,6 +1,7 @@
 """The compiled passes over a stored cost or kernel. Each takes a run of rows, so that threads can share a pass.
 
-A kernel is (members, m, width), in float32 or float64. Its rows are padded with zeros to whole vectors.
+A kernel is (members, m, stride), in float32 or float64. Its rows may be padded with zeros. A sweep reads whole vectors
+anyway, and multiplies what lies past a row's end by zero, so the last row is followed by a vector of zeros.
 """
 
 from typing import Any
@@ -65,23 +66,27 @@ def absorb(
 
     Members may share a cost, so `owners` names each one's.
     """
-    _, m, padded = kernel.shape
+    _, m, stride = kernel.shape
     n = costs.shape[2]
-    exponents = np.full(padded, -np.inf)
-    entries = np.empty(padded)
+    width = lanes(kernel)
+    exponents = np.full(n + width, -np.inf, kernel.dtype)
+    tail = np.empty(width, kernel.dtype)
+    whole = stride - stride % width
     for place in range(first, last):
         member, row = divmod(place, m)
         anchor = anchors[member]
         own_costs = costs[owners[member], row]
-        for column in range(n):
-            exponents[column] = anchor[column] - beta * own_costs[column]
-        peak = _largest_difference(exponents, 0.0, own_costs)
+        peak = _largest_difference(anchor, beta, own_costs)
         peaks[member, row] = peak
-        for at in range(0, padded, lanes(entries)):
-            store(entries, at, exp_above(load(exponents, at) - splat(entries, peak), splat(entries, lowest)))
+        for column in range(n):
+            exponents[column] = anchor[column] - beta * own_costs[column] - peak
         out = kernel[member, row]
-        for column in range(padded):
-            out[column] = entries[column]
+        for at in range(0, whole, width):
+            store(out, at, exp_above(load(exponents, at), splat(out, lowest)))
+        if whole < stride:
+            store(tail, 0, exp_above(load(exponents, whole), splat(out, lowest)))
+            for column in range(whole, stride):
+                out[column] = tail[column - whole]
 
 
 @inlined
@@ -102,6 +107,7 @@ def _sweep_rows(
     while the next is summed, so that arithmetic on cached rows hides the wait for new ones.
     """
     size = len(scaling)
+    stride = kernel.shape[1]
     pairs = (last - first + 1) // 2
     held_upper = first
     held_lower = first
@@ -115,10 +121,10 @@ def _sweep_rows(
         other = splat(kernel, 0)
         for at in range(0, size, lanes(kernel)):
             factors = load(scaling, at)
-            one = one + factors * load(kernel, upper * size + at)
-            other = other + factors * load(kernel, lower * size + at)
-            added = load(columns, at) + upper_shares * load(kernel, held_upper * size + at)
-            store(columns, at, added + lower_shares * load(kernel, held_lower * size + at))
+            one = one + factors * load(kernel, upper * stride + at)
+            other = other + factors * load(kernel, lower * stride + at)
+            added = load(columns, at) + upper_shares * load(kernel, held_upper * stride + at)
+            store(columns, at, added + lower_shares * load(kernel, held_lower * stride + at))
         sums[upper] = lane_sum(one)
         sums[lower] = lane_sum(other)
         upper_shares = splat(kernel, row_weight(weights[upper], sums[upper], power))
@@ -138,14 +144,15 @@ def _sweep_shares(table: Any, dtype: Any) -> None:
     members = table[3]
     m = table[4]
     n = table[5]
-    width = table[6]
-    power = np.int64(table[7]).view(np.float64)
-    kernel = array_at(table[8], (members, m, width), dtype)
-    scratch = array_at(table[9], (groups * parts, 2, width), dtype)
-    scaling = array_at(table[10], (members, n), np.float64)
-    weights = array_at(table[11], (members, m), np.float64)
-    sums = array_at(table[12], (members, m), np.float64)
-    columns = array_at(table[13], (parts, members, n), np.float64)
+    stride = table[6]
+    padded = table[7]
+    power = np.int64(table[8]).view(np.float64)
+    kernel = array_at(table[9], (members, m, stride), dtype)
+    scratch = array_at(table[10], (groups * parts, 2, padded), dtype)
+    scaling = array_at(table[11], (members, n), np.float64)
+    weights = array_at(table[12], (members, m), np.float64)
+    sums = array_at(table[13], (members, m), np.float64)
+    columns = array_at(table[14], (parts, members, n), np.float64)
     for _ in range(groups * parts):
         share = claim(table)
         if share >= groups * parts:
@@ -183,12 +190,11 @@ def form_plan(
     costs: Array,
     factors: tuple[Array, Array],
     spread: tuple[Array, Array],
-    plan: Array,
     row_sums: Array,
     first: int,
     last: int,
 ) -> tuple[Array, float]:
-    """plan = diag(u) K diag(v) + left rightᵀ, for `factors` (u, v). Returns these rows' column sums and cost."""
+    """K becomes diag(u) K diag(v) + left rightᵀ, for `factors` (u, v). Returns these rows' column sums and cost."""
     row_factors, column_factors = factors
     left, right = spread
     column_sums = np.zeros(len(right))
@@ -200,7 +206,7 @@ def form_plan(
         row_cost = 0.0
         for column in range(len(right)):
             entry = kernel[row, column] * column_factors[column] * row_factor + row_spread * right[column]
-            plan[row, column] = entry
+            kernel[row, column] = entry
             column_sums[column] += entry
             row_sum += entry
             row_cost += entry * costs[row, column]

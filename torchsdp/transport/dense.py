@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..core.evaluation import Anchor, Context
-from ..kernels.threads import run_parallel, split
+from ..kernels.threads import run_on_ranges, split
 from .absorbed import (
     NUMBERS_PER_VECTOR,
     RANGES,
@@ -20,7 +20,7 @@ from .absorbed import (
     StoredKernel,
     compiled_passes,
     exp_of_exponents,
-    new_array,
+    padded_length,
 )
 from .costs import LOWEST_EXPONENT, FormedPlan, StoredCost, tile_height
 
@@ -96,7 +96,7 @@ class DenseCost(StoredCost, AbsorbedCost):
     def _by_rows(self, function: Callable[..., Any], *arguments: Any, members: int = 1) -> list[Any]:
         arrays = [_array(each) if isinstance(each, Tensor) else each for each in arguments]
         shares = split(members * self.shape[0], members * math.prod(self.shape) / NUMBERS_PER_VECTOR)
-        return run_parallel(lambda rows: function(*arrays, rows.start, rows.stop), shares)
+        return run_on_ranges(function, arrays, shares)
 
     def _kernel(self, anchor: Anchor, old: Kernel | None) -> StoredKernel:
         g = anchor.point
@@ -109,7 +109,9 @@ class DenseCost(StoredCost, AbsorbedCost):
         batch = g.shape[:-1]
         own_batch = self.values.shape[:-2]
         owners = np.broadcast_to(np.arange(math.prod(own_batch)).reshape(own_batch), batch).flatten()
-        matrix = StoredKernel.room((*batch, m, n), self.precision, old)
+        # Whole vectors are quicker to read, but a float64 kernel will become the plan.
+        stride = n if self.precision == torch.float64 else padded_length(n, self.precision)
+        matrix = StoredKernel.room((*batch, m, stride), self.precision, old)
         peaks = g.new_empty(*batch, m)
         inputs = self.values.reshape(-1, m, n), owners, beta, g.reshape(-1, n), RANGES[self.precision].lowest_exponent
         outputs = matrix.view(len(owners), m, -1), peaks.view(-1, m)
@@ -120,7 +122,7 @@ class DenseCost(StoredCost, AbsorbedCost):
         self, f: Tensor, g: Tensor, beta: float, context: Context, mu: Tensor, nu: Tensor
     ) -> tuple[Tensor, Tensor]:
         """What the rows and the columns of `plan` would lack, without forming it."""
-        kernel, scaling = self._absorbed(g, beta, context)
+        kernel, scaling = self.absorbed(g, beta, context)
         factors = (f + kernel.peaks).exp_()
         sums, columns = kernel.sweep(scaling, factors, 0)
         return mu - factors * sums, nu - scaling * columns
@@ -128,20 +130,24 @@ class DenseCost(StoredCost, AbsorbedCost):
     def plan(
         self, f: Tensor, g: Tensor, beta: float, context: Context, spread: tuple[Tensor, Tensor] | None = None
     ) -> FormedPlan:
-        """With a `spread` (left, right), left_i · right_j is added."""
-        kernel, scaling = self._absorbed(g, beta, context)
+        """With a `spread` (left, right), left_i · right_j is added.
+
+        The plan takes the kernel's memory, since touching fresh pages would take longer than forming it.
+        """
+        kernel, scaling = self.absorbed(g, beta, context)
         assert isinstance(kernel, StoredKernel)
+        context.cache.kernel = None
+        entries = kernel.matrix
         factors = (f + kernel.peaks).exp_()
         if not self._has_compiled_pass(g):
-            entries = (kernel.entries * scaling[..., None, :]).mul_(factors[..., None])
+            entries.mul_(scaling[..., None, :]).mul_(factors[..., None])
             if spread is not None:
                 entries.addcmul_(spread[0][..., None], spread[1][..., None, :])
             return self.measured(entries)
         left, right = spread or (torch.zeros_like(f), torch.zeros_like(g))
-        entries = new_array(self.shape, torch.float64)
         rows = torch.empty_like(f)
         vectors = (_array(factors), _array(scaling)), (_array(left), _array(right))
-        parts = self._by_rows(compiled_passes().form_plan, kernel.matrix, self.values, *vectors, entries, rows)
+        parts = self._by_rows(compiled_passes().form_plan, entries, self.values, *vectors, rows)
         columns, total = map(sum, zip(*parts, strict=True))
         return FormedPlan(entries, rows, torch.from_numpy(columns), f.new_tensor(total))
 

@@ -8,6 +8,7 @@ The plan is π_ij = exp(β(φ_i + ψ_j − c_ij)). Sinkhorn's method fits φ and
 4. If scaling crawls, or there are extra constraints, Newton's method on the semi-dual takes over.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,10 +20,14 @@ from ..core.rules.anderson import Anderson
 from ..core.rules.base import Rule
 from ..core.rules.newton import Newton
 from ..core.schedule import Annealing
-from ..core.state import Callback, Fit
+from ..core.state import Callback
 from ..core.trainer import Trainer
 from ..runtime.budget import Budget
-from .problem import SemiDual, TransportProblem
+from ..runtime.status import Status
+from . import scaling
+from .instance import Instance
+from .problem import FactoredDual, SemiDual, TransportProblem
+from .scaling import Reached
 from .settings import SETTINGS
 
 
@@ -40,9 +45,19 @@ def _annealing(start: float) -> Annealing:
     )
 
 
+def _steps_before_newton(instance: Instance, steps_left: int) -> int:
+    if instance.cost.is_recomputed:
+        # A Hessian product then costs as much as a step, so Newton's method would gain nothing.
+        return steps_left
+    least, most = SETTINGS.steps_before_newton
+    if FactoredDual.serves(instance):
+        most = min(most, max(least, round(SETTINGS.steps_per_column * instance.cost.shape[1])))
+    return min(most, math.ceil(SETTINGS.scaling_share * steps_left))
+
+
 @dataclass(frozen=True, eq=False)
 class Fitter:
-    """Runs of the Trainer towards the marginal error `tol` at `beta`, whose steps count against one budget."""
+    """Runs towards the marginal error `tol` at `beta`, whose steps count against one budget."""
 
     beta: float
     tol: float
@@ -51,30 +66,40 @@ class Fitter:
     progress: bool = False
 
     def run(
-        self,
-        problem: TransportProblem,
-        rule: Rule,
-        start: Tensor | None,
-        schedule: Annealing | None = None,
-        *,
-        max_steps: float = math.inf,
-        tol: float | None = None,
-    ) -> Fit:
+        self, problem: TransportProblem, rule: Rule, start: Tensor | None, schedule: Annealing | None = None
+    ) -> Reached:
+        return self._train(problem, rule, start, schedule, self.budget.steps_left)
+
+    def _train(
+        self, problem: TransportProblem, rule: Rule, start: Tensor | None, schedule: Annealing | None, max_steps: int
+    ) -> Reached:
         budget = self.budget
         fit = Trainer(
             beta=self.beta,
-            max_steps=0 if budget.expired() else int(min(max_steps, budget.steps_left)),
+            max_steps=0 if budget.expired() else max_steps,
             rule=rule,
             schedule=schedule,
-            tol=self.tol if tol is None else tol,
+            tol=self.tol,
             time_limit=budget.remaining(),
             callbacks=self.callbacks,
             progress=self.progress,
         ).fit(problem, init=start, warn=False)
         budget.steps += fit.steps
-        return fit
+        shortfall = (budget.expired() or fit.status) if fit.status is Status.MAX_STEPS else fit.status
+        return Reached(fit.gibbs, fit.dual, fit.feasibility, None if fit.converged else shortfall)
 
-    def fit(self, problem: SemiDual, start: Tensor | None, *, may_end_in_single: bool = False) -> Fit:
+    def _scale(self, problem: SemiDual, start: Tensor | None, schedule: Annealing | None, last_step: int) -> Reached:
+        budget = self.budget
+        max_steps = last_step - budget.steps
+        if scaling.is_served(problem):
+            limits = {"beta": self.beta, "tol": self.tol}
+            return scaling.scale(
+                problem, start, schedule, **limits, max_steps=max_steps, budget=budget, progress=self.progress
+            )
+        rule = _SingleAnderson if problem.instance.cost.precision == torch.float32 else Anderson
+        return self._train(problem, rule(depth=SETTINGS.anderson_depth), start, schedule, max_steps)
+
+    def fit(self, problem: SemiDual, start: Tensor | None, *, may_end_in_single: bool = False) -> Reached:
         """Without a `start`, β is annealed. The result is evaluated in float64, unless it need not be."""
         instance = problem.instance
         budget = self.budget
@@ -83,26 +108,23 @@ class Fitter:
         schedule = _annealing(first_beta) if is_annealed else None
 
         if instance.constraints is None:
-            # If the kernel is recomputed, a Hessian product costs as much as a step, and Newton's method gains nothing.
-            share = min(SETTINGS.steps_before_newton, math.ceil(SETTINGS.scaling_share * budget.steps_left))
-            last_step = budget.steps + (budget.steps_left if instance.cost.is_recomputed else share)
+            last_step = budget.steps + _steps_before_newton(instance, budget.steps_left)
             if (single := problem.in_single_precision(self.beta)) is not None:
-                rule: Rule = _SingleAnderson(depth=SETTINGS.anderson_depth)
-                tol = max(self.tol, SETTINGS.single_tol)
-                fit = self.run(single, rule, start, schedule, max_steps=last_step - budget.steps, tol=tol)
-                is_done = fit.converged and fit.feasibility <= self.tol
-                if may_end_in_single and (is_done or budget.exhausted()):
-                    return fit
-                start = fit.dual
-                schedule = _annealing(fit.beta)
+                rough = dataclasses.replace(self, tol=max(self.tol, SETTINGS.single_tol))
+                reached = rough._scale(single, start, schedule, last_step)
+                is_done = reached.shortfall is None and reached.feasibility <= self.tol
+                if may_end_in_single and is_done:
+                    return reached
+                start = reached.dual
+                schedule = _annealing(reached.gibbs.beta)
                 # The kernel goes before the next is made.
-                del fit
-            rule = Anderson(depth=SETTINGS.anderson_depth)
-            fit = self.run(problem, rule, start, schedule, max_steps=last_step - budget.steps)
-            if fit.converged or budget.exhausted() or budget.steps < last_step:
-                return fit
-            start = fit.dual
-            schedule = _annealing(fit.beta)
-            del fit
+                del reached
+            reached = self._scale(problem, start, schedule, last_step)
+            if reached.shortfall is not Status.MAX_STEPS or not budget.steps_left:
+                return reached
+            start = reached.dual
+            schedule = _annealing(reached.gibbs.beta)
+            del reached
         least, most = SETTINGS.newton_products
+        problem = FactoredDual(instance) if FactoredDual.serves(instance) else problem
         return self.run(problem, Newton(max_products=max(least, min(problem.target.shape[-1], most))), start, schedule)

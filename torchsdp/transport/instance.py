@@ -240,7 +240,8 @@ def checked_inputs(cost: Any, mu: Any, nu: Any, device: checks.Device, penalties
     """A marginal that is left out is uniform. It has the mass of the other, or 1 in an unbalanced problem."""
     if isinstance(cost, PointClouds):
         cost = cost if device is None else PointClouds(cost.x, cost.y, metric=cost.metric, device=device)
-        *batch, m, n = *cost.batch, *cost.shape
+        batch = list(cost.batch)
+        m, n = cost.shape
     else:
         cost = _cost_tensor(cost, device)
         *batch, m, n = cost.shape

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from ..certify.verdict import Goal, Verdict
-from ..core.state import Fit
 from ..runtime.budget import Budget
 from ..runtime.status import Status
 from .costs import LOG_ZERO, StoredCost
 from .instance import Instance
 from .problem import Coupling
 from .rounding import Rounded
+from .scaling import Reached
 from .settings import SETTINGS
 from .simplex.method import Vertex
 from .simplex.plan import vertex_plan
@@ -71,7 +71,7 @@ class TransportJudge:
             floor = SETTINGS.accuracy_floor * instance.span * float(instance.mass) / share
             self.goal = Goal(gap=share, feasibility=tol, floor=floor)
 
-    def assess(self, candidate: Fit, budget: Budget) -> Verdict[Bracket]:
+    def assess(self, candidate: Reached, budget: Budget) -> Verdict[Bracket]:
         instance = self._instance
         gibbs = candidate.gibbs
         rounded = gibbs.rounded()
@@ -86,16 +86,16 @@ class TransportJudge:
 
         finding = None
         # Only `refutes` ever stops the Trainer.
-        if instance.is_blocked or candidate.status is Status.STOPPED:
+        if instance.is_blocked or candidate.shortfall is Status.STOPPED:
             finding = Status.INFEASIBLE
             bound = torch.full_like(bound, math.inf)
-        elif candidate.converged and not math.isfinite(cost + worst_bound):
+        elif candidate.shortfall is None and not math.isfinite(cost + worst_bound):
             finding = Status.DIVERGED
         bracket = Bracket(gibbs.beta, gibbs.theta, rounded, bound, (phi, psi), marginal_error)
         self._note(bracket)
 
         allowed_error = _EXACT_MARGINALS + (0 if self._beta is None else self._tol)
-        is_ready = float(rounded.marginal_error.max()) <= allowed_error and candidate.beta >= (self._beta or 0)
+        is_ready = float(rounded.marginal_error.max()) <= allowed_error and gibbs.beta >= (self._beta or 0)
         # Rounding repairs the marginals, so their error counts only for a regularized plan and for extra constraints.
         does_error_count = self._beta is not None or instance.constraints is not None
         return Verdict(

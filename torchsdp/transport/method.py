@@ -8,13 +8,14 @@ from torch import Tensor
 
 from ..certify.verdict import Goal, Verdict
 from ..core.rules.base import PaperStep, Scaling
-from ..core.state import Callback, Fit
+from ..core.state import Callback
 from ..runtime.budget import Budget
 from ..runtime.status import Status
 from .fit import Fitter
 from .instance import Instance
 from .judge import refutes
 from .problem import SemiDual, Transport, TransportProblem
+from .scaling import Reached
 from .settings import SETTINGS
 
 
@@ -24,7 +25,7 @@ class TransportState:
     goal: Goal
     beta: float
     tol: float  # This limits the marginal error at each β.
-    fit: Fit | None = None
+    fit: Reached | None = None
 
 
 def _marginal_tolerance(instance: Instance, gap: float) -> float:
@@ -65,15 +66,15 @@ class TransportMethod:
             return TransportState(form, goal, beta, goal.feasibility)
         return TransportState(form, goal, beta, _marginal_tolerance(problem, gap))
 
-    def advance(self, state: TransportState, last: Verdict[object] | None, budget: Budget) -> Fit | Status:
+    def advance(self, state: TransportState, last: Verdict[object] | None, budget: Budget) -> Reached | Status:
         instance = state.problem.instance
         min_growth, max_growth = SETTINGS.beta_growth
         if state.fit is None or last is None:
             state.fit = self._fit(state, None, budget)
             return state.fit
 
-        if not state.fit.converged:
-            return state.fit.status
+        if state.fit.shortfall is not None:
+            return state.fit.shortfall
         largest_cost = max(instance.span, *map(abs, instance.cost.extent))
         if self.beta is not None or state.beta * largest_cost >= SETTINGS.max_beta_range:
             return Status.STALLED
@@ -83,14 +84,14 @@ class TransportMethod:
         state.fit = self._fit(state, state.fit.dual, budget)
         return state.fit
 
-    def _fit(self, state: TransportState, start: Tensor | None, budget: Budget) -> Fit:
+    def _fit(self, state: TransportState, start: Tensor | None, budget: Budget) -> Reached:
         problem = state.problem
         callbacks: list[Callback] = []
         if problem.instance.constraints is not None:
             every = SETTINGS.steps_between_refutations
             callbacks.append(lambda report: report.step % every == 0 and refutes(report.gibbs))
-        fitter = Fitter(state.beta, state.tol, budget, callbacks, self.progress)
         if not isinstance(problem, SemiDual):
             # The paper's norm of the rows' and columns' errors may be as small as half their sum.
-            return fitter.run(problem, PaperStep(), start, tol=state.tol / 2)
+            return Fitter(state.beta, state.tol / 2, budget, callbacks, self.progress).run(problem, PaperStep(), start)
+        fitter = Fitter(state.beta, state.tol, budget, callbacks, self.progress)
         return fitter.run(problem, Scaling(), start) if self.rule == "sinkhorn" else fitter.fit(problem, start)

@@ -16,7 +16,7 @@ from ..optim.newton import Hessian
 from ..runtime import checks
 from ..runtime.arithmetic import full_precision
 from ..runtime.types import ArrayLike, MatrixLike
-from .absorbed import RANGES
+from .absorbed import RANGES, AbsorbedCost
 from .clouds import PointClouds, TiledPlan
 from .costs import StoredCost, safe_log, softened
 from .hessian import covariance, is_worth_forming
@@ -68,7 +68,8 @@ class Coupling:
     def rounded(self) -> Rounded:
         instance = self.instance
         if instance.soft is None:
-            return round_plan(instance, self.g, self.theta, self.beta, self.row_sums, self._own_context())
+            sums = self.log_sums, self.row_sums, self.column_sums
+            return round_plan(instance, self.g, self.theta, self.beta, sums, self._own_context())
         psi = (self.g - instance.log_nu) / self.beta
         mass = instance.soft.plan_mass(instance.unit_value(self.log_sums, psi, self.beta), self.beta)
         return scale_plan(instance, self.f, self.g, mass, self.beta, self._own_context())
@@ -302,26 +303,46 @@ class SemiDual(TransportProblem):
                 return dataclasses.replace(point, dual=leaf, evaluation=evaluation).jacobian_product
             entries = cost.conditional(plan.g, plan.beta)[1].mul_(cost.from_rows(self.instance.mu))
             return covariance(cost, extra, entries, self.instance.mu).mul_(point.beta)
+        spread = self.instance.cost.round_trip(plan.g, point.beta, plan.row_sums, plan.context)
+        return lambda vector: self._product(point, vector, plan.column_sums * vector - spread(vector))
+
+    def _product(self, point: Iterate, vector: Tensor, given_rows: Tensor) -> Tensor:
+        """With the Hessian, from the product with the columns' covariance given the row."""
         instance = self.instance
-        beta = point.beta
-        columns = plan.column_sums
-        spread = instance.cost.round_trip(plan.g, beta, plan.row_sums, plan.context)
         if instance.soft is None:
-            return lambda vector: beta * (columns * vector - spread(vector))
-        softness = instance.row_softness(beta)
-        wanted = instance.wanted_columns(point.dual)
+            return point.beta * given_rows
+        # Each penalty adds the covariance under the masses that it softens.
+        softness = instance.row_softness(point.beta)
+        of_rows = softness * _covariance_product(point.evaluation.gibbs.column_sums, vector)
+        of_columns = _covariance_product(instance.wanted_columns(point.dual), vector) / instance.penalties.columns
+        return point.beta * (of_rows + (1 - softness) * given_rows) + of_columns
 
-        def product(vector: Tensor) -> Tensor:
-            # Each penalty adds the covariance under the masses that it softens.
-            given_rows = columns * vector - spread(vector)
-            of_rows = softness * _covariance_product(columns, vector) + (1 - softness) * given_rows
-            return beta * of_rows + _covariance_product(wanted, vector) / instance.penalties.columns
 
-        return product
+class FactoredDual(SemiDual):
+    """Its Hessian is a matrix. At a large β that is so ill-conditioned that conjugate gradients crawl."""
+
+    @staticmethod
+    def serves(instance: Instance) -> bool:
+        cost = instance.cost
+        is_stored = isinstance(cost, AbsorbedCost) and not cost.is_recomputed
+        entries = instance.nu.numel() * cost.shape[1]
+        is_small = cost.shape[1] <= SETTINGS.largest_factored and entries <= SETTINGS.most_hessian_entries
+        return is_stored and is_small and instance.constraints is None
+
+    def hessian(self, point: Iterate) -> Tensor:
+        plan = point.evaluation.gibbs
+        cost = self.instance.cost
+        assert isinstance(cost, AbsorbedCost)
+        overlaps = cost.overlaps(plan.g, point.beta, plan.row_sums, plan.context)
+        # As a graph's Laplacian it loses nothing to cancellation, and stays semidefinite.
+        overlaps.diagonal(dim1=-2, dim2=-1).zero_()
+        laplacian = overlaps.sum(-1).diag_embed().sub_(overlaps)
+        identity = torch.ones_like(point.dual).diag_embed()
+        return self._product(point, identity.movedim(-2, 0), laplacian.movedim(-2, 0)).movedim(0, -2)
 
 
 def _covariance_product(masses: Tensor, vector: Tensor) -> Tensor:
-    return masses * (vector - inner(masses, vector)[..., None])
+    return masses * (vector - torch.linalg.vecdot(masses, vector)[..., None])
 
 
 class SymmetricDual(SemiDual):

@@ -37,18 +37,22 @@ class Rounded(NamedTuple):
 
 
 def round_plan(
-    instance: Instance, g: Tensor, theta: Tensor, beta: float, row_mass: Tensor, context: Context
+    instance: Instance, g: Tensor, theta: Tensor, beta: float, sums: tuple[Tensor, Tensor, Tensor], context: Context
 ) -> Rounded:
     """Shrink rows and then columns that hold too much, and spread what is missing as a rank-one term.
 
     That term would fall on forbidden pairs of a sparse cost, so there the missing mass is routed as a flow.
+    `sums` are the Gibbs plan's log sums, row sums and column sums.
     """
     priced = instance.cost_at(theta)
     cost = instance.cost
     mu = instance.mu
     nu = instance.nu
-    row_mass = torch.minimum(row_mass, mu)
-    log_sums, columns = priced.balance(g, beta, row_mass, context)
+    log_sums, row_mass, columns = sums
+    # The semi-dual's rows are the marginal itself.
+    if row_mass is not mu or priced is not cost:
+        row_mass = torch.minimum(row_mass, mu)
+        log_sums, columns = priced.balance(g, beta, row_mass, context)
     g = g + torch.where((columns > nu) & (nu > 0), nu / columns, 1).log()
     # Large exponents are inexact. Erring low leaves a deficit, which the next step fills; an excess would stay.
     reach = log_sums.abs() + g.masked_fill(nu == 0, 0).abs().amax(-1, keepdim=True)

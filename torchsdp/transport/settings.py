@@ -31,12 +31,18 @@ class TransportSettings:
     # A penalty may be this squared times ρ times the squared ℓ1 error, since the error need not be even.
     penalty_margin: float = 10.0
     # Anderson's acceleration mixes this many steps. More save fewer steps than they cost.
-    anderson_depth: int = 16
-    # After this many steps of accelerated scaling, Newton's method takes over.
-    steps_before_newton: int = 800
+    anderson_depth: int = 12
+    # Newton's method takes over from accelerated scaling after a number of steps in this range. Fitted.
+    steps_before_newton: tuple[int, int] = (100, 800)
+    # It is the most unless the Hessian is factored, which costs about this many steps for each column. Fitted.
+    steps_per_column: float = 0.5
     # It does so sooner if scaling has used this share of the steps that were left.
     scaling_share: float = 0.8
-    # A Newton step gets one Hessian product for each unknown, within this range.
+    # Up to this many columns, a Newton step factors the Hessian. Fitted.
+    largest_factored: int = 1500
+    # The Hessians of a batch may then have this many entries in all, which with their copies take about 1 GB.
+    most_hessian_entries: int = 2**24
+    # Otherwise a Newton step gets one Hessian product for each unknown, within this range.
     newton_products: tuple[int, int] = (200, 1000)
     # A try at a proof of infeasibility costs about one step, so it is made once in this many.
     steps_between_refutations: int = 5

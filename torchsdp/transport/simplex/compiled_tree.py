@@ -198,7 +198,7 @@ def _improve(tree: Tree, rows: int, pairs: Pairs, tolerance: float, block: int, 
             reduced = pairs.costs[at] - tree.potential[pairs.sources[at]] + tree.potential[pairs.targets[at]]
             if reduced < least:
                 least = reduced
-                best = np.int64(at)
+                best = int(np.int64(at))
         scanned += stop - start
         start = stop % count
         if best >= 0:

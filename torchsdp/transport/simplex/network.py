@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.threads import run_parallel, split
+from ...kernels.threads import run_on_ranges, split
 from .pricing import Listed
 from .settings import SETTINGS
 
@@ -127,7 +127,7 @@ class Network:
         penalties = self._penalties, self._ceilings, SETTINGS.penalty_growth, self._negligible
         arguments = self._tree, self._rows, self._pairs, *penalties, block, max_pivots, self._pivots
         shares = split(members, 10 * members * count)
-        run_parallel(lambda share: advance(*arguments, share.start, share.stop), shares)
+        run_on_ranges(advance, arguments, shares)
         return bool((self._pivots < max_pivots).all())
 
     @property

@@ -1,6 +1,5 @@
 """Chooses the pairs that the simplex may use. Passes over the cost run where the cost is."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ... import kernels
-from ...kernels.threads import run_parallel, split
+from ...kernels.threads import run_on_ranges, split
 from ..clouds import PointClouds
 from ..costs import TransportCost
 from ..dense import DenseCost
@@ -39,6 +38,7 @@ def is_listed_whole(cost: TransportCost) -> bool:
 def all_pairs(cost: TransportCost) -> Listed:
     if isinstance(cost, SparseCost):
         return Listed(cost.pattern.rows, cost.pattern.columns, cost.values[None])
+    assert isinstance(cost, DenseCost | PointClouds)
     m, n = cost.shape
     keys = torch.arange(m * n, device=cost.device)
     values = cost.values if isinstance(cost, DenseCost) else cost.at(keys // n, keys % n)
@@ -66,8 +66,8 @@ def _choose_compiled(cost: DenseCost | PointClouds, phi: Tensor, psi: Tensor) ->
     by_column = np.zeros((classes, n))
     least = np.full((classes, n), np.inf)
     for rows, tile in cost.tiles():
-        task = functools.partial(price, tile.numpy(), rows.start, phi.numpy(), psi.numpy(), by_row, least, by_column)
-        run_parallel(lambda share, task=task: task(share.start, share.stop), split(classes, tile.numel() / 4))
+        arguments = tile.numpy(), rows.start, phi.numpy(), psi.numpy(), by_row, least, by_column
+        run_on_ranges(price, arguments, split(classes, tile.numel()))
     return torch.from_numpy(by_row[:, :n]).long(), torch.from_numpy(by_column).long()
 
 
