@@ -174,3 +174,20 @@ def test_the_reported_beta_reaches_the_accuracy():
     cost = torch.rand(20, 30).double()
     exact = ts.solve_transport(cost, accuracy=1e-2)
     assert 0 < ts.solve_transport(cost, beta=exact.beta).cost - exact.cost <= 1e-2
+
+
+@pytest.mark.parametrize("huge", [1e30, math.inf])
+def test_two_blocks_whose_masses_agree_only_to_rounding(huge):
+    random = np.random.default_rng(8)
+    blocks = random.random((100, 1100)), random.random((200, 2200))
+    cost = np.full((300, 3300), huge)
+    cost[:100, 2200:], cost[100:, :2200] = blocks
+    optimum = (ot.emd2([], [], blocks[0]) + 2 * ot.emd2([], [], blocks[1])) / 3
+    assert_optimal(ts.solve_transport(cost), cost, ot.unif(300), ot.unif(3300), optimum)
+
+
+def test_a_large_cost_whose_allowed_pairs_cannot_carry_the_mass():
+    cost = np.random.default_rng(9).random((150, 150))
+    cost[:3, 2:] = math.inf
+    with pytest.warns(ts.ConvergenceWarning, match="infeasible"):
+        assert not ts.solve_transport(cost).plan[:3, 2:].any()

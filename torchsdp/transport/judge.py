@@ -155,4 +155,4 @@ class VertexJudge:
         """Here the regularized plan would be as accurate, since its entropy raises the cost by at most ln n / β."""
         instance = self._instance
         beta = float((instance.mass * math.log(max(2, min(instance.cost.shape))) / wanted).max())
-        return min(beta, SETTINGS.max_beta_range / instance.span)
+        return beta if beta < math.inf else SETTINGS.max_beta_range / instance.span

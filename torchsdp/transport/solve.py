@@ -1,6 +1,9 @@
 """`solve_transport`: a plan with exact marginals and a lower bound, in one call."""
 
 import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 
@@ -18,7 +21,7 @@ from .method import TransportMethod
 from .result import TransportResult
 from .settings import SETTINGS
 from .simplex.method import SimplexMethod, with_stored_cost
-from .simplex.pricing import is_worth_listing
+from .simplex.pricing import is_worth_listing, with_finite_entries
 from .stages import Staged, in_stages
 from .unbalanced import BALANCED, checked_penalties
 
@@ -77,80 +80,104 @@ def solve_transport(
     tol = checks.positive("tol", tol)
     max_steps = checks.integer("max_steps", max_steps)
     penalties = checked_penalties(unbalanced)
-    extra = A_eq, b_eq, A_ub, b_ub
-    is_constrained = any(part is not None for part in extra)
-    is_linear_program = method == "auto" and beta is None and penalties == BALANCED and not is_constrained
     chosen = TransportMethod(rule=method, beta=beta, progress=progress)
-    missed_accuracies: list[float] = []
-
-    def solve(inputs: Inputs) -> TransportResult:
-        instance = make_instance(inputs, extra)
-        uses_simplex = is_linear_program and not instance.is_blocked
-        result, sought = _solve(instance, chosen, uses_simplex, accuracy, tol, budget, max_steps)
-        if not result.converged:
-            missed_accuracies.append(sought)
-        return result
-
-    def can_share_a_run(inputs: Inputs) -> bool:
-        costs = inputs.cost
-        if costs.is_sparse or costs.isinf().any() or is_constrained:
-            return False
-        if is_linear_program:
-            return is_worth_listing(*costs.shape[-2:])
-        return beta is not None or (penalties == BALANCED and not batch.is_uneven(costs, inputs.mu.sum(-1), accuracy))
 
     # Newton's method uses autograd inside, which inference mode would forbid.
     with Budget(time_limit) as budget, torch.inference_mode(False), torch.no_grad():
         inputs = checked_inputs(cost, mu, nu, device, penalties)
-        shape = inputs.mu.shape[:-1]
-        if shape and isinstance(inputs.cost, PointClouds):
-            inputs = inputs._replace(cost=inputs.cost.to_dense())
-        if not shape or can_share_a_run(inputs):
-            result = solve(inputs)
-        else:
-            result = batch.joined(list(map(solve, batch.members(inputs))), shape)
+        request = _Request(chosen, accuracy, tol, max_steps, (A_eq, b_eq, A_ub, b_ub), budget)
+        result, sought = request.solve(inputs)
 
     if beta is None and result.status not in (Status.CONVERGED, Status.INFEASIBLE):
         gaps = torch.as_tensor(result.cost + result.penalty - result.lower_bound, device=inputs.mu.device)
         measure = f"marginal error {result.marginal_error:.3g} and a gap of"
-        warn_short("solve_transport", result.status, measure, float(gaps.max()), min(missed_accuracies))
+        warn_short("solve_transport", result.status, measure, float(gaps.max()), sought)
     elif not result.converged:
         warn_short("solve_transport", result.status, "marginal error", result.marginal_error, tol)
     return dataclasses.replace(result, seconds=budget.elapsed)
 
 
-def _solve(
-    instance: Instance,
-    method: TransportMethod,
-    uses_simplex: bool,
-    accuracy: float | None,
-    tol: float,
-    whole: Budget,
-    max_steps: int,
-) -> tuple[TransportResult, float]:
-    """The result, and the accuracy that was sought."""
-    deadline = CloudDeadline(instance, whole)
-    with Budget(deadline.time_for_steps(), max_steps) as budget:
+class _Outcome(NamedTuple):
+    result: TransportResult
+    accuracy: float  # This is what was sought.
 
-        def run(instance: Instance, accuracy: float | None) -> tuple[Bracket, Status]:
-            judge = TransportJudge(instance, method.beta, accuracy, tol, deadline.note)
-            verdict, status = loop.run(method, instance, judge, budget)
-            return verdict.answer, status
 
-        def work(instance: Instance) -> Staged:
-            if uses_simplex:
-                stored = with_stored_cost(instance)
-                judge = VertexJudge(instance, stored, accuracy)
-                verdict, status = loop.run(SimplexMethod(progress=method.progress), stored, judge, budget)
-                return Staged(verdict.answer, status, judge.sought)
-            if method.beta is None and instance.soft is None:
-                return in_stages(instance, accuracy, run, budget)
-            # Offsets would change an unbalanced problem, so it has no stages.
-            bracket, status = run(instance, accuracy)
-            return Staged(bracket, status, accuracy or SETTINGS.relative_accuracy * float(bracket.bound.abs().min()))
+@dataclass(frozen=True, eq=False)
+class _Request:
+    """What the user asked for. The members of a batch share the time, and each may take all the steps."""
 
-        found = deadline.keep(work, method.beta, accuracy)
-    return _result(instance, found, "simplex" if uses_simplex else method.rule, budget), found.accuracy
+    method: TransportMethod
+    accuracy: float | None
+    tol: float
+    max_steps: int
+    extra: tuple[Any, ...]
+    budget: Budget
+
+    @property
+    def _is_constrained(self) -> bool:
+        return any(part is not None for part in self.extra)
+
+    def _wants_vertex(self, inputs: Inputs) -> bool:
+        is_plain = inputs.penalties == BALANCED and not self._is_constrained
+        return is_plain and self.method.rule == "auto" and self.method.beta is None
+
+    def solve(self, inputs: Inputs) -> _Outcome:
+        shape = inputs.mu.shape[:-1]
+        if shape and isinstance(inputs.cost, PointClouds):
+            inputs = inputs._replace(cost=inputs.cost.to_dense())
+        if not shape or self._can_share_a_run(inputs):
+            return self._solve_together(inputs)
+        outcomes = [self._solve_together(member) for member in batch.members(inputs)]
+        missed = [accuracy for result, accuracy in outcomes if not result.converged]
+        return _Outcome(batch.joined([result for result, _ in outcomes], shape), min(missed, default=math.inf))
+
+    def _can_share_a_run(self, inputs: Inputs) -> bool:
+        costs = inputs.cost
+        if costs.is_sparse or costs.isinf().any() or self._is_constrained:
+            return False
+        if self._wants_vertex(inputs):
+            return is_worth_listing(*costs.shape[-2:])
+        if self.method.beta is not None:
+            return True
+        return inputs.penalties == BALANCED and not batch.is_uneven(costs, inputs.mu.sum(-1), self.accuracy)
+
+    def _solve_together(self, inputs: Inputs) -> _Outcome:
+        wants_vertex = self._wants_vertex(inputs)
+        if wants_vertex and (finite := with_finite_entries(inputs.cost)) is not None:
+            # A dense cost can be priced. Its bound holds here too, and so does its plan if that uses only allowed pairs.
+            outcome = self._run(make_instance(inputs._replace(cost=finite)), uses_simplex=True)
+            if not outcome.result.plan.to_dense()[inputs.cost.isinf()].any():
+                return outcome
+        instance = make_instance(inputs, self.extra)
+        return self._run(instance, uses_simplex=wants_vertex and not instance.is_blocked)
+
+    def _run(self, instance: Instance, *, uses_simplex: bool) -> _Outcome:
+        method = self.method
+        accuracy = self.accuracy
+        deadline = CloudDeadline(instance, self.budget)
+        with Budget(deadline.time_for_steps(), self.max_steps) as budget:
+
+            def run(instance: Instance, accuracy: float | None) -> tuple[Bracket, Status]:
+                judge = TransportJudge(instance, method.beta, accuracy, self.tol, deadline.note)
+                verdict, status = loop.run(method, instance, judge, budget)
+                return verdict.answer, status
+
+            def work(instance: Instance) -> Staged:
+                if uses_simplex:
+                    stored = with_stored_cost(instance)
+                    judge = VertexJudge(instance, stored, accuracy)
+                    verdict, status = loop.run(SimplexMethod(progress=method.progress), stored, judge, budget)
+                    return Staged(verdict.answer, status, judge.sought)
+                if method.beta is None and instance.soft is None:
+                    return in_stages(instance, accuracy, run, budget)
+                # A given β needs no stages, and their offsets would change an unbalanced problem.
+                bracket, status = run(instance, accuracy)
+                return Staged(
+                    bracket, status, accuracy or SETTINGS.relative_accuracy * float(bracket.bound.abs().min())
+                )
+
+            found = deadline.keep(work, method.beta, accuracy)
+        return _Outcome(_result(instance, found, "simplex" if uses_simplex else method.rule, budget), found.accuracy)
 
 
 def _result(instance: Instance, found: Staged, rule: str, budget: Budget) -> TransportResult:

@@ -48,7 +48,8 @@ def _as_rows(tensor: Tensor) -> Array:
 
 def _in_units(masses: Tensor) -> Array:
     """No mass is rounded to zero. The largest entry makes up for the rounding of all."""
-    units = np.ceil(_as_rows(masses) * _UNITS).astype(np.int64)
+    shares = _as_rows(masses)
+    units = np.maximum(np.rint(shares * _UNITS).astype(np.int64), shares > 0)
     units[np.arange(len(units)), units.argmax(1)] += _UNITS - units.sum(1)
     return units
 
@@ -87,7 +88,8 @@ class Network:
         self._penalties = np.zeros(len(supplies))
         self._ceilings = np.zeros(len(supplies))
         self._pivots = np.zeros(len(supplies), np.int64)
-        self._negligible = int(SETTINGS.negligible_mass * _UNITS)
+        # Each mass was rounded by up to a unit more.
+        self._negligible = int(SETTINGS.negligible_mass * _UNITS) + supplies.shape[1]
         self._pairs: Pairs | None = None
 
     def offer(self, listed: Listed, *, is_whole: bool) -> None:

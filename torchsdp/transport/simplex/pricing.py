@@ -1,5 +1,6 @@
 """Chooses the pairs that the simplex may use. Passes over the cost run where the cost is."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,17 @@ def is_worth_listing(m: int, n: int) -> bool:
 
 def is_listed_whole(cost: TransportCost) -> bool:
     return isinstance(cost, SparseCost) or is_worth_listing(*cost.shape)
+
+
+def with_finite_entries(cost: Tensor | PointClouds) -> Tensor | None:
+    """A large dense cost that forbids pairs, with a huge number in their place. For any other, None."""
+    if not isinstance(cost, Tensor) or cost.is_sparse or is_worth_listing(*cost.shape[-2:]) or cost.max() != math.inf:
+        return None
+    is_forbidden = cost == math.inf
+    finite = cost.double().masked_fill(is_forbidden, 0)
+    # No path of allowed pairs costs as much.
+    huge = SETTINGS.forbidding_margin * sum(cost.shape) * (float(finite.abs().max()) or 1.0)
+    return finite.masked_fill_(is_forbidden, huge) if huge < math.inf else None
 
 
 def all_pairs(cost: TransportCost) -> Listed:

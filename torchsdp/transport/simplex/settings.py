@@ -20,6 +20,8 @@ class SimplexSettings:
     block_share: float = 0.5
     # The clock and Ctrl-C are looked at after this many pivots times nodes, which take about a tenth of a second.
     pivot_work: int = 10**9
+    # A forbidden pair is priced at this many times the dearest path, so that the penalty stays below it.
+    forbidding_margin: float = 1e6
     # This share of the mass may stay unrouted, since the marginals are rounded that much.
     negligible_mass: float = 2e-15
 
