@@ -4,7 +4,7 @@ import importlib.util
 import itertools
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import common
@@ -16,12 +16,14 @@ import torchsdp as ts
 
 Answer = tuple[float, Tensor]
 Run = Callable[[], Answer]
+Ladder = list[tuple[str, Run]]
 # Each is a name, the dimension and β. In the unit cube, β = 200 is geomloss's default blur of 0.05.
 CASES = [("cube", 3, 10.0), ("cube", 2, 200.0), ("cube", 3, 200.0), ("Gaussian", 50, 0.5)]
 SIZES = (1000, 3000, 10_000)
+POT_STEPS = (2, 3, 5, 8, 12, 20, 30, 50, 80, 130, 200, 300, 500)
 # This is the largest relative error of the value, and of the gradient in the ℓ2 norm.
 ERROR = 1e-2
-# A peer's search ends when it is this many times slower than the other peer.
+# A peer's search ends when it is this many times slower than the best so far.
 HOPELESS = 1.5
 
 
@@ -65,58 +67,62 @@ def by_pot(x: Tensor, y: Tensor, beta: float, steps: int) -> Answer:
     return value - (own_value + solve(second, second)[0]) / 2, torch.from_numpy(gradient)
 
 
-def geomloss_ladders(x: Tensor, y: Tensor, beta: float) -> Iterator[tuple[str, Iterable[tuple[str, Run]]]]:
+def by_geomloss(x: Tensor, y: Tensor, beta: float, backend: str, scaling: float) -> Answer:
     from geomloss import SamplesLoss
 
-    def run(backend: str, scaling: float) -> Answer:
-        # Its cost is half of ours.
-        loss = SamplesLoss("sinkhorn", blur=(2 * beta) ** -0.5, scaling=scaling, backend=backend)
-        return with_gradient(lambda x, y: 2 * loss(x, y), x, y)
+    # Its cost is half of ours.
+    loss = SamplesLoss("sinkhorn", blur=(2 * beta) ** -0.5, scaling=scaling, backend=backend)
+    return with_gradient(lambda x, y: 2 * loss(x, y), x, y)
+
+
+def peer_ladders(x: Tensor, y: Tensor, beta: float) -> Iterator[Ladder]:
+    """Each peer's settings, from the quickest to the most accurate."""
+
+    def geomloss(backend: str) -> Ladder:
+        by_geomloss(x[:200], y[:200], beta, backend, 0.5)  # KeOps compiles.
+        scalings = 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.97, 0.99
+        return [(f"geomloss, {backend}, {each}", partial(by_geomloss, x, y, beta, backend, each)) for each in scalings]
 
     has_keops = importlib.util.find_spec("pykeops") is not None
-    for backend in ["multiscale"] * (has_keops and x.shape[1] <= 3) + ["tensorized"]:
-        scalings = 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.97, 0.99
-        yield backend, [(f"{backend} {scaling}", partial(run, backend, scaling)) for scaling in scalings]
+    if has_keops and x.shape[1] <= 3:
+        yield geomloss("multiscale")
+    yield [(f"POT, {steps} steps", partial(by_pot, x, y, beta, steps)) for steps in POT_STEPS]
+    yield geomloss("tensorized")
+    if has_keops:
+        yield geomloss("online")
 
 
-def cheapest(ladder: Iterable[tuple[str, Run]], truth: Answer, limit: float) -> tuple[str, Run | None, float]:
-    """The first setting that is accurate enough, and its time. The search ends at one that passes the limit."""
-    seconds = math.inf
-    name = "none"
-    for place, (name, run) in enumerate(ladder):
-        if not place and limit < 1:
-            run()  # KeOps compiles.
+def cheapest(ladder: Ladder, truth: Answer, limit: float) -> tuple[float, str, Run] | None:
+    """The time of the first setting that is accurate enough. The search ends at one that passes the limit."""
+    for name, run in ladder:
         seconds, answer = common.timed(run)
         if error(answer, truth) <= ERROR:
-            return name, run, seconds
+            return seconds, name, run
         if seconds > limit:
             break
-    return f"{name} errs by {error(answer, truth):.1g}", None, seconds
+    return None
 
 
 def divergence(options: Namespace) -> None:
-    common.header("clouds", "β", "points", "ours, s", "error", "POT, s", "steps", "geomloss, s", "setting", "ratio")
+    names = "the faster peer", "its time, s", "ours at that error, s", "ratio", "ours by default, s", "its error"
+    common.header("clouds", "β", "points", *names)
     for (name, dimension, beta), count in itertools.product(CASES, SIZES):
         x, y = two_clouds(name, count, dimension)
         truth = with_gradient(partial(ts.sinkhorn_divergence, beta=beta, tol=1e-6), x.double(), y.double())
-        loss = partial(ts.sinkhorn_divergence, beta=beta)
-        ours = partial(with_gradient, loss, x.to(options.device), y.to(options.device))
-        ladder = [
-            (str(steps), partial(by_pot, x, y, beta, steps)) for steps in (2, 3, 5, 8, 12, 20, 30, 50, 80, 130, 200)
-        ]
-        pot = cheapest(ladder, truth, math.inf)
-        searches = []
-        for _, ladder in geomloss_ladders(x, y, beta):
-            searches.append(cheapest(ladder, truth, HOPELESS * pot[2] if pot[1] else math.inf))
-        geomloss = min(searches, key=lambda search: (search[1] is None, search[2]))
-        runs = [ours, *(run for _, run, _ in (pot, geomloss) if run)]
-        (seconds, answer), *peers = common.race(*runs, rounds=3 if count < 10_000 else 2)
-        times = iter(peer for peer, _ in peers)
-        cells = [
-            cell for name, run, last in (pot, geomloss) for cell in (next(times) if run else f"> {last:.2g}", name)
-        ]
-        ratio = min(peer for peer, _ in peers) / seconds if peers else None
-        common.row(f"{name}, d = {dimension}", beta, count, seconds, error(answer, truth), *cells, ratio)
+        points = x.to(options.device), y.to(options.device)
+        losses = [partial(ts.sinkhorn_divergence, beta=beta, tol=tol) for tol in (3e-2, 1e-2, 3e-3, 1e-3, None)]
+        ladder = [("ours", partial(with_gradient, loss, *points)) for loss in losses]
+        _, _, ours = cheapest(ladder, truth, math.inf)
+        peers = []
+        for peer_ladder in peer_ladders(x, y, beta):
+            limit = HOPELESS * min((seconds for seconds, *_ in peers), default=math.inf)
+            peers += filter(None, [cheapest(peer_ladder, truth, limit)])
+        close = [peer for peer in peers if peer[0] <= HOPELESS * min(peers)[0]]
+        runs = ours, ladder[-1][1], *(run for *_, run in close)
+        (equal, _), (default, answer), *timed = common.race(*runs, repeats=3 if count < 10_000 else 1)
+        theirs, peer = min((seconds, peer[1]) for (seconds, _), peer in zip(timed, close, strict=True))
+        cells = peer, theirs, equal, theirs / equal, default, error(answer, truth)
+        common.row(f"{name}, d = {dimension}", f"{beta:g}", count, *cells)
 
 
 def large_loss(device: torch.device) -> float:

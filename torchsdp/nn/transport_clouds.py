@@ -65,7 +65,7 @@ class _RecordedDual(SemiDual):
 class CloudTask(TransportTask):
     """The outputs are in float64: the value and, if the plan is wanted, its cost, its row sums and g.
 
-    The dual holds ψ and then the log sums, which saves the gradient two passes.
+    The dual holds the polished ψ, and then ψ and its log sums, which save the gradient two passes.
     """
 
     VALUE = 0
@@ -113,17 +113,19 @@ class CloudTask(TransportTask):
 
     def solved(self, start: Tensor | None) -> Sequence[Tensor]:
         m, n = self._clouds.shape
-        start = start[..., :n] if start is not None and start.shape[-1] == m + n else None
+        start = start[..., :n] if start is not None and start.shape[-1] == m + 2 * n else None
         solution = self._solve(start, may_end_in_single=self._is_single)[0]
-        value, mass = self._totals(self._constant_instance(), solution)
-        dual = torch.cat([solution.psi, solution.log_sums], dim=-1)
+        value, mass = self._totals(self._constant, solution)
+        dual = torch.cat([solution.polished, solution.psi, solution.log_sums], dim=-1)
         if not self._wants_plan:
             return value, dual
-        return value, mass * self._plan_slopes(solution)[0], mass[..., None] * solution.rows, solution.g, dual
+        g = self._constant.log_nu + self._beta * solution.polished
+        return value, mass * self._plan_slopes(solution)[0], mass[..., None] * solution.rows, g, dual
 
     def _solution_at(self, dual: Tensor) -> tuple[Solution, Tensor]:
-        psi, log_sums = dual.split(self._clouds.shape[::-1], dim=-1)
-        solution = self._completed(psi, log_sums, self._constant_instance())
+        m, n = self._clouds.shape
+        polished, psi, log_sums = dual.split([n, n, m], dim=-1)
+        solution = self._completed(psi, log_sums, self._constant)._replace(polished=polished)
         with torch.no_grad():
             _, x_slopes, y_slopes = self._plan_slopes(solution)
         terms = zero_with_slope(self._x, x_slopes), zero_with_slope(self._y, y_slopes)

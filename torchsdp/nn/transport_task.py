@@ -8,6 +8,7 @@ import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -20,7 +21,7 @@ from ..linalg.autodiff import pull_back
 from ..runtime import checks
 from ..runtime.budget import Budget
 from ..runtime.status import Status
-from ..transport.costs import StoredCost, TransportCost, safe_log, softened
+from ..transport.costs import StoredCost, TransportCost, softened
 from ..transport.dense import DenseCost
 from ..transport.fit import Fitter
 from ..transport.instance import Instance, checked_inputs, make_instance
@@ -46,6 +47,8 @@ class Solution(NamedTuple):
     g: Tensor
     log_sums: Tensor
     rows: Tensor
+    # The tolerance says nothing about the potentials of nearly empty columns. This is ψ after a step that sets them.
+    polished: Tensor
 
 
 class TransportTask(Task):
@@ -74,12 +77,13 @@ class TransportTask(Task):
             soft = dataclasses.replace(soft, penalties=Penalties(*held))
         return dataclasses.replace(self._given, cost=cost, mu=mu, nu=nu, soft=soft)
 
-    def _constant_instance(self) -> Instance:
+    @cached_property
+    def _constant(self) -> Instance:
         return self._instance(self._given.cost, self._given.mu.detach(), self._nu.detach())
 
     def _completed(self, psi: Tensor, log_sums: Tensor, instance: Instance) -> Solution:
         rows = softened(instance.mu, log_sums, instance.row_softness(self._beta))
-        return Solution(psi, safe_log(instance.nu) + self._beta * psi, log_sums, rows)
+        return Solution(psi, instance.log_nu + self._beta * psi, log_sums, rows, psi)
 
     def _fit(self, problem: SemiDual, start: Tensor | None, may_end_in_single: bool) -> Reached:
         solver = self._solver
@@ -92,27 +96,25 @@ class TransportTask(Task):
 
     def _solve(self, start: Tensor | None, *, may_end_in_single: bool = False) -> tuple[Solution, Context]:
         """The solution, and the context that holds its kernel."""
-        instance = self._constant_instance()
+        instance = self._constant
         problem = self.form(instance)
         fit = None
         if start is not None and start.shape == problem.target.shape:
             fit = self._fit(problem, start, may_end_in_single)
         if fit is None or fit.shortfall:
-            fit = self._fit(problem, problem.first_dual(), may_end_in_single)
+            fit = self._fit(problem, None, may_end_in_single)
         if fit.shortfall:
             self._solver.warn_short(Status.INFEASIBLE if self._given.is_blocked else fit.shortfall, fit.feasibility)
         gibbs = fit.gibbs
 
-        # The tolerance says nothing about the potentials of nearly empty columns, so one scaling step sets them.
         wanted = instance.wanted_columns(fit.dual)
         log_ratios = (wanted / gibbs.column_sums).log()
         is_faint = torch.minimum(wanted, gibbs.column_sums) < _FAINT_MASS
         if is_faint.any():
             log_columns = gibbs.g + instance.cost.transposed().log_sums(gibbs.f, self._beta, Context())
             log_ratios = log_ratios.where(~is_faint, instance.log_wanted_columns(fit.dual) - log_columns)
-        psi = fit.dual + log_ratios / (self._beta + 1 / instance.penalties.columns)
-        log_sums = gibbs.instance.cost.log_sums(instance.log_nu + self._beta * psi, self._beta, gibbs.context)
-        return self._completed(psi, log_sums, instance), gibbs.context
+        polished = fit.dual + log_ratios / (self._beta + 1 / instance.penalties.columns)
+        return Solution(fit.dual, gibbs.g, gibbs.log_sums, gibbs.row_sums, polished), gibbs.context
 
     def _totals(self, instance: Instance, solution: Solution, added: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
         """The regularized optimum and the plan's mass."""
@@ -124,10 +126,12 @@ class TransportTask(Task):
     def _first_order_value(self, dual: Tensor) -> Tensor:
         """It has the right gradient, and no linear solve behind it."""
         solution, slopes = self._solution_at(dual)
-        constant = self._constant_instance()
+        constant = self._constant
         rho_rows, rho_columns = constant.penalties
         row_slopes = weight_slopes(constant.mu, solution.log_sums / -self._beta, rho_rows + 1 / self._beta)
-        column_slopes = weight_slopes(constant.nu, solution.psi, rho_columns) * (1 + 1 / (self._beta * rho_columns))
+        column_slopes = weight_slopes(constant.nu, solution.polished, rho_columns) * (
+            1 + 1 / (self._beta * rho_columns)
+        )
         slopes = slopes + zero_with_slope(self._given.mu, row_slopes).sum(-1)
         slopes = slopes + zero_with_slope(self._nu, column_slopes).sum(-1)
         instance = self._instance(constant.cost, constant.mu, constant.nu, *self._penalties)
@@ -196,13 +200,13 @@ class StoredTask(TransportTask):
 
     def solved(self, start: Tensor | None) -> Sequence[Tensor]:
         solution, context = self._solve(start)
-        value, mass = self._totals(self._constant_instance(), solution)
+        value, mass = self._totals(self._constant, solution)
         f = row_scaling(solution.rows * mass[..., None], solution.log_sums)
         plan = self._stored.plan(f, solution.g, self._beta, context)
-        return *self._as_outputs(plan.entries, value, plan.cost), solution.psi
+        return *self._as_outputs(plan.entries, value, plan.cost), solution.polished
 
     def _solution_at(self, dual: Tensor) -> tuple[Solution, Tensor]:
-        instance = self._constant_instance()
+        instance = self._constant
         context = Context()
         with torch.no_grad():
             log_sums = self._stored.log_sums(instance.log_nu + self._beta * dual, self._beta, context)

@@ -109,23 +109,29 @@ class PointClouds(AbsorbedCost):
     def distance(self) -> str:
         return "sqeuclidean" if self.metric == "cosine" else self.metric
 
-    def _between(self, given: tuple[Tensor, Tensor], centred: tuple[Tensor, Tensor]) -> Self:
+    def between(self, x: Tensor, y: Tensor) -> Self:
+        """The same `distance` between other points, which are given as `centred_points` are."""
         twin = copy.copy(self)
         vars(twin).pop("extent", None)
-        twin.x, twin.y = given
-        twin._x, twin._y = centred
-        twin.shape = (twin._x.shape[-2], twin._y.shape[-2])
-        twin.batch = tuple(twin._x.shape[:-2])
+        twin.metric = self.distance
+        twin.x = twin._x = x
+        twin.y = twin._y = y
+        twin.shape = (x.shape[-2], y.shape[-2])
+        twin.batch = tuple(x.shape[:-2])
         return twin
 
     def transposed(self) -> Self:
-        return self._between((self.y, self.x), (self._y, self._x))
+        return self.between(self._y, self._x)
 
     def restricted(self, rows: Tensor, columns: Tensor) -> Self:
-        return self._between((self.x[rows], self.y[columns]), (self._x[rows], self._y[columns]))
+        return self.between(self._x[rows], self._y[columns])
 
     def expanded(self, batch: tuple[int, ...]) -> Self:
-        return self._between((self.x, self.y), (self._x.expand(*batch, -1, -1), self._y.expand(*batch, -1, -1)))
+        return (
+            self
+            if batch == self.batch
+            else self.between(self._x.expand(*batch, -1, -1), self._y.expand(*batch, -1, -1))
+        )
 
     def at(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The costs of these pairs, a tile's worth at a time."""
@@ -150,8 +156,10 @@ class PointClouds(AbsorbedCost):
 
     def is_worth_storing(self, dtype: torch.dtype) -> bool:
         """Whether a number for each pair should be held."""
-        is_cheap = self.device.type == "cpu" and self._x.shape[-1] <= SETTINGS.cheap_dimensions
-        room = min(SETTINGS.cached_bytes if is_cheap else SETTINGS.stored_bytes, total_memory(self.device) / 8)
+        room: float = SETTINGS.stored_bytes
+        if self.device.type == "cpu" and self._x.shape[-1] <= SETTINGS.cheap_dimensions:
+            room = SETTINGS.cached_bytes * (SETTINGS.single_cache_share if dtype == torch.float32 else 1)
+        room = min(room, total_memory(self.device) / 8)
         return math.prod((*self.batch, *self.shape)) * dtype.itemsize <= room
 
     @property

@@ -171,11 +171,65 @@ def sweep(
 
 @always_inlined
 def _slope(like: Array, distance: int, difference: Any) -> Any:
-    """Of a coordinate's term in the distance, up to a factor that `slopes` puts into the plan."""
+    """Of a coordinate's term in the distance, up to the factor in `_pull`."""
     if distance != _CITYBLOCK:
         return difference
     zero = splat(like, 0)
     return where_greater(difference, zero, splat(like, 1), where_greater(zero, difference, splat(like, -1), zero))
+
+
+@always_inlined
+def _pull(like: Array, distance: int, mass: Any, cost: Any) -> Any:
+    if distance == _EUCLIDEAN:
+        # Where two points meet, 0 is a subgradient.
+        return where_greater(cost, splat(like, 0), mass / cost, splat(like, 0))
+    return mass if distance == _CITYBLOCK else mass + mass
+
+
+@inlined
+def _pulls_of_row(
+    costs: Array, distance: int, beta: float, g: Array, lowest: float, log_sum: float, mass: float
+) -> float:
+    """Replace a row's costs by the pulls of its pairs, and return the row's share of the plan's cost."""
+    spent = splat(g, 0)
+    for at in range(0, len(g), lanes(g)):
+        cost = load(costs, at)
+        share = exp_above(load(g, at) - splat(g, beta) * cost - splat(g, log_sum), splat(g, lowest))
+        spent = spent + share * cost
+        store(costs, at, _pull(g, distance, splat(g, mass) * share, cost))
+    return mass * lane_sum(spent)
+
+
+@inlined
+def _add_moves(
+    x: Array, panels: Array, distance: int, top: int, pulls: Array, x_slopes: Array, y_slopes: Array
+) -> None:
+    """What the `pulls` of a group's pairs add to both gradients."""
+    size = x.shape[1]
+    width = lanes(x)
+    length = pulls.shape[1]
+    for axis in range(size):
+        first = splat(x, 0)
+        second = splat(x, 0)
+        third = splat(x, 0)
+        fourth = splat(x, 0)
+        coordinates = x[top, axis], x[top + 1, axis], x[top + 2, axis], x[top + 3, axis]
+        for at in range(0, length, width):
+            place = at * size + axis * width
+            y = load(panels, place)
+            of_first = load(pulls, at) * _slope(x, distance, y - splat(x, coordinates[0]))
+            of_second = load(pulls, length + at) * _slope(x, distance, y - splat(x, coordinates[1]))
+            of_third = load(pulls, 2 * length + at) * _slope(x, distance, y - splat(x, coordinates[2]))
+            of_fourth = load(pulls, 3 * length + at) * _slope(x, distance, y - splat(x, coordinates[3]))
+            first = first - of_first
+            second = second - of_second
+            third = third - of_third
+            fourth = fourth - of_fourth
+            store(y_slopes, place, load(y_slopes, place) + of_first + of_second + of_third + of_fourth)
+        x_slopes[top, axis] = lane_sum(first)
+        x_slopes[top + 1, axis] = lane_sum(second)
+        x_slopes[top + 2, axis] = lane_sum(third)
+        x_slopes[top + 3, axis] = lane_sum(fourth)
 
 
 @compiled
@@ -195,47 +249,16 @@ def slopes(
 
     Each row's cost goes to `row_costs`, and the gradient in x to `x_slopes`. That in y is returned, in panels.
     """
-    size = points.x.shape[2]
-    width = lanes(g)
     distance = points.distance
     y_slopes = np.zeros_like(points.panels)
-    # These hold a vector for each row of a group, and the last one for each coordinate too.
-    pulls = np.empty(GROUP * width, g.dtype)
-    spent = np.empty(GROUP * width, g.dtype)
-    moves = np.empty((GROUP, size, width), g.dtype)
-    zero = splat(g, 0)
+    pulls = np.empty((GROUP, g.shape[1]), g.dtype)
+    zeros = np.zeros(g.shape[1], g.dtype)
     for group in range(first, last):
         member, top = _place(points, group)
-        x = points.x[member]
-        spent[:] = 0
-        moves[:] = 0
-        for panel in range(points.panels.shape[1]):
-            own_panel = points.panels[member, panel]
-            own_slopes = y_slopes[member, panel]
-            shift = load(g[member], panel * width)
-            costs = _costs(x, own_panel, distance, top)
-            for offset, cost in enumerate(costs):
-                exponent = shift - splat(g, beta) * cost - splat(g, log_sums[member, top + offset])
-                mass = splat(g, masses[member, top + offset]) * exp_above(exponent, splat(g, lowest))
-                store(spent, offset * width, load(spent, offset * width) + mass * cost)
-                if distance == _EUCLIDEAN:
-                    # Where two points meet, 0 is a subgradient.
-                    mass = where_greater(cost, zero, mass / cost, zero)
-                elif distance != _CITYBLOCK:
-                    mass = mass + mass
-                store(pulls, offset * width, mass)
-            for axis in range(size):
-                y = load(own_panel, axis * width)
-                total = load(own_slopes, axis * width)
-                for offset in range(GROUP):
-                    difference = y - load_splat(x, (top + offset) * size + axis)
-                    term = load(pulls, offset * width) * _slope(g, distance, difference)
-                    total = total + term
-                    at = (offset * size + axis) * width
-                    store(moves, at, load(moves, at) - term)
-                store(own_slopes, axis * width, total)
-        for offset in range(GROUP):
-            row_costs[member, top + offset] = lane_sum(load(spent, offset * width))
-            for axis in range(size):
-                x_slopes[member, top + offset, axis] = lane_sum(load(moves, (offset * size + axis) * width))
+        # These exponents are the costs themselves.
+        _exponents(points, member, top, -1.0, zeros, pulls)
+        for row in range(top, top + GROUP):
+            plan = beta, g[member], lowest, log_sums[member, row], masses[member, row]
+            row_costs[member, row] = _pulls_of_row(pulls[row - top], distance, *plan)
+        _add_moves(points.x[member], points.panels[member], distance, top, pulls, x_slopes[member], y_slopes[member])
     return y_slopes

@@ -2,7 +2,8 @@
 
 The plan is π_ij = exp(β(φ_i + ψ_j − c_ij)). Sinkhorn's method fits φ and ψ in turn (Cuturi, 2013). Here:
 
-1. β is annealed from a small value, since scaling is quick from a good start (Schmitzer, 2019).
+1. β is annealed from a small value, since scaling is quick from a good start (Schmitzer, 2019). Large clouds start
+   on a grid.
 2. At each β, Anderson's method accelerates the scaling (Walker and Ni, 2011).
 3. A large kernel is held in float32 for as long as that resolves the error.
 4. If scaling crawls, or there are extra constraints, Newton's method on the semi-dual takes over.
@@ -25,6 +26,7 @@ from ..core.trainer import Trainer
 from ..runtime.budget import Budget
 from ..runtime.status import Status
 from . import scaling
+from .coarse import coarsened, refined
 from .instance import Instance
 from .problem import FactoredDual, SemiDual, TransportProblem
 from .scaling import Reached
@@ -99,13 +101,25 @@ class Fitter:
         rule = _SingleAnderson if problem.instance.cost.precision == torch.float32 else Anderson
         return self._train(problem, rule(depth=SETTINGS.anderson_depth), start, schedule, max_steps)
 
+    def _cold_start(self, problem: SemiDual) -> tuple[Tensor | None, Annealing | None]:
+        instance = problem.instance
+        start = None
+        first_beta = SETTINGS.first_beta_range / instance.span
+        if (coarse := coarsened(instance, self.beta)) is not None:
+            first_beta = coarse.beta
+            # These steps are far shorter than the ones that count.
+            with Budget(self.budget.remaining(), SETTINGS.coarse_steps) as budget:
+                fitter = Fitter(coarse.beta, SETTINGS.coarse_tol, budget)
+                reached = fitter.fit(type(problem)(coarse.instance), None, may_end_in_single=True)
+            start = refined(instance, reached.gibbs)
+        is_annealed = problem.needs_annealing and SETTINGS.beta_growth[0] * first_beta < self.beta
+        return start, _annealing(first_beta) if is_annealed else None
+
     def fit(self, problem: SemiDual, start: Tensor | None, *, may_end_in_single: bool = False) -> Reached:
-        """Without a `start`, β is annealed. The result is evaluated in float64, unless it need not be."""
+        """The result is evaluated in float64, unless it need not be."""
         instance = problem.instance
         budget = self.budget
-        first_beta = SETTINGS.first_beta_range / instance.span
-        is_annealed = start is None and SETTINGS.beta_growth[0] * first_beta < self.beta
-        schedule = _annealing(first_beta) if is_annealed else None
+        start, schedule = self._cold_start(problem) if start is None else (start, None)
 
         if instance.constraints is None:
             last_step = budget.steps + _steps_before_newton(instance, budget.steps_left)

@@ -1,5 +1,6 @@
 """A checked transport problem: cost, marginals scaled to mass 1, and any extra constraints."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -277,7 +278,8 @@ def _held_cost(inputs: Inputs, is_constrained: bool, batches_clouds: bool) -> Tr
     cost = inputs.cost
     batch = tuple(inputs.mu.shape[:-1])
     if isinstance(cost, PointClouds) and not is_constrained and (batches_clouds or not batch):
-        return cost.expanded(batch)
+        # The copy leaves the points' autograd graph behind.
+        return copy.copy(cost).expanded(batch)
     if batch and (is_constrained or (isinstance(cost, Tensor) and cost.is_sparse)):
         raise ValueError(
             "a sparse or constrained problem cannot be batched here; solve_transport takes batches of them"

@@ -211,6 +211,8 @@ class SemiDual(TransportProblem):
     Unbalanced, the rows and columns aim at softened marginals. The columns' aim then moves, so the target is zero.
     """
 
+    needs_annealing = True
+
     def __init__(self, instance: Instance) -> None:
         self._has_soft_columns = instance.penalties.columns < math.inf
         super().__init__(instance, [0 * instance.nu if self._has_soft_columns else instance.nu], torch.float64)
@@ -223,10 +225,6 @@ class SemiDual(TransportProblem):
             spread = instance.cost.from_rows(instance.mu) * instance.cost.from_columns(instance.nu)
             self._curvature = torch.cat([self._curvature, extra.measure(spread / spread.sum(), 2).clamp(min=1e-8)])
         self._no_multipliers = self.target[..., :0]
-
-    def first_dual(self) -> Tensor | None:
-        """A start that needs no annealing, if one is known."""
-        return None
 
     def in_single_precision(self, beta: float) -> Self | None:
         """A twin with a float32 kernel, if one is worth a run of its own."""
@@ -348,8 +346,7 @@ def _covariance_product(masses: Tensor, vector: Tensor) -> Tensor:
 class SymmetricDual(SemiDual):
     """A cloud against itself, where φ = ψ. Averaging the two converges in a few steps at any β (Feydy et al., 2019)."""
 
-    def first_dual(self) -> Tensor:
-        return torch.zeros_like(self.target)
+    needs_annealing = False
 
     def scaling_step(self, point: Iterate) -> Tensor:
         phi = point.evaluation.gibbs.log_sums / -(point.beta + 1 / self.instance.penalties.rows)

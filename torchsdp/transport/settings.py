@@ -62,6 +62,24 @@ class TransportSettings:
     cheap_dimensions: int = 4
     # Such clouds are stored only up to this many bytes. Fitted.
     cached_bytes: int = 2**26
+    # In float32, which takes fewer sweeps and no Newton steps, the limit is this share of that. Fitted.
+    single_cache_share: float = 0.25
+
+    # The grid whose cells give large clouds their start. A cell's side is measured in blurs, such as 1/√β.
+    # Clouds of fewer points get none. Fitted.
+    smallest_coarsened: int = 2000
+    # With cells of this side, the start is within about 1e-3 of the marginals.
+    finest_cell: float = 0.3
+    # The side grows by this factor until the cells are few enough.
+    cell_growth: float = 1.5
+    # They are when their pairs are this share of the points' pairs. Fitted.
+    coarse_pairs_share: float = 1 / 32
+    # β is lowered for the cells, so that their side is at most this. Fitted.
+    widest_cell: float = 2.0
+    # They are solved to this marginal error. Fitted.
+    coarse_tol: float = 1e-4
+    # They get at most this many steps.
+    coarse_steps: int = 1000
 
     # Accuracy.
     # By default the gap is this share of the plan's cost, measured from the lowest entry.

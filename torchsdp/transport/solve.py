@@ -144,7 +144,7 @@ class _Request:
     def _solve_together(self, inputs: Inputs) -> _Outcome:
         wants_vertex = self._wants_vertex(inputs)
         if wants_vertex and (finite := with_finite_entries(inputs.cost)) is not None:
-            # A dense cost can be priced. Its bound holds here too, and so does its plan if that uses only allowed pairs.
+            # A dense cost can be priced. Its bound holds here too, and so does a plan that uses only allowed pairs.
             outcome = self._run(make_instance(inputs._replace(cost=finite)), uses_simplex=True)
             if not outcome.result.plan.to_dense()[inputs.cost.isinf()].any():
                 return outcome
