@@ -28,7 +28,7 @@ gpu: $(TOOLS)
 	$(BIN)/python -c "import sys; from torchsdp.runtime.devices import why_no_cuda; sys.exit(why_no_cuda())"
 	$(BIN)/python -m pytest -q -m cuda
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[bench]"
-	for name in kernel maxcut layer transport sync sdp sparse modelling high_rank cvxpy_layers; do $(BIN)/python scripts/bench/$$name.py --device cuda || exit; done
+	for name in kernel maxcut layer transport divergence sync sdp sparse modelling high_rank cvxpy_layers; do $(BIN)/python scripts/bench/$$name.py --device cuda || exit; done
 
 $(READY): setup.cfg constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -28,14 +28,16 @@ def transport(options: Namespace, common: dict[str, Any], device: torch.device) 
     read_as = {str(account.path): account.close() for account in accounts}
     with blamed_on(", ".join(names)):
         cost: Any = PointClouds(*tables, metric=options.metric) if options.points else tables[0]
-    settings = {name: getattr(options, name) for name in ("beta", "accuracy", "tol", "method")}
+    settings = {name: getattr(options, name) for name in ("beta", "accuracy", "unbalanced", "tol", "method")}
     with blamed_on(", ".join(read_as)):
         result = solve_transport(cost, sources.masses, targets.masses, **settings, device=device, **common)
     summary = {
         "plan": "{} × {}".format(*cost.shape),
         "cost": result.cost,
+        **({"penalty": result.penalty} if options.unbalanced else {}),
         "lower bound": result.lower_bound,
         "beta": f"{result.beta:.4g}",
+        "method": result.method,
     }
 
     def rows() -> Iterator[Sequence[Any]]:
