@@ -61,6 +61,11 @@ def transport(to):
         (cost, extra),
     ]
     plans = [ts.solve_transport(form, beta=4, tol=1e-9, **options).plan.to_dense() for form, options in forms]
+    plans += [ts.solve_transport(form, beta=4, tol=1e-9, unbalanced=1).plan.to_dense() for form, _ in forms[:3]]
+    large = torch.arange(300, device=points.device, dtype=points.dtype).sin().view(-1, 2)
+    for form in (cost, (cost + 1).to_sparse(), cost.expand(2, -1, -1), ts.PointClouds(large, large.cos())):
+        exact = ts.solve_transport(form)
+        plans.append(exact.plan.to_dense().sum(-1) * torch.as_tensor(exact.cost, device=cost.device)[..., None])
     return *plans, *trained(ts.Transport(cost)), *trained(ts.Transport(cost, **extra))
 
 
@@ -124,6 +129,9 @@ def layers(to):
         *gradient(lambda A: ts.nn.MaxCutLayer(beta=1)(A[None]).correlation, graph),
         *gradient(lambda A: ts.nn.MaxCutLayer(beta=1, estimator=ts.Sampled(40))(A.to_sparse()).correlation, graph),
         *gradient(lambda cost: ts.nn.TransportLayer(beta=3)(cost).plan, graph),
+        *gradient(lambda cost: ts.nn.TransportLayer(beta=3, unbalanced=1)(cost).value, graph),
+        *gradient(lambda x: ts.nn.TransportLayer(beta=3)(ts.PointClouds(x, x[:5] / 2)).plan.apply(x[:5]), graph),
+        *gradient(lambda x: ts.sinkhorn_divergence(x, x[:5] / 2, beta=3, unbalanced=1, metric="cityblock"), graph),
         *gradient(lambda scores: ts.nn.SyncLayer(beta=1)(scores, [4, 5, 5]).matches, graph),
         *gradient(
             lambda C: ts.nn.SDPLayer([identity, graph], beta=1)(C, graph.new_tensor([1, 0.1])).solution, graph.square()

@@ -22,6 +22,11 @@ COMMANDS = {
         6.9242,
     ),
     "clouds": (["transport", "--points", DATA / "cost.csv", DATA / "cost.csv", "--accuracy", 1e-4], "cost", 0),
+    "unbalanced": (
+        ["transport", "--points", DATA / "cost.csv", DATA / "cost.csv", "--metric", "cosine", "--unbalanced", 1],
+        "penalty",
+        0,
+    ),
     "sync": (["sync", DATA / "matches.csv"], "registry_size", 6),
     "solve": (["solve", DATA / "petersen_theta.dat-s"], "objective", 4),
 }

@@ -179,6 +179,31 @@ def test_float32_is_near_float64(metric, rho, is_stored, tune, threads):
         assert ours.dtype == torch.float32 and (ours - expected).norm() <= 2e-3 * expected.norm()
 
 
+@pytest.mark.parametrize("rho", [None, 1.0])
+def test_float32_resolves_a_tiny_beta(rho):
+    x, y = torch.rand(2, 400, 2)
+    rough, fine = (ts.sinkhorn_divergence(own, y, beta=1e-3, unbalanced=rho) for own in (x, x.double()))
+    assert_close(rough.double(), fine, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("rho", [None, 0.5])
+@pytest.mark.parametrize("on_device", [False, True])
+def test_a_start_on_the_grid_changes_no_result(metric, rho, on_device, tune, request):
+    x, y, mu, nu = clouds(500, 450)
+    kept = mu.detach() * (x[:, 0] > 0.2)
+    inputs = x, y, kept / kept.sum(), nu
+
+    def results():
+        return with_gradients(ts.sinkhorn_divergence(*inputs, beta=40, unbalanced=rho, metric=metric, tol=1e-9), [x, y])
+
+    expected = results()
+    tune(SETTINGS, smallest_coarsened=100)
+    if on_device:
+        request.getfixturevalue("device_forms")
+    assert_close(results(), expected)
+
+
 @pytest.mark.parametrize("rho", [None, 0.1])
 def test_it_is_a_divergence(rho):
     x, y, mu, nu = clouds(20, 30, masses=(1, 1 if rho is None else 5))

@@ -91,3 +91,9 @@ def test_a_run_cut_short_names_its_gap_and_keeps_its_bracket():
     with pytest.warns(ts.ConvergenceWarning, match="max_steps.*a gap of"):
         result = ts.solve_transport(cost, max_steps=40, method="sinkhorn")
     assert result.steps <= 40 and result.lower_bound <= exact(cost.numpy()) <= result.cost
+
+
+@pytest.mark.parametrize("cost", [[[2.0, 1.0], [1.0, 1.0]], np.triu(np.ones((6, 6)), 1) - 4])
+def test_an_optimum_at_the_lowest_entry_converges_under_extra_constraints(cost):
+    result = ts.solve_transport(cost, A_ub=np.ones_like(cost), b_ub=[2.0])
+    assert result.converged and result.cost == pytest.approx(np.min(cost), abs=1e-6)

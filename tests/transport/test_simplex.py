@@ -6,6 +6,7 @@ import numpy as np
 import ot
 import pytest
 import scipy.optimize
+import scipy.sparse
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -191,3 +192,10 @@ def test_a_large_cost_whose_allowed_pairs_cannot_carry_the_mass():
     cost[:3, 2:] = math.inf
     with pytest.warns(ts.ConvergenceWarning, match="infeasible"):
         assert not ts.solve_transport(cost).plan[:3, 2:].any()
+
+
+@pytest.mark.parametrize("dust", [1e-18, 1e-40])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.coo_array])
+def test_dust_that_is_all_the_cost_does_not_stall(dust, form):
+    result = ts.solve_transport(form(np.array([[1e-300, 3.0, 5.0]])), [1.0], [1.0, dust, dust])
+    assert result.converged and result.lower_bound <= result.cost < 1e-16

@@ -46,7 +46,9 @@ def _parser() -> argparse.ArgumentParser:
     transport = command("transport", "an optimal transport plan, and a lower bound on its cost")
     transport.add_argument("cost", nargs="?", help="a table of costs (CSV, text or .npy); inf forbids a pair")
     transport.add_argument("--points", nargs=2, metavar=("X", "Y"), help="two tables of points, in place of costs")
-    transport.add_argument("--metric", choices=("sqeuclidean", "euclidean", "cityblock", "cosine"), default="sqeuclidean")
+    transport.add_argument(
+        "--metric", choices=("sqeuclidean", "euclidean", "cityblock", "cosine"), default="sqeuclidean"
+    )
     transport.add_argument("--mu", metavar="FILE", help="the rows' masses (default: uniform)")
     transport.add_argument("--nu", metavar="FILE", help="the columns' masses (default: uniform)")
     transport.add_argument("--mass", metavar="NAME", help="the column of masses, in a table of masses or of points")
@@ -59,7 +61,9 @@ def _parser() -> argparse.ArgumentParser:
     goal = transport.add_mutually_exclusive_group()
     goal.add_argument("--beta", type=float, help="inverse of the regularization")
     goal.add_argument("--accuracy", type=float, help="additive error of the cost (default: 1e-3 of the cost)")
-    transport.add_argument("--unbalanced", type=float, metavar="RHO", help="hold the masses by RHO times KL, not exactly")
+    transport.add_argument(
+        "--unbalanced", type=float, metavar="RHO", help="hold the masses by RHO times KL, not exactly"
+    )
     transport.add_argument("--tol", type=float, default=1e-6, help="marginal error at --beta (default: %(default)g)")
     transport.add_argument("--method", choices=("auto", "sinkhorn", "paper"), default="auto")
 

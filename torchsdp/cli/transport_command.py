@@ -37,7 +37,6 @@ def transport(options: Namespace, common: dict[str, Any], device: torch.device) 
         **({"penalty": result.penalty} if options.unbalanced else {}),
         "lower bound": result.lower_bound,
         "beta": f"{result.beta:.4g}",
-        "method": result.method,
     }
 
     def rows() -> Iterator[Sequence[Any]]:

@@ -80,7 +80,7 @@ def sinkhorn_divergence(
         beta: the plan blurs each point over about 1/√β.
         unbalanced: ρ, as for `solve_transport`. The masses may then differ, and (Σmu − Σnu)²/(2β) is added.
         metric: as for `PointClouds`. By default the cost is ‖x − y‖².
-        tol: the ℓ1 marginal error; by default 1e-4 in float32, and 1e-11 in float64.
+        tol: the ℓ1 marginal error; by default 1e-4 in float32. In float64 it is 1e-11 up to 256² pairs, and then 1e-6.
         max_steps: as for `TransportLayer`.
 
     Example:

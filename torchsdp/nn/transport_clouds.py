@@ -1,5 +1,6 @@
 """One call of `TransportLayer` on point clouds, in memory that is linear in the points."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -20,8 +21,12 @@ from .opaque import Opaque
 from .settings import Settings
 from .transport_task import Solution, TransportTask
 
-# This is the default tolerance in float32. The value's error is about its square, and the gradient's ten times it.
+# This is the default tolerance in float32. The gradient's relative error is about as large.
 _SINGLE_TOL = 1e-4
+# In float64 the layers' default serves `gradcheck`. Clouds of more pairs than this are too large for that.
+_MOST_CHECKED_PAIRS = 2**16
+# They get the default of `solve_transport`, which takes a fraction of the steps.
+_DOUBLE_TOL = 1e-6
 
 
 class CloudOptions(NamedTuple):
@@ -40,6 +45,12 @@ def scaled_points(points: Tensor, metric: str, scale: Tensor | None) -> Tensor:
     if scale is None:
         return points
     return points * (scale.double() if metric in ("euclidean", "cityblock") else scale.double().sqrt())
+
+
+def _default_tol(clouds: PointClouds) -> float | None:
+    if clouds.dtype == torch.float32:
+        return _SINGLE_TOL
+    return _DOUBLE_TOL if math.prod(clouds.shape) > _MOST_CHECKED_PAIRS else None
 
 
 class _RecordedDual(SemiDual):
@@ -90,7 +101,7 @@ class CloudTask(TransportTask):
         assert isinstance(given.cost, PointClouds)
         self._clouds = given.cost
         self._is_single = given.dtype == torch.float32
-        tol = _SINGLE_TOL if options.tol is None and self._is_single else options.tol
+        tol = _default_tol(clouds) if options.tol is None else options.tol
         settings = Settings(options.name, options.beta, Exact(), tol, options.max_steps)
         super().__init__(given, penalties, settings.resolved(0, given.dtype, x.device))
         self._wants_plan = options.wants_plan

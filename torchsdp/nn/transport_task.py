@@ -88,7 +88,8 @@ class TransportTask(Task):
     def _fit(self, problem: SemiDual, start: Tensor | None, may_end_in_single: bool) -> Reached:
         solver = self._solver
         with Budget(max_steps=_SCALINGS_PER_STEP * solver.max_steps) as budget:
-            fit = Fitter(self._beta, solver.tol, budget).fit(problem, start, may_end_in_single=may_end_in_single)
+            fitter = Fitter(self._beta, solver.tol, budget, max_newton_steps=solver.max_steps)
+            fit = fitter.fit(problem, start, may_end_in_single=may_end_in_single)
         if budget.expired():
             # A training loop must stop, not carry on with half a solve.
             raise KeyboardInterrupt

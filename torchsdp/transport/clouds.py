@@ -21,6 +21,8 @@ from .costs import LOG_ZERO, LOWEST_EXPONENT, tile_height
 from .settings import SETTINGS
 
 _METRICS = ("sqeuclidean", "euclidean", "cityblock", "cosine")
+# Squares of distances beyond this, or below its inverse, would leave the range of float32.
+_WIDEST_SINGLE = 1e15
 
 
 def embedded(points: Tensor, metric: str) -> Tensor:
@@ -168,7 +170,8 @@ class PointClouds(AbsorbedCost):
 
     def in_single_precision(self, beta: float) -> Self | None:
         # The exponents are then computed in float32 too.
-        is_resolved = beta * self.extent[1] <= SETTINGS.largest_single_exponent and 1e-20 < self.extent[1] < 1e20
+        least, most = SETTINGS.single_exponents
+        is_resolved = least <= beta * self.extent[1] <= most and 1 / _WIDEST_SINGLE < self.extent[1] < _WIDEST_SINGLE
         return super().in_single_precision(beta) if is_resolved else None
 
     def _kernel(self, anchor: Anchor, old: Kernel | None) -> Kernel:

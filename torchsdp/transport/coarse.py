@@ -19,6 +19,8 @@ from .settings import SETTINGS
 
 # A cell's number has this many bits for each coordinate. Points beyond that share the last cell.
 _BITS = 15
+# A cell with less mass is left out. A layer gives empty columns a trace, and a cloud must stay equal to itself.
+_EMPTY = 1e-50
 
 
 class Coarse(NamedTuple):
@@ -52,7 +54,8 @@ def _merged(points: Tensor, masses: Tensor, side: float) -> tuple[Tensor, Tensor
     distinct, cells = numbers.unique(return_inverse=True)
     totals = masses.new_zeros(len(distinct)).index_add_(0, cells, masses)
     moments = points.new_zeros(len(distinct), points.shape[1]).index_add_(0, cells, masses[:, None] * points)
-    return (moments / totals[:, None])[totals > 0], totals[totals > 0]
+    is_kept = totals > _EMPTY
+    return (moments / totals[:, None])[is_kept], totals[is_kept]
 
 
 def refined(instance: Instance, coarse: Coupling) -> Tensor:

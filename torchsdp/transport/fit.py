@@ -11,6 +11,7 @@ The plan is π_ij = exp(β(φ_i + ψ_j − c_ij)). Sinkhorn's method fits φ and
 
 import dataclasses
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -66,6 +67,7 @@ class Fitter:
     budget: Budget
     callbacks: Sequence[Callback] = ()
     progress: bool = False
+    max_newton_steps: int = sys.maxsize
 
     def run(
         self, problem: TransportProblem, rule: Rule, start: Tensor | None, schedule: Annealing | None = None
@@ -139,6 +141,21 @@ class Fitter:
             start = reached.dual
             schedule = _annealing(reached.gibbs.beta)
             del reached
+        return self._newton(problem, start, schedule)
+
+    def _newton(self, problem: SemiDual, start: Tensor | None, schedule: Annealing | None) -> Reached:
+        instance = problem.instance
         least, most = SETTINGS.newton_products
-        problem = FactoredDual(instance) if FactoredDual.serves(instance) else problem
-        return self.run(problem, Newton(max_products=max(least, min(problem.target.shape[-1], most))), start, schedule)
+        rule = Newton(max_products=max(least, min(problem.target.shape[-1], most)))
+        steps = min(self.budget.steps_left, self.max_newton_steps)
+        if not FactoredDual.serves(instance):
+            return self._train(problem, rule, start, schedule, steps)
+        if instance.cost.shape[1] > SETTINGS.largest_factored_at_once:
+            first_steps = min(steps, SETTINGS.steps_before_factoring)
+            reached = self._train(problem, rule, start, schedule, first_steps)
+            if reached.shortfall is not Status.MAX_STEPS or steps == first_steps:
+                return reached
+            start = reached.dual
+            schedule = _annealing(reached.gibbs.beta)
+            steps -= first_steps
+        return self._train(FactoredDual(instance), rule, start, schedule, steps)

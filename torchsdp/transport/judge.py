@@ -124,12 +124,14 @@ class VertexJudge:
 
     def assess(self, candidate: Vertex, budget: Budget) -> Verdict[Bracket]:
         instance = self._instance
-        rounded, size = vertex_plan(instance, candidate.network)
+        rounded, rounding = vertex_plan(instance, candidate.network)
         psi = candidate.network.potentials()[1].clamp(min=LOG_ZERO)
         proof = candidate.start.or_better(self._stored.proof(psi))
-        wanted = self._wanted(rounded.cost, size)
+        wanted = self._wanted(rounded.cost, rounding)
         self.sought = float(wanted.min())
-        gaps = (rounded.cost - proof.bound).abs()
+        # The plan leaves out a negligible mass that the bound counts.
+        proof = proof._replace(bound=torch.minimum(proof.bound, rounded.cost))
+        gaps = rounded.cost - proof.bound
         error = float(rounded.marginal_error.max())
         bracket = Bracket(
             self._equivalent_beta(wanted), psi[..., :0], rounded, proof.bound, (proof.phi, proof.psi), error
@@ -141,14 +143,14 @@ class VertexJudge:
             if_met=Status.CONVERGED if error <= _EXACT_MARGINALS else None,
         )
 
-    def _wanted(self, total: Tensor, size: Tensor) -> Tensor:
+    def _wanted(self, total: Tensor, rounding: Tensor) -> Tensor:
         if self._accuracy is not None:
             return torch.full_like(total, self._accuracy)
         cost = self._instance.cost
         mass = self._instance.mass
         lowest = cost.values.amin((-2, -1)) if isinstance(cost, StoredCost) and mass.ndim else cost.extent[0]
         # The bound gives up the cost's rounding, and its passes may have erred by as much again.
-        floor = SETTINGS.rounding_floor * size + 2 * mass * cost.rounding
+        floor = rounding + 2 * mass * cost.rounding
         return torch.maximum(SETTINGS.relative_accuracy * (total - mass * lowest), floor)
 
     def _equivalent_beta(self, wanted: Tensor) -> float:

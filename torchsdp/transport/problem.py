@@ -323,8 +323,7 @@ class FactoredDual(SemiDual):
     def serves(instance: Instance) -> bool:
         cost = instance.cost
         is_stored = isinstance(cost, AbsorbedCost) and not cost.is_recomputed
-        entries = instance.nu.numel() * cost.shape[1]
-        is_small = cost.shape[1] <= SETTINGS.largest_factored and entries <= SETTINGS.most_hessian_entries
+        is_small = instance.nu.numel() * cost.shape[1] <= SETTINGS.most_hessian_entries
         return is_stored and is_small and instance.constraints is None
 
     def hessian(self, point: Iterate) -> Tensor:

@@ -38,10 +38,12 @@ class TransportSettings:
     steps_per_column: float = 0.5
     # It does so sooner if scaling has used this share of the steps that were left.
     scaling_share: float = 0.8
-    # Up to this many columns, a Newton step factors the Hessian. Fitted.
-    largest_factored: int = 1500
-    # The Hessians of a batch may then have this many entries in all, which with their copies take about 1 GB.
+    # Hessians are factored if a batch's have at most this many entries, which with their copies take about 1 GB.
     most_hessian_entries: int = 2**24
+    # With more columns than this, conjugate gradients are tried first. Fitted.
+    largest_factored_at_once: int = 1500
+    # They get this many Newton steps, which is twice what they need when they do not crawl.
+    steps_before_factoring: int = 30
     # Otherwise a Newton step gets one Hessian product for each unknown, within this range.
     newton_products: tuple[int, int] = (200, 1000)
     # A try at a proof of infeasibility costs about one step, so it is made once in this many.
@@ -54,8 +56,9 @@ class TransportSettings:
     single_tol: float = 1e-6
     # Its objective errs by about this over β, since the rows' errors largely cancel.
     single_rounding: float = 1e-8
-    # Between clouds, exponents in float32 may be up to this large. They then err by less than a hundredth.
-    largest_single_exponent: float = 1e5
+    # Between clouds, float32 serves while β times the extent is in this range. Below it the kernel is too near 1 to
+    # show the distances, and above it an exponent errs by a hundredth.
+    single_exponents: tuple[float, float] = (1.0, 1e5)
     # A number is stored for each pair of two clouds if that takes no more bytes than this.
     stored_bytes: int = 2**29
     # In up to this many dimensions, a CPU computes an entry about as soon as it reads one from memory. Fitted.
@@ -86,6 +89,9 @@ class TransportSettings:
     relative_accuracy: float = 1e-3
     # For an optimum at the lowest entry, it is this share of the range of the entries in use.
     accuracy_floor: float = 1e-9
+    # It is at least the cost of moving this share of the mass to the next higher entry. Where the marginals force
+    # zeros on the plan, float64 resolves little more.
+    stray_mass: float = 1e-6
     # It is never below this share of the cost, which is the cost's rounding error.
     rounding_floor: float = 1e-13
     # One run reaches an accuracy of this share of the largest entry. A finer one needs stages.

@@ -74,6 +74,7 @@ class _StagePlan:
         mean_offset = torch.linalg.vecdot(given.mu, offsets.rows) + torch.linalg.vecdot(given.nu, offsets.columns)
         self._offset_cost = given.mass * mean_offset
         self._origin = self._offset_cost + given.mass * offsets.origin
+        self._stray_cost = SETTINGS.stray_mass * self._mass * _lowest_step(self._whole)
         self.instance = self._whole
         self.aim = max(SETTINGS.relative_accuracy * self._whole.span * self._mass, accuracy or 0)
 
@@ -128,7 +129,7 @@ class _StagePlan:
     @property
     def _floor(self) -> float:
         of_range = SETTINGS.accuracy_floor * self.instance.span * self._mass
-        return max(of_range, SETTINGS.rounding_floor * float(self._origin.abs().max()))
+        return max(of_range, self._stray_cost, SETTINGS.rounding_floor * float(self._origin.abs().max()))
 
     def _sharpen_aim(self, likely_size: Tensor) -> None:
         accuracy = self._accuracy
@@ -150,6 +151,15 @@ class _StagePlan:
         wider = _without_entries_above(self._whole, self.instance.span * SETTINGS.widening)
         self.instance = wider if wider and wider.span > self.instance.span else self._whole
         self._huge_entry *= SETTINGS.widening
+
+
+def _lowest_step(instance: Instance) -> float:
+    """From the lowest entry to the next higher one, or 0 where that is not known."""
+    cost = instance.cost
+    lowest, highest = cost.extent
+    if not isinstance(cost, StoredCost) or instance.mass.ndim or lowest == highest:
+        return 0.0
+    return float(cost.values.masked_fill(cost.values == lowest, highest).min()) - lowest
 
 
 def _gap(bracket: Bracket) -> float:

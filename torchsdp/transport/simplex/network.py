@@ -17,7 +17,7 @@ from .settings import SETTINGS
 Array = np.ndarray
 
 # The whole mass is this many units, which resolves it more finely than float64 does.
-_UNITS = 2**61
+UNITS = 2**61
 
 
 class Tree(NamedTuple):
@@ -49,8 +49,8 @@ def _as_rows(tensor: Tensor) -> Array:
 def _in_units(masses: Tensor) -> Array:
     """No mass is rounded to zero. The largest entry makes up for the rounding of all."""
     shares = _as_rows(masses)
-    units = np.maximum(np.rint(shares * _UNITS).astype(np.int64), shares > 0)
-    units[np.arange(len(units)), units.argmax(1)] += _UNITS - units.sum(1)
+    units = np.maximum(np.rint(shares * UNITS).astype(np.int64), shares > 0)
+    units[np.arange(len(units)), units.argmax(1)] += UNITS - units.sum(1)
     return units
 
 
@@ -89,7 +89,7 @@ class Network:
         self._ceilings = np.zeros(len(supplies))
         self._pivots = np.zeros(len(supplies), np.int64)
         # Each mass was rounded by up to a unit more.
-        self._negligible = int(SETTINGS.negligible_mass * _UNITS) + supplies.shape[1]
+        self._negligible = int(SETTINGS.negligible_mass * UNITS) + supplies.shape[1]
         self._pairs: Pairs | None = None
 
     def offer(self, listed: Listed, *, is_whole: bool) -> None:
@@ -157,7 +157,7 @@ class Network:
 
     def deficits(self) -> tuple[Tensor, Tensor]:
         """The mass that the rows and the columns still lack."""
-        return self._by_side(self._unrouted() / _UNITS)
+        return self._by_side(self._unrouted() / UNITS)
 
     def flows(self) -> list[Tensor]:
         """The member, row, column and mass of each pair in use."""
@@ -166,5 +166,5 @@ class Network:
         parents = tree.parent[members, nodes]
         rows = np.minimum(nodes, parents)
         columns = np.maximum(nodes, parents) - self._rows
-        parts = members, rows, columns, tree.flow[members, nodes] / _UNITS
+        parts = members, rows, columns, tree.flow[members, nodes] / UNITS
         return [torch.from_numpy(part).to(self._like.device) for part in parts]

@@ -8,12 +8,13 @@ from ..dense import DenseCost
 from ..flow import fill_deficits, north_west_corner
 from ..instance import Instance
 from ..rounding import Rounded
+from ..settings import SETTINGS
 from ..sparse import SparseCost
-from .network import Network
+from .network import UNITS, Network
 
 
 def vertex_plan(instance: Instance, network: Network) -> tuple[Rounded, Tensor]:
-    """Also Σ π_ij |c_ij|, which sets the rounding error of the cost. Mass that is still unrouted goes anywhere."""
+    """Also the rounding error of its cost. Mass that is still unrouted goes anywhere."""
     cost = instance.cost
     if isinstance(cost, SparseCost):
         return _sparse_plan(instance, cost, network)
@@ -38,7 +39,8 @@ def vertex_plan(instance: Instance, network: Network) -> tuple[Rounded, Tensor]:
         plan = plan.view(*instance.mass.shape, m, n)
     error = instance.marginal_error(totals(rows, m, shares), totals(columns, n, shares))
     total, size = (totals(0 * rows, 1, masses * each).squeeze(-1) for each in (prices, prices.abs()))
-    return Rounded(plan, None, total, error), size
+    largest = torch.zeros_like(mass).scatter_reduce_(0, members, prices.abs(), "amax").view_as(size)
+    return Rounded(plan, None, total, error), _rounding(instance, size, largest)
 
 
 def _completed_flows(network: Network) -> list[Tensor]:
@@ -63,4 +65,12 @@ def _sparse_plan(instance: Instance, cost: SparseCost, network: Network) -> tupl
             entries = fill_deficits(cost.pattern, entries, *deficits)
     error = instance.marginal_error(*cost.marginals(entries))
     entries *= instance.mass
-    return Rounded(instance.as_output(entries), entries, entries @ cost.values, error), entries @ cost.values.abs()
+    sizes = cost.values.abs()
+    largest = torch.cat([sizes[entries > 0], sizes.new_zeros(1)]).max()
+    rounded = Rounded(instance.as_output(entries), entries, entries @ cost.values, error)
+    return rounded, _rounding(instance, entries @ sizes, largest)
+
+
+def _rounding(instance: Instance, size: Tensor, largest: Tensor) -> Tensor:
+    """From Σ π_ij |c_ij| and the largest entry in use, by which each marginal's rounding to units may be weighed."""
+    return SETTINGS.rounding_floor * size + instance.mass * largest * (sum(instance.cost.shape) / UNITS)
