@@ -62,7 +62,7 @@ def transport(to):
     ]
     plans = [ts.solve_transport(form, beta=4, tol=1e-9, **options).plan.to_dense() for form, options in forms]
     plans += [ts.solve_transport(form, beta=4, tol=1e-9, unbalanced=1).plan.to_dense() for form, _ in forms[:3]]
-    large = torch.arange(300, device=points.device, dtype=points.dtype).sin().view(-1, 2)
+    large = torch.arange(600, device=points.device, dtype=points.dtype).sin().view(-1, 2)
     for form in (cost, (cost + 1).to_sparse(), cost.expand(2, -1, -1), ts.PointClouds(large, large.cos())):
         exact = ts.solve_transport(form)
         plans.append(exact.plan.to_dense().sum(-1) * torch.as_tensor(exact.cost, device=cost.device)[..., None])

@@ -18,7 +18,7 @@ Answer = tuple[float, Tensor]
 Run = Callable[[], Answer]
 Ladder = list[tuple[str, Run]]
 # Each is a name, the dimension and β. In the unit cube, β = 200 is geomloss's default blur of 0.05.
-CASES = [("cube", 3, 10.0), ("cube", 2, 200.0), ("cube", 3, 200.0), ("Gaussian", 50, 0.5)]
+CASES = [("cube", 3, 10.0), ("cube", 2, 200.0), ("cube", 3, 200.0), ("Gaussian", 50, 0.5), ("Gaussian", 512, 0.05)]
 SIZES = (1000, 3000, 10_000)
 POT_STEPS = (2, 3, 5, 8, 12, 20, 30, 50, 80, 130, 200, 300, 500)
 # This is the largest relative error of the value, and of the gradient in the ℓ2 norm.
@@ -46,7 +46,7 @@ def error(answer: Answer, truth: Answer) -> float:
 
 
 def by_pot(x: Tensor, y: Tensor, beta: float, steps: int) -> Answer:
-    """POT's plain Sinkhorn, with the gradient from its plans. Its `solve_sample(debias=True)` is slower."""
+    """POT's plain Sinkhorn, with the gradient from its plans. Its own `solve_sample(debias=True)` is slower."""
     import ot
 
     def solve(first: np.ndarray, second: np.ndarray) -> tuple[float, np.ndarray]:

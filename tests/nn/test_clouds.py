@@ -179,6 +179,16 @@ def test_float32_is_near_float64(metric, rho, is_stored, tune, threads):
         assert ours.dtype == torch.float32 and (ours - expected).norm() <= 2e-3 * expected.norm()
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("room", [0, 2**29])
+def test_many_dimensions_equal_their_dense_cost(dtype, room, tune):
+    tune(SETTINGS, stored_bytes=room)
+    x, y, mu, nu = clouds(301, 250, 300, batch=(2,), dtype=dtype)
+    lazy, dense = (ts.nn.TransportLayer(2)(cost, mu, nu) for cost in (ts.PointClouds(x, y), torch.cdist(x, y).square()))
+    results = [(output.cost.detach(), *with_gradients(output.value, [x, y])) for output in (lazy, dense)]
+    assert all((ours - expected).norm() <= 1e-3 * expected.norm() for ours, expected in zip(*results, strict=True))
+
+
 @pytest.mark.parametrize("rho", [None, 1.0])
 def test_float32_resolves_a_tiny_beta(rho):
     x, y = torch.rand(2, 400, 2)

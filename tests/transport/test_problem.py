@@ -106,3 +106,9 @@ def test_the_formed_hessian_equals_autograds(is_sparse, density):
     expected = torch.autograd.functional.jacobian(lambda dual: problem.closed_form(dual, 3, Context()).values, dual)
     point = Iterate(dual, 3, problem.closed_form(dual, 3, Context()), dual, dual[0], 0.0)
     torch.testing.assert_close(problem.hessian(point), expected)
+
+
+@pytest.mark.parametrize("size", [6, 49, 103])
+def test_uniform_marginals_are_to_the_bit_those_that_stored_checkpoints_digest(size):
+    problem = ts.Transport(torch.rand(size, 7).double(), nu=torch.full((7,), 0.3, dtype=torch.float64))
+    assert problem.target[:size].tolist() == [1 / size] * size

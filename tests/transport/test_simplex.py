@@ -17,6 +17,14 @@ from torchsdp.transport import settings
 from torchsdp.transport.simplex.settings import SETTINGS
 
 
+@pytest.fixture(autouse=True, scope="module")
+def price_from_128_rows():
+    """Larger costs would reach the same passes, and take the peers longer."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(vars(SETTINGS), "largest_listed", 2**14)
+        yield
+
+
 def assert_optimal(result, cost, mu, nu, optimum):
     plan = result.plan.to_dense().numpy()
     phi, psi = (each.numpy() for each in result.potentials)
@@ -91,7 +99,7 @@ def test_clouds_stored_or_not(metric, is_stored, tune):
     torch.testing.assert_close(result.plan.apply(mu, transpose=True), dense.T @ torch.from_numpy(mu))
 
 
-@pytest.mark.parametrize("huge", [1e9, 1e30, math.inf])
+@pytest.mark.parametrize("huge", [1e9, 1e30, np.finfo(float).max, math.inf])
 @pytest.mark.parametrize("band", [1, 5, 100])
 def test_a_band_that_no_sample_can_keep_to(huge, band):
     cost = np.random.default_rng(2).random((400, 400))

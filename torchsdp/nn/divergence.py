@@ -7,7 +7,6 @@ from ..runtime import checks
 from ..runtime.types import ArrayLike
 from ..transport.clouds import as_cloud
 from .host import on_host_if_needed
-from .layer import optional_tensor
 from .transport import TransportLayer
 from .transport_clouds import CloudTask
 
@@ -32,14 +31,14 @@ class _Divergence(TransportLayer):
         dtype = torch.promote_types(x.dtype, y.dtype)
         x = x.to(dtype)
         y = y.to(dtype)
-        mu = optional_tensor("mu", mu)
-        nu = optional_tensor("nu", nu)
+        mu = None if mu is None else checks.as_tensor("mu", mu, x.device)
+        nu = None if nu is None else checks.as_tensor("nu", nu, x.device)
         scale = self._scale(x)
         penalties = self._penalties(x.device)
         options = self._cloud_options("sinkhorn_divergence", metric)._replace(wants_plan=False)
 
         def own_value(points: Tensor, weights: Tensor | None, mass: Tensor) -> Tensor:
-            weights = _with_mass(weights, mass.to(x.device) if weights is None else mass, points.shape[-2])
+            weights = _with_mass(weights, mass, points.shape[-2])
             arguments = points, points, weights, weights, scale, penalties, options._replace(is_symmetric=True)
             return CloudTask.call(*arguments, None)[0]
 
@@ -52,7 +51,7 @@ class _Divergence(TransportLayer):
             x_mass = _mass(mu, one)
             y_mass = _mass(nu, one)
             # Without this, the entropy's reference μνᵀ would reward unequal masses (Séjourné et al., 2019).
-            value = value + (x_mass - y_mass).square().to(x.device) / (2 * options.beta)
+            value = value + (x_mass - y_mass).square() / (2 * options.beta)
         value = value - (own_value(x, mu, x_mass) + own_value(y, nu, y_mass)) / 2
         return self._over_beta(value).to(dtype)
 

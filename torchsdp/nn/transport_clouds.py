@@ -10,6 +10,7 @@ from torch import Tensor
 from ..core.envelope import zero_with_slope
 from ..core.evaluation import Context, inner
 from ..core.exact import Exact
+from ..transport.cloud_passes import Slopes
 from ..transport.clouds import PointClouds, embedded
 from ..transport.costs import softened
 from ..transport.instance import Instance, checked_inputs, make_instance
@@ -118,9 +119,9 @@ class CloudTask(TransportTask):
         solver = Opaque(modes.isolated(cls.solve), cls.recorded, is_solver=True, pullback=modes.isolated(pullback))
         return solver(*map(modes.saveable, arguments))
 
-    def _plan_slopes(self, solution: Solution) -> tuple[Tensor, Tensor, Tensor]:
+    def _plan_slopes(self, solution: Solution, *, with_y: bool) -> Slopes:
         clouds = (self._is_single and self._clouds.in_single_precision(self._beta)) or self._clouds
-        return clouds.passes().slopes(solution.g, self._beta, solution.log_sums, solution.rows)
+        return clouds.passes().slopes(solution.g, self._beta, solution.log_sums, solution.rows, with_y=with_y)
 
     def solved(self, start: Tensor | None) -> Sequence[Tensor]:
         m, n = self._clouds.shape
@@ -131,15 +132,16 @@ class CloudTask(TransportTask):
         if not self._wants_plan:
             return value, dual
         g = self._constant.log_nu + self._beta * solution.polished
-        return value, mass * self._plan_slopes(solution)[0], mass[..., None] * solution.rows, g, dual
+        return value, mass * self._plan_slopes(solution, with_y=False).cost, mass[..., None] * solution.rows, g, dual
 
     def _solution_at(self, dual: Tensor) -> tuple[Solution, Tensor]:
         m, n = self._clouds.shape
         polished, psi, log_sums = dual.split([n, n, m], dim=-1)
         solution = self._completed(psi, log_sums, self._constant)._replace(polished=polished)
+        is_symmetric = self.form is SymmetricDual
         with torch.no_grad():
-            _, x_slopes, y_slopes = self._plan_slopes(solution)
-        terms = zero_with_slope(self._x, x_slopes), zero_with_slope(self._y, y_slopes)
+            slopes = self._plan_slopes(solution, with_y=self._y.requires_grad and not is_symmetric)
+        terms = zero_with_slope(self._x, slopes.x), zero_with_slope(self._y, slopes.x if is_symmetric else slopes.y)
         return solution, terms[0].sum((-2, -1)) + terms[1].sum((-2, -1))
 
     def _problem(self, x: Tensor, y: Tensor, *parameters: Tensor) -> SemiDual:

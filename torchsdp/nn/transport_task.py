@@ -130,9 +130,9 @@ class TransportTask(Task):
         constant = self._constant
         rho_rows, rho_columns = constant.penalties
         row_slopes = weight_slopes(constant.mu, solution.log_sums / -self._beta, rho_rows + 1 / self._beta)
-        column_slopes = weight_slopes(constant.nu, solution.polished, rho_columns) * (
-            1 + 1 / (self._beta * rho_columns)
-        )
+        # ν also weighs the entropy, which adds 1/β to its ρ.
+        stretch = 1 + 1 / (self._beta * rho_columns)
+        column_slopes = stretch * weight_slopes(constant.nu, solution.polished, rho_columns)
         slopes = slopes + zero_with_slope(self._given.mu, row_slopes).sum(-1)
         slopes = slopes + zero_with_slope(self._nu, column_slopes).sum(-1)
         instance = self._instance(constant.cost, constant.mu, constant.nu, *self._penalties)

@@ -32,9 +32,10 @@ def is_uneven(costs: Tensor, mass: Tensor, accuracy: float | None) -> bool:
 
 
 def members(inputs: Inputs) -> list[Inputs]:
-    costs = _member_costs(inputs.cost, inputs.mu.shape[:-1])
-    parts = zip(costs, inputs.mu.flatten(0, -2), inputs.nu.flatten(0, -2), strict=True)
-    return [inputs._replace(cost=cost, mu=mu, nu=nu) for cost, mu, nu in parts]
+    costs = _member_costs(inputs.cost, inputs.row_mass.shape)
+    marginals = inputs.mu.flatten(0, -2), inputs.nu.flatten(0, -2)
+    parts = zip(costs, *marginals, inputs.row_mass.flatten(), inputs.column_mass.flatten(), strict=True)
+    return [Inputs(*part, inputs.dtype, inputs.penalties) for part in parts]
 
 
 def _member_costs(costs: Tensor, shape: torch.Size) -> list[Tensor]:

@@ -17,6 +17,10 @@ from .costs import tile_height
 
 # A compiled pass looks at the clock and at Ctrl-C after this many pairs times coordinates, some hundredths of a second.
 _SLAB_WORK = 2**28
+# A product is at full speed with this many rows.
+_MOST_ROWS_FOR_PRODUCTS = 128
+# In more dimensions than this, squared distances and their gradients come sooner from matrix products. Fitted.
+_MOST_COMPILED_DIMENSIONS = 256
 # Exponents are raised to this, which is finite in float32.
 _LOWEST_FINITE = -1e30
 
@@ -39,7 +43,9 @@ def distances(x: Tensor, y: Tensor, distance: str) -> Tensor:
 
 def passes_over(x: Tensor, y: Tensor, distance: str, dtype: torch.dtype, watch: Callable[[], None]) -> "TiledPasses":
     """x and y are float64, near the origin, and of the same batch shape. `watch` may raise to give up a pass."""
-    return (_CompiledPasses if kernels.has_cpu_kernel(x) else TiledPasses)(x, y, distance, dtype, watch)
+    is_product = distance == "sqeuclidean" and x.shape[-1] > _MOST_COMPILED_DIMENSIONS
+    kind = _CompiledPasses if kernels.has_cpu_kernel(x) and not is_product else TiledPasses
+    return kind(x, y, distance, dtype, watch)
 
 
 class TiledPasses:
@@ -55,58 +61,76 @@ class TiledPasses:
         self._m = x.shape[-2]
         self._n = y.shape[-2]
 
-    def _runs_of_rows(self, numbers_per_pair: int = 1) -> Iterator[slice]:
-        height = tile_height(numbers_per_pair * math.prod(self._batch) * self._n, self._x.device)
+    def _runs_of_rows(self) -> Iterator[slice]:
+        # A product of fewer rows than coordinates would spend its time on reading y.
+        least = min(self._x.shape[-1], _MOST_ROWS_FOR_PRODUCTS) // math.prod(self._batch)
+        height = max(tile_height(math.prod(self._batch) * self._n, self._x.device), least)
         for start in range(0, self._m, height):
             self._watch()
             yield slice(start, min(start + height, self._m))
 
     def tiles(self, g: Tensor, scale: float) -> Iterator[tuple[slice, Tensor]]:
         """Rows of g_j + scale · c_ij in float64. Each tile may be overwritten, and is gone when the next one comes."""
+        if self._distance == "sqeuclidean":
+            yield from self._squared_tiles(g, scale, torch.float64)
+            return
+        power = 2.0 if self._distance == "euclidean" else 1.0
+        for rows in self._runs_of_rows():
+            tile = torch.cdist(self._x[..., rows, :], self._y, power, compute_mode="donot_use_mm_for_euclid_dist")
+            yield rows, torch.add(g[..., None, :], tile, alpha=scale, out=tile)
+
+    def _squared_tiles(self, g: Tensor, scale: float, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
+        """One product of augmented points gives a whole tile."""
         x = self._x
         y = self._y
-        if self._distance != "sqeuclidean":
-            power = 2.0 if self._distance == "euclidean" else 1.0
-            for rows in self._runs_of_rows():
-                tile = torch.cdist(x[..., rows, :], y, power, compute_mode="donot_use_mm_for_euclid_dist")
-                yield rows, torch.add(g[..., None, :], tile, alpha=scale, out=tile)
-            return
-        # One product of augmented points gives a whole tile.
-        shifts = (g + scale * y.square().sum(-1))[..., None]
-        left = torch.cat([x, x.square().sum(-1, keepdim=True), torch.ones_like(x[..., :1])], dim=-1)
-        right = torch.cat([-2 * scale * y, torch.full_like(shifts, scale), shifts], dim=-1).mT.contiguous()
+        # The floor keeps a column without mass finite in float32.
+        shifts = (g if dtype == torch.float64 else g.clamp(min=_LOWEST_FINITE)) + scale * y.square().sum(-1)
+        left = torch.cat([x, x.square().sum(-1, keepdim=True), torch.ones_like(x[..., :1])], dim=-1).to(dtype)
+        right = torch.cat([-2 * scale * y, torch.full_like(y[..., :1], scale), shifts[..., None]], dim=-1)
+        right = right.to(dtype).mT.contiguous()
         buffer = None
         for rows in self._runs_of_rows():
             is_reused = buffer is not None and buffer.shape[-2] == rows.stop - rows.start
             buffer = torch.matmul(left[..., rows, :], right, out=buffer if is_reused else None)
             yield rows, buffer
 
+    def _exponents(self, g: Tensor, beta: float) -> Iterator[tuple[slice, Tensor]]:
+        """As `tiles`, in the passes' own dtype where that is quicker."""
+        return self._squared_tiles(g, -beta, self._dtype) if self._distance == "sqeuclidean" else self.tiles(g, -beta)
+
+    def _room(self, height: int, old: Kernel | None) -> Tensor:
+        if not kernels.has_cpu_kernel(self._x):
+            return self._x.new_empty(*self._batch, height, self._n, dtype=self._dtype)
+        return StoredKernel.room((*self._batch, height, self._n), self._dtype, old)
+
     def absorb(self, anchor: Anchor, old: Kernel | None, *, stores: bool) -> Kernel:
         peaks = self._x.new_empty(*self._batch, self._m)
-        matrix = self._x.new_empty(*self._batch, self._m if stores else 0, self._n, dtype=self._dtype)
-        for rows, tile in self.tiles(anchor.point, -anchor.beta):
+        matrix = self._room(self._m if stores else 0, old)
+        for rows, tile in self._exponents(anchor.point, anchor.beta):
             peaks[..., rows] = tile.amax(-1)
             if stores:
                 matrix[..., rows, :] = self._entries(tile, peaks[..., rows])
         return StoredKernel(matrix, peaks, self._n) if stores else _RecomputedKernel(self, anchor, peaks)
 
     def _entries(self, exponents: Tensor, peaks: Tensor) -> Tensor:
-        return exp_of_exponents(exponents.sub_(peaks[..., None]).to(self._dtype))
+        return exp_of_exponents(exponents.sub_(peaks[..., None].to(exponents.dtype)).to(self._dtype))
 
     def sweep(
         self, anchor: Anchor, peaks: Tensor, scaling: Tensor, weights: Tensor, power: float
     ) -> tuple[Tensor, Tensor]:
         sums = torch.empty_like(peaks)
         columns = torch.zeros_like(scaling)
-        for rows, tile in self.tiles(anchor.point, -anchor.beta):
+        for rows, tile in self._exponents(anchor.point, anchor.beta):
             entries = self._entries(tile, peaks[..., rows])
             sums[..., rows] = (entries @ scaling.to(self._dtype)[..., None]).squeeze(-1)
             shares = (weights[..., rows] * sums[..., rows].pow(power)).to(self._dtype)
             columns += (shares[..., None, :] @ entries).squeeze(-2)
         return sums, columns
 
-    def slopes(self, g: Tensor, beta: float, log_sums: Tensor, masses: Tensor) -> Slopes:
-        """For the plan masses_i · exp(g_j − β c_ij − log_sums_i)."""
+    def slopes(self, g: Tensor, beta: float, log_sums: Tensor, masses: Tensor, *, with_y: bool) -> Slopes:
+        """For the plan masses_i · exp(g_j − β c_ij − log_sums_i). Unless `with_y`, that gradient may be left out."""
+        if self._distance == "sqeuclidean":
+            return self._squared_slopes(g, beta, log_sums, masses, with_y=with_y)
         x = self._x
         y = self._y
         total = x.new_zeros(self._batch)
@@ -122,10 +146,27 @@ class TiledPasses:
                     x_slopes[..., rows, axis] = terms.sum(-1)
                     y_slopes[..., axis] -= terms.sum(-2)
                 continue
-            pulls = plan.mul_(2) if self._distance == "sqeuclidean" else plan.div_(costs).masked_fill_(costs == 0, 0)
+            pulls = plan.div_(costs).masked_fill_(costs == 0, 0)
             x_slopes[..., rows, :] = pulls.sum(-1)[..., None] * x[..., rows, :] - pulls @ y
             y_slopes += pulls.sum(-2)[..., None] * y - pulls.mT @ x[..., rows, :]
         return Slopes(total, x_slopes, y_slopes)
+
+    def _squared_slopes(self, g: Tensor, beta: float, log_sums: Tensor, masses: Tensor, *, with_y: bool) -> Slopes:
+        """All follow from the plan's products with the points, their squared lengths, and ones."""
+        x = self._x
+        y = self._y
+        sources = (masses[..., None] * torch.cat([torch.ones_like(x[..., :1]), x], dim=-1)).to(self._dtype)
+        targets = torch.cat([torch.ones_like(y[..., :1]), y.square().sum(-1, keepdim=True), y], dim=-1).to(self._dtype)
+        to_rows = x.new_empty(*x.shape[:-1], targets.shape[-1])
+        to_columns = y.new_zeros(*y.shape[:-1], sources.shape[-1])
+        for rows, tile in self._exponents(g, beta):
+            shares = self._entries(tile, log_sums[..., rows])
+            to_rows[..., rows, :] = shares @ targets
+            if with_y:
+                to_columns += shares.mT @ sources[..., rows, :]
+        sums, squares, means = (masses[..., None] * to_rows).tensor_split([1, 2], dim=-1)
+        total = squares.sum((-2, -1)) + (x * (sums * x - 2 * means)).sum((-2, -1))
+        return Slopes(total, 2 * (sums * x - means), 2 * (to_columns[..., :1] * y - to_columns[..., 1:]))
 
 
 class _RecomputedKernel:
@@ -226,11 +267,11 @@ class _CompiledPasses(TiledPasses):
         columns = self._run(self._compiled.sweep, *kernel, *vectors, float(power), sums)
         return self._unpadded(sums, self._m), self._unpadded(columns, self._n)
 
-    def slopes(self, g: Tensor, beta: float, log_sums: Tensor, masses: Tensor) -> Slopes:
+    def slopes(self, g: Tensor, beta: float, log_sums: Tensor, masses: Tensor, *, with_y: bool) -> Slopes:
         plan = float(beta), self._by_column(g, -math.inf), self._lowest, self._by_row(log_sums), self._by_row(masses, 0)
         row_costs = np.empty((self._members, self._height))
         x_slopes = np.empty(self._points.x.shape)
-        panels = self._run(self._compiled.slopes, *plan, row_costs, x_slopes)
+        panels = self._run(self._compiled.slopes, *plan, with_y, row_costs, x_slopes)
         y_slopes = panels.swapaxes(2, 3).reshape(self._members, self._width, -1)
         total = self._unpadded(row_costs, self._m).sum(-1)
         return Slopes(total, self._unpadded(x_slopes, self._m), self._unpadded(y_slopes, self._n))

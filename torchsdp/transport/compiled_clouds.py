@@ -202,9 +202,12 @@ def _pulls_of_row(
 
 @inlined
 def _add_moves(
-    x: Array, panels: Array, distance: int, top: int, pulls: Array, x_slopes: Array, y_slopes: Array
+    points: Points, member: int, top: int, pulls: Array, with_y: bool, x_slopes: Array, y_slopes: Array
 ) -> None:
     """What the `pulls` of a group's pairs add to both gradients."""
+    x = points.x[member]
+    panels = points.panels[member]
+    distance = points.distance
     size = x.shape[1]
     width = lanes(x)
     length = pulls.shape[1]
@@ -225,7 +228,8 @@ def _add_moves(
             second = second - of_second
             third = third - of_third
             fourth = fourth - of_fourth
-            store(y_slopes, place, load(y_slopes, place) + of_first + of_second + of_third + of_fourth)
+            if with_y:
+                store(y_slopes, place, load(y_slopes, place) + of_first + of_second + of_third + of_fourth)
         x_slopes[top, axis] = lane_sum(first)
         x_slopes[top + 1, axis] = lane_sum(second)
         x_slopes[top + 2, axis] = lane_sum(third)
@@ -240,6 +244,7 @@ def slopes(
     lowest: float,
     log_sums: Array,
     masses: Array,
+    with_y: bool,
     row_costs: Array,
     x_slopes: Array,
     first: int,
@@ -260,5 +265,5 @@ def slopes(
         for row in range(top, top + GROUP):
             plan = beta, g[member], lowest, log_sums[member, row], masses[member, row]
             row_costs[member, row] = _pulls_of_row(pulls[row - top], distance, *plan)
-        _add_moves(points.x[member], points.panels[member], distance, top, pulls, x_slopes[member], y_slopes[member])
+        _add_moves(points, member, top, pulls, with_y, x_slopes[member], y_slopes[member])
     return y_slopes

@@ -228,11 +228,13 @@ def _common_mass(mu: Tensor | None, nu: Tensor | None, device: torch.device) -> 
 
 
 class Inputs(NamedTuple):
-    """The marginals are float64, with their own masses, and broadcast over the batch."""
+    """The marginals are scaled to mass 1. They and their masses are float64, and broadcast over the batch."""
 
     cost: Any  # It is a tensor or `PointClouds`.
     mu: Tensor
     nu: Tensor
+    row_mass: Tensor
+    column_mass: Tensor
     dtype: torch.dtype
     penalties: Penalties
 
@@ -249,12 +251,17 @@ def checked_inputs(cost: Any, mu: Any, nu: Any, device: checks.Device, penalties
     require_memory(_BYTES_PER_POINT * (m + n), f"transport between {m:,} and {n:,} points", cost.device)
     given = _marginal("mu", mu, m, cost.device), _marginal("nu", nu, n, cost.device)
     shape = batch_shape(batch, *given)
-    mass = _common_mass(*given, cost.device) if penalties == BALANCED else _common_mass(None, None, cost.device)
+    if penalties == BALANCED:
+        masses = [_common_mass(*given, cost.device)] * 2
+    else:
+        masses = [_common_mass(marginal, None, cost.device) for marginal in given]
     mu, nu = (
-        (mass[..., None] / size if marginal is None else marginal.double()).expand(*shape, size)
+        masses[0].new_ones(size) if marginal is None else marginal.double()
         for marginal, size in zip(given, (m, n), strict=True)
     )
-    return Inputs(cost, mu, nu, plan_dtype(cost, *given), penalties)
+    mu, nu = ((marginal / marginal.sum(-1, keepdim=True)).expand(*shape, -1) for marginal in (mu, nu))
+    row_mass, column_mass = (mass.expand(shape) for mass in masses)
+    return Inputs(cost, mu, nu, row_mass, column_mass, plan_dtype(cost, *given), penalties)
 
 
 def batch_shape(batch: Sequence[int], *marginals: Tensor | None) -> Sequence[int]:
@@ -294,15 +301,15 @@ def _held_cost(inputs: Inputs, is_constrained: bool, batches_clouds: bool) -> Tr
     return stored
 
 
-def _reached_masses(cost: TransportCost, inputs: Inputs) -> tuple[Tensor, Tensor]:
-    """A point that no allowed pair reaches only pays its penalty, and so is left out."""
-    if inputs.penalties == BALANCED or not isinstance(cost, SparseCost):
-        return inputs.mu, inputs.nu
+def _on_reached_points(cost: SparseCost, inputs: Inputs) -> Inputs:
+    """In an unbalanced problem, a point that no allowed pair reaches only pays its penalty, and so is left out."""
     sides = zip(inputs.penalties, (inputs.mu, inputs.nu), _reached(cost, inputs.mu, inputs.nu), strict=True)
     mu, nu = (masses if rho == math.inf else masses * is_reached for rho, masses, is_reached in sides)
     if not (mu.any() and nu.any()):
         raise ValueError("the cost forbids every pair of points that have mass")
-    return mu, nu
+    row_mass = inputs.row_mass * mu.sum()
+    column_mass = inputs.column_mass * nu.sum()
+    return inputs._replace(mu=mu / mu.sum(), nu=nu / nu.sum(), row_mass=row_mass, column_mass=column_mass)
 
 
 def make_instance(inputs: Inputs, extra: tuple[Any, ...] = (), *, batches_clouds: bool = False) -> Instance:
@@ -311,15 +318,14 @@ def make_instance(inputs: Inputs, extra: tuple[Any, ...] = (), *, batches_clouds
     if is_constrained and inputs.penalties != BALANCED:
         raise ValueError("extra constraints cannot be combined with unbalanced marginals")
     cost = _held_cost(inputs, is_constrained, batches_clouds)
-    mu, nu = _reached_masses(cost, inputs)
-    row_mass = mu.sum(-1)
-    column_mass = nu.sum(-1)
     constraints = soft = None
     if is_constrained:
         assert isinstance(cost, StoredCost)
-        constraints = extra_constraints(cost, row_mass, inputs.dtype, *extra)
+        constraints = extra_constraints(cost, inputs.row_mass, inputs.dtype, *extra)
     if inputs.penalties != BALANCED:
-        soft = SoftMarginals(inputs.penalties, inputs.mu, inputs.nu, row_mass, column_mass)
+        marginals = inputs.mu * inputs.row_mass[..., None], inputs.nu * inputs.column_mass[..., None]
+        masses = inputs.row_mass, inputs.column_mass
+        inputs = _on_reached_points(cost, inputs) if isinstance(cost, SparseCost) else inputs
+        soft = SoftMarginals(inputs.penalties, *marginals, masses, inputs.row_mass, inputs.column_mass)
     was_dense = isinstance(inputs.cost, Tensor) and not inputs.cost.is_sparse
-    unit_marginals = mu / row_mass[..., None], nu / column_mass[..., None]
-    return Instance(cost, *unit_marginals, row_mass, inputs.dtype, constraints, was_dense, soft)
+    return Instance(cost, inputs.mu, inputs.nu, inputs.row_mass, inputs.dtype, constraints, was_dense, soft)

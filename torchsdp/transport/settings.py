@@ -35,16 +35,16 @@ class TransportSettings:
     # Newton's method takes over from accelerated scaling after a number of steps in this range. Fitted.
     steps_before_newton: tuple[int, int] = (100, 800)
     # It is the most unless the Hessian is factored, which costs about this many steps for each column. Fitted.
-    steps_per_column: float = 0.5
-    # It does so sooner if scaling has used this share of the steps that were left.
+    steps_per_column: float = 2.0
+    # It comes sooner if scaling has used this share of the steps that were left.
     scaling_share: float = 0.8
     # Hessians are factored if a batch's have at most this many entries, which with their copies take about 1 GB.
     most_hessian_entries: int = 2**24
     # With more columns than this, conjugate gradients are tried first. Fitted.
-    largest_factored_at_once: int = 1500
-    # They get this many Newton steps, which is twice what they need when they do not crawl.
+    largest_factored_at_once: int = 700
+    # They get this many Newton steps. Unless they crawl, they need about a dozen.
     steps_before_factoring: int = 30
-    # Otherwise a Newton step gets one Hessian product for each unknown, within this range.
+    # Conjugate gradients get one Hessian product for each unknown in a step, within this range.
     newton_products: tuple[int, int] = (200, 1000)
     # A try at a proof of infeasibility costs about one step, so it is made once in this many.
     steps_between_refutations: int = 5
@@ -71,13 +71,13 @@ class TransportSettings:
     # The grid whose cells give large clouds their start. A cell's side is measured in blurs, such as 1/√β.
     # Clouds of fewer points get none. Fitted.
     smallest_coarsened: int = 2000
-    # With cells of this side, the start is within about 1e-3 of the marginals.
+    # Finer cells than this would hardly improve the start.
     finest_cell: float = 0.3
     # The side grows by this factor until the cells are few enough.
     cell_growth: float = 1.5
     # They are when their pairs are this share of the points' pairs. Fitted.
-    coarse_pairs_share: float = 1 / 32
-    # β is lowered for the cells, so that their side is at most this. Fitted.
+    coarse_pairs_share: float = 1 / 16
+    # β is lowered for the cells, so that their side is at most this. From 1 to 4 the time is the same.
     widest_cell: float = 2.0
     # They are solved to this marginal error. Fitted.
     coarse_tol: float = 1e-4

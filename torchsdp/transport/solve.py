@@ -139,7 +139,7 @@ class _Request:
             return is_worth_listing(*costs.shape[-2:])
         if self.method.beta is not None:
             return True
-        return inputs.penalties == BALANCED and not batch.is_uneven(costs, inputs.mu.sum(-1), self.accuracy)
+        return inputs.penalties == BALANCED and not batch.is_uneven(costs, inputs.row_mass, self.accuracy)
 
     def _solve_together(self, inputs: Inputs) -> _Outcome:
         wants_vertex = self._wants_vertex(inputs)

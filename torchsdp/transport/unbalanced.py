@@ -77,11 +77,12 @@ def _scalar_divergence(log_ratio: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class SoftMarginals:
-    """`mu` and `nu` are as given. `row_mass` and `column_mass` count only the points that an allowed pair reaches."""
+    """`mu`, `nu` and their `masses` are as given. The other two count only points that an allowed pair reaches."""
 
     penalties: Penalties
     mu: Tensor
     nu: Tensor
+    masses: tuple[Tensor, Tensor]
     row_mass: Tensor
     column_mass: Tensor
 
@@ -103,7 +104,7 @@ class SoftMarginals:
     def optimum(self, unit_optimum: Tensor, beta: float) -> Tensor:
         """Of the given problem, from U. It grows with U, so a bound gives a bound. β may be infinite."""
         ratios = self._log_ratios(unit_optimum, beta)
-        given = self.mu.sum(-1), self.nu.sum(-1)
+        given = self.masses
         reached = self.row_mass, self.column_mass
         value = self.plan_mass(unit_optimum, beta) * unit_optimum
         for rho, ratio, whole, part in zip(self.penalties, ratios, given, reached, strict=True):

@@ -184,12 +184,16 @@ def _pivot(tree: Tree, rows: int, source: int, target: int, cost: float) -> None
 
 
 @inlined
-def _improve(tree: Tree, rows: int, pairs: Pairs, tolerance: float, block: int, max_pivots: int) -> int:
-    """Pivot on the best pair of each block in turn, until a whole sweep finds none. Returns the number of pivots."""
+def _improve(
+    tree: Tree, rows: int, pairs: Pairs, tolerance: float, block: int, start: int, max_pivots: int
+) -> tuple[int, int]:
+    """Pivot on the best pair of each block in turn from `start`, until a whole sweep finds none.
+
+    Returns the number of pivots, and where the next block starts.
+    """
     count = len(pairs.costs)
     pivots = 0
     scanned = 0
-    start = 0
     while scanned < count and pivots < max_pivots:
         stop = min(start + block, count)
         least = -tolerance
@@ -205,7 +209,7 @@ def _improve(tree: Tree, rows: int, pairs: Pairs, tolerance: float, block: int, 
             _pivot(tree, rows, np.int64(pairs.sources[best]), np.int64(pairs.targets[best]), pairs.costs[best])
             pivots += 1
             scanned = 0
-    return pivots
+    return pivots, start
 
 
 @inlined
@@ -234,10 +238,11 @@ def advance(
     block: int,
     max_pivots: int,
     pivots: Array,
+    starts: Array,
     first: int,
     last: int,
 ) -> None:
-    """Optimize a run of members over the pairs, and count their `pivots`.
+    """Optimize a run of members over the pairs, and count their `pivots`. Each scan goes on from its `starts`.
 
     While more than a negligible flow is unrouted, a member's penalty grows, until it has passed its ceiling.
     """
@@ -247,7 +252,9 @@ def advance(
         pivots[member] = 0
         while True:
             tolerance = _ROUNDING * _set_potentials(tree, rows, penalties[member])
-            pivots[member] += _improve(tree, rows, own_pairs, tolerance, block, max_pivots - pivots[member])
+            left = max_pivots - pivots[member]
+            count, starts[member] = _improve(tree, rows, own_pairs, tolerance, block, starts[member], left)
+            pivots[member] += count
             is_settled = _unrouted(tree, rows) <= negligible or penalties[member] >= ceilings[member]
             if is_settled or pivots[member] == max_pivots:
                 break

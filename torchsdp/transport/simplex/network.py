@@ -88,6 +88,7 @@ class Network:
         self._penalties = np.zeros(len(supplies))
         self._ceilings = np.zeros(len(supplies))
         self._pivots = np.zeros(len(supplies), np.int64)
+        self._starts = np.zeros(len(supplies), np.int64)
         # Each mass was rounded by up to a unit more.
         self._negligible = int(SETTINGS.negligible_mass * UNITS) + supplies.shape[1]
         self._pairs: Pairs | None = None
@@ -107,6 +108,7 @@ class Network:
         else:
             self._ceilings = self._penalties * SETTINGS.penalty_growth
         self._pairs = Pairs(sources, targets, costs)
+        self._starts[:] = 0
 
     def _first_penalties(self, costs: Array) -> Array:
         """One of the small reduced costs. A pair that costs far more than the optimum needs then never enters."""
@@ -127,7 +129,7 @@ class Network:
         block = max(1, round(SETTINGS.block_share * math.sqrt(count)))
         max_pivots = max(1, SETTINGS.pivot_work // self._tree.parent.size)
         penalties = self._penalties, self._ceilings, SETTINGS.penalty_growth, self._negligible
-        arguments = self._tree, self._rows, self._pairs, *penalties, block, max_pivots, self._pivots
+        arguments = self._tree, self._rows, self._pairs, *penalties, block, max_pivots, self._pivots, self._starts
         shares = split(members, 10 * members * count)
         run_on_ranges(advance, arguments, shares)
         return bool((self._pivots < max_pivots).all())

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class SimplexSettings:
     # With at most this many entries, all pairs are listed, and a batch is solved together. Fitted.
-    largest_listed: int = 2**14
+    largest_listed: int = 2**16
     # A pass offers this many rows to each column. Fitted.
     column_classes: int = 8
     # The coarse problem that gives the starting potentials has this share of the points. Fitted.
