@@ -165,3 +165,9 @@ def test_with_no_time_the_bracket_holds(rho):
 def test_bad_input_is_named(options, cause):
     with pytest.raises(ValueError, match=cause):
         ts.solve_transport([[1.0]], **options)
+
+
+def test_a_tiny_beta_and_penalty_leave_a_finite_bound():
+    cost, mu, nu = instance(20, 20)
+    result = ts.solve_transport(cost, mu**20, nu**20, beta=0.01, unbalanced=0.01)
+    assert result.converged and 0 <= result.lower_bound <= result.cost + result.penalty

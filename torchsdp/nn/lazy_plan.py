@@ -4,6 +4,7 @@ Each run of rows is one node, which saves only its inputs and computes its tile 
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,12 +13,16 @@ import torch
 from torch import Tensor
 
 from ..runtime import checks
-from ..runtime.memory import require_memory
+from ..runtime.memory import release_freed_memory, require_memory
 from ..runtime.types import ArrayLike
 from ..transport.cloud_passes import distances
 from ..transport.costs import tile_height
 from ..transport.dense import DenseCost
 from .opaque import Opaque
+
+# A tile's small results settle in the holes that its arrays leave, so the heap would grow by a tile each time.
+# The holes go back to the system after this many.
+_TILES_PER_RELEASE = 16
 
 
 def _pairwise(x: Tensor, y: Tensor, distance: str) -> Tensor:
@@ -45,7 +50,11 @@ class RowShares:
     ) -> Iterator[Sequence[Tensor]]:
         """reduce(costs, log sums, P, block) for each run of rows. The block is `by_column`, or that run of `by_row`."""
 
+        calls = itertools.count(1)
+
         def recorded(x: Tensor, y: Tensor, g: Tensor, block: Tensor | None) -> Sequence[Tensor]:
+            if next(calls) % _TILES_PER_RELEASE == 0:
+                release_freed_memory(_TILES_PER_RELEASE * x.shape[-2] * g.nbytes)
             costs = _pairwise(x, y, self.distance)
             return reduce(costs, *DenseCost(costs).conditional(g, self.beta), block)
 

@@ -146,6 +146,15 @@ class Instance:
 
     def proof_by(self, phi: Tensor, psi: Tensor, margin: Tensor) -> Proof:
         """From feasible potentials. The `margin` is taken off the bound for a plan of mass 1."""
+        proof = self._proof_by(phi, psi, margin)
+        if self.soft is None:
+            return proof
+        # A soft bound falls exponentially with rough potentials, and may overflow. Constant ones then do better.
+        lowest = self.cost.extent[0]
+        constant = self._proof_by(torch.full_like(phi, lowest), torch.zeros_like(psi), _SUMMATION_ERROR * abs(lowest))
+        return constant.or_better(proof)
+
+    def _proof_by(self, phi: Tensor, psi: Tensor, margin: Tensor | float) -> Proof:
         row_mean = soft_mean(self.mu, phi, self.penalties.rows)
         column_mean = soft_mean(self.nu, psi, self.penalties.columns)
         unit_bound = row_mean + column_mean - margin
