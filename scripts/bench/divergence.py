@@ -20,6 +20,8 @@ Ladder = list[tuple[str, Run]]
 # Each is a name, the dimension and β. In the unit cube, β = 200 is geomloss's default blur of 0.05.
 CASES = [("cube", 3, 10.0), ("cube", 2, 200.0), ("cube", 3, 200.0), ("Gaussian", 50, 0.5), ("Gaussian", 512, 0.05)]
 SIZES = (1000, 3000, 10_000)
+# With more, one try of geomloss takes many minutes.
+MOST_COORDINATES = 2 * 10**6
 POT_STEPS = (2, 3, 5, 8, 12, 20, 30, 50, 80, 130, 200, 300, 500)
 # This is the largest relative error of the value, and of the gradient in the ℓ2 norm.
 ERROR = 1e-2
@@ -107,6 +109,8 @@ def divergence(options: Namespace) -> None:
     names = "the faster peer", "its time, s", "ours at that error, s", "ratio", "ours by default, s", "its error"
     common.header("clouds", "β", "points", *names)
     for (name, dimension, beta), count in itertools.product(CASES, SIZES):
+        if count * dimension > MOST_COORDINATES:
+            continue
         x, y = two_clouds(name, count, dimension)
         truth = with_gradient(partial(ts.sinkhorn_divergence, beta=beta, tol=1e-6), x.double(), y.double())
         points = x.to(options.device), y.to(options.device)
