@@ -69,10 +69,9 @@ class Fitter:
     progress: bool = False
     max_newton_steps: int = sys.maxsize
 
-    def run(
-        self, problem: TransportProblem, rule: Rule, start: Tensor | None, schedule: Annealing | None = None
-    ) -> Reached:
-        return self._train(problem, rule, start, schedule, self.budget.steps_left)
+    def run(self, problem: TransportProblem, rule: Rule, start: Tensor | None) -> Reached:
+        """By one rule alone, and with no annealing."""
+        return self._train(problem, rule, start, None, self.budget.steps_left)
 
     def _train(
         self, problem: TransportProblem, rule: Rule, start: Tensor | None, schedule: Annealing | None, max_steps: int

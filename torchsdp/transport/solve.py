@@ -172,9 +172,8 @@ class _Request:
                     return in_stages(instance, accuracy, run, budget)
                 # A given β needs no stages, and their offsets would change an unbalanced problem.
                 bracket, status = run(instance, accuracy)
-                return Staged(
-                    bracket, status, accuracy or SETTINGS.relative_accuracy * float(bracket.bound.abs().min())
-                )
+                sought = accuracy or SETTINGS.relative_accuracy * float(bracket.bound.abs().min())
+                return Staged(bracket, status, sought)
 
             found = deadline.keep(work, method.beta, accuracy)
         return _Outcome(_result(instance, found, "simplex" if uses_simplex else method.rule, budget), found.accuracy)
