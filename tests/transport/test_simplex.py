@@ -207,3 +207,11 @@ def test_a_large_cost_whose_allowed_pairs_cannot_carry_the_mass():
 def test_dust_that_is_all_the_cost_does_not_stall(dust, form):
     result = ts.solve_transport(form(np.array([[1e-300, 3.0, 5.0]])), [1.0], [1.0, dust, dust])
     assert result.converged and result.lower_bound <= result.cost < 1e-16
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cityblock"])
+def test_clouds_in_units_beyond_float32(metric):
+    x, y = two_clouds(np.random.default_rng(10), 30, 40)
+    result = ts.solve_transport(ts.PointClouds(1e35 * x, 1e35 * y, metric=metric))
+    cost = 1e35 * cdist(x, y, metric)
+    assert_optimal(result, cost, ot.unif(30), ot.unif(40), 1e35 * ot.emd2([], [], cost / 1e35))

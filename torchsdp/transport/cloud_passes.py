@@ -21,8 +21,12 @@ _SLAB_WORK = 2**28
 _MOST_ROWS_FOR_PRODUCTS = 128
 # In more dimensions than this, squared distances and their gradients come sooner from matrix products. Fitted.
 _MOST_COMPILED_DIMENSIONS = 256
-# Exponents are raised to this, which is finite in float32.
+# In float32, the logarithm of a zero mass is raised to this, which keeps it finite.
 _LOWEST_FINITE = -1e30
+
+
+def _within_range(vector: Tensor, dtype: torch.dtype) -> Tensor:
+    return vector if dtype == torch.float64 else vector.clamp(min=_LOWEST_FINITE)
 
 
 class Slopes(NamedTuple):
@@ -83,8 +87,7 @@ class TiledPasses:
         """One product of augmented points gives a whole tile."""
         x = self._x
         y = self._y
-        # The floor keeps a column without mass finite in float32.
-        shifts = (g if dtype == torch.float64 else g.clamp(min=_LOWEST_FINITE)) + scale * y.square().sum(-1)
+        shifts = _within_range(g, dtype) + scale * y.square().sum(-1)
         left = torch.cat([x, x.square().sum(-1, keepdim=True), torch.ones_like(x[..., :1])], dim=-1).to(dtype)
         right = torch.cat([-2 * scale * y, torch.full_like(y[..., :1], scale), shifts[..., None]], dim=-1)
         right = right.to(dtype).mT.contiguous()
@@ -206,7 +209,7 @@ class _CompiledPasses(TiledPasses):
 
     def _by_column(self, vector: Tensor, padding: float) -> np.ndarray:
         array = np.full((self._members, self._width), padding, self._numpy_dtype)
-        array[:, : self._n] = np.maximum(vector.reshape(-1, self._n).numpy(), _LOWEST_FINITE)
+        array[:, : self._n] = _within_range(vector, self._dtype).reshape(-1, self._n).numpy()
         return array
 
     def _by_row(self, vector: Tensor, padding: float | None = None) -> np.ndarray:
