@@ -11,7 +11,7 @@ from .cpu import CACHED_PANEL_BYTES, LOOKAHEAD, padded_csr
 from .jit import lean
 from .matrix import Pattern
 from .simd import LINE_BYTES, lane_sum, lanes, load, prefetch, splat, store
-from .threads import run_parallel, split
+from .threads import run_on_ranges, split
 
 Array = np.ndarray
 # A row's own loads and stores are worth this many entries. Fitted.
@@ -95,7 +95,7 @@ def _by_rows(kernel: Callable[..., None], pattern: Pattern, lines: int, *argumen
         work = offsets.astype(np.int64) + _ROW_WORK * np.arange(size + 1)
         ends = np.searchsorted(work, np.linspace(0, work[-1], parts + 1)).tolist()
         runs = pattern.layouts[key] = [range(ends[part], ends[part + 1]) for part in range(parts)]
-    run_parallel(lambda rows: kernel(offsets, columns, *arguments, rows.start, rows.stop), runs)
+    run_on_ranges(kernel, (offsets, columns, *arguments), runs)
 
 
 def product(pattern: Pattern, values: Tensor, block: Tensor, out: Tensor, adds: bool) -> Tensor:

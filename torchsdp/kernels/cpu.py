@@ -18,7 +18,7 @@ from torch import Tensor
 from .jit import inlined, lean
 from .matrix import Pattern, Series, SparseMatrix
 from .simd import LINE_BYTES, aligned, lane_sum, lanes, load, load_row, prefetch, sign_bits, splat, store
-from .threads import run_parallel, split
+from .threads import run_on_ranges, run_parallel, split
 
 # A neighbour's row is prefetched this many entries before it is used.
 LOOKAHEAD = 32
@@ -318,7 +318,7 @@ def _scratch(layout: _Layout, panels: int, dtype: np.dtype) -> Iterator[Array]:
 
 
 def _by_rows(runs: list[range], function: Callable[..., Any], *arguments: Any) -> list[Any]:
-    return run_parallel(lambda rows: function(*arguments, rows.start, rows.stop), runs)
+    return run_on_ranges(function, arguments, runs)
 
 
 def apply_series(matrix: SparseMatrix, series: Series, probes: Tensor) -> Tensor:

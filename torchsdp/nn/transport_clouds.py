@@ -22,7 +22,7 @@ from .opaque import Opaque
 from .settings import Settings
 from .transport_task import Solution, TransportTask
 
-# This is the default tolerance in float32. The gradient's relative error is about as large.
+# This is the default tolerance in float32. The gradient's relative error is usually within a few times that.
 _SINGLE_TOL = 1e-4
 # In float64 the layers' default serves `gradcheck`. Clouds of more pairs than this are too large for that.
 _MOST_CHECKED_PAIRS = 2**16

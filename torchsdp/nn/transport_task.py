@@ -102,10 +102,10 @@ class TransportTask(Task):
         fit = None
         if start is not None and start.shape == problem.target.shape:
             fit = self._fit(problem, start, may_end_in_single)
-        if fit is None or fit.shortfall:
+        if fit is None or fit.stopped_by:
             fit = self._fit(problem, None, may_end_in_single)
-        if fit.shortfall:
-            self._solver.warn_short(Status.INFEASIBLE if self._given.is_blocked else fit.shortfall, fit.feasibility)
+        if fit.stopped_by:
+            self._solver.warn_short(Status.INFEASIBLE if self._given.is_blocked else fit.stopped_by, fit.feasibility)
         gibbs = fit.gibbs
 
         wanted = instance.wanted_columns(fit.dual)

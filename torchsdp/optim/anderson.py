@@ -14,7 +14,7 @@ from .. import kernels
 # With more entries, BLAS and its threads beat the compiled step. Fitted.
 _LARGEST_COMPILED = 10_000
 # At least this share of the Gram matrix's diagonal is added, since successive changes are nearly dependent.
-_LEAST_RIDGE = 1e-10
+LEAST_RIDGE = 1e-10
 
 
 @dataclass(eq=False)
@@ -54,7 +54,7 @@ class Mixing:
         self.image = image
         self.residual = residual
         self.merit = merit
-        ridge = max(_LEAST_RIDGE, 100 * torch.finfo(image.dtype).eps)
+        ridge = max(LEAST_RIDGE, 100 * torch.finfo(image.dtype).eps)
         if image.ndim == 1 and len(image) <= _LARGEST_COMPILED and kernels.has_cpu_kernel(image):
             return torch.from_numpy(_compiled_mix()(*[tensor.numpy() for tensor in tensors], count, ridge))
         return _mix(*tensors, count, ridge)

@@ -42,7 +42,23 @@ class Range(NamedTuple):
     smallest_mass: float
 
 
-RANGES = {torch.float64: Range(LOWEST_EXPONENT, 80.0, 1e-150), torch.float32: Range(-80.0, 25.0, 1e-13)}
+RANGES = {
+    torch.float64: Range(
+        lowest_exponent=LOWEST_EXPONENT,
+        # An entry that was cut then stays below e^−340 of its row.
+        largest_drift=80.0,
+        # That is about this share.
+        smallest_mass=1e-150,
+    ),
+    torch.float32: Range(
+        # Subnormal numbers begin at e^−87.
+        lowest_exponent=-80.0,
+        # An entry that was cut then stays below e^−30 of its row.
+        largest_drift=25.0,
+        # That is about this share.
+        smallest_mass=1e-13,
+    ),
+}
 
 
 class Kernel(Protocol):
@@ -60,7 +76,7 @@ def compiled_passes() -> Any:
 
 
 def padded_length(count: int, dtype: torch.dtype) -> int:
-    """The next that fills whole vectors."""
+    """The least length from `count` on that fills whole vectors."""
     lanes = NUMBERS_PER_VECTOR * 8 // dtype.itemsize
     return -(-count // lanes) * lanes
 
@@ -79,6 +95,13 @@ def exp_of_exponents(exponents: Tensor) -> Tensor:
     """In place, and zero where the dtype's range ends."""
     lowest = RANGES[exponents.dtype].lowest_exponent
     return torch.threshold_(exponents.clamp_(min=lowest).exp_(), 2 * math.exp(lowest), 0)
+
+
+def sweep_by_products(matrix: Tensor, scaling: Tensor, weights: Tensor, power: float) -> tuple[Tensor, Tensor]:
+    """`Kernel.sweep` in torch operations, on a whole kernel or a run of its rows."""
+    sums = (matrix @ scaling.to(matrix.dtype)[..., None]).squeeze(-1).double()
+    shares = (weights * sums.pow(power)).to(matrix.dtype)
+    return sums, (shares[..., None, :] @ matrix).squeeze(-2).double()
 
 
 class StoredKernel:
@@ -104,10 +127,7 @@ class StoredKernel:
     def sweep(self, scaling: Tensor, weights: Tensor, power: float) -> tuple[Tensor, Tensor]:
         if self._compiled is not None:
             return self._compiled(scaling.contiguous(), weights.contiguous(), power)
-        dtype = self.matrix.dtype
-        sums = (self.matrix @ scaling.to(dtype)[..., None]).squeeze(-1).double()
-        shares = (weights * sums.pow(power)).to(dtype)
-        return sums, (shares[..., None, :] @ self.matrix).squeeze(-2).double()
+        return sweep_by_products(self.matrix, scaling, weights, power)
 
 
 class _CompiledSweep:

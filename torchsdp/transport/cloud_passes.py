@@ -12,7 +12,15 @@ from torch import Tensor
 from .. import kernels
 from ..core.evaluation import Anchor
 from ..kernels.threads import run_on_ranges, split
-from .absorbed import NUMBERS_PER_VECTOR, RANGES, Kernel, StoredKernel, exp_of_exponents, padded_length
+from .absorbed import (
+    NUMBERS_PER_VECTOR,
+    RANGES,
+    Kernel,
+    StoredKernel,
+    exp_of_exponents,
+    padded_length,
+    sweep_by_products,
+)
 from .costs import tile_height
 
 # A compiled pass looks at the clock and at Ctrl-C after this many pairs times coordinates, some hundredths of a second.
@@ -125,9 +133,8 @@ class TiledPasses:
         columns = torch.zeros_like(scaling)
         for rows, tile in self._exponents(anchor.point, anchor.beta):
             entries = self._entries(tile, peaks[..., rows])
-            sums[..., rows] = (entries @ scaling.to(self._dtype)[..., None]).squeeze(-1)
-            shares = (weights[..., rows] * sums[..., rows].pow(power)).to(self._dtype)
-            columns += (shares[..., None, :] @ entries).squeeze(-2)
+            sums[..., rows], added = sweep_by_products(entries, scaling, weights[..., rows], power)
+            columns += added
         return sums, columns
 
     def slopes(self, g: Tensor, beta: float, log_sums: Tensor, masses: Tensor, *, with_y: bool) -> Slopes:
@@ -240,7 +247,7 @@ class _CompiledPasses(TiledPasses):
         if self._distance == "sqeuclidean" or self._batch or self._dtype != torch.float64:
             yield from super().tiles(g, scale)
             return
-        # torch's own distances are some ten times slower.
+        # The compiled distances spare a call of `torch.cdist` for each tile.
         group = self._compiled.GROUP
         shifts = self._by_column(g, 0)
         for rows in self._runs_of_rows():

@@ -29,7 +29,7 @@ class Coarse(NamedTuple):
 
 
 def coarsened(instance: Instance, beta: float) -> Coarse | None:
-    """None where cells would not pay."""
+    """The problem between the cells of a grid, or None where that would not save time."""
     cost = instance.cost
     if not isinstance(cost, PointClouds) or cost.batch or min(cost.shape) < SETTINGS.smallest_coarsened:
         return None
@@ -39,7 +39,8 @@ def coarsened(instance: Instance, beta: float) -> Coarse | None:
     degree = 2 if cost.distance == "sqeuclidean" else 1
     side = SETTINGS.finest_cell * beta ** (-1 / degree)
     while True:
-        (x_cells, mu), (y_cells, nu) = _merged(x, instance.mu, side), _merged(y, instance.nu, side)
+        x_cells, mu = _merged(x, instance.mu, side)
+        y_cells, nu = _merged(y, instance.nu, side)
         if len(mu) * len(nu) <= SETTINGS.coarse_pairs_share * len(x) * len(y):
             break
         side *= SETTINGS.cell_growth

@@ -27,6 +27,7 @@ from .compiled import ROWS_PER_FLUSH, row_weight
 
 Array = np.ndarray
 
+# This many rows share each load of y. The passes spell out one running sum for each.
 GROUP = 4
 DISTANCES = ("sqeuclidean", "euclidean", "cityblock")
 _EUCLIDEAN = DISTANCES.index("euclidean")
@@ -171,7 +172,7 @@ def sweep(
 
 @always_inlined
 def _slope(like: Array, distance: int, difference: Any) -> Any:
-    """Of a coordinate's term in the distance, up to the factor in `_pull`."""
+    """∂c_ij/∂y_j along one axis, up to the factor that `_pull` holds."""
     if distance != _CITYBLOCK:
         return difference
     zero = splat(like, 0)
@@ -180,6 +181,7 @@ def _slope(like: Array, distance: int, difference: Any) -> Any:
 
 @always_inlined
 def _pull(like: Array, distance: int, mass: Any, cost: Any) -> Any:
+    """π_ij times the factor of ∂c_ij/∂y_j that all axes share: 2, 1/c_ij or 1."""
     if distance == _EUCLIDEAN:
         # Where two points meet, 0 is a subgradient.
         return where_greater(cost, splat(like, 0), mass / cost, splat(like, 0))

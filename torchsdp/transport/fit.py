@@ -88,8 +88,8 @@ class Fitter:
             progress=self.progress,
         ).fit(problem, init=start, warn=False)
         budget.steps += fit.steps
-        shortfall = (budget.expired() or fit.status) if fit.status is Status.MAX_STEPS else fit.status
-        return Reached(fit.gibbs, fit.dual, fit.feasibility, None if fit.converged else shortfall)
+        stopped_by = (budget.expired() or fit.status) if fit.status is Status.MAX_STEPS else fit.status
+        return Reached(fit.gibbs, fit.dual, fit.feasibility, None if fit.converged else stopped_by)
 
     def _scale(self, problem: SemiDual, start: Tensor | None, schedule: Annealing | None, last_step: int) -> Reached:
         budget = self.budget
@@ -127,7 +127,7 @@ class Fitter:
             if (single := problem.in_single_precision(self.beta)) is not None:
                 rough = dataclasses.replace(self, tol=max(self.tol, SETTINGS.single_tol))
                 reached = rough._scale(single, start, schedule, last_step)
-                is_done = reached.shortfall is None and reached.feasibility <= self.tol
+                is_done = reached.stopped_by is None and reached.feasibility <= self.tol
                 if may_end_in_single and is_done:
                     return reached
                 start = reached.dual
@@ -135,7 +135,7 @@ class Fitter:
                 # The kernel goes before the next is made.
                 del reached
             reached = self._scale(problem, start, schedule, last_step)
-            if reached.shortfall is not Status.MAX_STEPS or not budget.steps_left:
+            if reached.stopped_by is not Status.MAX_STEPS or not budget.steps_left:
                 return reached
             start = reached.dual
             schedule = _annealing(reached.gibbs.beta)
@@ -152,7 +152,7 @@ class Fitter:
         if instance.cost.shape[1] > SETTINGS.largest_factored_at_once:
             first_steps = min(steps, SETTINGS.steps_before_factoring)
             reached = self._train(problem, rule, start, schedule, first_steps)
-            if reached.shortfall is not Status.MAX_STEPS or steps == first_steps:
+            if reached.stopped_by is not Status.MAX_STEPS or steps == first_steps:
                 return reached
             start = reached.dual
             schedule = _annealing(reached.gibbs.beta)

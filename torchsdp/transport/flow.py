@@ -49,8 +49,10 @@ def is_infeasible(pattern: Pattern, mu: Tensor, nu: Tensor) -> bool:
     return _route(pattern, supply, demand, mu.new_zeros(len(pattern)))[0] < _UNITS - 1
 
 
-def fill_deficits(pattern: Pattern, plan: Tensor, row_deficit: Tensor, column_deficit: Tensor) -> Tensor:
+def fill_deficits(pattern: Pattern, plan: Tensor, mu: Tensor, nu: Tensor) -> Tensor:
     """Add the missing mass along allowed pairs, to one part in 10⁹, moving mass back where a path needs it."""
+    row_deficit = (mu - pattern.row_sums(plan)).clamp(min=0)
+    column_deficit = (nu - pattern.column_sums(plan)).clamp(min=0)
     total = float(row_deficit.sum())
     if total < 1e-15:
         return plan

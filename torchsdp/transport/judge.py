@@ -86,10 +86,10 @@ class TransportJudge:
 
         finding = None
         # Only `refutes` ever stops the Trainer.
-        if instance.is_blocked or candidate.shortfall is Status.STOPPED:
+        if instance.is_blocked or candidate.stopped_by is Status.STOPPED:
             finding = Status.INFEASIBLE
             bound = torch.full_like(bound, math.inf)
-        elif candidate.shortfall is None and not math.isfinite(cost + worst_bound):
+        elif candidate.stopped_by is None and not math.isfinite(cost + worst_bound):
             finding = Status.DIVERGED
         bracket = Bracket(gibbs.beta, gibbs.theta, rounded, bound, (phi, psi), marginal_error)
         self._note(bracket)

@@ -73,8 +73,8 @@ class TransportMethod:
             state.fit = self._fit(state, None, budget)
             return state.fit
 
-        if state.fit.shortfall is not None:
-            return state.fit.shortfall
+        if state.fit.stopped_by is not None:
+            return state.fit.stopped_by
         largest_cost = max(instance.span, *map(abs, instance.cost.extent))
         if self.beta is not None or state.beta * largest_cost >= SETTINGS.max_beta_range:
             return Status.STALLED

@@ -72,9 +72,8 @@ def round_plan(
         formed = formed if priced is cost else cost.measured(formed.entries)
     else:
         assert isinstance(priced, SparseCost)
-        entries, rows, columns, _ = priced.plan(f, g, beta, context)
-        deficits = (mu - rows).clamp(min=0), (nu - columns).clamp(min=0)
-        formed = cost.measured(fill_deficits(priced.pattern, entries, *deficits))
+        entries = priced.plan(f, g, beta, context).entries
+        formed = cost.measured(fill_deficits(priced.pattern, entries, mu, nu))
     entries = formed.entries
     # Normalized marginals sum to 1 only up to rounding, which is not worth a pass.
     if ((mass - 1).abs() > _EXPONENT_ERROR).any():

@@ -13,7 +13,9 @@ from torch import Tensor
 
 from .. import kernels
 from ..core.evaluation import Context
+from ..core.rules.anderson import OBJECTIVE_ROUNDINGS
 from ..core.schedule import Annealing
+from ..optim.anderson import LEAST_RIDGE
 from ..runtime.arithmetic import EPSILON
 from ..runtime.bar import progress_bar
 from ..runtime.budget import Budget
@@ -22,11 +24,6 @@ from .absorbed import RANGES, AbsorbedCost
 from .problem import Coupling, SemiDual, SymmetricDual
 from .settings import SETTINGS
 
-# An objective may seem to rise by this many times its rounding error.
-_ROUNDINGS = 64
-# This share of the Gram matrix's diagonal is added, since successive changes are nearly dependent.
-_RIDGE = 1e-10
-
 
 class Reached(NamedTuple):
     """The best point of a run at its last β, and why the run ended if that point is not good enough."""
@@ -34,7 +31,7 @@ class Reached(NamedTuple):
     gibbs: Coupling
     dual: Tensor
     feasibility: float
-    shortfall: Status | None
+    stopped_by: Status | None
 
 
 @functools.cache
@@ -66,7 +63,7 @@ class _Stage:
         self._psi = _as_rows(start).copy()
         self._range = RANGES[problem.instance.cost.precision]
         noise = SETTINGS.single_rounding if problem.instance.cost.precision == torch.float32 else EPSILON
-        self._rounding = _ROUNDINGS * EPSILON, _ROUNDINGS * noise / beta
+        self._rounding = OBJECTIVE_ROUNDINGS * EPSILON, OBJECTIVE_ROUNDINGS * noise / beta
         self.beta = beta
         self.steps = 0
         self.error = math.inf
@@ -111,7 +108,7 @@ class _Stage:
         else:
             steps = compiled.fit_columns(self._nu, columns, self._range.smallest_mass, beta)
         merits = self._objectives, self._ceilings, self._rounding
-        compiled.extrapolate(self._psi, steps, self._weights, *merits, *self._memory, self.steps, _RIDGE)
+        compiled.extrapolate(self._psi, steps, self._weights, *merits, *self._memory, self.steps, LEAST_RIDGE)
         self.steps += 1
         if not compiled.rescale(self._psi, self._anchor, beta, self._factors[1]) <= self._range.largest_drift:
             self._absorb()
@@ -121,13 +118,13 @@ class _Stage:
     def best_dual(self) -> Tensor:
         return self._as_dual(self._best[0])
 
-    def reached(self, shortfall: Status | None) -> Reached:
+    def reached(self, stopped_by: Status | None) -> Reached:
         instance = self._problem.instance
         _, log_sums, columns = self._best
         dual = self.best_dual
         g = instance.log_nu.add(dual, alpha=self.beta)
         gibbs = Coupling(instance.mu, columns, instance, log_sums, g, dual[..., :0], self.beta, self._context)
-        return Reached(gibbs, dual, self._least_error, shortfall)
+        return Reached(gibbs, dual, self._least_error, stopped_by)
 
 
 def scale(

@@ -27,13 +27,12 @@ def sketch(instance: Instance, cost: PointClouds) -> Bracket:
     rows, columns, shares = north_west_corner(mu[row_order], nu[column_order])
     rows = row_order[rows]
     columns = column_order[columns]
+    prices = cost.at(rows, columns)
     # An unbalanced plan may have any mass, unless a marginal is held exactly.
-    mass = (
-        instance.mass if instance.soft is None else instance.soft.plan_mass(shares @ cost.at(rows, columns), math.inf)
-    )
+    mass = instance.mass if instance.soft is None else instance.soft.plan_mass(shares @ prices, math.inf)
     masses = mass * shares
     plan = TiledPlan.of_pairs(cost, rows, columns, masses)
-    total = masses @ cost.at(rows, columns)
+    total = masses @ prices
 
     phi, psi = _potentials(x, y, mu, nu, cost.distance)
     # The potentials are sums over the coordinates, with rounding errors below this.

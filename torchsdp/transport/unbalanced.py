@@ -21,7 +21,7 @@ from ..core.evaluation import inner
 from ..runtime import checks
 from .costs import safe_log
 
-# exp overflows a little above this.
+# Exponents are capped here, which leaves room below the overflow at 709 for sums and products.
 _HIGHEST_EXPONENT = 600.0
 
 
@@ -38,7 +38,7 @@ BALANCED = Penalties()
 def checked_penalties(unbalanced: Any) -> Penalties:
     if unbalanced is None:
         return BALANCED
-    if isinstance(unbalanced, Tensor) or hasattr(unbalanced, "tolist"):
+    if hasattr(unbalanced, "tolist"):
         unbalanced = unbalanced.tolist()
     pair = unbalanced if isinstance(unbalanced, tuple | list) else (unbalanced, unbalanced)
     if len(pair) != 2:
@@ -87,7 +87,7 @@ class SoftMarginals:
     column_mass: Tensor
 
     def _log_ratios(self, unit_optimum: Tensor, beta: float) -> tuple[Tensor, Tensor]:
-        """Of the best plan's mass to each marginal's."""
+        """The logarithms of the best plan's mass over the rows' mass, and over the columns'."""
         rho_rows, rho_columns = self.penalties
         imbalance = (self.column_mass / self.row_mass).log()
         if rho_rows == math.inf:
@@ -102,7 +102,7 @@ class SoftMarginals:
         return self.row_mass * self._log_ratios(unit_optimum, beta)[0].exp()
 
     def optimum(self, unit_optimum: Tensor, beta: float) -> Tensor:
-        """Of the given problem, from U. It grows with U, so a bound gives a bound. β may be infinite."""
+        """The given problem's optimum, from U. It grows with U, so a bound gives a bound. β may be infinite."""
         ratios = self._log_ratios(unit_optimum, beta)
         given = self.masses
         reached = self.row_mass, self.column_mass
@@ -122,7 +122,7 @@ class SoftMarginals:
         return self.penalties.columns * to_columns + column_mean
 
     def penalty(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """For a plan with these sums."""
+        """ρ₁ KL(rows ‖ μ) + ρ₂ KL(columns ‖ ν), without the sides that are held exactly."""
         total = torch.zeros_like(self.row_mass)
         for rho, sums, wanted in zip(self.penalties, (rows, columns), (self.mu, self.nu), strict=True):
             if rho < math.inf:

@@ -15,7 +15,7 @@ from .base import Rule, scaling_step
 # Where no objective can be trusted, a step is kept unless the residual grows this many times.
 _TOLERATED_GROWTH = 2.0
 # An exact objective may seem to rise by this many machine epsilons.
-_ROUNDING = 64
+OBJECTIVE_ROUNDINGS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Anderson(Rule[AndersonMemory]):
 
         def allowed(last: Tensor) -> Tensor:
             if is_exact:
-                return last + _ROUNDING * self._rounding_of(last, point.beta, step.dtype)
+                return last + OBJECTIVE_ROUNDINGS * self._rounding_of(last, point.beta, step.dtype)
             return _TOLERATED_GROWTH * last
 
         return memory.mixing.advance(image, residual, merit, allowed), memory

@@ -14,7 +14,7 @@ from .network import UNITS, Network
 
 
 def vertex_plan(instance: Instance, network: Network) -> tuple[Rounded, Tensor]:
-    """Also the rounding error of its cost. Mass that is still unrouted goes anywhere."""
+    """The plan, and the rounding error of its cost. Mass that is still unrouted is paired off in its order."""
     cost = instance.cost
     if isinstance(cost, SparseCost):
         return _sparse_plan(instance, cost, network)
@@ -60,9 +60,7 @@ def _sparse_plan(instance: Instance, cost: SparseCost, network: Network) -> tupl
     if not network.is_routed:
         # A flow resolves one part in 10⁹ of what is missing, which here may be all the mass.
         for _ in range(2):
-            row_sums, column_sums = cost.marginals(entries)
-            deficits = (instance.mu - row_sums).clamp(min=0), (instance.nu - column_sums).clamp(min=0)
-            entries = fill_deficits(cost.pattern, entries, *deficits)
+            entries = fill_deficits(cost.pattern, entries, instance.mu, instance.nu)
     error = instance.marginal_error(*cost.marginals(entries))
     entries *= instance.mass
     sizes = cost.values.abs()
@@ -72,5 +70,5 @@ def _sparse_plan(instance: Instance, cost: SparseCost, network: Network) -> tupl
 
 
 def _rounding(instance: Instance, size: Tensor, largest: Tensor) -> Tensor:
-    """From Σ π_ij |c_ij| and the largest entry in use, by which each marginal's rounding to units may be weighed."""
+    """The error of summing `size` = Σ π_ij |c_ij|, and of one unit of mass for each point on the `largest` entry."""
     return SETTINGS.rounding_floor * size + instance.mass * largest * (sum(instance.cost.shape) / UNITS)

@@ -18,7 +18,7 @@ class SimplexSettings:
     penalty_growth: float = 16.0
     # A pivot takes the best of a block of pairs, whose length is this share of the root of their number. Fitted.
     block_share: float = 0.5
-    # The clock and Ctrl-C are looked at after this many pivots times nodes, which take about a tenth of a second.
+    # The clock and Ctrl-C are looked at after this many pivots times nodes, which take some hundredths of a second.
     pivot_work: int = 10**9
     # A forbidden pair is priced at this many times the dearest path, so that the penalty stays below it.
     forbidding_margin: float = 1e6
